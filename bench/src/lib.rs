@@ -1,0 +1,1 @@
+//! Load generation, the comparison of modes, and its reports.

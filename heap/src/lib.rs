@@ -1,0 +1,1 @@
+//! A managed heap that can be frozen before a fork.

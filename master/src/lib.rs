@@ -1,0 +1,1 @@
+//! The supervisor and the master: sockets, signals, forks and reloads.

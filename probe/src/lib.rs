@@ -1,0 +1,1 @@
+//! Perf counters, fault sampling and page accounting for any process.

@@ -1,0 +1,98 @@
+//! What a service must provide to be run by a master and its workers.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::{Body, RequestBody};
+
+/// Any error of an [`App`]. It is logged with its chain of sources.
+pub type AppError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A request, whose body arrives as it is read.
+pub type Request = http::Request<RequestBody>;
+
+/// A response, whose body may be streamed.
+pub type Response = http::Response<Body>;
+
+/// A service that is loaded once, in the master, and inherited by every worker.
+///
+/// Only [`handle`](App::handle) is required. The other methods are listed in the order of a
+/// worker's life. A worker serves on one thread, so nothing here needs to be `Send`.
+pub trait App: 'static {
+    /// The mappings that hold the app's objects. Asked once, in the master, so that copied heap
+    /// pages can be told from other copied pages. Empty means unknown.
+    fn heap_pages(&self) -> Vec<Range<usize>> {
+        Vec::new()
+    }
+
+    /// Runs in the master before each fork. What it writes is no longer shared with the workers
+    /// that already run.
+    fn before_fork(&mut self) -> Result<(), AppError> {
+        Ok(())
+    }
+
+    /// Runs in the master after each fork, even one that failed.
+    fn after_fork_in_master(&mut self) {}
+
+    /// Runs in a new worker, before its tokio runtime exists. Open connections and start threads
+    /// here.
+    fn after_fork(&mut self, _worker: &Identity) -> Result<(), AppError> {
+        Ok(())
+    }
+
+    /// Answers one request. A panic becomes a 500.
+    fn handle(&self, request: Request, peer: &Peer) -> impl Future<Output = Response>;
+
+    /// What this worker's collector has done since the fork. Asked after every request, so it
+    /// must be cheap.
+    fn collector_stats(&self) -> CollectorStats {
+        CollectorStats::default()
+    }
+
+    /// For an app that works on threads of its own: how long the slowest of them has made no
+    /// progress. The worker's heartbeat lags by this much, so a stuck app meets `--timeout`.
+    fn stalled_for(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// Runs in a worker that has drained. Flush here: the worker then leaves by `_exit`, and
+    /// drops the app only under `--exit teardown`.
+    fn at_exit(&mut self) {}
+}
+
+/// Who a new worker is.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Identity {
+    /// Its number, from zero. A replacement takes the number of the worker that it replaces.
+    pub worker: u32,
+    /// The generation of its master, from one.
+    pub generation: u32,
+    /// Fresh randomness from the kernel, to reseed the generators that it inherited.
+    pub seed: u64,
+}
+
+/// The two ends of a request's connection. Both are `None` on a unix socket.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Peer {
+    /// The client's address.
+    pub remote: Option<SocketAddr>,
+    /// The address that the client connected to.
+    pub local: Option<SocketAddr>,
+}
+
+/// A collector's work in one worker. Start from `default()`, and set what is known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CollectorStats {
+    /// Collections of any generation.
+    pub collections: u64,
+    /// Those of them that included the oldest generation.
+    pub full_collections: u64,
+    /// The time spent in all of them.
+    pub pause_total: Duration,
+    /// The longest pause.
+    pub pause_max: Duration,
+}
