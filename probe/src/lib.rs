@@ -1,1 +1,44 @@
 //! Perf counters, fault sampling and page accounting for any process.
+//!
+//! Everything here takes a pid and measures from outside: the target needs no change, is never
+//! stopped, and has none of its pages unshared. `docs/measuring.md` gives each method.
+//!
+//! | Question | Ask |
+//! |---|---|
+//! | How much memory is private, and how much shared? | [`Memory`] |
+//! | Which inherited pages has a child copied? | [`Inheritance`] |
+//! | How many of its faults were copies, and how many first touches? | [`FaultTally`] |
+//! | How much CPU time, how many switches, cycles and cache misses? | [`Counters`] |
+//!
+//! [`units`] and [`html`] hold what every view of these figures shares.
+//!
+//! ```
+//! use coldfork_probe::{Counters, Memory, units};
+//!
+//! let pid = std::process::id();
+//! let memory = Memory::of(pid)?;
+//! assert_eq!(memory.rss, memory.shared + memory.private);
+//! println!("{} private", units::bytes(memory.private));
+//!
+//! let counts = Counters::attach(pid).read();
+//! assert!(counts.page_faults > Some(0));
+//! # Ok::<(), coldfork_probe::Error>(())
+//! ```
+
+mod counters;
+mod error;
+pub mod html;
+mod inheritance;
+mod proc;
+mod rings;
+mod sys;
+mod tally;
+mod text;
+pub mod units;
+
+pub use counters::{Counters, Counts};
+pub use error::{Error, Result};
+pub use inheritance::{Copies, Inheritance, PageRun, PageState};
+pub use proc::{Memory, descendants, page_size};
+pub use tally::{FaultTally, Faults};
+pub use text::printable;

@@ -1,0 +1,124 @@
+//! What can go wrong, and what to do about it.
+
+use std::io;
+
+use crate::proc;
+
+/// The result of a measurement.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a measurement failed. Its text is one line, which ends with the fix where there is one.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The process has exited, or never was.
+    #[error("there is no running process {0}")]
+    Gone(u32),
+
+    /// The kernel refuses perf events to this user.
+    #[error("perf events are denied: {}", perf_remedy(*.paranoid))]
+    #[non_exhaustive]
+    PerfDenied {
+        /// The value of `kernel.perf_event_paranoid`.
+        paranoid: Option<i32>,
+    },
+
+    /// The kernel has no perf events, or cannot tell the size of a faulting page.
+    #[error("this kernel cannot sample page faults: it takes Linux 5.11 with CONFIG_PERF_EVENTS")]
+    PerfUnsupported,
+
+    /// Not even the smallest sample buffers fit in the memory that this user may lock.
+    #[error(
+        "no lockable memory is left for perf buffers: raise `ulimit -l`, \
+         or run `sudo sysctl kernel.perf_event_mlock_kb=8192`"
+    )]
+    NoLockableMemory,
+
+    /// The process is another user's, or has made itself undumpable.
+    #[error(
+        "process {0} is closed to this user: run as root with `sudo`, \
+         or with CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH"
+    )]
+    ProcessDenied(u32),
+
+    /// Any other failure of the system.
+    #[error("cannot {action}: {cause}")]
+    #[non_exhaustive]
+    System {
+        /// What was being done.
+        action: String,
+        /// The system's answer.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    /// Whether the process had exited, which is routine when measuring a tree.
+    pub fn is_gone(&self) -> bool {
+        matches!(self, Self::Gone(_))
+    }
+
+    pub(crate) fn system(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {
+        Self::System { action: action.into(), cause: cause.into() }
+    }
+
+    /// Explains a failure to read `/proc/PID/FILE`.
+    pub(crate) fn from_proc(pid: u32, file: &str, cause: io::Error) -> Self {
+        match cause.raw_os_error() {
+            Some(libc::ENOENT | libc::ESRCH) => Self::Gone(pid),
+            // A zombie's files pass to root, so its owner is refused too.
+            Some(libc::EACCES | libc::EPERM) if file != "stat" && !proc::is_running(pid) => {
+                Self::Gone(pid)
+            }
+            Some(libc::EACCES | libc::EPERM) => Self::ProcessDenied(pid),
+            _ => Self::system(format!("read /proc/{pid}/{file}"), cause),
+        }
+    }
+
+    /// Explains a failure of `perf_event_open` on `pid`.
+    pub(crate) fn from_perf(pid: u32, cause: io::Error) -> Self {
+        match cause.raw_os_error() {
+            Some(libc::ESRCH) => Self::Gone(pid),
+            // One errno stands for both refusals. Trying on ourselves tells them apart.
+            Some(libc::EACCES | libc::EPERM) if can_count_own_faults() => Self::ProcessDenied(pid),
+            Some(libc::EACCES | libc::EPERM) => {
+                Self::PerfDenied { paranoid: proc::sysctl("kernel/perf_event_paranoid") }
+            }
+            Some(libc::ENOSYS | libc::ENOENT | libc::ENODEV | libc::EINVAL) => {
+                Self::PerfUnsupported
+            }
+            Some(libc::EMFILE) => {
+                Self::system("open one perf event per thread and CPU (raise `ulimit -n`)", cause)
+            }
+            _ => Self::system(format!("open a perf event on process {pid}"), cause),
+        }
+    }
+}
+
+fn can_count_own_faults() -> bool {
+    perf_event::Builder::new(perf_event::events::Software::PAGE_FAULTS).build().is_ok()
+}
+
+fn perf_remedy(paranoid: Option<i32>) -> &'static str {
+    match paranoid {
+        // The sysctl allows them, so a seccomp filter or a security module is what refuses.
+        Some(..=2) => {
+            "allow perf_event_open in the sandbox (`docker run --cap-add PERFMON`, \
+             or systemd's `SystemCallFilter=perf_event_open`)"
+        }
+        _ => "allow them with `sudo sysctl kernel.perf_event_paranoid=2`",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_remedy_fits_what_refuses() {
+        let text = |paranoid| Error::PerfDenied { paranoid: Some(paranoid) }.to_string();
+        assert!(text(4).contains("sysctl kernel.perf_event_paranoid=2"));
+        assert!(text(2).contains("--cap-add PERFMON"));
+        assert!(!text(2).contains('\n'));
+    }
+}

@@ -1,0 +1,176 @@
+//! Page-fault sampling for a process tree: the perf events, and the rings that they write to.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::sys::resource::{Resource, getrlimit};
+use perf_event::events::Software;
+use perf_event::{Builder, Counter, ReadFormat, Record, SampleFlag, Sampler};
+
+use crate::proc::{self, page_size};
+use crate::{Error, Result, sys};
+
+const PERF_RECORD_LOST: u32 = 2;
+pub(crate) const PERF_RECORD_SAMPLE: u32 = 9;
+
+/// An event that samples every page fault of a thread, and of all that it starts later.
+///
+/// The page's size is taken before the fault is handled. It is zero if the page was absent. If it
+/// was present, the fault is a write to a protected page: a copy-on-write.
+pub(crate) fn fault_event() -> Builder<'static> {
+    let mut event = Builder::new(Software::PAGE_FAULTS);
+    event.sample_period(1).sample(SampleFlag::TID | SampleFlag::DATA_PAGE_SIZE).inherit(true);
+    event
+}
+
+/// The bytes of ring that an ordinary user's process may map, if it has the user's pool to itself.
+pub(crate) fn lockable_bytes(cpus: usize) -> u64 {
+    let pool = proc::sysctl::<u64>("kernel/perf_event_mlock_kb").unwrap_or(516) * 1024;
+    let own = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |(soft, _)| soft);
+    (pool * cpus as u64).saturating_add(own)
+}
+
+/// One ring per CPU, because the kernel maps an inherited event only if it is bound to one.
+pub(crate) struct Rings {
+    event: Builder<'static>,
+    cpus: Vec<usize>,
+    rings: Vec<Sampler>,
+    /// The events of further threads, which write to the same rings.
+    guests: Vec<Counter>,
+    lost_in_records: u64,
+}
+
+impl Rings {
+    /// Opens `event` on `thread`, with rings of up to `ring_bytes`: smaller if those do not fit.
+    pub(crate) fn open(mut event: Builder<'static>, thread: u32, ring_bytes: u64) -> Result<Self> {
+        let cpus = proc::online_cpus()?;
+        negotiate(&mut event, thread)?;
+        let mut size = 1 << ring_bytes.max(page_size()).ilog2();
+        loop {
+            // Waking the reader early leaves most of the ring for the time that it waits to run.
+            event.wakeup_watermark((size / 8).min(256 << 10) as usize);
+            let map = |&cpu: &usize| {
+                let counter = open_on(&mut event, thread, cpu)?;
+                counter.sampled(size as usize).map_err(|cause| match cause.raw_os_error() {
+                    Some(libc::EPERM | libc::ENOMEM) => Error::NoLockableMemory,
+                    _ => Error::system("map a perf buffer", cause),
+                })
+            };
+            match cpus.iter().map(map).collect() {
+                Ok(rings) => {
+                    return Ok(Self { event, cpus, rings, guests: Vec::new(), lost_in_records: 0 });
+                }
+                Err(Error::NoLockableMemory) if size > page_size() => size /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Samples `thread` too. Inheritance reaches only the threads that start after the event.
+    pub(crate) fn add_thread(&mut self, thread: u32) -> Result<()> {
+        for (&cpu, ring) in self.cpus.iter().zip(&self.rings) {
+            let guest = open_on(&mut self.event, thread, cpu)?;
+            sys::share_ring(&guest, ring).map_err(|cause| Error::system("share a ring", cause))?;
+            self.guests.push(guest);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn enable(&mut self) -> Result<()> {
+        self.events()
+            .try_for_each(Counter::enable)
+            .map_err(|cause| Error::system("enable a perf event", cause))
+    }
+
+    /// Whether faults that the kernel takes on user memory, as in `read`, are sampled too.
+    pub(crate) fn sees_kernel(&self) -> bool {
+        self.event.attrs().exclude_kernel() == 0
+    }
+
+    /// Hands over the waiting records, ring by ring. Each ring's are in order.
+    pub(crate) fn drain(&mut self, mut take: impl FnMut(&Record<'_>)) {
+        for ring in &mut self.rings {
+            while let Some(record) = ring.next_record() {
+                if record.ty() == PERF_RECORD_LOST {
+                    self.lost_in_records += word(&record.to_contiguous(), 1).unwrap_or(0);
+                } else {
+                    take(&record);
+                }
+            }
+        }
+    }
+
+    /// How many records found their ring full.
+    pub(crate) fn lost(&mut self) -> u64 {
+        // A ring reports a loss only with its next record, which may never come.
+        let counted = self.events().filter_map(|event| event.read_full().ok()?.lost()).sum();
+        self.lost_in_records.max(counted)
+    }
+
+    /// A bell that rings when there is enough to drain.
+    pub(crate) fn bell(&self) -> Result<Bell> {
+        let build = || {
+            let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+            let by_hand = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
+            // Edge-triggered, since an event whose threads have all exited stays ready for ever.
+            let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
+            epoll.add(by_hand.as_fd(), edge)?;
+            self.rings.iter().try_for_each(|ring| epoll.add(sys::descriptor(ring), edge))?;
+            nix::Result::Ok(Bell { epoll, by_hand })
+        };
+        build().map_err(|cause| Error::system("watch the perf buffers", cause))
+    }
+
+    fn events(&mut self) -> impl Iterator<Item = &mut Counter> {
+        self.rings.iter_mut().map(Sampler::as_counter_mut).chain(&mut self.guests)
+    }
+}
+
+/// Asks for the most that this kernel gives this user, and settles for less.
+fn negotiate(event: &mut Builder<'static>, thread: u32) -> Result<()> {
+    event.observe_pid(thread as i32).exclude_kernel(false).read_format(ReadFormat::LOST);
+    loop {
+        let Err(cause) = event.build() else { return Ok(()) };
+        let attributes = event.attrs_mut();
+        match cause.raw_os_error() {
+            Some(libc::EACCES | libc::EPERM) if attributes.exclude_kernel() == 0 => {
+                attributes.set_exclude_kernel(1);
+            }
+            // PERF_FORMAT_LOST came with Linux 6.0.
+            Some(libc::EINVAL) if attributes.read_format != 0 => attributes.read_format = 0,
+            _ => return Err(Error::from_perf(thread, cause)),
+        }
+    }
+}
+
+fn open_on(event: &mut Builder<'static>, thread: u32, cpu: usize) -> Result<Counter> {
+    let opened = event.observe_pid(thread as i32).one_cpu(cpu).build();
+    opened.map_err(|cause| Error::from_perf(thread, cause))
+}
+
+/// The 64-bit word at `index` in the body of a record.
+pub(crate) fn word(body: &[u8], index: usize) -> Option<u64> {
+    body.as_chunks().0.get(index).copied().map(u64::from_ne_bytes)
+}
+
+/// Lets a thread sleep until some [`Rings`] need draining, without holding them.
+pub(crate) struct Bell {
+    epoll: Epoll,
+    by_hand: EventFd,
+}
+
+impl Bell {
+    /// Sleeps until the bell rings, a signal arrives or `timeout` passes.
+    pub(crate) fn wait(&self, timeout: Duration) {
+        let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);
+        // The only possible failure is EINTR, and waking early is harmless.
+        let _ = self.epoll.wait(&mut [EpollEvent::empty(); 64], timeout);
+    }
+
+    pub(crate) fn ring(&self) {
+        // The count cannot overflow in any lifetime.
+        let _ = self.by_hand.write(1);
+    }
+}

@@ -1,0 +1,86 @@
+//! The system calls that no safe wrapper offers.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use nix::errno::Errno;
+use perf_event::Counter;
+
+/// Borrows the descriptor of `event`, which predates `AsFd`.
+pub(crate) fn descriptor(event: &Counter) -> BorrowedFd<'_> {
+    // SAFETY: a counter owns its descriptor until it is dropped, and the result borrows it.
+    unsafe { BorrowedFd::borrow_raw(event.as_raw_fd()) }
+}
+
+/// Sends the records of `event` to the ring of `owner`, which must be on the same CPU.
+pub(crate) fn share_ring(event: &Counter, owner: &Counter) -> io::Result<()> {
+    const SET_OUTPUT: nix::sys::ioctl::ioctl_num_type = nix::request_code_none!(b'$', 5);
+    // SAFETY: this request takes a descriptor by value, and touches none of our memory.
+    Errno::result(unsafe { libc::ioctl(event.as_raw_fd(), SET_OUTPUT, owner.as_raw_fd()) })?;
+    Ok(())
+}
+
+/// `struct page_region` of `<linux/fs.h>`.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+struct PageRegion {
+    start: u64,
+    end: u64,
+    categories: u64,
+}
+
+/// `struct pm_scan_arg` of `<linux/fs.h>`.
+#[repr(C)]
+#[derive(Default)]
+struct ScanRequest {
+    size: u64,
+    flags: u64,
+    start: u64,
+    end: u64,
+    walk_end: u64,
+    vec: u64,
+    vec_len: u64,
+    max_pages: u64,
+    category_inverted: u64,
+    category_mask: u64,
+    category_anyof_mask: u64,
+    return_mask: u64,
+}
+
+/// Lists the parts of `range` that are resident or swapped, in time that does not depend on the
+/// size of the holes between them. Fails with `ENOTTY` before Linux 6.7.
+pub(crate) fn scan_pagemap(pagemap: &File, range: Range<u64>) -> io::Result<Vec<Range<u64>>> {
+    const PAGEMAP_SCAN: nix::sys::ioctl::ioctl_num_type =
+        nix::request_code_readwrite!(b'f', 16, size_of::<ScanRequest>());
+    const PRESENT_OR_SWAPPED: u64 = 1 << 3 | 1 << 4;
+
+    let mut found = Vec::new();
+    let mut regions = [PageRegion::default(); 256];
+    let mut start = range.start;
+    while start < range.end {
+        let mut request = ScanRequest {
+            size: size_of::<ScanRequest>() as u64,
+            start,
+            end: range.end,
+            vec: regions.as_mut_ptr() as u64,
+            vec_len: regions.len() as u64,
+            category_anyof_mask: PRESENT_OR_SWAPPED,
+            return_mask: PRESENT_OR_SWAPPED,
+            ..ScanRequest::default()
+        };
+        // SAFETY: the kernel writes `request.walk_end` and at most `vec_len` regions at `vec`.
+        // Both outlive the call, and any bits are valid in them. With no flags, the target's page
+        // tables are only read.
+        let count = unsafe { libc::ioctl(pagemap.as_raw_fd(), PAGEMAP_SCAN, &raw mut request) };
+        let count = Errno::result(count)? as usize;
+        found.extend(regions[..count].iter().map(|region| region.start..region.end));
+        if count < regions.len() {
+            break;
+        }
+        start = regions[count - 1].end;
+    }
+    Ok(found)
+}
