@@ -56,6 +56,12 @@ pub trait App: 'static {
         Duration::ZERO
     }
 
+    /// For the same kind of app: whether a new request would wait noticeably for a thread. The
+    /// worker then leaves new connections to its peers, unless they are all busy too.
+    fn is_busy(&self) -> bool {
+        false
+    }
+
     /// Runs in a worker that has drained. Flush here: the worker then leaves by `_exit`, and
     /// drops the app only under `--exit teardown`.
     fn at_exit(&mut self) {}
@@ -71,6 +77,13 @@ pub struct Identity {
     pub generation: u32,
     /// Fresh randomness from the kernel, to reseed the generators that it inherited.
     pub seed: u64,
+}
+
+impl Identity {
+    #[doc(hidden)]
+    pub fn new(worker: u32, generation: u32, seed: u64) -> Self {
+        Self { worker, generation, seed }
+    }
 }
 
 /// The two ends of a request's connection. Both are `None` on a unix socket.

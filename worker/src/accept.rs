@@ -1,0 +1,131 @@
+//! Takes connections from one listening socket.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use socket2::SockAddr;
+use tokio::net::{TcpStream, UnixStream};
+
+use crate::connection::Connection;
+use crate::readiness::Watched;
+use crate::scoreboard::Availability;
+use crate::turn::Turn;
+use crate::wire::Stream;
+use crate::worker::Shift;
+use crate::{Peer, Refusal};
+
+/// How soon a worker looks again at a connection that it left to a peer.
+const RECHECK: Duration = Duration::from_millis(1);
+/// How long a worker with no descriptor left waits, unless a connection closes first.
+const STARVED: Duration = Duration::from_millis(100);
+/// How often that is worth a line in the log.
+const WARN_EVERY: Duration = Duration::from_secs(10);
+/// The most queued connections that a worker takes as it begins to drain.
+const LAST_CALL: usize = 4096;
+
+pub(crate) struct Listener {
+    watched: Watched,
+    /// The local address of every connection, unless the socket listens on many.
+    local: Option<SockAddr>,
+    shift: Rc<Shift>,
+}
+
+impl Listener {
+    pub(crate) fn new(socket: OwnedFd, shift: Rc<Shift>) -> io::Result<Self> {
+        let watched = Watched::new(socket)?;
+        let socket = watched.socket();
+        socket.set_nonblocking(true)?;
+        let local = Some(socket.local_addr()?)
+            .filter(|local| local.as_socket().is_none_or(|ip| !ip.ip().is_unspecified()));
+        Ok(Self { watched, local, shift })
+    }
+
+    pub(crate) async fn accept_until_drain(self) {
+        tokio::select! {
+            Err(error) = self.accept_in_turn() => tracing::error!(%error, "a listener failed"),
+            () = self.shift.drain_began() => {}
+        }
+        // If the whole server stops, no one else will come for those that have connected.
+        for _ in 0..LAST_CALL {
+            if self.accept().is_err() {
+                break;
+            }
+        }
+    }
+
+    async fn accept_in_turn(&self) -> io::Result<()> {
+        let mut turn = Turn::default();
+        let mut warned: Option<Instant> = None;
+        loop {
+            let mut ready = self.watched.readable().await?;
+            self.shift.show_availability();
+            if !turn.is_ours(&self.shift) {
+                if self.has_backlog() {
+                    self.pause(RECHECK).await;
+                } else {
+                    turn.pass();
+                    ready.clear_ready();
+                }
+                continue;
+            }
+            match self.accept() {
+                // Those already open get their share of the thread.
+                Ok(()) => tokio::task::coop::consume_budget().await,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                // `accept` wants a free descriptor even to find that no one waits.
+                Err(_) if !self.has_backlog() => ready.clear_ready(),
+                Err(error) => {
+                    self.shift.slot.count_refusal(Refusal::Descriptors);
+                    self.shift.slot.show(Availability::Absent);
+                    if warned.is_none_or(|last| last.elapsed() > WARN_EVERY) {
+                        warned = Some(Instant::now());
+                        tracing::warn!(
+                            %error,
+                            help = "raise `ulimit -n` or lower --max-connections",
+                            "cannot accept, so clients wait"
+                        );
+                    }
+                    self.pause(STARVED).await;
+                }
+            }
+        }
+    }
+
+    /// Waits for `time`, or less if one of this worker's connections closes.
+    async fn pause(&self, time: Duration) {
+        let _ = tokio::time::timeout(time, self.shift.connection_closed.notified()).await;
+    }
+
+    fn has_backlog(&self) -> bool {
+        poll(
+            &mut [PollFd::new(self.watched.socket().as_fd(), PollFlags::POLLIN)],
+            PollTimeout::ZERO,
+        ) != Ok(0)
+    }
+
+    fn accept(&self) -> io::Result<()> {
+        let (socket, remote) = self.watched.socket().accept4(SOCK_CLOEXEC | SOCK_NONBLOCK)?;
+        let local = match &self.local {
+            Some(local) => local.as_socket(),
+            None => socket.local_addr()?.as_socket(),
+        };
+        let peer = Peer { remote: remote.as_socket().map(unmapped), local: local.map(unmapped) };
+        let stream: Box<dyn Stream> = match peer.remote {
+            Some(_) => Box::new(TcpStream::from_std(socket.into())?),
+            None => Box::new(UnixStream::from_std(socket.into())?),
+        };
+        tokio::task::spawn_local(Connection::open(self.shift.clone(), peer).serve(stream));
+        Ok(())
+    }
+}
+
+/// An IPv4 client of a dual-stack socket arrives as `::ffff:a.b.c.d`.
+fn unmapped(mut address: std::net::SocketAddr) -> std::net::SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}

@@ -1,0 +1,116 @@
+//! What a connection is waiting for, and so which timeout it is under.
+//!
+//! A request only notes times here. The connection's one timer wakes now and then to read them,
+//! which is far cheaper than to set and cancel timers for each request.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use crate::{Limits, Refusal};
+
+pub(crate) struct Activity {
+    /// When the head that is being received began. A new connection is waiting for its first.
+    head_since: Cell<Option<Instant>>,
+    /// Since when the socket has taken none of what there is to write.
+    blocked_since: Cell<Option<Instant>>,
+    last_progress: Cell<Instant>,
+    /// Requests whose responses are unfinished.
+    open: Cell<u32>,
+    /// Those of them that are waiting for the app, not for the client.
+    with_app: Cell<u32>,
+}
+
+impl Activity {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self {
+            head_since: Cell::new(Some(now)),
+            blocked_since: Cell::new(None),
+            last_progress: Cell::new(now),
+            open: Cell::new(0),
+            with_app: Cell::new(0),
+        }
+    }
+
+    pub(crate) fn is_between_requests(&self) -> bool {
+        self.open.get() == 0
+    }
+
+    /// Bytes of a request's head have arrived.
+    pub(crate) fn head_began(&self) {
+        if self.head_since.get().is_none() {
+            self.head_since.set(Some(Instant::now()));
+        }
+    }
+
+    pub(crate) fn head_ended(&self) {
+        self.head_since.set(None);
+    }
+
+    pub(crate) fn request_began(&self) {
+        self.open.update(|open| open + 1);
+    }
+
+    pub(crate) fn request_ended(&self, now: Instant) {
+        self.open.update(|open| open - 1);
+        self.last_progress.set(now);
+    }
+
+    pub(crate) fn app_began(&self) {
+        self.with_app.update(|count| count + 1);
+    }
+
+    pub(crate) fn app_ended(&self) {
+        self.with_app.update(|count| count - 1);
+        self.progressed();
+    }
+
+    pub(crate) fn progressed(&self) {
+        self.last_progress.set(Instant::now());
+    }
+
+    pub(crate) fn write_blocked(&self) {
+        if self.blocked_since.get().is_none() {
+            self.blocked_since.set(Some(Instant::now()));
+        }
+    }
+
+    pub(crate) fn wrote(&self) {
+        if self.blocked_since.take().is_some() {
+            self.progressed();
+        }
+    }
+
+    /// Waits until a timeout has passed, and names it.
+    pub(crate) async fn timeout(&self, limits: &Limits) -> Refusal {
+        // No deadline that is set during a nap this short can pass before it ends.
+        let timeouts = [limits.header_timeout, limits.write_timeout, limits.keep_alive];
+        let nap =
+            timeouts.into_iter().filter(|time| !time.is_zero()).min().unwrap_or(Duration::MAX);
+        loop {
+            let left = match self.wait(limits) {
+                Some((since, limit, refusal)) => match limit.checked_sub(since.elapsed()) {
+                    Some(left) => left.min(nap),
+                    None => return refusal,
+                },
+                None => nap,
+            };
+            tokio::time::sleep(left).await;
+        }
+    }
+
+    /// Since when the connection has waited for its client, for how long it may, and what for.
+    fn wait(&self, limits: &Limits) -> Option<(Instant, Duration, Refusal)> {
+        if let Some(since) = self.blocked_since.get() {
+            Some((since, limits.write_timeout, Refusal::WriteTimeout))
+        } else if self.with_app.get() > 0 {
+            None
+        } else if self.open.get() > 0 {
+            // HTTP/2's flow control holds a response back with the socket still writable.
+            Some((self.last_progress.get(), limits.write_timeout, Refusal::WriteTimeout))
+        } else if let Some(since) = self.head_since.get() {
+            Some((since, limits.header_timeout, Refusal::HeaderTimeout))
+        } else {
+            Some((self.last_progress.get(), limits.keep_alive, Refusal::KeepAlive))
+        }
+    }
+}

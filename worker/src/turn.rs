@@ -1,0 +1,64 @@
+//! Whose turn it is to accept.
+//!
+//! All workers wake for a new connection, and the quickest would take most of them. So a worker
+//! leaves it to a peer that holds fewer, but only for a moment: that peer may be stuck.
+
+use std::cmp::Reverse;
+use std::time::{Duration, Instant};
+
+use crate::scoreboard::{Availability, Slot};
+use crate::worker::Shift;
+
+/// How long a connection waits for a less busy worker that accepts nothing.
+const PATIENCE: Duration = Duration::from_millis(40);
+
+/// One listener's memory of the peer that it has been waiting for.
+#[derive(Default)]
+pub(crate) struct Turn(Option<Wait>);
+
+struct Wait {
+    peer: &'static Slot,
+    accepted: u64,
+    since: Instant,
+}
+
+impl Turn {
+    /// Whether this worker should take the connection that is waiting.
+    pub(crate) fn is_ours(&mut self, shift: &Shift) -> bool {
+        let Some(peer) = less_busy_peer(shift) else {
+            self.0 = None;
+            return true;
+        };
+        let accepted = peer.accepted.get();
+        match &self.0 {
+            Some(wait) if std::ptr::eq(wait.peer, peer) && wait.accepted == accepted => {
+                if wait.since.elapsed() > PATIENCE {
+                    // No worker waits for it again until it has run.
+                    peer.show(Availability::Absent);
+                    self.0 = None;
+                }
+            }
+            _ => self.0 = Some(Wait { peer, accepted, since: Instant::now() }),
+        }
+        false
+    }
+
+    /// Nothing is waiting any more.
+    pub(crate) fn pass(&mut self) {
+        self.0 = None;
+    }
+}
+
+fn less_busy_peer(shift: &Shift) -> Option<&'static Slot> {
+    // Lower is better placed: first by having room, then by being free, then by connections.
+    let standing = |slot: &Slot, slack: fn(u64) -> u64| {
+        let connections = slot.connections.get();
+        let is_full = connections >= shift.limits.max_connections.into();
+        (is_full, Reverse(slot.availability()), connections + slack(connections))
+    };
+    let peers = shift.scoreboard.used().filter(|&slot| !std::ptr::eq(slot, shift.slot));
+    let best = (peers.filter(|slot| slot.availability() != Availability::Absent))
+        .min_by_key(|slot| standing(slot, |_| 0))?;
+    // The slack lets a burst be taken in runs, not strictly in turn.
+    (standing(best, |connections| connections / 4) < standing(shift.slot, |_| 0)).then_some(best)
+}
