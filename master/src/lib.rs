@@ -1,1 +1,90 @@
 //! The supervisor and the master: sockets, signals, forks and reloads.
+//!
+//! ```text
+//! supervisor      holds the sockets and the stable pid, decides everything, never loads the app
+//! └─ master       one per generation: loads the app, then only forks and reaps
+//!    └─ worker    serves
+//! ```
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `settings`, `bind` | What the user asked for |
+//! | `supervision` | Every decision, as a pure state machine from events to actions |
+//! | `supervisor` | The shell that gives it events and carries out its actions |
+//! | `generation`, `program`, `protocol` | Starting a master, and talking to it |
+//! | `master`, `child`, `account` | Loading, forking, and a worker's first and last steps |
+//! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
+//! | `roster`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
+//! | `sys` | All `unsafe` |
+//!
+//! ```no_run
+//! use coldfork_master::{Settings, serve};
+//! use coldfork_worker::{App, Peer, Request, Response};
+//!
+//! struct Motto(String);
+//!
+//! impl App for Motto {
+//!     async fn handle(&self, _: Request, _: &Peer) -> Response {
+//!         Response::new(self.0.clone().into())
+//!     }
+//! }
+//!
+//! serve(Settings::default(), || Ok(Motto(std::fs::read_to_string("motto.txt")?)))?;
+//! # Ok::<(), coldfork_master::Error>(())
+//! ```
+
+mod account;
+mod admin;
+mod bind;
+mod child;
+mod generation;
+mod log;
+mod master;
+mod memory_watch;
+mod pid_file;
+mod program;
+mod protocol;
+mod roster;
+mod settings;
+mod sockets;
+pub mod stats;
+mod supervision;
+mod supervisor;
+#[allow(unsafe_code)]
+mod sys;
+mod systemd;
+
+pub use bind::Bind;
+use coldfork_worker::{App, AppError};
+pub use log::LogLevel;
+pub use program::own_command;
+pub use settings::{Exit, Settings};
+
+/// Why a server could not start. Its sources give the cause.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(anyhow::Error);
+
+/// Runs a prefork server, and returns when it has stopped.
+///
+/// The calling process becomes the supervisor, and never calls `load`. For each generation it runs
+/// this program again, with the same arguments, and there `serve` calls `load` and forks the
+/// workers. So whatever comes before `serve` runs once more for each reload: keep it short, and
+/// start no threads in it.
+pub fn serve<A: App>(
+    settings: Settings,
+    load: impl FnOnce() -> Result<A, AppError>,
+) -> Result<(), Error> {
+    match generation::supervisor_channel() {
+        Some(channel) => master::run(channel, settings, load),
+        None => supervisor::run(settings).map_err(Error),
+    }
+}
+
+/// In a master that cannot get as far as [`serve`], hands `error` to the supervisor's log and
+/// never returns. In any other process, does nothing.
+pub fn fail_if_master(error: &(dyn std::error::Error + 'static)) {
+    if let Some(channel) = generation::supervisor_channel() {
+        master::fail(&channel, error);
+    }
+}

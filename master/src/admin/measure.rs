@@ -1,0 +1,115 @@
+//! Measures every process on the roster, from outside.
+
+use std::sync::PoisonError;
+
+use coldfork_probe::Memory;
+
+use super::Totals;
+use crate::roster::{Master, Roster, SharedRoster, Worker, number};
+use crate::stats::{self, MasterStats, Stats, WorkerStats};
+
+pub(super) fn json(roster: &SharedRoster) -> String {
+    let (stats, ..) = measure(roster);
+    serde_json::to_string(&stats).expect("stats are plain data") + "\n"
+}
+
+pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
+    let (roster, totals) = {
+        let roster = shared.lock();
+        (roster.clone(), Totals::of(&roster))
+    };
+    let mut notes = Vec::from_iter(roster.perf_note.clone());
+    let masters: Vec<_> = (roster.masters.iter())
+        .filter_map(|(&generation, master)| master_stats(generation, master))
+        .collect();
+    let mut workers: Vec<_> = roster
+        .workers
+        .values()
+        .filter_map(|worker| worker_stats(worker, &roster, &mut notes))
+        .collect();
+    workers.sort_by_key(|worker| (worker.generation, worker.worker, worker.pid));
+
+    let own = Memory::of(std::process::id()).ok().map(|memory| memory.pss);
+    let others = (masters.iter().map(|master| master.pss_bytes))
+        .chain(workers.iter().map(|worker| worker.pss_bytes));
+    let stats = Stats {
+        version: stats::VERSION,
+        pid: std::process::id(),
+        ready: roster.is_ready,
+        uptime_seconds: roster.started.elapsed().as_secs_f64(),
+        requests: totals.requests,
+        total_pss_bytes: others.chain([own]).sum(),
+        notes,
+        masters,
+        workers,
+    };
+    (stats, totals, roster)
+}
+
+fn master_stats(generation: u32, master: &Master) -> Option<MasterStats> {
+    let pid = number(master.pid?);
+    let memory = match Memory::of(pid) {
+        Err(error) if error.is_gone() => return None,
+        memory => memory.ok(),
+    };
+    Some(MasterStats {
+        generation,
+        pid,
+        load_seconds: master.load_time.map(|time| time.as_secs_f64()),
+        heap_pages: master.heap_pages.to_vec(),
+        rss_bytes: memory.as_ref().map(|memory| memory.rss),
+        pss_bytes: memory.as_ref().map(|memory| memory.pss),
+        private_bytes: memory.as_ref().map(|memory| memory.private),
+    })
+}
+
+/// `None` for a worker that is not there yet, or not any more.
+fn worker_stats(worker: &Worker, roster: &Roster, notes: &mut Vec<String>) -> Option<WorkerStats> {
+    let (pid, master) = (number(worker.pid?), roster.masters.get(&worker.generation)?);
+    let memory = match Memory::of(pid) {
+        Ok(memory) => Some(memory),
+        Err(error) if error.is_gone() => return None,
+        Err(error) => {
+            // Whatever hides one worker hides them all.
+            if notes.len() == roster.perf_note.iter().len() {
+                notes.push(error.to_string());
+            }
+            None
+        }
+    };
+    let copies =
+        master.inheritance.as_ref().and_then(|pages| pages.copies(pid, &master.heap_pages).ok());
+    let faults = master.tally.as_ref().map(|tally| tally.faults(pid));
+    let counts = worker.counters.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner).read();
+    let collector = worker.slot.collector_stats();
+    let (memory, copies, faults) = (memory.as_ref(), copies.as_ref(), faults.as_ref());
+    Some(WorkerStats {
+        worker: worker.number,
+        generation: worker.generation,
+        pid,
+        state: worker.state.name().into(),
+        fork_seconds: worker.fork_time.as_secs_f64(),
+        requests: worker.slot.requests.get(),
+        connections: worker.slot.connections.get(),
+        collections: collector.collections,
+        full_collections: collector.full_collections,
+        pause_total_seconds: collector.pause_total.as_secs_f64(),
+        pause_max_seconds: collector.pause_max.as_secs_f64(),
+        page_faults: counts.page_faults,
+        cow_faults: faults.map(|faults| faults.cow),
+        first_touch_faults: faults.map(|faults| faults.first_touch),
+        lost_fault_samples: faults.map(|faults| faults.lost),
+        context_switches: counts.context_switches,
+        cpu_seconds: counts.cpu_time.map(|time| time.as_secs_f64()),
+        cycles: counts.cycles,
+        instructions: counts.instructions,
+        cache_misses: counts.cache_misses,
+        rss_bytes: memory.map(|memory| memory.rss),
+        pss_bytes: memory.map(|memory| memory.pss),
+        shared_bytes: memory.map(|memory| memory.shared),
+        private_bytes: memory.map(|memory| memory.private),
+        copied_bytes: copies.map(|copies| copies.copied),
+        heap_copied_bytes: copies.filter(|_| !master.heap_pages.is_empty()).map(|c| c.heap_copied),
+        unshared_bytes: copies.map(|copies| copies.unshared),
+    })
+}

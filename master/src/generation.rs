@@ -1,0 +1,147 @@
+//! Starts a master, and holds its generation by a lifeline.
+//!
+//! The lifeline is a pipe that only the supervisor can write. When it closes, because the
+//! generation is over or the supervisor was killed, the kernel kills the generation's process
+//! group. That reaches a worker that is stuck or whose master has died, and what the app spawned,
+//! none of which `PR_SET_PDEATHSIG` would.
+
+use std::io::{self, PipeWriter};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{env, fs};
+
+use anyhow::Context;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, getpid, getppid};
+
+use crate::program::Program;
+use crate::protocol::{self, Channel, MAX_PACKET, Order, Report};
+use crate::sockets::Listener;
+use crate::{sys, systemd};
+
+/// Tells a master what it is: `supervisor's pid:version:channel:lifeline`.
+const ROLE: &str = "_COLDFORK_MASTER";
+
+/// The supervisor's hold on one generation. To drop it kills all of its processes.
+pub(crate) struct Generation {
+    /// `None` once it has been reaped, when its pid may come to mean another process.
+    pub(crate) master: Option<Pid>,
+    pub(crate) channel: Arc<Channel>,
+    pub(crate) listeners: Vec<Arc<Listener>>,
+    pub(crate) is_retired: bool,
+    lifeline: Option<PipeWriter>,
+}
+
+impl Generation {
+    /// Starts a master, and a thread that hands each of its reports to `deliver`.
+    pub(crate) fn start(
+        program: &Program,
+        deliver: impl Fn(Report) + Send + 'static,
+    ) -> anyhow::Result<Self> {
+        let (ours, theirs) = Channel::pair()?;
+        let (hangup, lifeline) = io::pipe()?;
+        // Only this thread starts programs, so no other child can inherit these.
+        for fd in [theirs.as_fd(), hangup.as_fd()] {
+            fcntl(fd, FcntlArg::F_SETFD(FdFlag::empty()))?;
+        }
+        let (version, fds) = (protocol::VERSION, [theirs.0.as_raw_fd(), hangup.as_raw_fd()]);
+        let mut command = program.command(program.arguments.len());
+        command.env(ROLE, format!("{}:{version}:{}:{}", getpid(), fds[0], fds[1])).process_group(0);
+        for name in systemd::VARIABLES {
+            command.env_remove(name);
+        }
+        let child = (command.spawn())
+            .with_context(|| format!("cannot run {}", program.path().display()))?;
+        let master = Pid::from_raw(child.id() as i32);
+        let generation = Self {
+            master: Some(master),
+            channel: Arc::new(ours),
+            listeners: Vec::new(),
+            is_retired: false,
+            lifeline: Some(lifeline),
+        };
+        sys::kill_on_hangup(hangup.as_fd(), master)?;
+
+        let channel = generation.channel.clone();
+        std::thread::Builder::new().name("reports".into()).spawn(move || {
+            let mut buffer = vec![0; MAX_PACKET];
+            while let Ok(Some((report, _))) = channel.receive(&mut buffer) {
+                deliver(report);
+            }
+        })?;
+        Ok(generation)
+    }
+
+    /// A master that cannot hear it has died, and its exit is on its way as an event.
+    pub(crate) fn order(&self, order: &Order) {
+        let _ = self.channel.send(order);
+    }
+
+    /// Lets the listeners go, so that they close with the last worker that accepts from them.
+    pub(crate) fn retire(&mut self) {
+        self.is_retired = true;
+        self.listeners.clear();
+        self.order(&Order::Retire);
+    }
+
+    /// Kills all of its processes.
+    pub(crate) fn end(&mut self) {
+        self.lifeline = None;
+        // In case it has left its process group, or closed the lifeline.
+        self.kill_master();
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.lifeline.is_none()
+    }
+
+    pub(crate) fn kill_master(&self) {
+        if let Some(master) = self.master {
+            let _ = kill(master, Signal::SIGKILL);
+        }
+    }
+}
+
+impl Drop for Generation {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
+/// In a master, once: its channel to the supervisor.
+pub(crate) fn supervisor_channel() -> Option<Channel> {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    let role = env::var(ROLE).ok()?;
+    let fields: Vec<i32> = role.split(':').map_while(|field| field.parse().ok()).collect();
+    let &[supervisor, version, channel, lifeline, ..] = &fields[..] else { return None };
+    // The variable also reaches programs that the app runs.
+    if supervisor != getppid().as_raw() || TAKEN.swap(true, Ordering::Relaxed) {
+        return None;
+    }
+    if version != protocol::VERSION as i32 {
+        eprintln!("error: this program is too unlike the supervisor's to be its master");
+        eprintln!("  help: restart the server rather than reload it");
+        std::process::exit(1);
+    }
+    sys::close_on_exec(lifeline).ok()?;
+    sys::adopt(channel).ok().map(Channel)
+}
+
+/// Keeps what the supervisor inherited from its masters, apart from the standard streams and files
+/// that the command line names, as a shell's `<(…)` does.
+pub(crate) fn withhold_inherited_descriptors(program: &Program) -> io::Result<()> {
+    let is_named = |fd: RawFd| {
+        let path = format!("/fd/{fd}");
+        program.arguments.iter().any(|word| word.as_encoded_bytes().ends_with(path.as_bytes()))
+    };
+    for entry in fs::read_dir("/proc/self/fd")? {
+        let fd = entry?.file_name().to_str().and_then(|name| name.parse().ok());
+        if let Some(fd) = fd.filter(|&fd| fd > 2 && !is_named(fd)) {
+            sys::close_on_exec(fd)?;
+        }
+    }
+    Ok(())
+}

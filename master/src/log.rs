@@ -1,0 +1,145 @@
+//! The log. Every process formats its own lines, and sends each as one packet to the supervisor,
+//! which alone writes the files.
+//!
+//! So lines never interleave, however long they are, and files can be reopened by the one process
+//! that still has the right to.
+
+mod files;
+mod line;
+
+use std::borrow::Cow;
+use std::io::IoSlice;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+
+use coldfork_worker::{Identity, LogFormat};
+use serde::{Deserialize, Serialize};
+use tracing::subscriber::Interest;
+use tracing::{Event, Level, Metadata, Subscriber, span};
+
+pub(crate) use self::files::Files;
+use self::line::Line;
+use crate::Settings;
+use crate::protocol::Channel;
+
+/// A packet's first byte says which file it is for.
+const MAIN: u8 = b'm';
+const ACCESS: u8 = b'a';
+
+/// The least severe lines that are logged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "a line for each would only pad `--help`")]
+pub enum LogLevel {
+    Debug,
+    #[default]
+    Info,
+    #[value(alias = "warning")]
+    Warn,
+    #[value(alias = "critical")]
+    Error,
+}
+
+/// One process's end of the log.
+pub(crate) struct Log {
+    channel: Channel,
+    style: RwLock<(LogFormat, Level)>,
+    worker: OnceLock<Identity>,
+}
+
+/// Sends this process's `tracing` events and panics to `channel`. A program that has set a
+/// subscriber of its own keeps it.
+pub(crate) fn install(channel: Channel, settings: &Settings) -> Arc<Log> {
+    let log = Arc::new(Log { channel, style: style(settings).into(), worker: OnceLock::new() });
+    if tracing::subscriber::set_global_default(log.clone()).is_ok() {
+        std::panic::set_hook(Box::new(|panic| {
+            let backtrace = std::backtrace::Backtrace::capture();
+            match backtrace.status() {
+                std::backtrace::BacktraceStatus::Captured => tracing::error!(%backtrace, "{panic}"),
+                _ => tracing::error!("{panic}"),
+            }
+        }));
+    }
+    log
+}
+
+fn style(settings: &Settings) -> (LogFormat, Level) {
+    let level = match settings.log_level {
+        LogLevel::Debug => Level::DEBUG,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Error => Level::ERROR,
+    };
+    (settings.log_format, level)
+}
+
+impl Log {
+    pub(crate) fn restyle(&self, settings: &Settings) {
+        *self.style.write().unwrap_or_else(PoisonError::into_inner) = style(settings);
+    }
+
+    /// From now on, each line names this worker.
+    pub(crate) fn speak_as(&self, worker: &Identity) {
+        self.worker.get_or_init(|| *worker);
+    }
+
+    pub(crate) fn send_access(&self, lines: &[u8]) {
+        self.send(ACCESS, lines);
+    }
+
+    fn send(&self, file: u8, lines: &[u8]) {
+        // Once the supervisor has closed the log, there is nowhere to say so.
+        let _ = self.channel.send_packet(&[IoSlice::new(&[file]), IoSlice::new(lines)], &[]);
+    }
+
+    fn style(&self) -> (LogFormat, Level) {
+        *self.style.read().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsFd for Log {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.channel.as_fd()
+    }
+}
+
+/// Events only: spans are turned off.
+impl Subscriber for Log {
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        // A reload can change the level, so no answer but this one may be cached.
+        let possible = metadata.is_event() && *metadata.level() <= Level::DEBUG;
+        if possible { Interest::sometimes() } else { Interest::never() }
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && *metadata.level() <= self.style().1
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let line = Line::of(event, self.worker.get());
+        let text = if self.style().0 == LogFormat::Json { line.json() } else { line.text() };
+        self.send(MAIN, text.as_bytes());
+    }
+
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+
+    fn enter(&self, _: &span::Id) {}
+
+    fn exit(&self, _: &span::Id) {}
+}
+
+/// `text`, less its middle if it is longer than `room`: a traceback's last lines matter most.
+pub(crate) fn shorten(text: &str, room: usize) -> Cow<'_, str> {
+    if text.len() <= room {
+        return text.into();
+    }
+    let head = (0..=room / 2).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
+    let tail = (text.len() - room / 2..).find(|&at| text.is_char_boundary(at)).unwrap_or(0);
+    format!("{}…{}", &text[..head], &text[tail..]).into()
+}

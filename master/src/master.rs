@@ -1,0 +1,197 @@
+//! A master's life: load the app once, then fork and reap on the supervisor's orders.
+//!
+//! It decides nothing and keeps no timers, because each page that it writes after a fork is a page
+//! that its workers no longer share.
+
+use std::collections::BTreeMap;
+use std::io::{self, Read};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::sync::Arc;
+use std::time::Instant;
+
+use coldfork_worker::scoreboard::Scoreboard;
+use coldfork_worker::{App, AppError};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1};
+
+use crate::account::Account;
+use crate::child::{self, Equipment};
+use crate::protocol::{Channel, Failure, Order, Report};
+use crate::{Settings, log, sys};
+
+/// An order is a few dozen bytes.
+const ORDER_SIZE: usize = 256;
+/// So many ranges fit in a packet.
+const RANGES_PER_REPORT: usize = 1024;
+
+pub(crate) fn run<A: App>(
+    channel: Channel,
+    settings: Settings,
+    load: impl FnOnce() -> Result<A, AppError>,
+) -> ! {
+    let channel = Arc::new(channel);
+    let outcome = prepare(channel.clone(), settings).and_then(|equipment| {
+        let started = Instant::now();
+        let app = load()?;
+        for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
+            channel.send(&Report::HeapPages(ranges.to_vec()))?;
+        }
+        let master = Master::new(app, equipment)?;
+        sys::trim_malloc();
+        sys::flush_streams();
+        channel.send(&Report::Loaded { took: started.elapsed() })?;
+        Ok(master.obey()?)
+    });
+    match outcome {
+        Ok(()) => sys::exit_now(0),
+        Err(error) => fail(&channel, &*error),
+    }
+}
+
+/// Reports `error`, and waits to be killed: to exit could outrun the report.
+pub(crate) fn fail(channel: &Channel, error: &(dyn std::error::Error + 'static)) -> ! {
+    sys::flush_streams();
+    if channel.send(&Report::LoadFailed(Failure::of(error))).is_ok() {
+        while let Ok(Some(_)) = channel.receive::<Order>(&mut [0; ORDER_SIZE]) {}
+    }
+    sys::exit_now(1)
+}
+
+/// Trades the settings for what the supervisor holds, and gives up root.
+fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Equipment, AppError> {
+    // These are the supervisor's, but `pkill` sends them to the whole tree. An empty handler,
+    // unlike an ignored signal, does not pass to programs that the app runs.
+    for signal in [SIGHUP, SIGUSR1] {
+        signal_hook::flag::register(signal, Arc::default())?;
+    }
+    // Not in the terminal's foreground group, a handler for these would run for ever.
+    sys::ignore(Signal::SIGTTIN)?;
+    sys::ignore(Signal::SIGTTOU)?;
+
+    channel.send(&Report::Configured(Box::new(settings.clone())))?;
+    let Some((Order::Load { generation }, fds)) = channel.receive(&mut [0; ORDER_SIZE])? else {
+        return Err("the supervisor refused the settings".into());
+    };
+    let mut fds = fds.into_iter();
+    let (log, scoreboard) = fds.next().zip(fds.next()).ok_or("no descriptors came")?;
+    let log = log::install(Channel(log), &settings);
+    let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
+    Account::look_up(&settings)?.assume()?;
+    let listeners: Vec<OwnedFd> = fds.collect();
+    Ok(Equipment { generation, settings, channel, log, scoreboard, listeners })
+}
+
+struct Master<A> {
+    app: A,
+    equipment: Equipment,
+    /// Slots by pid. Other children are the app's to reap.
+    workers: BTreeMap<Pid, usize>,
+    child_exited: UnixStream,
+    on_child_exit: signal_hook::SigId,
+    other_threads: Vec<String>,
+}
+
+impl<A: App> Master<A> {
+    fn new(app: A, equipment: Equipment) -> io::Result<Self> {
+        // Only now, or the threads that the app started would have taken this name too.
+        nix::sys::prctl::set_name(c"coldfork master")?;
+        let (child_exited, writer) = UnixStream::pair()?;
+        let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
+        let (workers, other_threads) = Default::default();
+        Ok(Self { app, equipment, workers, child_exited, on_child_exit, other_threads })
+    }
+
+    /// Returns only if the supervisor has gone.
+    fn obey(mut self) -> io::Result<()> {
+        loop {
+            let (exited, ordered) = self.wait()?;
+            if exited {
+                self.reap()?;
+            }
+            if !ordered {
+                continue;
+            }
+            match self.equipment.channel.receive(&mut [0; ORDER_SIZE])? {
+                Some((Order::Fork { slot, worker }, _)) => match self.fork() {
+                    Ok((Some(pid), _)) => drop(self.workers.insert(pid, slot)),
+                    Ok((None, began)) => {
+                        signal_hook::low_level::unregister(self.on_child_exit);
+                        drop(self.child_exited);
+                        child::run(self.app, self.equipment, slot, worker, began.elapsed())
+                    }
+                    Err(error) => {
+                        let channel = &self.equipment.channel;
+                        channel
+                            .send(&Report::WorkerFailed { slot, failure: Failure::of(&*error) })?;
+                        channel.send(&Report::Exited { slot, pid: None, wait_status: None })?;
+                    }
+                },
+                Some((Order::Retire, _)) => self.equipment.listeners.clear(),
+                Some((Order::Load { .. }, _)) => unreachable!("a master loads once"),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// Whether a child has exited, and whether an order has come.
+    fn wait(&self) -> io::Result<(bool, bool)> {
+        let fds = [self.child_exited.as_fd(), self.equipment.channel.as_fd()];
+        let mut fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match poll(&mut fds, PollTimeout::NONE) {
+            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true)).into()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Returns twice: with the worker's pid in the master, and with none in the worker.
+    fn fork(&mut self) -> Result<(Option<Pid>, Instant), AppError> {
+        self.app.before_fork()?;
+        self.warn_of_threads();
+        sys::flush_streams();
+        let began = Instant::now();
+        let forked = sys::fork();
+        if !matches!(forked, Ok(None)) {
+            self.app.after_fork_in_master();
+        }
+        Ok((forked.map_err(|error| format!("cannot fork: {error}"))?, began))
+    }
+
+    fn reap(&mut self) -> io::Result<()> {
+        let _signals = self.child_exited.read(&mut [0; 64])?;
+        let mut outcome = Ok(());
+        self.workers.retain(|&pid, &mut slot| {
+            let wait_status = match sys::reap(Some(pid)) {
+                Ok(None) => return true,
+                Ok(Some((_, status))) => Some(status.into_raw()),
+                // The app has a SIGCHLD handler that reaps every child.
+                Err(_) => None,
+            };
+            let exited = Report::Exited { slot, pid: Some(pid.as_raw()), wait_status };
+            outcome = self.equipment.channel.send(&exited);
+            false
+        });
+        outcome
+    }
+
+    fn warn_of_threads(&mut self) {
+        let own = nix::unistd::gettid().to_string();
+        let threads = std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+        let names: Vec<String> = (threads.filter(|thread| thread.file_name() != *own))
+            .filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok())
+            .map(|name| name.trim_end().to_owned())
+            .collect();
+        if !names.is_empty() && names != self.other_threads {
+            tracing::warn!(
+                threads = names.join(", "),
+                help = "start them after the fork",
+                "the master has other threads: workers will lack them, and any lock they hold stays locked"
+            );
+        }
+        self.other_threads = names;
+    }
+}

@@ -1,0 +1,212 @@
+//! Who runs. The supervisor's main thread writes it, and those that measure read it.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use coldfork_probe::{Counters, FaultTally, Inheritance};
+use coldfork_worker::scoreboard::{Scoreboard, Slot};
+use nix::unistd::Pid;
+
+use crate::Settings;
+use crate::admin::Totals;
+use crate::protocol::Report;
+use crate::supervision::{State, Supervision};
+
+/// Readers copy what they need and let go before they measure, so supervision never waits long.
+#[derive(Clone)]
+pub(crate) struct SharedRoster(Arc<Mutex<Roster>>);
+
+impl SharedRoster {
+    pub(crate) fn new(roster: Roster) -> Self {
+        Self(Arc::new(Mutex::new(roster)))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Roster> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Roster {
+    pub(crate) started: Instant,
+    pub(crate) is_ready: bool,
+    pub(crate) current: Option<u32>,
+    pub(crate) masters: BTreeMap<u32, Master>,
+    /// By slot.
+    pub(crate) workers: BTreeMap<usize, Worker>,
+    /// What the workers that have left counted.
+    pub(crate) departed: Totals,
+    /// Of workers: as told to, and otherwise.
+    pub(crate) exits: [u64; 2],
+    pub(crate) loads: u64,
+    pub(crate) failed_loads: u64,
+    /// Why faults cannot be sampled.
+    pub(crate) perf_note: Option<String>,
+    scoreboard: Scoreboard,
+    /// Perf events cost a little at each fault and context switch, so they wait for a reader.
+    is_probing: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Master {
+    /// `None` once it has died. Its workers may outlive it.
+    pub(crate) pid: Option<Pid>,
+    pub(crate) settings: Option<Settings>,
+    pub(crate) load_time: Option<Duration>,
+    pub(crate) heap_pages: Arc<Vec<Range<u64>>>,
+    pub(crate) inheritance: Option<Arc<Inheritance>>,
+    pub(crate) tally: Option<Arc<FaultTally>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Worker {
+    pub(crate) number: u32,
+    pub(crate) generation: u32,
+    pub(crate) state: State,
+    pub(crate) slot: &'static Slot,
+    /// `None` until it has been forked.
+    pub(crate) pid: Option<Pid>,
+    pub(crate) fork_time: Duration,
+    pub(crate) counters: Option<Arc<Mutex<Counters>>>,
+    pub(crate) exit_faults: Option<u64>,
+}
+
+/// A pid as the probe takes it.
+pub(crate) fn number(pid: Pid) -> u32 {
+    pid.as_raw().unsigned_abs()
+}
+
+impl Roster {
+    pub(crate) fn new(scoreboard: Scoreboard, is_probing: bool) -> Self {
+        Self {
+            started: Instant::now(),
+            is_ready: false,
+            current: None,
+            masters: BTreeMap::new(),
+            workers: BTreeMap::new(),
+            departed: Totals::default(),
+            exits: [0; 2],
+            loads: 0,
+            failed_loads: 0,
+            perf_note: None,
+            scoreboard,
+            is_probing,
+        }
+    }
+
+    pub(crate) fn follow(&mut self, supervision: &Supervision) {
+        self.is_ready = supervision.is_ready();
+        for (slot, state) in supervision.states() {
+            self.workers.entry(slot).and_modify(|worker| worker.state = state);
+        }
+    }
+
+    pub(crate) fn master_started(&mut self, generation: u32, pid: Pid) {
+        self.masters.insert(generation, Master { pid: Some(pid), ..Master::default() });
+    }
+
+    pub(crate) fn configured(&mut self, generation: u32, settings: &Settings) {
+        self.masters
+            .entry(generation)
+            .and_modify(|master| master.settings = Some(settings.clone()));
+    }
+
+    pub(crate) fn add_heap_pages(&mut self, generation: u32, ranges: Vec<Range<usize>>) {
+        if let Some(master) = self.masters.get_mut(&generation) {
+            let ranges = ranges.into_iter().map(|range| range.start as u64..range.end as u64);
+            Arc::make_mut(&mut master.heap_pages).extend(ranges);
+        }
+    }
+
+    /// The master has not forked yet, so a tally attached now sees each worker's first fault.
+    pub(crate) fn loaded(&mut self, generation: u32, took: Duration) {
+        let Some(master) = self.masters.get_mut(&generation) else { return };
+        master.load_time = Some(took);
+        let Some(pid) = master.pid.filter(|_| self.is_probing).map(number) else { return };
+        master.inheritance = Inheritance::of(pid).ok().map(Arc::new);
+        match FaultTally::attach(pid) {
+            Ok(tally) => (master.tally, self.perf_note) = (Some(Arc::new(tally)), None),
+            Err(error) => {
+                if self.perf_note.replace(error.to_string()).is_none() {
+                    tracing::warn!("{error}");
+                }
+            }
+        }
+    }
+
+    /// Returns the settings that now hold.
+    pub(crate) fn promote(&mut self, generation: u32) -> Option<Settings> {
+        self.current = Some(generation);
+        self.loads += 1;
+        self.masters.get(&generation)?.settings.clone()
+    }
+
+    pub(crate) fn master_exited(&mut self, generation: u32) {
+        self.masters.entry(generation).and_modify(|master| master.pid = None);
+    }
+
+    pub(crate) fn expect_worker(&mut self, index: usize, generation: u32, number: u32) {
+        let slot = self.scoreboard.slot(index);
+        slot.reset();
+        let (state, fork_time) = (State::Forking, Duration::ZERO);
+        let (pid, counters, exit_faults) = (None, None, None);
+        let worker =
+            Worker { number, generation, state, slot, pid, fork_time, counters, exit_faults };
+        self.workers.insert(index, worker);
+    }
+
+    /// Whether `report`, from `generation`, is about the worker that holds `slot` now.
+    pub(crate) fn is_about(&self, slot: usize, generation: u32, report: &Report) -> bool {
+        let Some(worker) = self.workers.get(&slot) else { return false };
+        let is_same_process = match (report, worker.pid) {
+            (Report::Exited { pid, .. }, Some(known)) => *pid == Some(known.as_raw()),
+            _ => true,
+        };
+        worker.generation == generation && is_same_process
+    }
+
+    /// Returns the worker's number.
+    pub(crate) fn forked(&mut self, slot: usize, pid: Pid, took: Duration) -> Option<u32> {
+        let worker = self.workers.get_mut(&slot)?;
+        (worker.pid, worker.fork_time) = (Some(pid), took);
+        worker.counters = self.is_probing.then(|| Arc::new(Counters::attach(number(pid)).into()));
+        Some(worker.number)
+    }
+
+    pub(crate) fn leaving(&mut self, slot: usize, exit_faults: u64) {
+        self.workers.entry(slot).and_modify(|worker| worker.exit_faults = Some(exit_faults));
+    }
+
+    /// Moves a worker's counts into the totals, in one step, so that no total ever falls.
+    pub(crate) fn release(&mut self, slot: usize, expected: bool) -> Option<Worker> {
+        let worker = self.workers.remove(&slot)?;
+        worker.slot.vacate();
+        self.exits[usize::from(!expected)] += 1;
+        let tally = self.tally_of(&worker).cloned();
+        self.departed.add(&worker, tally.as_deref());
+        if let Some((tally, pid)) = tally.zip(worker.pid) {
+            tally.forget(number(pid));
+        }
+        Some(worker)
+    }
+
+    pub(crate) fn tally_of(&self, worker: &Worker) -> Option<&Arc<FaultTally>> {
+        self.masters.get(&worker.generation)?.tally.as_ref()
+    }
+
+    pub(crate) fn slot_of(&self, pid: Pid) -> Option<usize> {
+        self.workers.iter().find(|(_, worker)| worker.pid == Some(pid)).map(|(&slot, _)| slot)
+    }
+
+    /// A worker's number, generation and pid.
+    pub(crate) fn identify(&self, slot: usize) -> Option<(u32, u32, Pid)> {
+        let worker = self.workers.get(&slot)?;
+        Some((worker.number, worker.generation, worker.pid?))
+    }
+
+    pub(crate) fn silences(&self) -> Vec<(usize, Duration)> {
+        self.workers.iter().map(|(&slot, worker)| (slot, worker.slot.silence())).collect()
+    }
+}

@@ -1,0 +1,147 @@
+//! A server's settings, which are also its flags.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::value_parser;
+use coldfork_probe::units::{parse_bytes, parse_duration};
+use coldfork_worker::{Limits, LogFormat};
+use serde::{Deserialize, Serialize};
+
+use crate::{Bind, LogLevel};
+
+/// The most workers in a generation. The scoreboard has room for those that start and drain too.
+pub(crate) const MAX_WORKERS: u32 = 512;
+
+/// How a server runs. Each field is a flag of the same name.
+///
+/// Start from `Settings::default()`, or flatten it into a `clap` parser.
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+#[command(next_help_heading = "Server", about = None, long_about = None)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How many workers [default: $WEB_CONCURRENCY, or the CPUs that this process may use]
+    #[arg(short, long, value_name = "N")]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_WORKERS as i64))]
+    pub workers: Option<u32>,
+
+    /// Where to listen: HOST:PORT, :PORT, unix:PATH or fd://N; repeatable [default: systemd's
+    /// sockets, or :$PORT, or 127.0.0.1:8000]
+    #[arg(short, long, value_name = "ADDRESS")]
+    pub bind: Vec<Bind>,
+
+    /// Serve /stats, /metrics, /ready and the live page here, with no authentication
+    #[arg(long, value_name = "ADDRESS")]
+    pub admin: Option<Bind>,
+
+    /// How many connections may wait to be accepted
+    #[arg(long, value_name = "N", default_value_t = 4096)]
+    #[arg(value_parser = value_parser!(i32).range(1..))]
+    pub backlog: i32,
+
+    /// The permissions of a unix socket, in octal
+    #[arg(long, value_name = "MODE", default_value = "666", value_parser = octal_mode)]
+    pub socket_mode: u32,
+
+    /// Load and run the app as this user, by name or id
+    #[arg(short, long)]
+    pub user: Option<String>,
+
+    /// Load and run the app in this group, by name or id [default: the user's]
+    #[arg(short, long)]
+    pub group: Option<String>,
+
+    /// Keep the supervisor's pid in this file
+    #[arg(short, long, value_name = "FILE")]
+    pub pid: Option<PathBuf>,
+
+    /// Kill and replace a worker that is silent for this long; 0 never does
+    #[arg(short, long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
+    #[arg(help_heading = "Lifecycle")]
+    pub timeout: Duration,
+
+    /// How long a worker may drain before it is killed
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
+    #[arg(help_heading = "Lifecycle")]
+    pub graceful_timeout: Duration,
+
+    /// Give up on a generation that is not ready after this long; 0 never does
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_duration)]
+    #[arg(help_heading = "Lifecycle")]
+    pub load_timeout: Duration,
+
+    /// Recycle a worker after this many requests; 0 never does
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Lifecycle")]
+    pub max_requests: u64,
+
+    /// Add up to this many, at random, so that workers do not all recycle at once
+    #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Lifecycle")]
+    pub max_requests_jitter: u64,
+
+    /// Recycle a worker that holds more private memory than this; 0 never does
+    #[arg(long, value_name = "SIZE", default_value = "0", value_parser = parse_bytes)]
+    #[arg(help_heading = "Lifecycle")]
+    pub max_private_memory: u64,
+
+    /// How a worker leaves
+    #[arg(long, value_name = "HOW", value_enum, default_value_t, help_heading = "Lifecycle")]
+    pub exit: Exit,
+
+    /// How log lines are written
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t, help_heading = "Logs")]
+    pub log_format: LogFormat,
+
+    /// The least that is logged
+    #[arg(long, value_name = "LEVEL", value_enum, default_value_t, help_heading = "Logs")]
+    #[arg(ignore_case = true)]
+    pub log_level: LogLevel,
+
+    /// Append the log to this file; - is stderr [default: -]
+    #[arg(long, alias = "error-logfile", value_name = "FILE", help_heading = "Logs")]
+    pub log_file: Option<PathBuf>,
+
+    /// Append a line for each request to this file; - is stdout
+    #[arg(long, alias = "access-log", value_name = "FILE", help_heading = "Logs")]
+    pub access_logfile: Option<PathBuf>,
+
+    /// What a worker refuses.
+    #[command(flatten)]
+    pub limits: Limits,
+}
+
+/// How a worker leaves once it has drained.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Exit {
+    /// Flush, then `_exit`
+    #[default]
+    Quick,
+    /// Free the app first, which copies the heap that it walks
+    Teardown,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        use clap::{Args, Command, FromArgMatches};
+        let no_flags = Self::augment_args(Command::new("settings")).get_matches_from([""]);
+        Self::from_arg_matches(&no_flags).expect("no setting is required")
+    }
+}
+
+impl Settings {
+    /// `workers`, or its default. The standard library reads the cgroup's CPU limit and the
+    /// affinity mask.
+    pub fn worker_count(&self) -> u32 {
+        let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
+        self.workers.unwrap_or_else(cpus).clamp(1, MAX_WORKERS)
+    }
+
+    /// `bind`, or its default.
+    pub fn binds(&self) -> Vec<Bind> {
+        if self.bind.is_empty() { vec![Bind::default()] } else { self.bind.clone() }
+    }
+}
+
+fn octal_mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777).ok_or("give a mode such as 660")
+}

@@ -1,0 +1,297 @@
+//! Every decision of the supervisor, as a pure state machine from events to actions.
+//!
+//! An event only records what happened. Then [`plan`] compares what runs with what should, and
+//! orders the difference. So no order of events needs a case of its own.
+
+mod backoff;
+mod plan;
+mod terms;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use coldfork_worker::scoreboard::HEARTBEAT;
+use nix::sys::signal::Signal;
+
+use self::backoff::Backoff;
+pub(crate) use self::terms::{Action, Ending, Event, Policy, State};
+use crate::protocol::Failure;
+use crate::settings::MAX_WORKERS;
+
+pub(crate) struct Supervision {
+    generations: BTreeMap<u32, Generation>,
+    workers: BTreeMap<usize, Worker>,
+    /// The last policy that served, which times a master until it has read its own.
+    policy: Policy,
+    started: u32,
+    /// However many reloads are asked for during one, they come to one more.
+    reload_wanted: bool,
+    master_failures: Backoff,
+    stop: Option<Stop>,
+    actions: Vec<Action>,
+    now: Instant,
+}
+
+struct Generation {
+    stage: Stage,
+    has_master: bool,
+    policy: Policy,
+    /// What TTIN and TTOU have added to the policy's workers.
+    extra_workers: i32,
+    since: Instant,
+    crashes: Backoff,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Loading,
+    /// Loaded, and waiting for all of its workers to serve.
+    Starting,
+    Current,
+    /// Replaced, failed or stopping: its workers drain.
+    Retired,
+    /// Killed, and waiting for its master to be reaped.
+    Ended,
+}
+
+struct Worker {
+    generation: u32,
+    number: u32,
+    state: State,
+    /// When it entered that state.
+    since: Instant,
+}
+
+#[derive(Clone, Copy)]
+enum Dismissal {
+    Drain,
+    Quit,
+    Overdue,
+    Silent,
+    Kill,
+}
+
+struct Stop {
+    graceful: bool,
+    outcome: Result<(), Failure>,
+}
+
+impl Generation {
+    fn is_candidate(&self) -> bool {
+        matches!(self.stage, Stage::Loading | Stage::Starting)
+    }
+
+    fn wanted_workers(&self) -> u32 {
+        self.policy.workers.saturating_add_signed(self.extra_workers).clamp(1, MAX_WORKERS)
+    }
+}
+
+impl Supervision {
+    pub(crate) fn new(policy: Policy, now: Instant) -> Self {
+        Self {
+            generations: BTreeMap::new(),
+            workers: BTreeMap::new(),
+            policy,
+            started: 0,
+            reload_wanted: false,
+            master_failures: Backoff::default(),
+            stop: None,
+            actions: Vec::new(),
+            now,
+        }
+    }
+
+    pub(crate) fn handle(&mut self, event: Event, now: Instant) -> Vec<Action> {
+        self.now = now;
+        self.record(event);
+        self.plan();
+        std::mem::take(&mut self.actions)
+    }
+
+    /// Each worker's slot and state.
+    pub(crate) fn states(&self) -> impl Iterator<Item = (usize, State)> {
+        self.workers.iter().map(|(&slot, worker)| (slot, worker.state))
+    }
+
+    /// Whether a new connection would be served.
+    pub(crate) fn is_ready(&self) -> bool {
+        self.current().is_some() && self.workers.values().any(|worker| worker.state.accepts())
+    }
+
+    fn record(&mut self, event: Event) {
+        match event {
+            Event::Tick => {}
+            Event::Reload => self.reload_wanted = true,
+            Event::Stop => self.begin_stop(true, Ok(())),
+            Event::Quit => self.begin_stop(false, Ok(())),
+            Event::Scale(by) => {
+                for generation in self.generations.values_mut() {
+                    let wanted = generation.wanted_workers().saturating_add_signed(by);
+                    let wanted = wanted.clamp(1, MAX_WORKERS);
+                    generation.extra_workers = wanted as i32 - generation.policy.workers as i32;
+                }
+            }
+            Event::Configured { generation, policy } => {
+                if let Some(generation) = self.generations.get_mut(&generation) {
+                    generation.policy = policy;
+                }
+            }
+            Event::Loaded { generation } => {
+                if let Some(generation) = self.generations.get_mut(&generation)
+                    && generation.stage == Stage::Loading
+                {
+                    generation.stage = Stage::Starting;
+                }
+            }
+            Event::LoadFailed { generation, failure } => self.master_failed(generation, failure),
+            Event::MasterNotStarted { generation, failure } => {
+                self.master_gone(generation, failure)
+            }
+            Event::MasterExited { generation, ending } => {
+                let failure = Failure::new(format!("the master {ending} before it was ready"));
+                self.master_gone(generation, failure);
+            }
+            Event::Forked { slot } => self.advance(slot, State::Starting),
+            Event::Serving { slot } => self.advance(slot, State::Serving),
+            Event::Spent { slot } => self.advance(slot, State::Spent),
+            Event::Silent { slot, silence } => self.silent(slot, silence),
+            Event::WorkerFailed { slot, failure } => {
+                if let Some(worker) = self.workers.get(&slot) {
+                    self.reject(worker.generation, failure);
+                }
+            }
+            Event::WorkerExited { slot, ending } => self.worker_exited(slot, ending),
+        }
+    }
+
+    fn begin_stop(&mut self, graceful: bool, outcome: Result<(), Failure>) {
+        match &mut self.stop {
+            Some(stop) => stop.graceful &= graceful,
+            None => {
+                self.stop = Some(Stop { graceful, outcome });
+                self.actions.push(Action::Stopping);
+            }
+        }
+    }
+
+    /// A master that has reported a failure obeys no more orders.
+    fn master_failed(&mut self, number: u32, failure: Failure) {
+        if self.current() == Some(number) {
+            self.actions.push(Action::KillMaster { generation: number });
+        }
+        self.reject(number, failure);
+    }
+
+    /// Its workers serve on, as the supervisor's children, until a new generation is ready.
+    fn master_gone(&mut self, number: u32, failure: Failure) {
+        let Some(generation) = self.generations.get_mut(&number) else { return };
+        generation.has_master = false;
+        if generation.stage == Stage::Current {
+            self.master_failures.fail(self.now);
+        }
+        self.reject(number, failure);
+        for slot in self.slots_of(number, |worker| worker.state == State::Forking) {
+            self.release(slot, Ending::default());
+        }
+    }
+
+    fn silent(&mut self, slot: usize, silence: Duration) {
+        let Some(worker) = self.workers.get(&slot) else { return };
+        let (generation, state) = (worker.generation, worker.state);
+        let timeout = self.generations[&generation].policy.timeout;
+        if timeout.is_none_or(|timeout| silence.saturating_sub(HEARTBEAT) <= timeout) {
+            return;
+        }
+        if state == State::Forking {
+            self.actions.push(Action::KillMaster { generation });
+        } else {
+            self.dismiss(slot, Dismissal::Silent);
+            let message = "a worker was silent for --timeout before the generation was ready";
+            self.reject(generation, Failure::new(message));
+        }
+    }
+
+    fn worker_exited(&mut self, slot: usize, ending: Ending) {
+        let Some(worker) = self.release(slot, ending) else { return };
+        if worker.state >= State::Draining {
+            return;
+        }
+        let number = worker.generation;
+        self.reject(number, Failure::new(format!("a worker {ending} as it started")));
+        if let Some(generation) = self.generations.get_mut(&number)
+            && generation.stage == Stage::Current
+        {
+            let wait = generation.crashes.fail(self.now);
+            if !wait.is_zero() {
+                self.actions.push(Action::BackOff { generation: number, wait });
+            }
+        }
+    }
+
+    /// Gives up on a generation, if it has not served yet. If none has, the server ends.
+    fn reject(&mut self, number: u32, failure: Failure) {
+        if !self.generations.get(&number).is_some_and(Generation::is_candidate) {
+            return;
+        }
+        self.retire(number);
+        if self.current().is_some() {
+            self.master_failures.fail(self.now);
+            self.actions.push(Action::Reject { generation: number, failure });
+        } else {
+            self.begin_stop(false, Err(failure));
+        }
+    }
+
+    fn retire(&mut self, number: u32) {
+        if let Some(generation) = self.generations.get_mut(&number)
+            && !matches!(generation.stage, Stage::Retired | Stage::Ended)
+        {
+            generation.stage = Stage::Retired;
+            self.actions.push(Action::Retire { generation: number });
+        }
+    }
+
+    fn release(&mut self, slot: usize, ending: Ending) -> Option<Worker> {
+        let worker = self.workers.remove(&slot)?;
+        let expected = worker.state >= State::Draining && ending.code() == Some(0);
+        self.actions.push(Action::Release { slot, ending, expected });
+        Some(worker)
+    }
+
+    /// Moves a worker on to `state`, unless it is there or past it.
+    fn advance(&mut self, slot: usize, state: State) {
+        if let Some(worker) = self.workers.get_mut(&slot).filter(|worker| worker.state < state) {
+            (worker.state, worker.since) = (state, self.now);
+        }
+    }
+
+    /// Signals a worker once, if its pid is known and it has not been told worse.
+    fn dismiss(&mut self, slot: usize, why: Dismissal) {
+        use Signal::{SIGABRT, SIGINT, SIGKILL, SIGTERM};
+        let (state, signal, reason) = match why {
+            Dismissal::Drain => (State::Draining, SIGTERM, None),
+            Dismissal::Quit => (State::Dying, SIGINT, None),
+            Dismissal::Overdue => {
+                (State::Dying, SIGINT, Some("a worker outlasted --graceful-timeout"))
+            }
+            Dismissal::Silent => (State::Dying, SIGABRT, Some("a worker was silent for --timeout")),
+            Dismissal::Kill => (State::Killed, SIGKILL, Some("killing a worker that has not left")),
+        };
+        if (State::Starting..state).contains(&self.workers[&slot].state) {
+            self.advance(slot, state);
+            self.actions.push(Action::Signal { slot, signal, reason });
+        }
+    }
+
+    fn current(&self) -> Option<u32> {
+        let mut generations = self.generations.iter();
+        generations.find(|(_, generation)| generation.stage == Stage::Current).map(|(&n, _)| n)
+    }
+
+    fn slots_of(&self, generation: u32, wanted: impl Fn(&Worker) -> bool) -> Vec<usize> {
+        let workers = self.workers.iter().filter(|(_, worker)| worker.generation == generation);
+        workers.filter(|(_, worker)| wanted(worker)).map(|(&slot, _)| slot).collect()
+    }
+}

@@ -1,0 +1,179 @@
+//! From what runs to what should: the actions that close the gap.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use coldfork_worker::scoreboard::SLOTS;
+
+use super::{
+    Action, Backoff, Dismissal, Ending, Failure, Generation, Stage, State, Supervision, Worker,
+};
+
+/// Each generation holds a whole heap, so a reload waits while there are this many.
+pub(super) const MAX_GENERATIONS: usize = 4;
+/// Recycling waits while this many workers drain, or twice the number wanted if that is more.
+pub(super) const DRAINING_AT_ONCE: u32 = 8;
+/// How long a worker has between a fatal signal and SIGKILL.
+const LAST_WORDS: Duration = Duration::from_secs(1);
+/// How long to wait for news of a killed worker. Its master may be stopped.
+const UNREAPED: Duration = Duration::from_secs(5);
+
+impl Supervision {
+    pub(super) fn plan(&mut self) {
+        self.enforce_deadlines();
+        for number in self.generations.keys().copied().collect::<Vec<_>>() {
+            if self.stop.is_some() {
+                self.retire(number);
+            }
+            if matches!(self.generations[&number].stage, Stage::Starting | Stage::Current) {
+                self.staff(number);
+                self.promote_if_ready(number);
+            }
+        }
+        for number in self.generations.keys().copied().collect::<Vec<_>>() {
+            self.wind_down(number);
+        }
+        match &self.stop {
+            None => self.start_master_if_due(),
+            Some(stop) if self.generations.is_empty() => {
+                self.actions.push(Action::Exit(stop.outcome.clone()));
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn enforce_deadlines(&mut self) {
+        for slot in self.workers.keys().copied().collect::<Vec<_>>() {
+            let Worker { generation, state, since, .. } = self.workers[&slot];
+            let Generation { stage, policy, .. } = self.generations[&generation];
+            let waited = self.now - since;
+            match state {
+                State::Forking if stage == Stage::Retired && waited > LAST_WORDS => {
+                    self.actions.push(Action::KillMaster { generation });
+                }
+                State::Draining if waited > policy.graceful_timeout => {
+                    self.dismiss(slot, Dismissal::Overdue);
+                }
+                State::Dying if waited > LAST_WORDS => {
+                    self.dismiss(slot, Dismissal::Kill);
+                }
+                State::Killed if waited > UNREAPED => drop(self.release(slot, Ending::default())),
+                _ => {}
+            }
+        }
+        if let Some((&number, candidate)) = self.generations.iter().find(|(_, g)| g.is_candidate())
+            && let Some(limit) = candidate.policy.load_timeout
+            && self.now - candidate.since > limit
+        {
+            let limit = humantime::format_duration(limit);
+            let message =
+                format!("the app was not ready after {limit}\nhelp: raise --load-timeout");
+            self.reject(number, Failure::new(message));
+        }
+    }
+
+    /// Keeps one worker of each number, and drains a spent one once its replacement serves.
+    fn staff(&mut self, number: u32) {
+        let generation = &self.generations[&number];
+        let wanted = generation.wanted_workers();
+        let can_fork = generation.has_master && generation.crashes.allows(self.now);
+        let coming = self.numbers_of(number, |state| state < State::Serving);
+        let serving = self.numbers_of(number, |state| state == State::Serving);
+        let spent = self.numbers_of(number, |state| state == State::Spent);
+
+        let is_surplus = |worker: &Worker| {
+            worker.number >= wanted
+                || worker.state == State::Spent && serving.contains(&worker.number)
+        };
+        for slot in self.slots_of(number, is_surplus) {
+            self.dismiss(slot, Dismissal::Drain);
+        }
+
+        // A replacement on its way will soon send one more to drain.
+        let draining =
+            self.workers.values().filter(|worker| worker.state >= State::Draining).count();
+        let mut leaving = (draining + spent.intersection(&coming).count()) as u32;
+        for worker in
+            (0..wanted).filter(|n| can_fork && !coming.contains(n) && !serving.contains(n))
+        {
+            if spent.contains(&worker) {
+                if leaving >= DRAINING_AT_ONCE.max(2 * wanted) {
+                    continue;
+                }
+                leaving += 1;
+            }
+            let Some(slot) = (0..SLOTS).find(|slot| !self.workers.contains_key(slot)) else {
+                return;
+            };
+            let (state, since) = (State::Forking, self.now);
+            self.workers.insert(slot, Worker { generation: number, number: worker, state, since });
+            self.actions.push(Action::Fork { generation: number, slot, worker });
+        }
+    }
+
+    fn promote_if_ready(&mut self, number: u32) {
+        let Generation { stage, policy, .. } = self.generations[&number];
+        let workers = self.generations[&number].wanted_workers();
+        if stage != Stage::Starting
+            || self.numbers_of(number, State::accepts).len() < workers as usize
+        {
+            return;
+        }
+        if let Some(old) = self.current() {
+            self.retire(old);
+        }
+        self.generations.entry(number).and_modify(|generation| generation.stage = Stage::Current);
+        self.policy = policy;
+        self.actions.push(Action::Promote { generation: number, workers });
+    }
+
+    fn wind_down(&mut self, number: u32) {
+        if self.generations[&number].stage == Stage::Retired {
+            let slots = self.slots_of(number, |_| true);
+            for &slot in &slots {
+                match &self.stop {
+                    Some(stop) if !stop.graceful => self.dismiss(slot, Dismissal::Quit),
+                    _ => self.dismiss(slot, Dismissal::Drain),
+                }
+            }
+            if slots.is_empty() {
+                self.generations.entry(number).and_modify(|retired| retired.stage = Stage::Ended);
+                self.actions.push(Action::End { generation: number });
+            }
+        }
+        if let Generation { stage: Stage::Ended, has_master: false, .. } = self.generations[&number]
+        {
+            self.generations.remove(&number);
+        }
+    }
+
+    fn start_master_if_due(&mut self) {
+        let current = self.current().map(|number| &self.generations[&number]);
+        let lacks_master = current.is_none_or(|current| !current.has_master);
+        let is_due = self.reload_wanted || lacks_master && self.master_failures.allows(self.now);
+        let is_busy = self.generations.values().any(Generation::is_candidate);
+        if !is_due || is_busy || self.generations.len() >= MAX_GENERATIONS {
+            return;
+        }
+        let is_reload = std::mem::take(&mut self.reload_wanted) && current.is_some();
+        // A reload goes back to the configured number of workers, as gunicorn's does.
+        let extra_workers =
+            current.filter(|_| !is_reload).map_or(0, |current| current.extra_workers);
+        self.started += 1;
+        let generation = Generation {
+            stage: Stage::Loading,
+            has_master: true,
+            policy: self.policy,
+            extra_workers,
+            since: self.now,
+            crashes: Backoff::default(),
+        };
+        self.generations.insert(self.started, generation);
+        self.actions.push(Action::StartMaster { generation: self.started, is_reload });
+    }
+
+    fn numbers_of(&self, generation: u32, wanted: impl Fn(State) -> bool) -> BTreeSet<u32> {
+        let workers = self.workers.values().filter(|worker| worker.generation == generation);
+        workers.filter(|worker| wanted(worker.state)).map(|worker| worker.number).collect()
+    }
+}

@@ -1,0 +1,200 @@
+//! The words that [`Supervision`](super::Supervision) hears and says.
+
+use std::fmt;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::Settings;
+use crate::protocol::Failure;
+
+/// Something that has happened. A worker is known by its scoreboard slot.
+#[derive(Clone, Debug)]
+pub(crate) enum Event {
+    /// Time has passed.
+    Tick,
+    Reload,
+    /// Drain, then exit.
+    Stop,
+    /// Exit now.
+    Quit,
+    /// So many workers more, or fewer.
+    Scale(i32),
+    Configured {
+        generation: u32,
+        policy: Policy,
+    },
+    Loaded {
+        generation: u32,
+    },
+    LoadFailed {
+        generation: u32,
+        failure: Failure,
+    },
+    MasterNotStarted {
+        generation: u32,
+        failure: Failure,
+    },
+    MasterExited {
+        generation: u32,
+        ending: Ending,
+    },
+    Forked {
+        slot: usize,
+    },
+    Serving {
+        slot: usize,
+    },
+    /// It has reached a limit, and is due for recycling.
+    Spent {
+        slot: usize,
+    },
+    Silent {
+        slot: usize,
+        silence: Duration,
+    },
+    /// It could not start or serve, and is about to exit.
+    WorkerFailed {
+        slot: usize,
+        failure: Failure,
+    },
+    WorkerExited {
+        slot: usize,
+        ending: Ending,
+    },
+}
+
+/// Something for the supervisor to do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    StartMaster {
+        generation: u32,
+        is_reload: bool,
+    },
+    /// All its workers serve: it is now the current generation.
+    Promote {
+        generation: u32,
+        workers: u32,
+    },
+    /// A generation failed, and the current one serves on.
+    Reject {
+        generation: u32,
+        failure: Failure,
+    },
+    /// It will fork no more, and can let its listeners go.
+    Retire {
+        generation: u32,
+    },
+    /// Kill its master, and leave its workers serving.
+    KillMaster {
+        generation: u32,
+    },
+    /// Kill all that is left of it.
+    End {
+        generation: u32,
+    },
+    Fork {
+        generation: u32,
+        slot: usize,
+        worker: u32,
+    },
+    /// With a reason if it is worth a warning.
+    Signal {
+        slot: usize,
+        signal: Signal,
+        reason: Option<&'static str>,
+    },
+    /// The worker is gone, and its slot is free.
+    Release {
+        slot: usize,
+        ending: Ending,
+        expected: bool,
+    },
+    /// Workers keep dying, so the next fork waits.
+    BackOff {
+        generation: u32,
+        wait: Duration,
+    },
+    /// The server has begun to stop.
+    Stopping,
+    Exit(Result<(), Failure>),
+}
+
+/// The settings that supervision goes by. Each generation has its own.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    pub(crate) workers: u32,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) graceful_timeout: Duration,
+    pub(crate) load_timeout: Option<Duration>,
+}
+
+impl Policy {
+    pub(crate) fn of(settings: &Settings) -> Self {
+        let unless_zero = |time: Duration| (!time.is_zero()).then_some(time);
+        Self {
+            workers: settings.worker_count(),
+            timeout: unless_zero(settings.timeout),
+            graceful_timeout: settings.graceful_timeout,
+            load_timeout: unless_zero(settings.load_timeout),
+        }
+    }
+}
+
+/// Where a worker is in its life. It only ever moves down this list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum State {
+    /// Its master has the order, and its pid is not known yet.
+    Forking,
+    Starting,
+    Serving,
+    /// It serves until its replacement does.
+    Spent,
+    Draining,
+    /// It has a moment to flush, or to log its stack.
+    Dying,
+    Killed,
+}
+
+impl State {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Forking | Self::Starting => "starting",
+            Self::Serving => "serving",
+            Self::Spent => "recycling",
+            Self::Draining => "draining",
+            Self::Dying | Self::Killed => "stopping",
+        }
+    }
+
+    pub(crate) fn accepts(self) -> bool {
+        matches!(self, Self::Serving | Self::Spent)
+    }
+}
+
+/// How a process ended, if anyone saw.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Ending(pub(crate) Option<ExitStatus>);
+
+impl Ending {
+    pub(crate) fn code(self) -> Option<i32> {
+        self.0?.code()
+    }
+
+    pub(crate) fn signal(self) -> Option<String> {
+        let number = self.0?.signal()?;
+        Some(Signal::try_from(number).map_or(number.to_string(), |signal| signal.to_string()))
+    }
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.code(), self.signal()) {
+            (Some(code), _) => write!(f, "exited with code {code}"),
+            (_, Some(signal)) => write!(f, "was killed by {signal}"),
+            _ => write!(f, "ended"),
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! The system calls that have no safe wrapper.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
+use nix::errno::Errno;
+use nix::sys::signal::{SigHandler, Signal};
+use nix::unistd::{ForkResult, Pid};
+
+/// From `<asm-generic/fcntl.h>`, which `libc` has for few targets.
+const F_SETSIG: libc::c_int = 10;
+
+/// Forks, and returns the child's pid in the parent.
+pub(crate) fn fork() -> io::Result<Option<Pid>> {
+    // SAFETY: the master starts no threads, so the child finds no state half changed. The app may
+    // have started some, which the master warns of. They do not exist in the child, so a lock that
+    // one of them held stays locked, and what it guards stays out of reach: a hang, which the
+    // heartbeat catches. libc's own locks are reset by its fork handlers.
+    Ok(match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Some(child),
+        ForkResult::Child => None,
+    })
+}
+
+/// Ends this process without running destructors or `atexit` handlers.
+pub(crate) fn exit_now(code: i32) -> ! {
+    // SAFETY: it takes no pointer, and never returns.
+    unsafe { libc::_exit(code) }
+}
+
+/// Empties the output buffers of Rust and C, which a fork would double and `_exit` would lose.
+pub(crate) fn flush_streams() {
+    let _ = io::Write::flush(&mut io::stdout());
+    // SAFETY: a null stream means all of them.
+    unsafe { libc::fflush(std::ptr::null_mut()) };
+}
+
+/// Reaps `child`, or any child, if it has ended.
+///
+/// `nix::sys::wait` reaps a child killed by a real-time signal and then returns only an error.
+pub(crate) fn reap(child: Option<Pid>) -> io::Result<Option<(Pid, ExitStatus)>> {
+    let mut status = 0;
+    // SAFETY: `status` outlives the call.
+    let pid = unsafe { libc::waitpid(child.map_or(-1, Pid::as_raw), &mut status, libc::WNOHANG) };
+    Ok((Errno::result(pid)? != 0).then(|| (Pid::from_raw(pid), ExitStatus::from_raw(status))))
+}
+
+/// Has the kernel send SIGKILL to `group` when the pipe that `reader` reads loses its last writer.
+pub(crate) fn kill_on_hangup(reader: BorrowedFd<'_>, group: Pid) -> io::Result<()> {
+    let steps = [
+        (libc::F_SETOWN, -group.as_raw()),
+        (F_SETSIG, libc::SIGKILL),
+        (libc::F_SETFL, libc::O_ASYNC),
+    ];
+    for (command, argument) in steps {
+        // SAFETY: each of these commands takes an integer.
+        Errno::result(unsafe { libc::fcntl(reader.as_raw_fd(), command, argument) })?;
+    }
+    Ok(())
+}
+
+/// A descriptor of our own for what was inherited as `fd`, which is left open.
+pub(crate) fn duplicate(fd: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: the command takes an integer, and fails if `fd` is not open.
+    let copy = Errno::result(unsafe { libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, 3) })?;
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
+}
+
+/// Takes over `fd`, which the kernel or the supervisor has just given to this process.
+///
+/// Private to the crate, whose two callers each pass a number once: one from `SCM_RIGHTS`, and
+/// one that the supervisor opened for this very process.
+pub(crate) fn adopt(fd: RawFd) -> io::Result<OwnedFd> {
+    close_on_exec(fd)?;
+    // SAFETY: it is open, as the call above showed, and nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+}
+
+/// Keeps `fd` from the programs that this process runs.
+pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
+    // SAFETY: the command takes an integer, and fails if `fd` is not open.
+    Errno::result(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) })?;
+    Ok(())
+}
+
+/// Ignores `signal`, here and in all children.
+pub(crate) fn ignore(signal: Signal) -> io::Result<()> {
+    // SAFETY: no handler is installed, so no code runs in a signal's context.
+    unsafe { nix::sys::signal::signal(signal, SigHandler::SigIgn) }?;
+    Ok(())
+}
+
+/// Reseeds C's `rand`, `random` and `drand48`.
+pub(crate) fn reseed_libc(seed: u64) {
+    // SAFETY: both only store their argument, and a new worker has one thread.
+    unsafe {
+        libc::srand(seed as _);
+        libc::srand48((seed >> 32) as _);
+    }
+}
+
+/// Gives back the pages that `malloc` holds free. A worker would copy them to use them.
+pub(crate) fn trim_malloc() {
+    // SAFETY: it releases only memory that is not allocated.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
