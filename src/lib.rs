@@ -1,9 +1,45 @@
 //! A fork-aware prefork server runtime.
+//!
+//! Implement [`App`] and hand its loader to [`run`]. The app is loaded once, in a master, and every
+//! worker inherits it. Your program gets the flags, signals, reloads, limits and metrics of
+//! `coldfork serve`.
+//!
+//! ```no_run
+//! use coldfork::{App, Peer, Request, Response};
+//!
+//! struct Motto(String);
+//!
+//! impl App for Motto {
+//!     async fn handle(&self, _: Request, _: &Peer) -> Response {
+//!         Response::new(self.0.clone().into())
+//!     }
+//! }
+//!
+//! fn main() -> std::process::ExitCode {
+//!     coldfork::run(|| Ok(Motto(std::fs::read_to_string("motto.txt")?)))
+//! }
+//! ```
+//!
+//! An app whose objects form a graph can keep them in the managed [`heap`], and freeze it before
+//! the fork. `examples/` has one.
 
+#[doc(hidden)]
+pub mod cli;
+mod config;
 mod mode;
 
+use std::process::ExitCode;
+
 pub use coldfork_heap as heap;
+pub use coldfork_master::{Bind, Error, Exit, LogLevel, Settings, serve};
 pub use coldfork_worker::{
-    App, AppError, Body, CollectorStats, Identity, Peer, Request, RequestBody, Response, http,
+    App, AppError, Body, BodyError, CollectorStats, Identity, Limits, LogFormat, Peer, Request,
+    RequestBody, Response, http,
 };
 pub use mode::Mode;
+
+/// A whole `main` for a service: reads [`Settings`] from flags, `COLDFORK_*` variables and
+/// `--config`, calls [`serve`], and prints any error.
+pub fn run<A: App>(load: impl FnOnce() -> Result<A, AppError>) -> ExitCode {
+    cli::main_of_service(|settings| Ok(serve(settings, load)?)).into()
+}

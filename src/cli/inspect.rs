@@ -1,0 +1,8 @@
+//! `coldfork inspect`.
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {}
+
+pub(super) fn run(args: Args) -> anyhow::Result<()> {
+    anyhow::bail!("inspect is not built yet: {args:?}")
+}

@@ -1,0 +1,114 @@
+//! Settings from a TOML file.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Arg, Command};
+use toml::de::{DeTable, DeValue};
+
+use super::{Given, is_repeatable, key, look_up};
+
+const MAX_SIZE: u64 = 1 << 20;
+
+pub(super) fn read<'c>(path: &Path, command: &'c Command) -> anyhow::Result<Vec<Given<'c>>> {
+    let read = || {
+        ensure!(
+            path.extension().is_none_or(|extension| extension != "py"),
+            "it is Python, and settings are TOML\nhelp: --check-config prints a file to start from"
+        );
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+        ensure!(
+            bytes.len() as u64 <= MAX_SIZE,
+            "it is larger than 1 MiB\nhelp: is it the right file?"
+        );
+        let text = decode(bytes).context("it is not Unicode text\nhelp: save it as UTF-8")?;
+        parse(&text, path, command)
+    };
+    read().with_context(|| format!("cannot read settings from {}", path.display()))
+}
+
+/// UTF-8, or what a byte-order mark says.
+fn decode(bytes: Vec<u8>) -> Option<String> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
+        (pairs, []) => {
+            String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+        }
+        _ => None,
+    };
+    match &bytes[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
+    }
+}
+
+fn parse<'c>(text: &str, path: &Path, command: &'c Command) -> anyhow::Result<Vec<Given<'c>>> {
+    let line_at =
+        |offset: usize| 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let table = DeTable::parse(text).map_err(|error| {
+        let line = line_at(error.span().map_or(0, |span| span.start));
+        anyhow!("line {line}: {}\nhelp: write each line as key = \"value\"", error.message())
+    })?;
+    let mut given: Vec<Given<'c>> = Vec::new();
+    for (name, value) in table.get_ref() {
+        let (line, name, value) = (line_at(name.span().start), name.get_ref(), value.get_ref());
+        ensure!(
+            !value.is_table(),
+            "line {line}: [{name}] is a table\nhelp: put its keys at the top"
+        );
+        let setting = look_up(command, name).map_err(|(nearest, _)| {
+            anyhow!("line {line}: there is no setting {name:?}\nhelp: did you mean {nearest:?}?")
+        })?;
+        if given.iter().any(|earlier| earlier.setting == setting) {
+            bail!("line {line}: {} is set twice\nhelp: keep one", key(setting));
+        }
+        let values = values(setting, value).with_context(|| {
+            format!("line {line}: {name} cannot be that\nhelp: write it as for its flag, in quotes")
+        })?;
+        given.push(Given {
+            setting,
+            values,
+            place: format!("{name} in {}, line {line}", path.display()),
+        });
+    }
+    Ok(given)
+}
+
+fn values(setting: &Arg, value: &DeValue<'_>) -> Option<Vec<OsString>> {
+    let text = |value: &DeValue<'_>| match value {
+        DeValue::String(text) => Some(text.to_string()),
+        // 0o660 would turn into 432, and then be read as octal.
+        DeValue::Integer(number) if number.radix() == 10 => Some(number.as_str().to_owned()),
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
+        DeValue::Boolean(truth) => Some(truth.to_string()),
+        _ => None,
+    };
+    let texts: Vec<String> = match value {
+        DeValue::Array(items) => {
+            items.iter().map(|item| text(item.get_ref())).collect::<Option<_>>()?
+        }
+        single => vec![text(single)?],
+    };
+    let texts = if is_repeatable(setting) { texts } else { vec![texts.join(",")] };
+    Some(texts.into_iter().map(Into::into).collect())
+}
+
+/// The reverse: how a file would give `values`.
+pub(super) fn value(setting: &Arg, values: &[String]) -> Option<toml::Value> {
+    let plain = |text: &str| match text.parse::<i64>() {
+        Ok(number) if number.to_string() == text => number.into(),
+        _ => toml::Value::from(text),
+    };
+    Some(match values {
+        [] => return None,
+        [truth] if !setting.get_action().takes_values() => (truth == "true").into(),
+        _ if is_repeatable(setting) => {
+            toml::Value::Array(values.iter().map(|text| plain(text)).collect())
+        }
+        _ => plain(&values.join(",")),
+    })
+}

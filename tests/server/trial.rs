@@ -1,0 +1,186 @@
+//! An app that misbehaves on request. This test program runs itself to serve it.
+
+use std::cell::Cell;
+use std::pin::Pin;
+use std::process::Command;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use clap::Parser;
+use coldfork::{App, AppError, Body, Identity, Peer, Request, Response, Settings};
+use http_body::Frame;
+
+use crate::harness::{LISTEN, Server, isolated};
+
+/// The trial app's server with `args`, once it is ready.
+pub(crate) fn start(args: &[&str]) -> Server {
+    Server::spawn(&mut command(args)).ready()
+}
+
+pub(crate) fn command(args: &[&str]) -> Command {
+    launched_by(&[], &[&LISTEN[..], args].concat())
+}
+
+/// With no flags but `args`, and run by the command `launcher`.
+pub(crate) fn launched_by(launcher: &[&str], args: &[&str]) -> Command {
+    let program = std::env::current_exe().unwrap();
+    let own = [program.to_str().unwrap(), "--exact", "trial::main", "--ignored", "--nocapture"];
+    let words = [launcher, &own, &["--test-threads=1"]].concat();
+    let mut command = isolated(Command::new(words[0]));
+    command
+        .args(&words[1..])
+        .env("TRIAL_ARGS", args.join("\n"))
+        .stdout(std::process::Stdio::null());
+    command
+}
+
+/// A file that tells the app how to load. The app serves it at `/plan`.
+pub(crate) struct Plan(tempfile::NamedTempFile);
+
+impl Plan {
+    pub(crate) fn new(plan: &str) -> Self {
+        let file = Self(tempfile::NamedTempFile::new().unwrap());
+        file.set(plan);
+        file
+    }
+
+    pub(crate) fn set(&self, plan: &str) {
+        std::fs::write(&self.0, plan).unwrap();
+    }
+
+    pub(crate) fn command(&self, args: &[&str]) -> Command {
+        let mut command = command(args);
+        command.env("TRIAL_PLAN", self.0.path());
+        command
+    }
+}
+
+#[test]
+#[ignore = "not a test: the other tests run it as their server"]
+fn main() {
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        settings: Settings,
+    }
+    let Ok(args) = std::env::var("TRIAL_ARGS") else { return };
+    let Flags { settings } = Flags::parse_from(["trial"].into_iter().chain(args.lines()));
+    if let Err(error) = coldfork::serve(settings, Trial::load) {
+        eprintln!("error: {:#}", anyhow::Error::from(error));
+        std::process::exit(1);
+    }
+    std::process::exit(0);
+}
+
+struct Trial {
+    /// What the file named by `TRIAL_PLAN` said at the load.
+    plan: String,
+    forks: u32,
+    seed: u64,
+    hoard: Cell<Vec<u8>>,
+}
+
+fn plan() -> String {
+    std::env::var("TRIAL_PLAN").map_or(String::new(), |path| std::fs::read_to_string(path).unwrap())
+}
+
+fn hang() -> ! {
+    loop {
+        std::thread::park();
+    }
+}
+
+impl Trial {
+    fn load() -> Result<Self, AppError> {
+        let plan = plan();
+        match plan.as_str() {
+            "fail" => return Err("the plan was to fail".into()),
+            "abort" => std::process::exit(7),
+            "hang" => hang(),
+            "thread" => {
+                let (named, wait) = std::sync::mpsc::channel();
+                let body = move || named.send(()).map(|()| hang());
+                std::thread::Builder::new().name("pool-1".into()).spawn(body)?;
+                wait.recv()?;
+            }
+            _ => {}
+        }
+        Ok(Self { plan, forks: 0, seed: 0, hoard: Cell::default() })
+    }
+}
+
+impl App for Trial {
+    fn before_fork(&mut self) -> Result<(), AppError> {
+        self.forks += 1;
+        Ok(())
+    }
+
+    fn after_fork(&mut self, worker: &Identity) -> Result<(), AppError> {
+        self.seed = worker.seed;
+        if plan() == "fail in workers" { Err("no database".into()) } else { Ok(()) }
+    }
+
+    async fn handle(&self, mut request: Request, peer: &Peer) -> Response {
+        let text = match request.uri().path() {
+            "/plan" => self.plan.clone(),
+            "/pid" => std::process::id().to_string(),
+            "/forks" => self.forks.to_string(),
+            "/random" => format!("{} {}", self.seed, fastrand::u64(..)),
+            "/peer" => format!("{:?}", peer.remote.map(|address| address.ip())),
+            "/endless" => return Response::new(Body::stream(Endless)),
+            "/large" => "x".repeat(8 << 20),
+            "/length" => {
+                let mut length = 0;
+                while let Ok(Some(chunk)) = request.body_mut().chunk().await {
+                    length += chunk.len();
+                }
+                length.to_string()
+            }
+            "/hoard" => {
+                self.hoard.set(vec![1; 64 << 20]);
+                std::process::id().to_string()
+            }
+            "/log" => {
+                tracing::info!(text = "x".repeat(12_000), "long\nERROR forged \x1b[0m");
+                String::new()
+            }
+            "/orphan" => {
+                let script = "sleep 1000 >/dev/null 2>&1 & echo $!";
+                String::from_utf8(Command::new("sh").args(["-c", script]).output().unwrap().stdout)
+                    .unwrap()
+            }
+            "/panic" => panic!("asked to"),
+            "/exit" => std::process::exit(3),
+            "/hang" => {
+                tracing::info!("hanging");
+                hang()
+            }
+            _ => "ok".into(),
+        };
+        Response::new(text.into())
+    }
+
+    fn at_exit(&mut self) {
+        tracing::info!("at_exit ran");
+    }
+}
+
+impl Drop for Trial {
+    fn drop(&mut self) {
+        tracing::info!("the app was dropped");
+    }
+}
+
+struct Endless;
+
+impl http_body::Body for Endless {
+    type Data = Bytes;
+    type Error = AppError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, AppError>>> {
+        Poll::Ready(Some(Ok(Frame::data(Bytes::from_static(&[b'x'; 16 << 10])))))
+    }
+}
