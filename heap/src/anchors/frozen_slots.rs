@@ -1,0 +1,40 @@
+//! Pointers from permanent objects to mortal ones.
+
+use std::mem;
+
+use super::{AddressSet, Reach};
+use crate::object::Slot;
+use crate::space::Permanent;
+use crate::trace::Tracer;
+
+/// The slots of permanent objects into which the program has stored a mortal object.
+///
+/// These are all that a collection reads of the frozen heap, and their pages are copied already.
+#[derive(Default)]
+pub(crate) struct FrozenSlots {
+    recent: AddressSet<Slot>,
+    earlier: AddressSet<Slot>,
+}
+
+impl FrozenSlots {
+    pub(crate) fn insert(&mut self, slot: Slot) {
+        self.recent.insert(slot);
+    }
+
+    pub(super) fn freeze(&mut self) {
+        let Self { recent, earlier } = mem::take(self);
+        recent.into_iter().chain(earlier).for_each(Permanent::retag);
+    }
+
+    pub(super) fn keep(&mut self, tracer: &mut dyn Tracer, reach: Reach) {
+        if reach == Reach::All {
+            self.recent.extend(mem::take(&mut self.earlier));
+        }
+        for slot in mem::take(&mut self.recent) {
+            if let Some(object) = slot.get().mortal() {
+                slot.set(tracer.keep(object).into());
+                self.earlier.insert(slot);
+            }
+        }
+    }
+}

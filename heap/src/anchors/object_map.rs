@@ -1,0 +1,95 @@
+//! Maps whose keys are addresses.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasherDefault, Hasher};
+use std::mem;
+
+use super::Reach;
+use crate::trace::Tracer;
+use crate::word::Word;
+
+pub(crate) type AddressMap<K, V> = HashMap<K, V, BuildHasherDefault<AddressHasher>>;
+pub(crate) type AddressSet<K> = HashSet<K, BuildHasherDefault<AddressHasher>>;
+
+/// One folded multiplication. The allocator chooses these keys, so they need no secret.
+#[derive(Default)]
+pub(crate) struct AddressHasher(u64);
+
+impl Hasher for AddressHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_usize(byte.into()));
+    }
+
+    fn write_usize(&mut self, address: usize) {
+        let product = u128::from(self.0 ^ address as u64) * 0x9E37_79B9_7F4A_7C15;
+        self.0 = product as u64 ^ (product >> 64) as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+/// Something for each of some objects, which follows the object without keeping it alive.
+pub(crate) struct ObjectMap<T> {
+    young: AddressMap<Word, T>,
+    old: AddressMap<Word, T>,
+    frozen: AddressMap<Word, T>,
+}
+
+impl<T> Default for ObjectMap<T> {
+    fn default() -> Self {
+        Self { young: HashMap::default(), old: HashMap::default(), frozen: HashMap::default() }
+    }
+}
+
+impl<T> ObjectMap<T> {
+    pub(super) fn insert(&mut self, object: Word, value: T) {
+        let map = if object.mortal().is_some() { &mut self.young } else { &mut self.frozen };
+        map.insert(object, value);
+    }
+
+    pub(super) fn get(&self, object: Word) -> Option<&T> {
+        [&self.young, &self.old, &self.frozen].into_iter().find_map(|map| map.get(&object))
+    }
+
+    /// Whether no mortal object has an entry.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.young.is_empty() && self.old.is_empty()
+    }
+
+    /// Removes the entry of a mortal object.
+    pub(crate) fn remove(&mut self, object: Word) -> Option<T> {
+        self.young.remove(&object).or_else(|| self.old.remove(&object))
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = Word> {
+        [&self.young, &self.old, &self.frozen].into_iter().flat_map(|map| map.keys().copied())
+    }
+
+    pub(crate) fn into_entries(self) -> Vec<(Word, T)> {
+        [self.young, self.old, self.frozen].into_iter().flatten().collect()
+    }
+
+    /// Removes and returns the entries within `reach` whose objects `pick` chooses.
+    pub(super) fn extract(&mut self, reach: Reach, pick: impl Fn(Word) -> bool) -> Vec<(Word, T)> {
+        let mut picked: Vec<_> = self.young.extract_if(|&object, _| pick(object)).collect();
+        if reach == Reach::All {
+            picked.extend(self.old.extract_if(|&object, _| pick(object)));
+        }
+        picked
+    }
+
+    /// Follows the objects that moved, and drops the entries of those that died.
+    pub(super) fn update(&mut self, tracer: &dyn Tracer, reach: Reach) {
+        let old = if reach == Reach::All { mem::take(&mut self.old) } else { HashMap::default() };
+        let entries = mem::take(&mut self.young).into_iter().chain(old);
+        let follow = |(object, value)| Some((tracer.surviving_word(object)?, value));
+        self.old.extend(entries.filter_map(follow));
+    }
+
+    pub(super) fn freeze(&mut self) {
+        let entries = mem::take(&mut self.young).into_iter().chain(mem::take(&mut self.old));
+        self.frozen.extend(entries.map(|(object, value)| (object.frozen(), value)));
+    }
+}

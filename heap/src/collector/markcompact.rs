@@ -1,0 +1,71 @@
+//! `markcompact`.
+
+use std::mem;
+
+use super::trigger::Trigger;
+use super::{Outcome, Plan};
+use crate::anchors::{Anchors, Reach};
+use crate::header::Header;
+use crate::object::Object;
+use crate::options::Options;
+use crate::space::{Bump, Compaction, MIB, Permanent, Space};
+use crate::stats::Generation;
+use crate::word::Word;
+
+/// Slides what is live together in one arena, keeping its order. It collects at 1.5 times the live
+/// size, and peaks at that plus one scope's allocation.
+pub struct MarkCompact {
+    arena: Bump,
+    trigger: Trigger,
+    verify: bool,
+}
+
+impl Plan for MarkCompact {
+    fn new(options: &Options) -> Self {
+        let trigger = Trigger::new(options, 4 * MIB, 1.5);
+        Self { arena: Bump::default(), trigger, verify: options.verify }
+    }
+
+    #[inline]
+    fn allocate_fast(&mut self, header: Header) -> Option<Object> {
+        self.arena.allocate_fast(header)
+    }
+
+    fn allocate(&mut self, header: Header) -> Option<Object> {
+        self.arena.allocate(header)
+    }
+
+    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
+        Some(anchors.assigned_id(word))
+    }
+
+    #[inline]
+    fn due(&self) -> Option<Generation> {
+        self.trigger.is_reached(self.arena.size()).then_some(Generation::Old)
+    }
+
+    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+        let mut marks = Compaction::new(&self.arena);
+        let scanned = anchors.mark(&mut marks, Reach::All);
+        self.trigger.reset(marks.live_size());
+
+        let mut slide = marks.plan(&self.arena, self.trigger.at());
+        anchors.keep_strong(&mut slide, Reach::All);
+        anchors.update_weak(&slide, Reach::All);
+        slide.run(&mut self.arena, self.trigger.at(), self.verify);
+        Outcome::traced(generation, scanned)
+    }
+
+    fn surrender(&mut self, permanent: &mut Permanent) {
+        permanent.adopt(mem::take(&mut self.arena));
+        self.trigger.reset(0);
+    }
+
+    fn size(&self) -> usize {
+        self.arena.size()
+    }
+
+    fn spaces(&self) -> Vec<&dyn Space> {
+        vec![&self.arena]
+    }
+}

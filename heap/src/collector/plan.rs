@@ -1,0 +1,131 @@
+//! What the heap asks of a collector.
+
+use crate::anchors::Anchors;
+use crate::header::{Flags, Header};
+use crate::object::Object;
+use crate::options::Options;
+use crate::space::{Permanent, Space};
+use crate::stats::Generation;
+use crate::word::Word;
+
+/// What a collector has to say about one collection.
+pub(crate) struct Outcome {
+    pub(crate) generation: Generation,
+    pub(crate) scanned: usize,
+    pub(crate) unreachable: Option<usize>,
+}
+
+impl Outcome {
+    pub(crate) fn traced(generation: Generation, scanned: usize) -> Self {
+        Self { generation, scanned, unreachable: None }
+    }
+}
+
+/// A collector's policy. The defaults suit a tracing collector with one generation.
+///
+/// A plan never runs the program's code. It queues callbacks in the [`Anchors`], and returns.
+pub(crate) trait Plan: Sized {
+    /// Whether references are counted.
+    const COUNTS: bool = false;
+
+    /// The generation that a request for each one covers.
+    const GENERATIONS: [Generation; 3] = [Generation::Old; 3];
+
+    /// `options` have been checked.
+    fn new(options: &Options) -> Self;
+
+    // Inside a scope, where nothing may be freed or moved.
+
+    /// Allocates if that takes only a few instructions, and no new memory.
+    fn allocate_fast(&mut self, header: Header) -> Option<Object>;
+
+    /// Allocates, unless the kernel refuses.
+    fn allocate(&mut self, header: Header) -> Option<Object>;
+
+    /// The scope has loaded `word`.
+    #[inline]
+    fn hold(&mut self, _word: Word) {}
+
+    /// A slot or a root has gained `word`.
+    #[inline]
+    fn retain(_word: Word) {}
+
+    /// A slot or a root has lost `word`.
+    #[inline]
+    fn release(&mut self, _word: Word) {}
+
+    /// The write barrier: a slot of a guarded, mortal object has gained a mortal pointer.
+    fn remember(&mut self, _object: Object, _index: usize) {}
+
+    /// Entry `index` of the weak table is new.
+    fn watch(&mut self, anchors: &mut Anchors, index: usize) {
+        anchors.weaks.enrol(index);
+    }
+
+    /// An id for the object that `word` points to. `None` if memory ran out.
+    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize>;
+
+    // At a safepoint.
+
+    /// Frees what has no references left, and stops early if a finalizer falls due.
+    fn reap(&mut self, _anchors: &mut Anchors) {}
+
+    /// Whether the settings allow collections that the program did not ask for.
+    fn is_automatic(&self) -> bool {
+        true
+    }
+
+    /// The collection that should run now, if any.
+    fn due(&self) -> Option<Generation>;
+
+    /// `generation` is one of [`Plan::GENERATIONS`].
+    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome;
+
+    /// Ends a collection, once its callbacks have run. Returns the containers resurrected.
+    fn conclude(&mut self, _anchors: &mut Anchors) -> usize {
+        0
+    }
+
+    /// Moves every object to the place where it will stay for good.
+    fn prepare_freeze(&mut self, _anchors: &mut Anchors) {}
+
+    /// Hands over the spaces, whose objects are now all permanent, and starts afresh.
+    fn surrender(&mut self, permanent: &mut Permanent);
+
+    /// Hides the objects from collections but leaves them mortal, if this collector can.
+    fn freeze_mortal(&mut self, _sealing: bool) -> bool {
+        false
+    }
+
+    /// Undoes [`Plan::freeze_mortal`].
+    fn unfreeze(&mut self) {}
+
+    // At any time.
+
+    fn size(&self) -> usize;
+
+    fn spaces(&self) -> Vec<&dyn Space>;
+
+    /// The containers in a generation. `None` asks for those of [`Plan::freeze_mortal`].
+    fn members(&self, generation: Option<Generation>) -> Vec<Object> {
+        let mut members = Vec::new();
+        for space in self.spaces().into_iter().filter(|_| generation.is_some()) {
+            space.for_each_object(&mut |object| {
+                let header = object.header();
+                let age = match (header.has(Flags::TENURED), header.has(Flags::MATURE)) {
+                    (false, _) => Generation::Young,
+                    (true, false) => Generation::Middle,
+                    (true, true) => Generation::Old,
+                };
+                let wanted = Some(Self::GENERATIONS[age as usize]) == generation;
+                if wanted && header.is_tracked() && !header.has(Flags::PERMANENT) {
+                    members.push(object);
+                }
+            });
+        }
+        members
+    }
+
+    /// Panics unless each mortal object's count is the number of `references` to it.
+    fn verify_counts(&self, _references: &mut dyn Iterator<Item = Word>) {}
+}

@@ -1,0 +1,81 @@
+//! Finding dead cycles with no list of roots.
+//!
+//! What is left of a count, once the references from inside a set are subtracted, comes from
+//! outside it. An object with some left is reachable, and so is all that it leads to.
+
+use super::explain::{Log, Phase};
+use super::prefix::{Link, REFERENCE, Ring, count};
+use crate::header::Flags;
+use crate::object::Object;
+
+/// The flags of the members of an unreachable ring.
+pub(super) const CONDEMNED: Flags = Flags::SUSPECT.union(Flags::TENTATIVE);
+
+/// The sizes of what [`partition`] found.
+pub(super) struct Partition {
+    pub(super) reachable: usize,
+    pub(super) unreachable: usize,
+    pub(super) scanned: usize,
+}
+
+/// Moves the members of `set` that nothing outside it leads to into the empty ring `unreachable`.
+pub(super) fn partition(set: &Ring, unreachable: &Ring, log: &mut Log) -> Partition {
+    let (mut members, mut scanned) = (0, 0);
+    for object in set.iter() {
+        object.set_header(object.header().without(CONDEMNED).with(Flags::SUSPECT));
+        Link::of(object).set_gc_refs(count(object));
+        members += usize::from(object.header().is_tracked());
+        scanned += object.slots().bytes();
+    }
+    log.record(Phase::CountsCopied, set);
+
+    for object in set.iter() {
+        for_each_suspect(object, |suspect| {
+            let link = Link::of(suspect);
+            link.set_gc_refs(link.gc_refs() - REFERENCE);
+        });
+    }
+    log.record(Phase::InternalSubtracted, set);
+
+    let reachable = move_unreachable(set, unreachable);
+    log.record(Phase::Unreachable, unreachable);
+    Partition { reachable, unreachable: members - reachable, scanned }
+}
+
+/// One pass, in which the set is its own work list. Returns how many containers stay.
+fn move_unreachable(set: &Ring, unreachable: &Ring) -> usize {
+    let mut reachable = 0;
+    let mut last = set.head();
+    while let Some(object) = set.after(last) {
+        let link = Link::of(object);
+        if link.gc_refs() == 0 {
+            last.skip_next();
+            unreachable.push(object);
+            object.flag(Flags::TENTATIVE);
+            continue;
+        }
+        object.unflag(Flags::SUSPECT);
+        for_each_suspect(object, |suspect| {
+            if suspect.header().has(Flags::TENTATIVE) {
+                suspect.unflag(Flags::TENTATIVE);
+                Link::of(suspect).unlink();
+                set.push(suspect);
+            }
+            Link::of(suspect).set_gc_refs(REFERENCE);
+        });
+        reachable += usize::from(object.header().is_tracked());
+        last.join(link);
+        last = link;
+    }
+    last.join(set.head());
+    reachable
+}
+
+#[inline]
+fn for_each_suspect(holder: Object, mut visit: impl FnMut(Object)) {
+    for referent in holder.slots().filter_map(|slot| slot.get().mortal()) {
+        if referent.header().has(Flags::SUSPECT) {
+            visit(referent);
+        }
+    }
+}

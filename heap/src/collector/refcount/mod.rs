@@ -1,0 +1,328 @@
+//! `refcount`.
+
+mod controls;
+mod cycles;
+mod explain;
+mod prefix;
+mod schedule;
+mod weaks;
+
+use std::mem;
+
+use cycles::{CONDEMNED, partition};
+use explain::Log;
+pub use explain::{Phase, Snapshot, Tally};
+use prefix::{CONTAINER_PREFIX, Claim, HELD, LEAF_PREFIX, Link, REFERENCE, Ring, count, set_count};
+use schedule::Schedule;
+use weaks::WeakIndex;
+
+use super::{Outcome, Plan};
+use crate::anchors::{AddressMap, Anchors};
+use crate::header::{Flags, Header};
+use crate::object::Object;
+use crate::options::Options;
+use crate::root::Root;
+use crate::space::{Permanent, Pinned, Space};
+use crate::stats::Generation;
+use crate::word::Word;
+
+/// CPython's scheme, and the default. An object dies when its count reaches zero, and containers
+/// are searched for dead cycles in three generations.
+///
+/// A scope counts a reference to each object that it loads, so reading the heap writes to it,
+/// until [`Heap::freeze_immortal`](crate::Heap::freeze_immortal).
+pub struct Refcount {
+    containers: Pinned<CONTAINER_PREFIX>,
+    leaves: Pinned<LEAF_PREFIX>,
+    /// What the next safepoint subtracts. Freeing pushes here too, in place of recursing.
+    claims: Vec<Claim>,
+    generations: [Ring; 3],
+    frozen: Ring,
+    /// What the collection under way has found dead, while its callbacks run.
+    unreachable: Ring,
+    /// If any do, they may resurrect something. This is the generation that it would join.
+    resurrect_into: Option<usize>,
+    schedule: Schedule,
+    weaks: WeakIndex,
+    log: Log,
+}
+
+impl Refcount {
+    #[inline]
+    fn enrol(&mut self, object: Object, header: Header) -> Object {
+        if header.is_container() {
+            self.generations[0].push(object);
+            self.schedule.counts[0] += usize::from(header.is_tracked());
+        }
+        set_count(object, HELD);
+        self.claims.push(Claim::new(object, HELD));
+        object
+    }
+
+    /// Queues the finalizer of `object`, if it has one, with a reference that lasts until it runs.
+    #[cold]
+    fn finalize(object: Object, anchors: &mut Anchors) -> bool {
+        object.unflag(Flags::FINALIZER);
+        let Some(finalizer) = anchors.finalizers.remove(object.into()) else { return false };
+        Self::retain(object.into());
+        anchors.queue_finalizers(vec![(object.into(), finalizer)], |word| word);
+        true
+    }
+
+    #[inline]
+    fn free_container(&mut self, object: Object) {
+        let young = &mut self.schedule.counts[0];
+        *young = young.saturating_sub(usize::from(object.header().is_tracked()));
+        self.containers.free(object);
+    }
+
+    /// Frees the unreachable ring. Nothing outside it points in, so its own counts do not matter.
+    fn free_cycles(&mut self, anchors: &mut Anchors) {
+        for object in self.unreachable.iter() {
+            if object.header().has(Flags::WEAK) {
+                self.weaks.bury(anchors, object, is_reachable);
+            }
+            let referents = object.slots().filter_map(|slot| slot.get().mortal());
+            for referent in referents.filter(|&referent| is_reachable(referent)) {
+                drop_reference(referent, &mut self.claims);
+            }
+        }
+        let mut next = self.unreachable.after(self.unreachable.head());
+        while let Some(object) = next {
+            next = self.unreachable.after(Link::of(object));
+            self.free_container(object);
+        }
+        self.unreachable.clear();
+    }
+
+    /// Roots the unreachable ring, in place of freeing it.
+    fn save_cycles(&mut self, anchors: &mut Anchors) {
+        for object in self.unreachable.iter() {
+            object.unflag(CONDEMNED);
+            if object.header().is_tracked() {
+                anchors.garbage.push(Root::new::<Self>(anchors, object.into()));
+            }
+        }
+        self.generations[2].append(&self.unreachable);
+    }
+}
+
+fn is_reachable(object: Object) -> bool {
+    !object.header().has(CONDEMNED)
+}
+
+#[inline]
+fn drop_reference(object: Object, claims: &mut Vec<Claim>) {
+    match count(object) {
+        REFERENCE => claims.push(Claim::new(object, REFERENCE)),
+        more => set_count(object, more - REFERENCE),
+    }
+}
+
+impl Plan for Refcount {
+    const COUNTS: bool = true;
+    const GENERATIONS: [Generation; 3] = Generation::ALL;
+
+    fn new(options: &Options) -> Self {
+        Self {
+            containers: Pinned::new(options.verify),
+            leaves: Pinned::new(options.verify),
+            claims: Vec::new(),
+            generations: Default::default(),
+            frozen: Ring::default(),
+            unreachable: Ring::default(),
+            resurrect_into: None,
+            schedule: Schedule::new(options.thresholds.unwrap_or_default()),
+            weaks: WeakIndex::default(),
+            log: Log::default(),
+        }
+    }
+
+    #[inline]
+    fn allocate_fast(&mut self, header: Header) -> Option<Object> {
+        let object = match header.is_container() {
+            true => self.containers.allocate_fast(header),
+            false => self.leaves.allocate_fast(header),
+        };
+        Some(self.enrol(object?, header))
+    }
+
+    fn allocate(&mut self, header: Header) -> Option<Object> {
+        let object = match header.is_container() {
+            true => self.containers.allocate(header),
+            false => self.leaves.allocate(header),
+        };
+        Some(self.enrol(object?, header))
+    }
+
+    #[inline]
+    fn hold(&mut self, word: Word) {
+        if let Some(object) = word.mortal()
+            && count(object) & HELD == 0
+        {
+            set_count(object, count(object) | HELD);
+            self.claims.push(Claim::new(object, HELD));
+        }
+    }
+
+    #[inline]
+    fn retain(word: Word) {
+        if let Some(object) = word.mortal() {
+            set_count(object, count(object) + REFERENCE);
+        }
+    }
+
+    #[inline]
+    fn release(&mut self, word: Word) {
+        if let Some(object) = word.mortal() {
+            drop_reference(object, &mut self.claims);
+        }
+    }
+
+    fn watch(&mut self, anchors: &mut Anchors, index: usize) {
+        self.weaks.watch(anchors, index);
+    }
+
+    fn id(&mut self, _: &mut Anchors, word: Word) -> Option<usize> {
+        word.object().map(Object::address)
+    }
+
+    fn reap(&mut self, anchors: &mut Anchors) {
+        anchors.roots.drain_dropped(|word| self.release(word));
+        while let Some(claim) = self.claims.pop() {
+            let (object, share) = claim.parts();
+            let left = count(object) - share;
+            set_count(object, left);
+            if left != 0 {
+                continue;
+            }
+            let header = object.header();
+            if header.has(Flags::FINALIZER | Flags::WEAK) {
+                if header.has(Flags::FINALIZER) && Self::finalize(object, anchors) {
+                    return;
+                }
+                self.weaks.bury(anchors, object, |_| true);
+            }
+            if header.is_container() {
+                // Backwards, so that the first slot's object comes off the stack first.
+                object.slots().rev().for_each(|slot| self.release(slot.get()));
+                Link::of(object).unlink();
+                self.free_container(object);
+            } else {
+                self.leaves.free(object);
+            }
+        }
+        self.containers.trim();
+        self.leaves.trim();
+    }
+
+    fn is_automatic(&self) -> bool {
+        self.schedule.is_automatic()
+    }
+
+    #[inline]
+    fn due(&self) -> Option<Generation> {
+        self.schedule.due()
+    }
+
+    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+        let (younger, rest) = self.generations.split_at(generation as usize);
+        let set = &rest[0];
+        younger.iter().for_each(|ring| set.append(ring));
+        let found = partition(set, &self.unreachable, &mut self.log);
+        if let Some(older) = rest.get(1) {
+            older.append(set);
+        } else {
+            self.claims.shrink_to(1 << 16);
+        }
+        self.schedule.collected(generation, found.reachable);
+
+        // Weak references clear first, so that no finalizer can reach the dead through one.
+        let flagged = |flag| self.unreachable.iter().filter(move |it| it.header().has(flag));
+        if !anchors.weaks.is_empty() {
+            for object in flagged(Flags::WEAK) {
+                self.weaks.clear(anchors, object, is_reachable);
+            }
+        }
+        if !anchors.finalizers.is_empty() {
+            for object in flagged(Flags::FINALIZER) {
+                Self::finalize(object, anchors);
+            }
+        }
+        self.resurrect_into = (!anchors.due.is_empty()).then_some((generation as usize + 1).min(2));
+        Outcome { generation, scanned: found.scanned, unreachable: Some(found.unreachable) }
+    }
+
+    fn conclude(&mut self, anchors: &mut Anchors) -> usize {
+        if self.unreachable.is_empty() {
+            return 0;
+        }
+        let mut resurrected = 0;
+        if let Some(generation) = self.resurrect_into.take() {
+            let suspects = mem::take(&mut self.unreachable);
+            resurrected = partition(&suspects, &self.unreachable, &mut Log::default()).reachable;
+            self.generations[generation].append(&suspects);
+        }
+        self.log.record(Phase::Garbage, &self.unreachable);
+        if anchors.save_all {
+            self.save_cycles(anchors);
+        } else {
+            self.free_cycles(anchors);
+        }
+        resurrected
+    }
+
+    fn surrender(&mut self, permanent: &mut Permanent) {
+        self.containers.surrender(permanent);
+        self.leaves.surrender(permanent);
+        self.generations.iter().chain([&self.frozen]).for_each(Ring::clear);
+        self.claims = Vec::new();
+        self.weaks = WeakIndex::default();
+        self.schedule.frozen();
+    }
+
+    fn freeze_mortal(&mut self, sealing: bool) -> bool {
+        self.generations.iter().for_each(|ring| self.frozen.append(ring));
+        self.claims.shrink_to_fit();
+        self.schedule.frozen();
+        if sealing {
+            self.containers.seal();
+            self.leaves.seal();
+        }
+        true
+    }
+
+    fn unfreeze(&mut self) {
+        self.generations[2].append(&self.frozen);
+        self.containers.unseal();
+        self.leaves.unseal();
+    }
+
+    fn size(&self) -> usize {
+        self.containers.size() + self.leaves.size()
+    }
+
+    fn spaces(&self) -> Vec<&dyn Space> {
+        vec![&self.containers, &self.leaves]
+    }
+
+    fn members(&self, generation: Option<Generation>) -> Vec<Object> {
+        let ring = generation.map_or(&self.frozen, |it| &self.generations[it as usize]);
+        ring.iter().filter(|object| object.header().is_tracked()).collect()
+    }
+
+    fn verify_counts(&self, references: &mut dyn Iterator<Item = Word>) {
+        let mut expected = AddressMap::<Object, usize>::default();
+        let references = references.filter_map(Word::mortal).map(|object| (object, REFERENCE));
+        for (object, share) in references.chain(self.claims.iter().map(|claim| claim.parts())) {
+            *expected.entry(object).or_default() += share;
+        }
+        for space in self.spaces() {
+            space.for_each_object(&mut |object| {
+                if !object.header().has(Flags::PERMANENT) {
+                    assert_eq!(Some(&count(object)), expected.get(&object), "count of {object:x?}");
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Memory from the kernel.
+
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, handle_alloc_error};
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::{ptr, slice};
+
+use crate::header::WORD;
+
+/// Fills freed memory under the verifier. It is no header, and as a pointer it faults.
+const POISON: usize = 0xDEAD_DEAD_DEAD_DEA8;
+
+/// A private anonymous mapping, which costs nothing until it is touched.
+pub(super) struct Mapping(Range<usize>);
+
+impl Mapping {
+    pub(super) fn new(len: usize) -> Option<Self> {
+        let len = len.checked_next_multiple_of(page_size())?;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // Without MAP_NORESERVE, so that the kernel refuses a size that it could never supply.
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        // SAFETY: the kernel chooses the address, so nothing is replaced.
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
+        (start != libc::MAP_FAILED).then(|| Self(start as usize..start as usize + len))
+    }
+
+    pub(super) fn range(&self) -> Range<usize> {
+        self.0.clone()
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is ours, and a space drops a mapping only with the objects in it.
+        unsafe { libc::munmap(self.0.start as *mut _, self.0.len()) };
+    }
+}
+
+/// Gives the whole pages within `range` back to the kernel. They stay mapped.
+///
+/// # Safety
+/// `range` must lie in mappings of the caller's, and hold nothing that is still needed.
+pub(super) unsafe fn discard(range: Range<usize>) {
+    let (start, end) = (page_end(range.start), range.end & !(page_size() - 1));
+    if start < end {
+        // SAFETY: the caller has finished with the range. A failure only leaves it resident.
+        unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_DONTNEED) };
+    }
+}
+
+/// Overwrites `range`, so that a stale pointer into it cannot go unnoticed.
+///
+/// # Safety
+/// As for [`discard`], and `range` must be word-aligned.
+#[cold]
+pub(super) unsafe fn poison(range: Range<usize>) {
+    // SAFETY: the caller has finished with the range, so nothing else refers to it.
+    unsafe { slice::from_raw_parts_mut(range.start as *mut usize, range.len() / WORD) }
+        .fill(POISON);
+}
+
+/// The first page boundary at or after `address`.
+pub(super) fn page_end(address: usize) -> usize {
+    address.next_multiple_of(page_size())
+}
+
+fn page_size() -> usize {
+    static SIZE: LazyLock<usize> = LazyLock::new(|| sysconf(libc::_SC_PAGESIZE).unwrap_or(4096));
+    *SIZE
+}
+
+pub(crate) fn l2_cache_size() -> Option<usize> {
+    #[cfg(target_env = "gnu")]
+    return sysconf(libc::_SC_LEVEL2_CACHE_SIZE);
+    #[cfg(not(target_env = "gnu"))]
+    None
+}
+
+fn sysconf(name: libc::c_int) -> Option<usize> {
+    // SAFETY: `sysconf` takes no pointer, and any name is allowed.
+    usize::try_from(unsafe { libc::sysconf(name) }).ok().filter(|&value| value > 0)
+}
+
+/// Aborts, as a `Vec` would. A collection that has moved half of the graph cannot be undone.
+#[cold]
+pub(crate) fn exhausted(bytes: usize) -> ! {
+    handle_alloc_error(Layout::array::<u8>(bytes).unwrap_or(Layout::new::<u8>()))
+}
