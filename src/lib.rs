@@ -23,6 +23,7 @@
 //! An app whose objects form a graph can keep them in the managed [`heap`], and freeze it before
 //! the fork. `examples/` has one.
 
+mod catalog;
 #[doc(hidden)]
 pub mod cli;
 mod config;

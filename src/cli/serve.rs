@@ -3,7 +3,7 @@
 use clap::ArgMatches;
 
 use super::wsgi;
-use crate::{Mode, Settings, config};
+use crate::{Mode, Settings, catalog, config};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.
@@ -27,6 +27,8 @@ pub(super) struct Args {
     #[command(flatten)]
     wsgi: wsgi::Options,
     #[command(flatten)]
+    catalog: catalog::Options,
+    #[command(flatten)]
     settings: Settings,
 }
 
@@ -35,8 +37,19 @@ pub(super) fn run(
     matches: &ArgMatches,
     host: Option<wsgi::Host>,
 ) -> anyhow::Result<()> {
+    match (&args.wsgi.app, config::forwarded::<catalog::Options>(matches).first()) {
+        (None, _) => args.catalog.check()?,
+        (Some(_), None) => {}
+        (Some(app), Some(flag)) => anyhow::bail!(
+            "{} is for the demo catalog, not for the app {app}\nhelp: leave out one of the two",
+            flag.display()
+        ),
+    }
     if args.config.check_config {
         return config::print::<Args>(matches, &args.settings);
+    }
+    if args.wsgi.app.is_none() {
+        return catalog::serve(&args.catalog, args.mode, args.settings);
     }
     wsgi::host_or_advice(host)?(&args.wsgi, args.mode, args.settings)
 }

@@ -1,0 +1,105 @@
+//! The demo service: a catalog of linked JSON records, all of them in the managed heap.
+//!
+//! Its answers are those of `bench/catalog/catalog.py`, byte for byte. A [`source`] is a file or
+//! the [`generator`]'s output, which the [`reader`] parses and [`load`] turns into [`records`]. A
+//! request is [`route`]d to the [`store`], which may [`walk`] the links, and [`render`]s what it
+//! finds. Only those last steps touch the heap, so only they are compiled once for each collector.
+
+mod generator;
+mod json;
+mod load;
+mod options;
+mod reader;
+mod records;
+mod render;
+mod route;
+mod source;
+mod store;
+mod walk;
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use anyhow::Result;
+use coldfork_worker::http::StatusCode;
+use coldfork_worker::http::header::{CONTENT_TYPE, HeaderValue};
+use coldfork_worker::{App, AppError, Body, CollectorStats, Identity, Peer, Request, Response};
+
+pub(crate) use self::options::{Options, Tuning};
+use self::route::{Bounds, Route};
+pub(crate) use self::source::Source;
+use self::store::Store;
+use crate::Mode;
+
+/// Runs a server for the catalog. Only its masters load it.
+pub(crate) fn serve(
+    options: &Options,
+    mode: Mode,
+    settings: coldfork_master::Settings,
+) -> Result<()> {
+    Ok(coldfork_master::serve(settings, || Ok(Catalog(RefCell::new(store::load(options, mode)?))))?)
+}
+
+/// One type for every collector, so that the HTTP stack is compiled once.
+struct Catalog(RefCell<Box<dyn Store>>);
+
+impl Catalog {
+    /// Like the reference, it answers every method as it does `GET`.
+    fn answer(&self, path: &str, query: &str) -> (StatusCode, Body) {
+        let mut store = self.0.borrow_mut();
+        let found = match Route::of(path) {
+            Route::Health => return (StatusCode::OK, r#"{"status":"ok"}"#.into()),
+            Route::Record(id) => store.record(&id),
+            Route::Related(id) => match Bounds::of(query).map(|it| store.related(&id, it)) {
+                Ok(Ok(found)) => found,
+                Ok(Err(full)) => return error(StatusCode::SERVICE_UNAVAILABLE, &full.to_string()),
+                Err(_) if store.record(&id).is_none() => None,
+                Err(problem) => return error(StatusCode::BAD_REQUEST, &problem),
+            },
+            Route::Unknown => None,
+        };
+        match found {
+            Some(body) => (StatusCode::OK, body.into()),
+            None => error(StatusCode::NOT_FOUND, "not found"),
+        }
+    }
+}
+
+fn error(status: StatusCode, message: &str) -> (StatusCode, Body) {
+    let mut body = br#"{"error":"#.to_vec();
+    json::write_str(&mut body, message);
+    body.push(b'}');
+    (status, body.into())
+}
+
+impl App for Catalog {
+    fn heap_pages(&self) -> Vec<Range<usize>> {
+        self.0.borrow().pages()
+    }
+
+    fn after_fork(&mut self, _: &Identity) -> Result<(), AppError> {
+        Ok(self.0.get_mut().after_fork()?)
+    }
+
+    fn handle(&self, request: Request, _: &Peer) -> impl Future<Output = Response> {
+        let (status, body) = self.answer(request.uri().path(), request.uri().query().unwrap_or(""));
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        // Taking over the request's header map saves allocating another.
+        let headers = response.headers_mut();
+        *headers = request.into_parts().0.headers;
+        headers.clear();
+        headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
+        std::future::ready(response)
+    }
+
+    fn collector_stats(&self) -> CollectorStats {
+        let heap = self.0.borrow().stats();
+        let mut stats = CollectorStats::default();
+        stats.collections = heap.collections;
+        stats.full_collections = heap.full_collections;
+        stats.pause_total = heap.pause_total;
+        stats.pause_max = heap.pause_max;
+        stats
+    }
+}

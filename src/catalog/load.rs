@@ -1,0 +1,259 @@
+//! Builds the records' objects from the reader's tapes.
+//!
+//! Garbage that exists at a freeze is frozen with the rest, so loading makes almost none. A link
+//! to a record that is yet to come holds that record's id, which the index maps to itself for the
+//! time being. The record takes over that very string, and a last pass puts it in the link's place.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use coldfork_heap::{Collector, Dict, Error, Heap, List, Root, Scope, Value};
+
+use super::reader::{Fields, Key, Reader, Record, Tape, Token};
+use super::records::Roots;
+
+/// About how many values one scope handles. Its exit is the collector's only chance to run.
+const SCOPE_VALUES: usize = 4096;
+
+/// How many distinct field names are shared between records. More are data, not a schema.
+const SHARED_NAMES: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Totals {
+    records: u64,
+    links: u64,
+    dropped_links: u64,
+}
+
+impl Totals {
+    pub(super) fn log(&self, heap_bytes: usize, time: Duration) {
+        let Self { records, links, dropped_links } = *self;
+        let (links, seconds) = (links - dropped_links, time.as_millis() as f64 / 1000.0);
+        tracing::info!(records, links, dropped_links, heap_bytes, seconds, "catalog loaded");
+    }
+}
+
+/// Loads all of the reader's records.
+pub(super) fn records<C: Collector>(
+    heap: &mut Heap<C>,
+    mut reader: Reader,
+) -> Result<(Roots, Totals)> {
+    let mut load = heap.mutate(|m| Load::new(m, reader.fields()))?;
+    while heap.mutate(|m| load.builder(m).read_some(&mut reader))? {}
+    while heap.mutate(|m| load.builder(m).link_some())? {}
+    Ok((load.roots, load.totals))
+}
+
+/// What lasts from one scope to the next.
+struct Load {
+    roots: Roots,
+    names: Root,
+    unlinked: Root,
+    totals: Totals,
+}
+
+impl Load {
+    fn new<C: Collector>(m: Scope<'_, C>, fields: &Fields) -> Result<Self, Error> {
+        let (id, links) = (m.str(&fields.id)?, m.str(&fields.links)?);
+        Ok(Self {
+            roots: Roots { index: m.root(m.dict(&[])?), id: m.root(id), links: m.root(links) },
+            names: m.root(m.dict(&[(id, id), (links, links)])?),
+            unlinked: m.root(m.list(&[])?),
+            totals: Totals::default(),
+        })
+    }
+
+    fn builder<'m, C: Collector>(&mut self, m: Scope<'m, C>) -> Builder<'_, 'm, C> {
+        Builder {
+            m,
+            index: self.roots.open(m).index,
+            names: self.names.get(m).as_dict().expect("the names are a dict"),
+            unlinked: self.unlinked.get(m).as_list().expect("the unlinked lists are a list"),
+            totals: &mut self.totals,
+            items: Vec::new(),
+            members: Vec::new(),
+        }
+    }
+}
+
+struct Builder<'a, 'm, C: Collector> {
+    m: Scope<'m, C>,
+    index: Dict<'m>,
+    /// Maps each shared field name to itself.
+    names: Dict<'m>,
+    /// The lists of links that still hold ids.
+    unlinked: List<'m>,
+    totals: &'a mut Totals,
+    /// The contents so far of the arrays and objects that are open.
+    items: Vec<Value<'m>>,
+    members: Vec<(Value<'m>, Value<'m>)>,
+}
+
+impl<'m, C: Collector> Builder<'_, 'm, C> {
+    /// Reads one scope's worth of records, and returns whether there may be more.
+    fn read_some(&mut self, reader: &mut Reader) -> Result<bool> {
+        let mut values = 0;
+        while values < SCOPE_VALUES {
+            let Some(record) = reader.next_record()? else { return Ok(false) };
+            if !self.record(&record).map_err(|full| does_not_fit(&record, &full))? {
+                return Err(record.repeated());
+            }
+            self.totals.records += 1;
+            values += record.tape.tokens.len();
+        }
+        Ok(true)
+    }
+
+    /// Adds a record to the index, unless another has its id.
+    fn record(&mut self, record: &Record) -> Result<bool, Error> {
+        let key = match self.look_up(&record.key)? {
+            Some(known) if known.as_dict().is_some() => return Ok(false),
+            Some(mention) => mention,
+            None => self.key(&record.key)?,
+        };
+        let dict = self.object(record.tape, &mut 0, |builder, tape, at| {
+            let value = match tape.tokens[*at] {
+                Token::Str(_) | Token::Escaped(_) if *at == record.id => key,
+                Token::Array(len) if Some(*at) == record.links => builder.links(tape, *at, len)?,
+                _ => return builder.value(tape, at),
+            };
+            *at = tape.after(*at);
+            Ok(value)
+        })?;
+        self.index.insert(self.m, key, dict)?;
+        Ok(true)
+    }
+
+    /// Builds the value at `at`, and moves `at` past it.
+    fn value(&mut self, tape: Tape, at: &mut usize) -> Result<Value<'m>, Error> {
+        let value = match tape.tokens[*at] {
+            Token::Null => Value::NULL,
+            Token::Bool(truth) => truth.into(),
+            Token::Int(span) => match tape.text(span).parse() {
+                Ok(number) => self.m.int(number)?,
+                Err(_) => self.m.bytes(tape.text(span).as_bytes())?,
+            },
+            Token::Float(span) => self.m.float(tape.float(span))?,
+            Token::Str(span) => self.m.str(tape.text(span))?,
+            Token::Escaped(span) => self.m.bytes(tape.text(span).as_bytes())?,
+            Token::Array(len) => return self.array(tape, at, len),
+            Token::Object(_) => return self.object(tape, at, Self::value),
+        };
+        *at += 1;
+        Ok(value)
+    }
+
+    fn array(&mut self, tape: Tape, at: &mut usize, len: u32) -> Result<Value<'m>, Error> {
+        let base = self.items.len();
+        *at += 1;
+        for _ in 0..len {
+            let item = self.value(tape, at)?;
+            self.items.push(item);
+        }
+        Ok(self.m.list(self.items.drain(base..).as_slice())?.into())
+    }
+
+    fn object(
+        &mut self,
+        tape: Tape,
+        at: &mut usize,
+        build_field: impl Fn(&mut Self, Tape, &mut usize) -> Result<Value<'m>, Error>,
+    ) -> Result<Value<'m>, Error> {
+        let Token::Object(len) = tape.tokens[*at] else { unreachable!("the caller saw an object") };
+        let base = self.members.len();
+        *at += 1;
+        for _ in 0..len {
+            let member = (self.name(tape, at)?, build_field(self, tape, at)?);
+            self.members.push(member);
+        }
+        Ok(self.m.dict(self.members.drain(base..).as_slice())?.into())
+    }
+
+    fn name(&mut self, tape: Tape, at: &mut usize) -> Result<Value<'m>, Error> {
+        if let Token::Str(span) = tape.tokens[*at]
+            && let Some(shared) = self.names.get_str(self.m, tape.text(span))
+        {
+            *at += 1;
+            return Ok(shared);
+        }
+        let name = self.value(tape, at)?;
+        if self.names.len() < SHARED_NAMES {
+            self.names.insert(self.m, name, name)?;
+        }
+        Ok(name)
+    }
+
+    fn links(&mut self, tape: Tape, array: usize, len: u32) -> Result<Value<'m>, Error> {
+        let (base, mut at, mut is_linked) = (self.items.len(), array + 1, true);
+        for _ in 0..len {
+            if let Some(key) = tape.key(at) {
+                let target = self.mention(&key)?;
+                is_linked &= target.as_dict().is_some();
+                self.items.push(target);
+            }
+            at = tape.after(at);
+        }
+        let links = self.m.list(self.items.drain(base..).as_slice())?;
+        if !is_linked {
+            self.unlinked.push(self.m, links)?;
+        }
+        self.totals.links += u64::from(len);
+        self.totals.dropped_links += u64::from(len) - links.len() as u64;
+        Ok(links.into())
+    }
+
+    /// The record that `key` names or, until there is one, the key's own object.
+    fn mention(&self, key: &Key) -> Result<Value<'m>, Error> {
+        if let Some(known) = self.look_up(key)? {
+            return Ok(known);
+        }
+        let key = self.key(key)?;
+        self.index.insert(self.m, key, key)?;
+        Ok(key)
+    }
+
+    fn look_up(&self, key: &Key) -> Result<Option<Value<'m>>, Error> {
+        Ok(match key {
+            Key::Text(text) => self.index.get_str(self.m, text),
+            Key::Escaped(_) => self.index.get(self.m, self.key(key)?),
+        })
+    }
+
+    fn key(&self, key: &Key) -> Result<Value<'m>, Error> {
+        match key {
+            Key::Text(text) => self.m.str(text),
+            Key::Escaped(json) => self.m.bytes(json.as_bytes()),
+        }
+    }
+
+    /// Replaces the ids in one scope's worth of lists, and returns whether there may be more.
+    fn link_some(&mut self) -> Result<bool, Error> {
+        let m = self.m;
+        let mut values = 0;
+        while values < SCOPE_VALUES {
+            let Some(links) = self.unlinked.pop(m).and_then(Value::as_list) else {
+                return Ok(false);
+            };
+            let mut kept = 0;
+            for position in 0..links.len() {
+                let link = links.get(m, position).unwrap_or_default();
+                if let Some(record) = link.as_dict().or_else(|| self.index.get(m, link)?.as_dict())
+                {
+                    links.set(m, kept, record)?;
+                    kept += 1;
+                } else {
+                    self.index.remove(m, link);
+                    self.totals.dropped_links += 1;
+                }
+            }
+            values += links.len();
+            links.truncate(m, kept);
+        }
+        Ok(true)
+    }
+}
+
+#[cold]
+fn does_not_fit(record: &Record, cause: &Error) -> anyhow::Error {
+    anyhow!("line {}: {cause}\nhelp: raise --heap-limit, or serve fewer records", record.line)
+}

@@ -1,0 +1,195 @@
+//! A window of fixed size on the text, which knows its line and column.
+
+use std::fmt::Display;
+use std::io::{ErrorKind, Read};
+
+use anyhow::{Error, Result, anyhow, bail};
+
+/// The most text, as UTF-8, that one record may take.
+pub(super) const MAX_RECORD: u64 = 64 << 20;
+
+const WINDOW: usize = 64 << 10;
+
+pub(super) struct Input<'a> {
+    source: Box<dyn Read + 'a>,
+    window: Vec<u8>,
+    /// `window[at..end]` is unread.
+    at: usize,
+    end: usize,
+    /// The offset of `window[0]` in the text.
+    base: u64,
+    line: u64,
+    /// The offset of the line's start, moved up by the bytes that continue a character.
+    margin: u64,
+    /// The line and offset at which the record being read began.
+    record: Option<(u64, u64)>,
+}
+
+impl<'a> Input<'a> {
+    pub(super) fn new(source: Box<dyn Read + 'a>) -> Self {
+        let window = vec![0; WINDOW];
+        Self { source, window, at: 0, end: 0, base: 0, line: 1, margin: 0, record: None }
+    }
+
+    pub(super) fn line(&self) -> u64 {
+        self.line
+    }
+
+    pub(super) fn offset(&self) -> u64 {
+        self.base + self.at as u64
+    }
+
+    /// The unread bytes at hand: at least `least` of them, unless the text ends first.
+    #[inline]
+    pub(super) fn ahead(&mut self, least: usize) -> Result<&[u8]> {
+        if self.end - self.at < least {
+            self.fill(least)?;
+        }
+        Ok(&self.window[self.at..self.end])
+    }
+
+    #[cold]
+    fn fill(&mut self, least: usize) -> Result<()> {
+        self.check_record_size()?;
+        self.window.copy_within(self.at..self.end, 0);
+        self.base += self.at as u64;
+        self.end -= self.at;
+        self.at = 0;
+        while self.end < least {
+            match self.source.read(&mut self.window[self.end..]) {
+                Ok(0) => break,
+                Ok(len) => self.end += len,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => {
+                    bail!("line {}: the file is cut short or damaged: {error}", self.line)
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes bytes that are at hand, and hold no line break.
+    #[inline]
+    pub(super) fn advance(&mut self, len: usize) {
+        self.at += len;
+    }
+
+    /// Notes that so many of the bytes passed continued a character, and took no column.
+    pub(super) fn discount(&mut self, len: usize) {
+        self.margin += len as u64;
+    }
+
+    /// Passes `word` if it comes next.
+    pub(super) fn eat(&mut self, word: &[u8]) -> Result<bool> {
+        let found = self.ahead(word.len())?.starts_with(word);
+        if found {
+            self.advance(word.len());
+        }
+        Ok(found)
+    }
+
+    /// The next byte after any JSON whitespace.
+    #[inline]
+    pub(super) fn peek(&mut self) -> Result<Option<u8>> {
+        loop {
+            match self.ahead(1)?.first().copied() {
+                Some(b' ' | b'\t') => self.advance(1),
+                Some(b'\n' | b'\r') => self.pass_line_break()?,
+                next => return Ok(next),
+            }
+        }
+    }
+
+    fn pass_line_break(&mut self) -> Result<()> {
+        if self.ahead(1)?.starts_with(b"\n") || !self.eat(b"\r\n")? {
+            self.advance(1);
+        }
+        self.line += 1;
+        self.margin = self.offset();
+        Ok(())
+    }
+
+    /// Like [`peek`](Self::peek), but also passes what editors and `cat` leave between records:
+    /// byte-order marks, other blanks, ASCII's separators and the end-of-file mark of DOS.
+    pub(super) fn peek_between_records(&mut self) -> Result<Option<u8>> {
+        let is_gap = |c: &char| c.is_whitespace() || "\u{feff}\x1a\x1c\x1d\x1e\x1f".contains(*c);
+        loop {
+            let next = self.peek()?;
+            if matches!(next, None | Some(b'{')) {
+                return Ok(next);
+            }
+            let Some(gap) = self.character()?.filter(is_gap) else { return Ok(next) };
+            self.advance(gap.len_utf8());
+            self.discount(gap.len_utf8() - usize::from(gap != '\u{feff}'));
+        }
+    }
+
+    /// The next character, unless the text ends or is not UTF-8 there.
+    pub(super) fn character(&mut self) -> Result<Option<char>> {
+        let bytes = self.ahead(4)?;
+        let first = bytes[..bytes.len().min(4)].utf8_chunks().next();
+        Ok(first.and_then(|chunk| chunk.valid().chars().next()))
+    }
+
+    /// From here to [`end_record`](Self::end_record), reading past [`MAX_RECORD`] fails.
+    pub(super) fn begin_record(&mut self) {
+        self.record = Some((self.line, self.offset()));
+    }
+
+    pub(super) fn end_record(&mut self) -> Result<()> {
+        self.check_record_size()?;
+        self.record = None;
+        Ok(())
+    }
+
+    fn check_record_size(&self) -> Result<()> {
+        match self.record {
+            Some((line, start)) if self.offset() - start > MAX_RECORD => bail!(
+                "line {line}: the record is larger than the limit of {} MiB\n\
+                 help: split it, or look for a bracket or quote that is never closed",
+                MAX_RECORD >> 20
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// An error at the next byte.
+    #[cold]
+    pub(super) fn error(&self, problem: impl Display, help: &str) -> Error {
+        let (line, column) = (self.line, self.offset() - self.margin + 1);
+        let record = match self.record {
+            Some((start, _)) if start != line => format!(" (the record starts on line {start})"),
+            _ => String::new(),
+        };
+        anyhow!("line {line}, column {column}: {problem}{record}\nhelp: {help}")
+    }
+
+    /// An error that says what comes next, and what should have.
+    #[cold]
+    pub(super) fn expected(&mut self, wanted: &str) -> Error {
+        let found = match self.character() {
+            Ok(Some(found)) => found,
+            Ok(None) if self.at == self.end => {
+                let problem = format!("expected {wanted}, but the file ends");
+                return self.error(problem, "check that the file was written or copied whole");
+            }
+            Ok(None) => return self.badly_encoded(),
+            Err(error) => return error,
+        };
+        let help = match found {
+            '\'' | '‘' | '’' | '“' | '”' => "JSON strings take straight double quotes",
+            '/' | '#' => "JSON has no comments",
+            ']' | '}' => "JSON allows no comma before a closing bracket, and brackets must match",
+            _ => "the file must be JSON: one object after another, or an array of them",
+        };
+        self.error(format!("expected {wanted}, found {found:?}"), help)
+    }
+
+    #[cold]
+    pub(super) fn badly_encoded(&self) -> Error {
+        self.error(
+            "the text is not valid UTF-8 or UTF-16",
+            "convert the file, for example with `iconv -f WINDOWS-1252 -t UTF-8`",
+        )
+    }
+}

@@ -1,0 +1,145 @@
+//! One parsed value, as a flat run of tokens. The same two buffers serve every record.
+
+use std::borrow::Cow;
+
+use crate::catalog::json;
+
+/// A container's token comes before those of its contents, and a key's before its value's.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::catalog) enum Token {
+    Null,
+    Bool(bool),
+    /// Digits, however many.
+    Int(Span),
+    /// A number with a fraction or an exponent, `NaN` or an infinity, as it was written.
+    Float(Span),
+    Str(Span),
+    /// A string with a lone surrogate, which UTF-8 cannot hold. Its text is JSON, in quotes.
+    Escaped(Span),
+    /// An array of so many items.
+    Array(u32),
+    /// An object of so many members.
+    Object(u32),
+}
+
+/// Where a token's text is. The limit on a record's size keeps it within 32 bits.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::catalog) struct Span {
+    pub(super) start: u32,
+    pub(super) end: u32,
+}
+
+/// What a record is found by: Python's `str` of its id, so the link `7` finds the id `"7"`.
+#[derive(Debug)]
+pub(in crate::catalog) enum Key<'a> {
+    Text(Cow<'a, str>),
+    /// The text of a [`Token::Escaped`]. A link can name it, but no URL can.
+    Escaped(&'a str),
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::catalog) struct Tape<'a> {
+    pub(in crate::catalog) tokens: &'a [Token],
+    pub(super) text: &'a str,
+}
+
+impl<'a> Tape<'a> {
+    #[inline]
+    pub(in crate::catalog) fn text(self, span: Span) -> &'a str {
+        &self.text[span.start as usize..span.end as usize]
+    }
+
+    pub(in crate::catalog) fn float(self, span: Span) -> f64 {
+        self.text(span).parse().expect("Rust reads every float that the parser lets through")
+    }
+
+    /// The position after the value at `at`.
+    #[inline]
+    pub(in crate::catalog) fn after(self, mut at: usize) -> usize {
+        let mut due = 1;
+        while due > 0 {
+            match self.tokens[at] {
+                Token::Array(items) => due += items,
+                Token::Object(members) => due += 2 * members,
+                _ => {}
+            }
+            (due, at) = (due - 1, at + 1);
+        }
+        at
+    }
+
+    /// The key that the value at `at` names. An array or object names none.
+    #[inline]
+    pub(in crate::catalog) fn key(self, at: usize) -> Option<Key<'a>> {
+        Some(Key::Text(match self.tokens[at] {
+            Token::Str(span) | Token::Int(span) => self.text(span).into(),
+            Token::Float(span) => json::float_repr(self.float(span)).into(),
+            Token::Escaped(span) => return Some(Key::Escaped(self.text(span))),
+            Token::Null => "None".into(),
+            Token::Bool(truth) => if truth { "True" } else { "False" }.into(),
+            Token::Array(_) | Token::Object(_) => return None,
+        }))
+    }
+
+    /// The names of the outermost object's members, each with the position of its value.
+    pub(super) fn members(self) -> impl Iterator<Item = (&'a str, usize)> {
+        let mut at = if matches!(self.tokens[0], Token::Object(_)) { 1 } else { self.tokens.len() };
+        std::iter::from_fn(move || {
+            let (Token::Str(name) | Token::Escaped(name)) = *self.tokens.get(at)? else {
+                return None;
+            };
+            let value = at + 1;
+            at = self.after(value);
+            Some((self.text(name), value))
+        })
+    }
+
+    /// The position of a member's value. Of a repeated name, the last counts.
+    pub(super) fn member(self, name: &str) -> Option<usize> {
+        self.members().filter(|member| member.0 == name).last().map(|member| member.1)
+    }
+
+    /// Appends the value at `at` as compact JSON, and returns the position after it.
+    pub(in crate::catalog) fn write(self, at: usize, out: &mut Vec<u8>) -> usize {
+        match self.tokens[at] {
+            Token::Null => out.extend(b"null"),
+            Token::Bool(truth) => out.extend(if truth { "true" } else { "false" }.as_bytes()),
+            Token::Str(span) => json::write_str(out, self.text(span)),
+            Token::Int(span) | Token::Float(span) | Token::Escaped(span) => {
+                out.extend(self.text(span).as_bytes());
+            }
+            Token::Array(items) => return self.write_contents(at + 1, items, b"[,,]", out),
+            Token::Object(members) => {
+                return self.write_contents(at + 1, 2 * members, b"{,:}", out);
+            }
+        }
+        at + 1
+    }
+
+    fn write_contents(self, mut at: usize, len: u32, marks: &[u8; 4], out: &mut Vec<u8>) -> usize {
+        let [open, before_even, before_odd, close] = *marks;
+        out.push(open);
+        for index in 0..len {
+            if index > 0 {
+                out.push(if index % 2 == 0 { before_even } else { before_odd });
+            }
+            at = self.write(at, out);
+        }
+        out.push(close);
+        at
+    }
+}
+
+impl Token {
+    /// What kind of value this is, for an error.
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::Null => "null",
+            Self::Bool(_) => "a boolean",
+            Self::Int(_) | Self::Float(_) => "a number",
+            Self::Str(_) | Self::Escaped(_) => "a string",
+            Self::Array(_) => "an array",
+            Self::Object(_) => "an object",
+        }
+    }
+}

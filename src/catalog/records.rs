@@ -1,0 +1,57 @@
+//! How the records lie in the heap.
+//!
+//! As in the reference, a record is a dict, its links are a list of the records that they name,
+//! and the index is a dict from each id, as a string, to its record. What the heap has no type for
+//! (an integer past 64 bits, a string with a lone surrogate) is a bytes object that holds its JSON.
+
+use coldfork_heap::{Collector, Dict, List, Root, Scope, Value};
+
+/// What keeps the records alive between scopes.
+pub(super) struct Roots {
+    pub(super) index: Root,
+    /// The names of the id and links fields: the very objects that every record has as its keys.
+    pub(super) id: Root,
+    pub(super) links: Root,
+}
+
+impl Roots {
+    pub(super) fn open<'m, C: Collector>(&self, m: Scope<'m, C>) -> Records<'m, C> {
+        let index = self.index.get(m).as_dict().expect("the index is a dict");
+        Records { m, index, id: self.id.get(m), links: self.links.get(m) }
+    }
+}
+
+/// The records, within one scope.
+pub(super) struct Records<'m, C: Collector> {
+    pub(super) m: Scope<'m, C>,
+    pub(super) index: Dict<'m>,
+    id: Value<'m>,
+    links: Value<'m>,
+}
+
+impl<'m, C: Collector> Records<'m, C> {
+    pub(super) fn find(&self, id: &str) -> Option<Dict<'m>> {
+        self.index.get_str(self.m, id)?.as_dict()
+    }
+
+    #[inline]
+    pub(super) fn id_of(&self, record: Dict<'m>) -> Value<'m> {
+        record.get(self.m, self.id).expect("every record has an id")
+    }
+
+    #[inline]
+    pub(super) fn links_of(&self, record: Dict<'m>) -> Option<List<'m>> {
+        record.get(self.m, self.links)?.as_list()
+    }
+
+    #[inline]
+    pub(super) fn is_links_field(&self, name: Value<'m>) -> bool {
+        name == self.links
+    }
+
+    /// The records in a list of links.
+    #[inline]
+    pub(super) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Dict<'m>> + use<'m, C> {
+        links.iter(self.m).filter_map(Value::as_dict)
+    }
+}

@@ -1,0 +1,87 @@
+//! What a request's path and query ask for.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+const DEPTH: Parameter = Parameter { name: "depth", default: 2, most: 8 };
+const LIMIT: Parameter = Parameter { name: "limit", default: 20, most: 1000 };
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Route<'a> {
+    Health,
+    Record(Cow<'a, str>),
+    Related(Cow<'a, str>),
+    Unknown,
+}
+
+impl<'a> Route<'a> {
+    /// Splits the path before it decodes it, so that an id may hold a slash.
+    pub(super) fn of(path: &'a str) -> Self {
+        let mut segments = path.split('/').skip(1).map(decode);
+        let [first, id, third, fourth] = std::array::from_fn(|_| segments.next());
+        match (first.as_deref(), id, third.as_deref(), fourth) {
+            (Some("healthz"), None, None, None) => Self::Health,
+            (Some("records"), Some(id), None, None) => Self::Record(id),
+            (Some("records"), Some(id), Some("related"), None) => Self::Related(id),
+            _ => Self::Unknown,
+        }
+    }
+}
+
+/// How far a walk goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Bounds {
+    /// The most links between the start and a record reached.
+    pub(super) depth: usize,
+    /// The most records reached, not counting the start.
+    pub(super) limit: usize,
+}
+
+impl Bounds {
+    /// Reads the bounds from a query string, or says which is wrong.
+    pub(super) fn of(query: &str) -> Result<Self, String> {
+        Ok(Self { depth: DEPTH.read(query)?, limit: LIMIT.read(query)? })
+    }
+}
+
+struct Parameter {
+    name: &'static str,
+    default: usize,
+    most: usize,
+}
+
+impl Parameter {
+    /// As with Python's `parse_qs`, a blank value is no value, and the first of several counts.
+    /// A `+` needs no decoding: neither it nor a space is part of any name or number.
+    fn read(&self, query: &str) -> Result<usize, String> {
+        let mut pairs = query.split('&').filter_map(|pair| pair.split_once('='));
+        let given = pairs.find(|(name, value)| !value.is_empty() && decode(name) == self.name);
+        let Some((_, value)) = given else { return Ok(self.default) };
+        Some(decode(value))
+            .filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit()))
+            .and_then(|digits| digits.parse().ok())
+            .filter(|&number| number <= self.most)
+            .ok_or_else(|| format!("{} must be a whole number from 0 to {}", self.name, self.most))
+    }
+}
+
+fn decode(text: &str) -> Cow<'_, str> {
+    if text.bytes().any(|byte| byte == b'%') {
+        percent_decode_str(text).decode_utf8_lossy()
+    } else {
+        Cow::Borrowed(text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_is_decoded_after_routing() {
+        assert_eq!(Route::of("/records/a%2Frelated"), Route::Record("a/related".into()));
+        assert_eq!(Route::of("/records/a%2Fb+c/related"), Route::Related("a/b+c".into()));
+        assert_eq!(Route::of("/records/a/b"), Route::Unknown);
+    }
+}

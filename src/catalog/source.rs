@@ -1,0 +1,131 @@
+//! Where the records come from.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::generator::Generator;
+use super::reader::{Fields, Key, Reader, Record};
+
+/// About 100 MiB of heap under `refcount`.
+const DEFAULT_RECORDS: usize = 150_000;
+
+const ID_FIELD: &str = "id";
+const LINKS_FIELD: &str = "links";
+
+/// The flags that choose the catalog's records.
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "source")]
+#[command(about = None, long_about = None, next_help_heading = "Catalog")]
+pub(crate) struct Source {
+    /// Serve this file's records: JSON Lines, an array, or an object around one; plain or gzip
+    #[arg(long, value_name = "FILE")]
+    pub(crate) data: Option<PathBuf>,
+
+    /// Without --data, generate so many records [default: 150000, about 100 MiB of heap]
+    #[arg(long, value_name = "N", conflicts_with = "data")]
+    pub(crate) records: Option<usize>,
+
+    /// The field that holds a record's id, a string or a number
+    #[arg(long, value_name = "NAME", default_value = ID_FIELD)]
+    pub(crate) id_field: String,
+
+    /// The field that holds the ids of the records that a record links to
+    #[arg(long, value_name = "NAME", default_value = LINKS_FIELD)]
+    pub(crate) links_field: String,
+}
+
+impl Source {
+    /// Checks what can be known without reading the file, which may be a pipe.
+    pub(crate) fn check(&self) -> Result<()> {
+        ensure!(
+            self.id_field != self.links_field,
+            "--id-field and --links-field are both {:?}\nhelp: name two different fields",
+            self.id_field
+        );
+        match (&self.data, self.records) {
+            (Some(path), _) => check_file(path).with_context(|| self.failure()),
+            (None, Some(0)) => bail!("--records is 0\nhelp: generate at least one record"),
+            (None, _) if self.id_field != ID_FIELD || self.links_field != LINKS_FIELD => bail!(
+                "--id-field and --links-field do not apply to a generated catalog\n\
+                 help: name the file that has those fields with --data"
+            ),
+            (None, _) => Ok(()),
+        }
+    }
+
+    /// The flags that give another process the same source.
+    pub(crate) fn to_args(&self) -> Vec<OsString> {
+        let flag = |name: &str, value: OsString| [format!("--{name}=").into(), value];
+        let flags = [
+            self.data.clone().map(|path| flag("data", path.into())),
+            self.records.map(|records| flag("records", records.to_string().into())),
+            Some(flag("id-field", self.id_field.clone().into())),
+            Some(flag("links-field", self.links_field.clone().into())),
+        ];
+        flags.into_iter().flatten().map(OsString::from_iter).collect()
+    }
+
+    /// The ids that a URL can name, in file order and not percent-encoded. It builds no heap.
+    pub(crate) fn ids(&self) -> Result<Vec<String>> {
+        let mut ids = Vec::new();
+        self.for_each(|record| {
+            if let Key::Text(id) = record.key {
+                ids.push(id.into_owned());
+            }
+            Ok(())
+        })?;
+        Ok(ids)
+    }
+
+    /// Writes the records as JSON Lines, the one form that the reference reads.
+    pub(crate) fn write_json_lines(&self, out: impl Write) -> Result<()> {
+        let (mut out, mut line) = (BufWriter::new(out), Vec::new());
+        self.for_each(|record| {
+            line.clear();
+            record.tape.write(0, &mut line);
+            line.push(b'\n');
+            Ok(out.write_all(&line)?)
+        })?;
+        Ok(out.flush()?)
+    }
+
+    fn for_each(&self, mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
+        let mut reader = self.open().with_context(|| self.failure())?;
+        while let Some(record) = reader.next_record().with_context(|| self.failure())? {
+            visit(record)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn open(&self) -> Result<Reader> {
+        let fields = Fields { id: self.id_field.clone(), links: self.links_field.clone() };
+        let Some(path) = &self.data else {
+            return Reader::pipe(Generator::new(self.records.unwrap_or(DEFAULT_RECORDS)), fields);
+        };
+        check_file(path)?;
+        Reader::file(File::open(resolve(path))?, fields)
+    }
+
+    /// The outermost message of any error in reading.
+    pub(super) fn failure(&self) -> String {
+        match &self.data {
+            Some(path) => format!("cannot read records from {}", path.display()),
+            None => "cannot generate the catalog".to_owned(),
+        }
+    }
+}
+
+fn resolve(path: &Path) -> &Path {
+    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
+}
+
+fn check_file(path: &Path) -> Result<()> {
+    let help = "help: give --data a file of JSON records, or leave it out to generate some";
+    let metadata = resolve(path).metadata().map_err(|error| anyhow!("{error}\n{help}"))?;
+    ensure!(!metadata.is_dir(), "it is a directory\n{help}");
+    Ok(())
+}

@@ -1,0 +1,111 @@
+//! The loaded catalog, and what each mode does to its heap.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use coldfork_heap::{Collector, CollectorVisitor, Error, Heap, Stats};
+
+use super::Options;
+use super::records::Roots;
+use super::route::Bounds;
+use super::walk::Walker;
+use super::{load, render};
+use crate::Mode;
+
+/// Room for most answers, which saves growing the buffer.
+const RECORD_BYTES: usize = 1000;
+const WALK_BYTES: usize = 12 << 10;
+
+/// The catalog, whichever collector its heap has. `None` means that no record has the id.
+pub(super) trait Store {
+    fn record(&mut self, id: &str) -> Option<Vec<u8>>;
+    fn related(&mut self, id: &str, bounds: Bounds) -> Result<Option<Vec<u8>>, Error>;
+    fn after_fork(&mut self) -> Result<(), Error>;
+    fn pages(&self) -> Vec<Range<usize>>;
+    fn stats(&self) -> Stats;
+}
+
+/// Loads the catalog into a new heap, and leaves that ready for a fork in `mode`.
+pub(super) fn load(options: &Options, mode: Mode) -> Result<Box<dyn Store>> {
+    options.gc.visit(Plan { options, mode })
+}
+
+struct Plan<'a> {
+    options: &'a Options,
+    mode: Mode,
+}
+
+impl CollectorVisitor for Plan<'_> {
+    type Output = Result<Box<dyn Store>>;
+
+    fn visit<C: Collector>(self) -> Self::Output {
+        let Options { source, tuning, .. } = self.options;
+        let start = Instant::now();
+        let mut heap = Heap::<C>::with_options(&tuning.heap_options())?;
+        heap.set_sealing(tuning.seal);
+        if self.mode != Mode::Enabled {
+            heap.disable();
+        }
+        let (roots, totals) = source
+            .open()
+            .and_then(|reader| load::records(&mut heap, reader))
+            .with_context(|| source.failure())?;
+        match self.mode {
+            Mode::Disabled | Mode::Enabled => {}
+            Mode::Frozen => heap.freeze(),
+            Mode::Immortal => heap.freeze_immortal(),
+        }
+        totals.log(heap.size(), start.elapsed());
+        Ok(Box::new(HeapStore { roots, walker: None, heap, mode: self.mode }))
+    }
+}
+
+struct HeapStore<C: Collector> {
+    roots: Roots,
+    /// Made after the fork: it is written on every walk, so it must not be in an inherited page.
+    walker: Option<Walker>,
+    heap: Heap<C>,
+    mode: Mode,
+}
+
+impl<C: Collector> Store for HeapStore<C> {
+    fn record(&mut self, id: &str) -> Option<Vec<u8>> {
+        self.heap.mutate(|m| {
+            let records = &self.roots.open(m);
+            let record = records.find(id)?;
+            let mut out = Vec::with_capacity(RECORD_BYTES);
+            render::record(records, record, &mut out);
+            Some(out)
+        })
+    }
+
+    fn related(&mut self, id: &str, bounds: Bounds) -> Result<Option<Vec<u8>>, Error> {
+        let walker = self.walker.as_mut().expect("only a worker answers requests");
+        self.heap.mutate(|m| {
+            let records = &self.roots.open(m);
+            let Some(start) = records.find(id) else { return Ok(None) };
+            let steps = walker.walk(records, start, bounds)?;
+            let mut out = Vec::with_capacity(WALK_BYTES);
+            render::steps(records, &steps[1..], &mut out);
+            Ok(Some(out))
+        })
+    }
+
+    fn after_fork(&mut self) -> Result<(), Error> {
+        self.heap.after_fork();
+        if self.mode != Mode::Disabled {
+            self.heap.enable();
+        }
+        self.walker = Some(self.heap.mutate(|m| Walker::new(m))?);
+        Ok(())
+    }
+
+    fn pages(&self) -> Vec<Range<usize>> {
+        self.heap.pages()
+    }
+
+    fn stats(&self) -> Stats {
+        self.heap.stats()
+    }
+}

@@ -1,0 +1,84 @@
+//! Loading, as the command line shows it. The reader's own tests cover each form of file.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use crate::Data;
+use crate::harness::{LISTEN, Server, coldfork};
+
+/// What `coldfork serve` says as it fails.
+fn refusal(args: &[&str]) -> String {
+    let output =
+        coldfork().args(["serve", "-w1", "-b", "127.0.0.1:0"]).args(args).output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(1), "{said}");
+    said
+}
+
+fn serve_from_pipe(content: String, args: &[&str]) -> Server {
+    let (reader, mut writer) = std::io::pipe().unwrap();
+    std::thread::spawn(move || writer.write_all(content.as_bytes()));
+    let mut command = coldfork();
+    command.args(["serve", "-w1", "--data", "/dev/stdin"]).args(LISTEN).args(args);
+    Server::spawn(command.stdin(Stdio::from(reader))).ready()
+}
+
+#[test]
+fn the_log_counts_records_and_dropped_links() {
+    let content =
+        r#"{"page": 1, "rows": [{"sku": 1, "see": [2, 3, 3]}, {"sku": "2", "see": [1, {}]}]}"#;
+    let server = serve_from_pipe(content.into(), &["--id-field", "sku", "--links-field", "see"]);
+    let loaded = server.wait_for("catalog loaded");
+    assert_eq!([&loaded["records"], &loaded["links"], &loaded["dropped_links"]], [2, 2, 3]);
+    assert!(loaded["heap_bytes"].as_u64() > Some(0) && loaded["seconds"].is_number());
+    assert_eq!(server.get("/records/1").text(), r#"{"sku":1,"see":["2"]}"#);
+    assert_eq!(server.get("/records/3").status, 404);
+}
+
+#[test]
+fn a_repeated_id_is_an_error_with_its_line() {
+    let data = Data::new("{\"id\":7,\"links\":[8]}\n{\"id\":8}\n\n{\"id\":\"7\"}\n");
+    let said = refusal(&["--data", data.path()]);
+    assert!(said.contains(&format!("error: cannot read records from {}\n", data.path())), "{said}");
+    assert!(said.contains("line 4: the id \"7\" is repeated") && said.contains("help: "), "{said}");
+}
+
+#[test]
+fn flags_that_cannot_work_are_refused_with_the_reason() {
+    let cases: [(&[&str], &str); 7] = [
+        (&["--data", "/no/such/file"], "No such file"),
+        (&["--data", "/"], "it is a directory"),
+        (&["--data", "/dev/null"], "there are no records"),
+        (&["app:main", "--records", "5"], "--records=5 is for the demo catalog"),
+        (&["--id-field", "sku"], "do not apply to a generated catalog"),
+        (&["--gc", "refcount", "--nursery-size", "1MiB"], "cannot use --nursery-size"),
+        (&["--heap-limit", "4MiB"], "raise --heap-limit"),
+    ];
+    for (args, expected) in cases {
+        let said = refusal(args);
+        assert!(said.contains(expected), "{args:?}: {said}");
+    }
+}
+
+#[test]
+fn a_wrapped_array_larger_than_any_record_streams_through() {
+    // A repeated name drops the long text, so the file is large and its heap small.
+    let record = |id| format!(r#"{{"id":{id},"text":"{}","text":0}}"#, "x".repeat(1 << 16));
+    let records: Vec<_> = (0..1100).map(record).collect();
+    let data = Data::new(format!(r#"{{"id":"all","rows":[{}],"next":null}}"#, records.join(",")));
+    let server = Server::start(&["-w1", "--data", data.path()]);
+    assert_eq!(server.get("/records/1099").text(), r#"{"id":1099,"text":0}"#);
+
+    let master = &server.stats()["masters"][0]["pid"];
+    let status = std::fs::read_to_string(format!("/proc/{master}/status")).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    assert!(peak.unwrap().trim().parse::<u64>().unwrap() < 48 << 10, "{peak:?} KiB");
+}
+
+#[test]
+fn the_generated_catalog_is_the_same_each_time() {
+    let walk = || Server::start(&["-w1", "--records", "500"]).get("/records/item-499/related");
+    let first = walk();
+    assert!(first.json().as_array().unwrap().len() > 3);
+    assert_eq!(first.body, walk().body);
+}
