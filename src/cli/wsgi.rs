@@ -1,5 +1,13 @@
 //! The flags of a WSGI app. The host that uses them is in the Python package.
 
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use anyhow::Context;
+use ipnet::IpNet;
+
+use crate::http::Uri;
 use crate::{Mode, Settings};
 
 /// Serves a WSGI app.
@@ -8,13 +16,126 @@ pub type Host = fn(&Options, Mode, Settings) -> anyhow::Result<()>;
 /// Which app to serve, and how.
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "wsgi")]
-#[command(about = None, long_about = None)]
+#[command(about = None, long_about = None, next_help_heading = "Python apps")]
 pub struct Options {
     /// A WSGI app, as module:app or module:factory() [default: the demo catalog]
-    #[arg(value_name = "MODULE:APP")]
+    #[arg(value_name = "MODULE:APP", help_heading = None)]
     pub app: Option<String>,
+
+    /// Request this path, or whole URL, in the master before the freeze. Repeatable
+    #[arg(long, value_name = "PATH", value_parser = warm_up_target)]
+    pub warm_up: Vec<Uri>,
+
+    /// Threads that run the app, in each worker
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: u16,
+
+    /// Enter this directory before the import
+    #[arg(long, value_name = "DIR")]
+    pub chdir: Option<PathBuf>,
+
+    /// Look for modules in these directories first
+    #[arg(long, value_name = "DIR,...", value_delimiter = ',')]
+    pub pythonpath: Vec<PathBuf>,
+
+    /// Set a variable before the import. SCRIPT_NAME mounts the app under a path. Repeatable
+    #[arg(short, long, value_name = "NAME=VALUE", value_parser = variable)]
+    pub env: Vec<(String, String)>,
+
+    /// The proxies that may say that a request came by HTTPS: addresses, networks or *
+    #[arg(long, value_name = "IP,...", default_value = "127.0.0.1,::1")]
+    pub forwarded_allow_ips: Proxies,
+
+    /// Call this in the master before each fork, with no arguments
+    #[arg(long, value_name = "MODULE:FUNCTION")]
+    pub pre_fork: Option<String>,
+
+    /// Call this in each new worker, with its coldfork.Worker
+    #[arg(long, value_name = "MODULE:FUNCTION")]
+    pub post_fork: Option<String>,
+
+    /// Call this in each worker that has drained, with its coldfork.Worker
+    #[arg(long, value_name = "MODULE:FUNCTION")]
+    pub worker_exit: Option<String>,
+
+    /// Changes nothing: the master always loads the app
+    #[arg(long)]
+    preload: bool,
 }
 
+/// The clients whose forwarded headers are believed.
+#[derive(Clone, Debug)]
+pub struct Proxies(Vec<IpNet>);
+
+impl Proxies {
+    /// Whether `address` is one of them.
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address.to_canonical()))
+    }
+}
+
+impl FromStr for Proxies {
+    type Err = String;
+
+    fn from_str(list: &str) -> Result<Self, String> {
+        let network = |text: &str| {
+            (text.parse().or_else(|_| text.parse::<IpAddr>().map(|ip| ip.to_canonical().into())))
+                .map_err(|_| format!("{text:?} is not an address, a network like 10.0.0.0/8, or *"))
+        };
+        let items = list.split(',').map(str::trim).filter(|item| !item.is_empty());
+        let items = items.flat_map(|item| match item {
+            "*" => vec!["0.0.0.0/0", "::/0"],
+            one => vec![one],
+        });
+        items.map(network).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+fn warm_up_target(text: &str) -> Result<Uri, &'static str> {
+    const AS_A_BROWSER: &percent_encoding::AsciiSet =
+        &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+    let target = percent_encoding::utf8_percent_encode(text, AS_A_BROWSER).to_string();
+    (target.parse::<Uri>().ok())
+        .filter(|uri| text.starts_with('/') || matches!(uri.scheme_str(), Some("http" | "https")))
+        .ok_or("give a path like /login/, or a URL like https://example.com/login/")
+}
+
+fn variable(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
+}
+
+/// The host, if this is the Python package's `coldfork`.
 pub(super) fn host_or_advice(host: Option<Host>) -> anyhow::Result<Host> {
-    host.ok_or_else(|| anyhow::anyhow!("this coldfork has no Python\nhelp: pip install ./python"))
+    host.context(
+        "this coldfork was built without Python, so it cannot serve a Python app\n\
+         help: in the app's environment, run `pip install ./python` from a checkout of coldfork, \
+         and use the `coldfork` that it installs",
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn proxies_are_addresses_networks_or_everyone() {
+        let trusts = |list: &str, address: &str| {
+            list.parse::<Proxies>().unwrap().contains(address.parse().unwrap())
+        };
+        assert!(trusts("::1, 10.0.0.0/8", "10.2.3.4"));
+        assert!(trusts("127.0.0.1", "::ffff:127.0.0.1"));
+        assert!(trusts("*", "192.0.2.1") && trusts("*", "2001:db8::1"));
+        assert!(!trusts("::1, 10.0.0.0/8", "11.0.0.1"));
+        assert!(!trusts("", "127.0.0.1"));
+        assert!("localhost".parse::<Proxies>().is_err());
+    }
+
+    #[test]
+    fn a_warm_up_target_is_a_path_or_a_url() {
+        assert_eq!(warm_up_target("/é?q=a b").unwrap(), "/%C3%A9?q=a%20b");
+        assert_eq!(warm_up_target("https://example.com/a").unwrap().host(), Some("example.com"));
+        assert!(warm_up_target("login").is_err());
+    }
 }

@@ -1,0 +1,14 @@
+"""Keep CPython's heap shared between forked processes.
+
+`coldfork serve module:app` does it for a WSGI app. Any other program that forks calls `freeze`:
+
+    data = load_everything()
+    coldfork.freeze()
+    with multiprocessing.get_context("fork").Pool() as pool:
+        ...
+"""
+
+from coldfork._freeze import Frozen, freeze
+from coldfork._worker import Worker
+
+__all__ = ["Frozen", "Worker", "freeze"]

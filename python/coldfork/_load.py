@@ -1,0 +1,104 @@
+"""Finding the app and its hooks by name."""
+
+import ast
+import importlib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from types import ModuleType
+
+
+class LoadError(Exception):
+    """A mistake in a name, which a traceback would not help to find."""
+
+
+def enter(directory: str | None, pythonpath: list[str], variables: list[tuple[str, str]]) -> None:
+    """Set up the process that the app is imported into."""
+    if directory is not None:
+        try:
+            os.chdir(directory)
+        except OSError as error:
+            raise LoadError(f"cannot enter {directory}: {error.strerror}\nhelp: check --chdir") from None
+    sys.path[:0] = [*map(os.path.abspath, pythonpath), os.getcwd()]
+    os.environ.update(variables)
+    # Otherwise what the app prints to a pipe shows up late, with other workers' lines cut into it.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(line_buffering=True)
+
+
+def find(name: str) -> Callable[..., object]:
+    """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names."""
+    module_name, _, expression = name.partition(":")
+    path, call = _parse(expression or "application")
+    found: object = _import(module_name)
+    for attribute in path:
+        found = _attribute(found, attribute, module_name)
+    if call and callable(found):
+        found = found(*call[0], **call[1])
+    if not callable(found):
+        raise LoadError(f"{name} gives an object of type {type(found).__name__}, which cannot be called")
+    return found
+
+
+def _parse(expression: str) -> tuple[list[str], tuple[list[object], dict[str, object]] | None]:
+    try:
+        node = ast.parse(expression.strip(), mode="eval").body
+        call = None
+        if isinstance(node, ast.Call):
+            keywords = {key.arg: ast.literal_eval(key.value) for key in node.keywords if key.arg}
+            if len(keywords) < len(node.keywords):
+                raise ValueError
+            call = [ast.literal_eval(argument) for argument in node.args], keywords
+            node = node.func
+        path = ast.unparse(node).split(".")
+        if not all(part.isidentifier() for part in path):
+            raise ValueError
+    except (SyntaxError, TypeError, ValueError):
+        raise LoadError(
+            f"cannot understand {expression!r}\n"
+            "help: write module:app, or module:factory() with only literals as arguments"
+        ) from None
+    return path, call
+
+
+def _import(name: str) -> ModuleType:
+    dotted = name.removesuffix(".py").removeprefix("./").replace("/", ".")
+    if dotted != name and os.path.isfile(name):
+        raise LoadError(f"{name} is a file's name\nhelp: name the module instead: {dotted}")
+    if not name or name.startswith("."):
+        raise LoadError(f"{name!r} is not the name of a module\nhelp: write module:app")
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        raise LoadError(
+            f"no module named {error.name!r} in {os.getcwd()} or in the packages of {sys.executable}\n"
+            "help: give its directory with --chdir or --pythonpath"
+        ) from None
+
+
+def _attribute(owner: object, name: str, module: str) -> object:
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        from difflib import get_close_matches
+
+        others = [other for other in dir(owner) if callable(getattr(owner, other, None))]
+        usual = [other for other in ("app", "application") if other in others]
+        near = get_close_matches(name, others, 1) or usual
+        hint = f"\nhelp: did you mean {near[0]!r}?" if near else ""
+        raise LoadError(f"{module} has no attribute {name!r}{hint}") from None
+
+
+def describe(error: BaseException) -> str:
+    """The traceback of `error`, without the frames that only led into the app."""
+    if isinstance(error, LoadError):
+        return str(error)
+    ours = os.path.dirname(__file__), os.path.dirname(importlib.__file__), "<frozen importlib"
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
+        frames = frames.tb_next
+    text = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,93 @@
+"""The start and the end of a worker, as the interpreter sees them."""
+
+import atexit
+import contextlib
+import contextvars
+import faulthandler
+import gc
+import io
+import sys
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+_BUFFERED_FILES = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom
+
+
+@dataclass(frozen=True)
+class Worker:
+    """A worker of `coldfork serve`. The `--post-fork` and `--worker-exit` hooks are given one."""
+
+    number: int
+    """From zero. A replacement takes the number of the worker that it replaces."""
+
+    generation: int
+    """From one. Each reload starts a new generation."""
+
+    pid: int
+
+
+def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[Callable[[], None]]) -> None:
+    """Run each of `loops` on an app thread, once `hook` has returned."""
+    # The supervisor sends SIGABRT to a worker that is stuck, and this prints where. It needs no GIL.
+    faulthandler.enable(2, all_threads=True)
+    # `random` reseeds itself after a fork, but numpy's global generator does not.
+    if numpy_random := sys.modules.get("numpy.random"):
+        numpy_random.seed()
+
+    hooked = threading.Event()
+    failure: list[BaseException] = []
+
+    def first() -> None:
+        # On an app thread, so that the app can use what the hook binds to a thread, such as an
+        # sqlite connection.
+        try:
+            if hook:
+                hook(worker)
+        except BaseException as error:
+            failure.append(error)
+            return
+        finally:
+            hooked.set()
+        loops[0]()
+
+    _start_thread(0, first)
+    hooked.wait()
+    if failure:
+        raise failure[0]
+    for number, loop in enumerate(loops[1:], 1):
+        _start_thread(number, loop)
+
+
+def _start_thread(number: int, loop: Callable[[], None]) -> None:
+    # The app sees the context variables that its import set. Its own threads inherit `daemon`, and
+    # have to be waited for at exit.
+    context = contextvars.copy_context()
+    threading.Thread(target=context.run, args=[loop], name=f"coldfork-{number}", daemon=False).start()
+
+
+def finish(worker: Worker, hook: Callable[[Worker], object] | None, inherited_files: list[Any]) -> None:
+    """Do what the interpreter does at exit, short of freeing its objects."""
+    try:
+        threading._shutdown()  # type: ignore[attr-defined]
+        if hook:
+            hook(worker)
+    finally:
+        atexit._run_exitfuncs()
+        flush(inherited_files + buffered_files())
+
+
+def buffered_files() -> list[Any]:
+    """The file objects outside the permanent generation that may hold unwritten data."""
+    # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found
+    # by reading alone.
+    candidates = gc.get_referrers(*_BUFFERED_FILES) if sys.version_info >= (3, 12) else gc.get_objects()
+    return [candidate for candidate in candidates if type(candidate) in _BUFFERED_FILES]
+
+
+def flush(files: list[Any]) -> None:
+    """Flush `files` and the standard streams. Any of them may be closed, detached or broken."""
+    for file in (*files, sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            file.flush()

@@ -1,0 +1,111 @@
+//! Driving CPython's collector as the mode says, and counting what it does.
+
+use std::sync::Mutex;
+use std::time::Instant;
+
+use coldfork::{CollectorStats, Mode};
+use pyo3::prelude::*;
+use pyo3::types::IntoPyDict;
+
+use super::immortal::immortal_refusal;
+use crate::wsgi::lock;
+
+type Thresholds = (i64, i64, i64);
+
+/// After a freeze the oldest generation is small, so it is cheap to collect it often, and garbage
+/// that lived for a few requests does not pile up there.
+const FROZEN_THRESHOLDS: Thresholds = (2000, 3, 1);
+const OLDEST_GENERATION: u8 = 2;
+
+/// The collector's settings on the way from the load to a worker.
+pub(crate) struct Collector {
+    mode: Mode,
+    defaults: Thresholds,
+    timer: Py<CollectionTimer>,
+}
+
+impl Collector {
+    /// Call before the app is imported.
+    pub(crate) fn before_load(py: Python<'_>, mut mode: Mode) -> PyResult<Self> {
+        if mode == Mode::Immortal
+            && let Some(refusal) = immortal_refusal(py)?
+        {
+            tracing::warn!("{refusal}: falling back to --mode frozen");
+            mode = Mode::Frozen;
+        }
+        let gc = py.import("gc")?;
+        let defaults = gc.call_method0("get_threshold")?.extract()?;
+        if mode != Mode::Enabled {
+            gc.call_method0("disable")?;
+        }
+        if mode == Mode::Disabled {
+            // Unlike `disable`, this outlasts a library's `gc.enable()`.
+            gc.call_method1("set_threshold", (0,))?;
+        }
+        Ok(Self { mode, defaults, timer: Py::new(py, CollectionTimer::default())? })
+    }
+
+    /// Call once the app is warm. Freezes the heap, in the modes that do.
+    pub(crate) fn after_load(&self, py: Python<'_>) -> PyResult<()> {
+        let gc = py.import("gc")?;
+        if self.mode == Mode::Disabled {
+            gc.call_method1("set_threshold", (0,))?;
+        }
+        if self.freezes() {
+            if gc.call_method0("get_threshold")?.extract::<Thresholds>()? == self.defaults {
+                gc.call_method1("set_threshold", FROZEN_THRESHOLDS)?;
+            }
+            let immortal = [("immortal", self.mode == Mode::Immortal)].into_py_dict(py)?;
+            let frozen = py.import("coldfork")?.call_method("freeze", (), Some(&immortal))?;
+            let figure = |name| frozen.getattr(name)?.extract::<u64>();
+            tracing::info!(
+                mode = %frozen.getattr("mode")?,
+                permanent_objects = figure("permanent_objects")?,
+                immortal_objects = figure("immortal_objects")?,
+                "froze the heap"
+            );
+        }
+        Ok(())
+    }
+
+    /// Call in each new worker.
+    pub(crate) fn after_fork(&self, py: Python<'_>) -> PyResult<()> {
+        let gc = py.import("gc")?;
+        gc.getattr("callbacks")?.call_method1("append", (&self.timer,))?;
+        if self.freezes() {
+            gc.call_method0("enable")?;
+        }
+        Ok(())
+    }
+
+    /// Needs no GIL.
+    pub(crate) fn stats(&self) -> CollectorStats {
+        lock(&self.timer.get().0).0
+    }
+
+    fn freezes(&self) -> bool {
+        matches!(self.mode, Mode::Frozen | Mode::Immortal)
+    }
+}
+
+/// An entry of `gc.callbacks`: the totals so far, and when the running collection began.
+#[pyclass(frozen, module = "coldfork._native")]
+#[derive(Default)]
+struct CollectionTimer(Mutex<(CollectorStats, Option<Instant>)>);
+
+#[pymethods]
+impl CollectionTimer {
+    fn __call__(&self, phase: &str, info: &Bound<'_, PyAny>) -> PyResult<()> {
+        let generation: u8 = info.get_item(pyo3::intern!(info.py(), "generation"))?.extract()?;
+        let (stats, began) = &mut *lock(&self.0);
+        if phase == "start" {
+            *began = Some(Instant::now());
+        } else if let Some(pause) = began.take().map(|began| began.elapsed()) {
+            stats.collections += 1;
+            stats.full_collections += u64::from(generation == OLDEST_GENERATION);
+            stats.pause_total += pause;
+            stats.pause_max = stats.pause_max.max(pause);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,195 @@
+//! A Python app as an [`App`]: its load, its forks and its exit.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use coldfork::cli::wsgi::Options;
+use coldfork::{App, AppError, CollectorStats, Identity, Mode, Peer, Request, Response, Settings};
+use http::Uri;
+use pyo3::prelude::*;
+
+use crate::heap::collector::Collector;
+use crate::interpreter::{self, Forking};
+use crate::leftovers::{self, Sockets};
+use crate::wsgi::{self, Application, Handoff};
+
+/// The first call imports and fills caches. The rest let the interpreter specialise its bytecode,
+/// which it does in place, and on some versions only at the eighth call.
+const WARM_UP_CALLS: usize = 10;
+
+/// Serves the app that `options` names. Only a master imports it.
+pub(crate) fn serve(options: &Options, mode: Mode, settings: Settings) -> anyhow::Result<()> {
+    let load = || Ok(Python::attach(|py| Host::load(py, options, mode))?);
+    Ok(coldfork::serve(settings, load)?)
+}
+
+struct Host {
+    application: Arc<Application>,
+    threads: usize,
+    collector: Collector,
+    hooks: Hooks,
+    /// The buffered files that the load left open. Being frozen, nothing else will flush them.
+    files: Py<PyAny>,
+    stage: Stage,
+}
+
+struct Hooks {
+    pre_fork: Option<Py<PyAny>>,
+    post_fork: Option<Py<PyAny>>,
+    worker_exit: Option<Py<PyAny>>,
+}
+
+enum Stage {
+    Master,
+    Forking(Forking),
+    /// With the worker's `coldfork.Worker`.
+    Serving(Arc<Handoff>, Py<PyAny>),
+    Drained,
+}
+
+impl Host {
+    fn load(py: Python<'_>, options: &Options, mode: Mode) -> anyhow::Result<Self> {
+        let explain = |error: PyErr| anyhow!(wsgi::describe(py, &error));
+        let name = options.app.as_deref().context("no app was named")?;
+        let loader = py.import("coldfork._load")?;
+        let find = |name: &str| {
+            let found = loader.call_method1("find", (name,)).map_err(explain);
+            found.with_context(|| format!("cannot load {name}"))
+        };
+        let hook = |name: &Option<String>| {
+            name.as_deref().map(|name| find(name).map(Bound::unbind)).transpose()
+        };
+
+        let sockets = Sockets::open_now();
+        let collector = Collector::before_load(py, mode)?;
+        let pythonpath: Vec<&OsStr> = options.pythonpath.iter().map(AsRef::as_ref).collect();
+        let directory = options.chdir.as_ref().map(|path| path.as_os_str());
+        loader.call_method1("enter", (directory, pythonpath, &options.env)).map_err(explain)?;
+        let threads = options.threads.into();
+        let application =
+            Application::new(find(name)?, threads, options.forwarded_allow_ips.clone())?;
+        let hooks = Hooks {
+            pre_fork: hook(&options.pre_fork)?,
+            post_fork: hook(&options.post_fork)?,
+            worker_exit: hook(&options.worker_exit)?,
+        };
+
+        options.warm_up.iter().for_each(|target| warm_up(py, &application, target));
+        close_connections(py).map_err(explain).context("cannot close Django's connections")?;
+        let files = py.import("coldfork._worker")?.call_method0("buffered_files")?.unbind();
+        collector.after_load(py).map_err(explain).context("cannot freeze the heap")?;
+        leftovers::warn(py, &sockets)?;
+        Ok(Self { application, threads, collector, hooks, files, stage: Stage::Master })
+    }
+}
+
+fn warm_up(py: Python<'_>, application: &Application, target: &Uri) {
+    let mut statuses = (0..WARM_UP_CALLS).map(|_| application.warm_up(py, target));
+    if let Some(status) = statuses.find(|status| status.as_u16() >= 400) {
+        tracing::warn!(
+            %target,
+            status = status.as_u16(),
+            help = "if the app checks the host, give a whole URL: --warm-up https://example.com/",
+            "a warm-up request failed"
+        );
+    }
+}
+
+fn close_connections(py: Python<'_>) -> PyResult<()> {
+    py.import("coldfork._master")?.call_method0("close_connections").map(drop)
+}
+
+/// Runs Python code for one of the [`App`]'s methods. An error is `failure`, then the traceback.
+fn in_python<T>(failure: &str, run: impl FnOnce(Python<'_>) -> PyResult<T>) -> anyhow::Result<T> {
+    Python::attach(|py| run(py).map_err(|error| anyhow!(wsgi::describe(py, &error))))
+        .with_context(|| failure.to_owned())
+}
+
+impl App for Host {
+    fn heap_pages(&self) -> Vec<Range<usize>> {
+        crate::heap::pages()
+    }
+
+    fn before_fork(&mut self) -> Result<(), AppError> {
+        in_python("the --pre-fork hook failed", |py| {
+            if let Some(hook) = &self.hooks.pre_fork {
+                hook.call0(py)?;
+                close_connections(py)?;
+            }
+            // Or each worker would write the master's unwritten data again.
+            py.import("coldfork._worker")?.call_method1("flush", (&self.files,)).map(drop)
+        })?;
+        self.stage = Stage::Forking(Forking::begin());
+        Ok(())
+    }
+
+    fn after_fork_in_master(&mut self) {
+        if let Stage::Forking(forking) = std::mem::replace(&mut self.stage, Stage::Master) {
+            forking.end_in_parent();
+        }
+    }
+
+    fn after_fork(&mut self, identity: &Identity) -> Result<(), AppError> {
+        if let Stage::Forking(forking) = std::mem::replace(&mut self.stage, Stage::Master) {
+            forking.end_in_child();
+        }
+        let handoff = Handoff::new(self.threads)?;
+        let worker = in_python("cannot start the app in a worker", |py| {
+            self.collector.after_fork(py)?;
+            let module = py.import("coldfork._worker")?;
+            let identity = (identity.worker, identity.generation, std::process::id());
+            let worker = module.call_method1("Worker", identity)?;
+            let threads = self.application.threads(&handoff);
+            module.call_method1("start", (&worker, &self.hooks.post_fork, threads))?;
+            Ok(worker.unbind())
+        })?;
+        self.stage = Stage::Serving(handoff, worker);
+        Ok(())
+    }
+
+    async fn handle(&self, request: Request, peer: &Peer) -> Response {
+        let Stage::Serving(handoff, _) = &self.stage else { unreachable!("only a worker serves") };
+        wsgi::answer(handoff, request, *peer).await
+    }
+
+    fn collector_stats(&self) -> CollectorStats {
+        self.collector.stats()
+    }
+
+    fn stalled_for(&self) -> Duration {
+        match &self.stage {
+            Stage::Serving(handoff, _) => handoff.stalled_for(),
+            _ => Duration::ZERO,
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        matches!(&self.stage, Stage::Serving(handoff, _) if handoff.is_busy())
+    }
+
+    fn at_exit(&mut self) {
+        if let Stage::Serving(handoff, worker) = std::mem::replace(&mut self.stage, Stage::Drained)
+        {
+            handoff.close();
+            let finished = in_python("the --worker-exit hook failed", |py| {
+                let arguments = (worker, &self.hooks.worker_exit, &self.files);
+                py.import("coldfork._worker")?.call_method1("finish", arguments).map(drop)
+            });
+            if let Err(error) = finished {
+                tracing::error!("{error}\n{}", error.root_cause());
+            }
+        }
+    }
+}
+
+impl Drop for Host {
+    /// A worker drops its app only under `--exit teardown`.
+    fn drop(&mut self) {
+        if matches!(self.stage, Stage::Drained) {
+            interpreter::tear_down();
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The native half of the `coldfork` Python package: the whole command line, with a WSGI host.
+//!
+//! - [`host`] is the [`App`](coldfork::App): it loads the Python app, and follows its master and
+//!   workers through their lives. What is easier said in Python is in the package beside this crate.
+//! - [`interpreter`] takes CPython through a fork that it does not make itself.
+//! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
+//! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
+//!
+//! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
+
+mod heap;
+mod host;
+#[allow(unsafe_code)]
+mod interpreter;
+mod leftovers;
+mod wsgi;
+
+#[pyo3::pymodule(gil_used = true)]
+mod _native {
+    use std::ffi::OsString;
+
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::heap::immortal::{immortal_refusal, immortalize};
+    #[pymodule_export]
+    use crate::heap::pools::fill_pools;
+
+    /// Runs the command line, and returns its exit code.
+    #[pyfunction]
+    fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
+        // Without the GIL: this thread goes on to be a worker's I/O thread, and threads that the
+        // app starts in the master keep running there.
+        py.detach(|| coldfork::cli::main(args, Some(crate::host::serve)))
+    }
+}

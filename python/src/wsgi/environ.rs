@@ -1,0 +1,301 @@
+//! Building the `environ` of a request.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::IntoRawFd;
+use std::os::unix::ffi::OsStringExt;
+
+use coldfork::Peer;
+use coldfork::cli::wsgi::Proxies;
+use http::header::{self, HeaderMap, HeaderName};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{Method, Version};
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyString};
+
+use super::upload::Upload;
+
+/// Clients choose header names, so the keys that are remembered are limited, in number and length.
+const MOST_KEYS: usize = 256;
+const LONGEST_KEY: usize = 64;
+
+/// What is the same for every request to an app.
+pub(super) struct Constants {
+    /// Has every key that all requests have, with the commonest value. Copying a dict takes one
+    /// `memcpy`, and setting a key that it has already never grows it.
+    template: Py<PyDict>,
+    bytes_io: Py<PyAny>,
+    script_name: Vec<u8>,
+    proxies: Proxies,
+}
+
+impl Constants {
+    pub(super) fn new(
+        file_wrapper: &Bound<'_, PyAny>,
+        threads: usize,
+        proxies: Proxies,
+    ) -> PyResult<Self> {
+        let py = file_wrapper.py();
+        let mut script_name = std::env::var_os("SCRIPT_NAME").unwrap_or_default().into_vec();
+        while script_name.pop_if(|last| *last == b'/').is_some() {}
+        if script_name.first().is_some_and(|first| *first != b'/') {
+            script_name.insert(0, b'/');
+        }
+
+        let template = PyDict::new(py);
+        let key = |name| PyString::intern(py, name);
+        for (name, value) in [
+            ("REQUEST_METHOD", "GET"),
+            ("PATH_INFO", ""),
+            ("QUERY_STRING", ""),
+            ("RAW_URI", ""),
+            ("SERVER_NAME", "localhost"),
+            ("SERVER_PORT", "80"),
+            ("SERVER_PROTOCOL", "HTTP/1.1"),
+            ("SERVER_SOFTWARE", concat!("coldfork/", env!("CARGO_PKG_VERSION"))),
+            ("REMOTE_ADDR", ""),
+            ("wsgi.url_scheme", "http"),
+            ("wsgi.input", ""),
+        ] {
+            template.set_item(key(name), value)?;
+        }
+        for (name, value) in [
+            ("wsgi.multithread", threads > 1),
+            ("wsgi.multiprocess", true),
+            ("wsgi.run_once", false),
+            ("wsgi.input_terminated", true),
+        ] {
+            template.set_item(key(name), value)?;
+        }
+        template.set_item(key("SCRIPT_NAME"), latin1(py, &script_name))?;
+        template.set_item(key("wsgi.version"), (1, 0))?;
+        template.set_item(key("wsgi.errors"), py.import("sys")?.getattr("stderr")?)?;
+        template.set_item(key("wsgi.file_wrapper"), file_wrapper)?;
+        let bytes_io = py.import("io")?.getattr("BytesIO")?.unbind();
+        Ok(Self { template: template.unbind(), bytes_io, script_name, proxies })
+    }
+
+    /// What follows `SCRIPT_NAME`. A path that does not start with it has lost it at a proxy.
+    fn path_info<'a>(&self, path: &'a [u8]) -> &'a [u8] {
+        match path.strip_prefix(&self.script_name[..]) {
+            Some(rest @ ([] | [b'/', ..])) => rest,
+            _ if path == b"*" => b"",
+            _ => path,
+        }
+    }
+}
+
+/// Makes environs on one thread, and remembers the strings that recur.
+pub(super) struct Builder<'a, 'py> {
+    constants: &'a Constants,
+    /// The template with the last request's two addresses filled in.
+    template: Bound<'py, PyDict>,
+    addresses: (Option<SocketAddr>, Option<IpAddr>),
+    keys: HashMap<HeaderName, Bound<'py, PyString>>,
+}
+
+pub(super) struct Environ<'py> {
+    pub(super) dict: Bound<'py, PyDict>,
+    /// `RAW_URI`, for the log.
+    pub(super) target: Bound<'py, PyString>,
+    /// The upload's file, to be closed after the response.
+    pub(super) spool: Option<Bound<'py, PyAny>>,
+}
+
+impl<'a, 'py> Builder<'a, 'py> {
+    pub(super) fn new(py: Python<'py>, constants: &'a Constants) -> Self {
+        let template = constants.template.bind(py).clone();
+        Self { constants, template, addresses: (None, None), keys: HashMap::new() }
+    }
+
+    /// Leaves `request` without headers.
+    pub(super) fn build(
+        &mut self,
+        request: &mut Parts,
+        peer: &Peer,
+        upload: Upload,
+    ) -> PyResult<Environ<'py>> {
+        let py = self.template.py();
+        let dict = self.addressed(peer)?;
+        let target = self.add_request_line(&dict, request)?;
+
+        if peer.local.is_none() || request.uri.authority().is_some() {
+            add_host(&dict, request.uri.authority(), &mut request.headers, peer)?;
+        }
+        let seen = self.add_headers(&dict, &mut request.headers)?;
+        // A chunked body has a length too by now, and Django reads none without one.
+        let length = upload.len();
+        if seen.has_body || length > 0 {
+            let length = PyString::new(py, itoa::Buffer::new().format(length));
+            dict.set_item(intern!(py, "CONTENT_LENGTH"), length)?;
+        }
+        let trusted = || peer.remote.is_none_or(|at| self.constants.proxies.contains(at.ip()));
+        if seen.says_https && !seen.says_http && trusted() {
+            dict.set_item(intern!(py, "wsgi.url_scheme"), intern!(py, "https"))?;
+            if peer.local.is_none() && dict.as_any().get_item("SERVER_PORT")?.eq("80")? {
+                dict.set_item(intern!(py, "SERVER_PORT"), "443")?;
+            }
+        }
+
+        let bytes_io = self.constants.bytes_io.bind(py);
+        let (input, on_disk) = match upload {
+            Upload::Memory(bytes) if bytes.is_empty() => (bytes_io.call0()?, false),
+            Upload::Memory(bytes) => (bytes_io.call1((PyBytes::new(py, &bytes),))?, false),
+            Upload::Disk(file, _) => {
+                (py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?, true)
+            }
+        };
+        dict.set_item(intern!(py, "wsgi.input"), &input)?;
+        Ok(Environ { dict, target, spool: on_disk.then_some(input) })
+    }
+
+    /// A new dict, with the two ends of the connection.
+    fn addressed(&mut self, peer: &Peer) -> PyResult<Bound<'py, PyDict>> {
+        let py = self.template.py();
+        let text = |address: IpAddr| address.to_canonical().to_string();
+        let addresses = (peer.local, peer.remote.map(|remote| remote.ip()));
+        if addresses != self.addresses {
+            let template = self.constants.template.bind(py).copy()?;
+            if let (Some(local), Some(remote)) = addresses {
+                template.set_item(intern!(py, "SERVER_NAME"), text(local.ip()))?;
+                template.set_item(intern!(py, "SERVER_PORT"), local.port().to_string())?;
+                template.set_item(intern!(py, "REMOTE_ADDR"), text(remote))?;
+            }
+            (self.template, self.addresses) = (template, addresses);
+        }
+        let dict = self.template.copy()?;
+        if let Some(remote) = peer.remote {
+            dict.set_item(intern!(py, "REMOTE_PORT"), itoa::Buffer::new().format(remote.port()))?;
+        }
+        Ok(dict)
+    }
+
+    fn add_request_line(
+        &self,
+        dict: &Bound<'py, PyDict>,
+        request: &Parts,
+    ) -> PyResult<Bound<'py, PyString>> {
+        let (py, uri) = (dict.py(), &request.uri);
+        if request.method != Method::GET {
+            dict.set_item(intern!(py, "REQUEST_METHOD"), request.method.as_str())?;
+        }
+        if request.version != Version::HTTP_11 {
+            let old = request.version == Version::HTTP_10;
+            let protocol = if old { intern!(py, "HTTP/1.0") } else { intern!(py, "HTTP/2") };
+            dict.set_item(intern!(py, "SERVER_PROTOCOL"), protocol)?;
+        }
+        let raw = uri.path_and_query().map_or("", |target| target.as_str()).as_bytes();
+        let target = latin1(py, raw);
+        dict.set_item(intern!(py, "RAW_URI"), &target)?;
+
+        let path = Cow::from(percent_encoding::percent_decode_str(uri.path()));
+        let path = self.constants.path_info(&path);
+        let path = if path == raw { target.clone() } else { latin1(py, path) };
+        dict.set_item(intern!(py, "PATH_INFO"), path)?;
+        if let Some(query) = uri.query() {
+            dict.set_item(intern!(py, "QUERY_STRING"), latin1(py, query.as_bytes()))?;
+        }
+        Ok(target)
+    }
+
+    fn add_headers(
+        &mut self,
+        dict: &Bound<'py, PyDict>,
+        headers: &mut HeaderMap,
+    ) -> PyResult<Seen> {
+        let mut seen = Seen::default();
+        // A name comes with the first of its values only.
+        let mut headers = headers.drain().peekable();
+        while let Some((Some(name), first)) = headers.next() {
+            let mut value = Cow::from(first.as_bytes());
+            while let Some((_, next)) = headers.next_if(|(name, _)| name.is_none()) {
+                let separator: &[u8] = if name == header::COOKIE { b"; " } else { b"," };
+                value.to_mut().extend(separator.iter().chain(next.as_bytes()));
+            }
+            if name == header::CONTENT_LENGTH || name == header::TRANSFER_ENCODING {
+                seen.has_body = true;
+            // `X_User` would have the key of `X-User`, which a proxy may have vouched for.
+            } else if !name.as_str().contains('_') {
+                seen.note_scheme(name.as_str(), &value);
+                dict.set_item(self.key(name), latin1(dict.py(), &value))?;
+            }
+        }
+        Ok(seen)
+    }
+
+    fn key(&mut self, name: HeaderName) -> Bound<'py, PyString> {
+        if let Some(key) = self.keys.get(&name) {
+            return key.clone();
+        }
+        let prefix = if name == header::CONTENT_TYPE { "" } else { "HTTP_" };
+        let key = format!("{prefix}{}", name.as_str().to_ascii_uppercase().replace('-', "_"));
+        // Not interned: on 3.12 that makes a string immortal.
+        let key = PyString::new(self.template.py(), &key);
+        if name.as_str().len() <= LONGEST_KEY {
+            if self.keys.len() == MOST_KEYS {
+                self.keys.clear();
+            }
+            self.keys.insert(name, key.clone());
+        }
+        key
+    }
+}
+
+/// What the headers said about the request itself.
+#[derive(Default)]
+struct Seen {
+    has_body: bool,
+    says_https: bool,
+    says_http: bool,
+}
+
+impl Seen {
+    fn note_scheme(&mut self, name: &str, value: &[u8]) {
+        let secure: &[u8] = match name {
+            "x-forwarded-proto" => b"https",
+            "x-forwarded-protocol" => b"ssl",
+            "x-forwarded-ssl" => b"on",
+            _ => return,
+        };
+        let https = value.eq_ignore_ascii_case(secure);
+        self.says_https |= https;
+        self.says_http |= !https;
+    }
+}
+
+/// The target's authority, as in HTTP/2, overrides `Host`. On a unix socket the host also names the
+/// server, which has no address.
+fn add_host(
+    dict: &Bound<'_, PyDict>,
+    authority: Option<&Authority>,
+    headers: &mut HeaderMap,
+    peer: &Peer,
+) -> PyResult<()> {
+    let py = dict.py();
+    if let Some(authority) = authority {
+        headers.remove(header::HOST);
+        let without_user = authority.as_str().rsplit('@').next();
+        dict.set_item(intern!(py, "HTTP_HOST"), without_user)?;
+    }
+    let from_header = || Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok();
+    if peer.local.is_none()
+        && let Some(host) = authority.cloned().or_else(from_header)
+    {
+        dict.set_item(intern!(py, "SERVER_NAME"), host.host())?;
+        if let Some(port) = host.port() {
+            dict.set_item(intern!(py, "SERVER_PORT"), port.as_str())?;
+        }
+    }
+    Ok(())
+}
+
+/// A WSGI string has one character for each byte.
+fn latin1<'py>(py: Python<'py>, bytes: &[u8]) -> Bound<'py, PyString> {
+    match std::str::from_utf8(bytes) {
+        Ok(text) if text.is_ascii() => PyString::new(py, text),
+        _ => PyString::new(py, &bytes.iter().copied().map(char::from).collect::<String>()),
+    }
+}

@@ -1,0 +1,57 @@
+//! PEP 3333, between a worker's I/O thread and its app threads.
+//!
+//! The I/O thread never takes the GIL, and the app threads never touch a socket:
+//!
+//! ```text
+//! I/O thread    upload ──▶ ┌─────────┐ ──▶ environ ──▶ call ──▶ the app
+//!                          │ handoff │                  │
+//!               reply  ◀── └─────────┘ ◀── responder ◀── head
+//! ```
+
+mod call;
+#[allow(unsafe_code)]
+mod descriptor;
+mod environ;
+mod handoff;
+mod head;
+mod reply;
+mod responder;
+mod upload;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub(crate) use call::{Application, describe};
+use coldfork::{Peer, Request, Response};
+pub(crate) use handoff::Handoff;
+use http::StatusCode;
+use http::request::Parts;
+use reply::Reply;
+use tokio::sync::oneshot;
+use upload::Upload;
+
+/// A request that has arrived whole, and where its reply goes.
+struct Job {
+    head: Parts,
+    peer: Peer,
+    upload: Upload,
+    client: oneshot::Sender<Reply>,
+}
+
+/// Receives the request's body, and waits for an app thread to answer it.
+pub(crate) async fn answer(handoff: &Arc<Handoff>, request: Request, peer: Peer) -> Response {
+    let (head, body) = request.into_parts();
+    let upload = match Upload::receive(body).await {
+        Ok(upload) => upload,
+        Err(status) => return Reply::error(status).into(),
+    };
+    let (client, reply) = oneshot::channel();
+    if !handoff.submit(Job { head, peer, upload, client }) {
+        return Reply::error(StatusCode::SERVICE_UNAVAILABLE).into();
+    }
+    reply.await.unwrap_or_else(|_| Reply::error(StatusCode::INTERNAL_SERVER_ERROR)).into()
+}
+
+/// No lock in this crate guards an invariant that a panic could leave broken.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,72 @@
+//! Receiving a request's body before the app is called, so that a slow sender holds no app thread.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::pin::pin;
+
+use coldfork::RequestBody;
+use http::StatusCode;
+use http_body::Body;
+use http_body_util::BodyExt;
+
+/// A longer body goes to an unnamed file in `TMPDIR`.
+const MOST_IN_MEMORY: usize = 256 << 10;
+
+/// The whole body of a request.
+pub(super) enum Upload {
+    Memory(Vec<u8>),
+    /// A file that is positioned at its start, and its length.
+    Disk(File, u64),
+}
+
+impl Upload {
+    pub(super) const EMPTY: Self = Self::Memory(Vec::new());
+
+    /// The error is the status to answer with. Where a limit tripped, the worker puts in its own.
+    pub(super) async fn receive(body: RequestBody) -> Result<Self, StatusCode> {
+        let cannot_store = |error: io::Error| {
+            let directory = std::env::temp_dir();
+            tracing::error!(%error, directory = %directory.display(), "cannot store an upload: check TMPDIR");
+            StatusCode::INTERNAL_SERVER_ERROR
+        };
+        let (mut upload, mut body) = (Self::EMPTY, pin!(body));
+        while !body.is_end_stream()
+            && let Some(frame) = body.frame().await
+        {
+            if let Some(data) = frame.map_err(|_| StatusCode::BAD_REQUEST)?.data_ref() {
+                upload.append(data).map_err(cannot_store)?;
+            }
+        }
+        if let Self::Disk(file, _) = &mut upload {
+            file.rewind().map_err(cannot_store)?;
+        }
+        Ok(upload)
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Disk(_, length) => *length,
+        }
+    }
+
+    /// These writes go to the page cache, and block no longer than a copy takes.
+    fn append(&mut self, data: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Memory(bytes) if bytes.len() + data.len() <= MOST_IN_MEMORY => {
+                bytes.extend_from_slice(data);
+            }
+            Self::Memory(bytes) => {
+                let mut file = tempfile::tempfile()?;
+                file.write_all(bytes)?;
+                *self = Self::Disk(file, bytes.len() as u64);
+                self.append(data)?;
+            }
+            Self::Disk(file, length) => {
+                file.write_all(data)?;
+                *length += data.len() as u64;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,158 @@
+"""A real `coldfork serve`, from the installed package."""
+
+import http.client
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import sysconfig
+import threading
+import time
+from pathlib import Path
+
+APPS = Path(__file__).parent / "apps"
+COLDFORK = Path(sys.executable).parent / "coldfork"
+HAS_IMMORTALS = (
+    (3, 12) <= sys.version_info < (3, 14)
+    and not sys.abiflags
+    and sysconfig.get_config_var("SIZEOF_VOID_P") == 8
+)
+PATIENCE = 60
+# What the machine has set must not configure the server.
+ENVIRONMENT = {
+    **{name: value for name, value in os.environ.items() if not name.startswith("COLDFORK_")},
+    "PYTHONDONTWRITEBYTECODE": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+ENVIRONMENT.pop("PYTHONUNBUFFERED", None)
+
+
+def coldfork(*arguments, **options):
+    """Run a command to its end."""
+    command = [COLDFORK, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, env=ENVIRONMENT, **options)
+
+
+def eventually(condition):
+    """For what the server does without saying so."""
+    deadline = time.monotonic() + PATIENCE
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return outcome
+
+
+class Server:
+    def __init__(self, app, *flags, workers=1, env=None, program=(COLDFORK,)):
+        command = [*program, "serve", app, "--pythonpath", APPS, "-w", workers, "--log-format", "json"]
+        command += ["-b", "127.0.0.1:0", "--admin", "127.0.0.1:0", *flags]
+        self.process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            env={**ENVIRONMENT, **(env or {})},
+        )
+        self.log = []
+        self._ended = False
+        self._logged = threading.Condition()
+        self._reader = threading.Thread(target=self._read_log, daemon=True)
+        self._reader.start()
+        try:
+            self.port = int(self.wait_for("listening", exact=True)["address"].rpartition(":")[2])
+            self.admin_port = int(self.wait_for("admin listening")["address"].rpartition(":")[2])
+            self.wait_for("ready", exact=True)
+        except BaseException:
+            self.process.kill()
+            raise
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        if self.process.poll() is None:
+            self.stop(signal.SIGINT)
+
+    def _read_log(self):
+        with self.process.stdout as lines:
+            for line in lines:
+                record = json.loads(line) if line.startswith('{"') else {"message": line.rstrip("\n")}
+                with self._logged:
+                    self.log.append(record)
+                    self._logged.notify_all()
+        with self._logged:
+            self._ended = True
+            self._logged.notify_all()
+
+    def logged(self, text, exact=False, **fields):
+        """The records so far that have `text` in their message. A printed line is a message too."""
+        return [
+            record
+            for record in list(self.log)
+            if (text == record["message"] if exact else text in record["message"])
+            and fields.items() <= record.items()
+        ]
+
+    def wait_for(self, text, **fields):
+        with self._logged:
+            self._logged.wait_for(lambda: self._ended or self.logged(text, **fields), PATIENCE)
+        found = self.logged(text, **fields)
+        assert found, f"no {text!r} in:\n" + "\n".join(map(str, self.log))
+        return found[0]
+
+    def stop(self, by=signal.SIGTERM):
+        self.process.send_signal(by)
+        try:
+            return self.process.wait(PATIENCE)
+        finally:
+            self.process.kill()
+            self._reader.join(PATIENCE)
+
+    def connect(self):
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE)
+
+    def request(self, path, method="GET", body=None, headers=None):
+        """A response, with its body as `data`."""
+        connection = self.connect()
+        try:
+            connection.request(method, path, body, headers or {})
+            response = connection.getresponse()
+            response.data = response.read()
+            return response
+        finally:
+            connection.close()
+
+    def json(self, path, *arguments, **options):
+        response = self.request(path, *arguments, **options)
+        assert response.status == 200, (response.data, self.log)
+        return json.loads(response.data)
+
+    def send(self, data):
+        """A socket on which `data` has been sent."""
+        client = socket.create_connection(("127.0.0.1", self.port), PATIENCE)
+        client.sendall(data)
+        return client
+
+    def stats(self):
+        admin = http.client.HTTPConnection("127.0.0.1", self.admin_port, timeout=PATIENCE)
+        try:
+            admin.request("GET", "/stats")
+            return json.load(admin.getresponse())
+        finally:
+            admin.close()
+
+
+def get(path, method="GET"):
+    """A request as bytes, the last on its connection."""
+    return f"{method} {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n".encode()
+
+
+def read_until(client, end=None):
+    """What arrives until `end` has, or until the connection closes."""
+    data = b""
+    while not (end and end in data) and (more := client.recv(1 << 16)):
+        data += more
+    return data

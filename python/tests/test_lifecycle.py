@@ -1,0 +1,180 @@
+"""Loading, freezing, forking, reloading and leaving."""
+
+import json
+import signal
+import sys
+
+import pytest
+from harness import APPS, HAS_IMMORTALS, Server, coldfork, eventually, get, read_until
+
+pytestmark = pytest.mark.usefixtures("outside_checkout")
+
+HOOKS = [f"--{hook}=lifecycle:{hook.replace('-', '_')}" for hook in ("pre-fork", "post-fork", "worker-exit")]
+SAYS = """
+def says(text):
+    def app(environ, start_response):
+        start_response("200 OK", [])
+        return [text.encode()]
+    return app
+"""
+
+
+@pytest.mark.parametrize("mode", ["disabled", "enabled", "frozen", "immortal"])
+def test_each_mode_drives_the_collector(mode):
+    with Server("lifecycle:app", "--mode", mode) as server:
+        state = server.json("/state")
+        assert state["immortal"] == (mode == "immortal" and HAS_IMMORTALS)
+        assert state["frozen"] == (mode in ("frozen", "immortal"))
+        assert bool(server.logged("falling back to --mode frozen")) == (
+            mode == "immortal" and not HAS_IMMORTALS
+        )
+
+        server.json("/garbage")
+        worker = server.stats()["workers"][0]
+        if mode == "disabled":
+            assert worker["collections"] == state["threshold"] == 0
+        else:
+            assert worker["collections"] > 10
+            assert worker["pause_total_seconds"] > worker["pause_max_seconds"] > 0
+        server.json("/read")
+        assert server.stats()["workers"][0]["full_collections"] == worker["full_collections"] + 1
+
+
+@pytest.mark.skipif(not HAS_IMMORTALS, reason="this interpreter falls back")
+def test_an_immortal_heap_stays_shared():
+    def copied_by_reading(mode):
+        with Server("lifecycle:app", "--mode", mode, "-e", "RECORDS=100000") as server:
+            before = server.stats()["workers"][0]["heap_copied_bytes"]
+            server.json("/read")
+            return server.stats()["workers"][0]["heap_copied_bytes"] - before
+
+    assert copied_by_reading("frozen") > 20 << 20
+    assert copied_by_reading("immortal") < 1 << 20
+
+
+def test_hooks_and_fork_handlers_run_in_order():
+    with Server("lifecycle:app", *HOOKS, "--preload", "--warm-up", "/warm") as server:
+        state, master = server.json("/state"), server.stats()["masters"][0]["pid"]
+        assert state["events"] == [
+            *[["warm", master]] * 10,
+            *["pre-fork", "before fork", "in child", "post-fork 0 1 True"],
+        ]
+        assert (state["database"], state["context"]) == ([1], "at import")
+        assert server.json("/child") == 7
+        assert server.stop() == 0
+    server.wait_for("worker-exit 0")
+
+
+def test_workers_get_their_own_random_numbers():
+    with Server("lifecycle:app", *HOOKS, workers=3) as server:
+        eventually(lambda: len(server.logged("random 0")) == 3 or len(server.logged("random ")) == 3)
+    assert len({word for record in server.logged("random ") for word in record["message"].split()[1:]}) == 6
+
+
+@pytest.mark.parametrize("exit", ["quick", "teardown"])
+def test_a_worker_finishes_and_flushes_before_it_leaves(tmp_path, exit):
+    with Server("lifecycle:app", "--exit", exit, "-e", f"JOURNAL={tmp_path}/journal", workers=2) as server:
+        server.json("/write")
+        assert server.stop() == 0
+    lines = (tmp_path / "journal").read_text().splitlines()
+    assert sorted(lines) == ["imported", "inherited file", "late file", "thread"]
+    output = json.dumps(server.log)
+    assert output.count("atexit and no line break") == 2 and "signal" not in output.partition("atexit")[2]
+
+
+@pytest.mark.parametrize("stuck", ["stuck_asleep", "stuck_with_the_gil"])
+def test_a_stuck_worker_shows_its_stack_and_is_replaced(stuck):
+    with Server("lifecycle:app", "--timeout", 3) as server:
+        pid = server.json("/state")["pid"]
+        with server.send(get(f"/{stuck}")):
+            server.wait_for(f"in {stuck}")
+        server.wait_for("", worker_pid=pid, signal="SIGABRT")
+        assert server.json("/state")["pid"] != pid
+
+
+def test_a_busy_worker_leaves_new_clients_to_the_others(tmp_path):
+    with Server("pep3333:app", workers=2) as server, server.send(get(f"/wait?gate={tmp_path}/gate")) as slow:
+        server.wait_for("waiting for")
+        server.stats()
+        clients = [server.connect() for _ in range(8)]
+        for client in clients:
+            client.request("GET", "/")
+        assert len({json.load(client.getresponse())["pid"] for client in clients}) == 1
+        (tmp_path / "gate").touch()
+        assert read_until(slow).endswith(b"done")
+
+
+def test_a_reload_takes_new_code_and_a_broken_one_changes_nothing(tmp_path):
+    def release(name, code):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "site_code.py").write_text(SAYS + code)
+        (tmp_path / "next").symlink_to(name)
+        (tmp_path / "next").replace(tmp_path / "current")
+
+    release("1", "application = says('one')")
+    with Server("site_code", "--chdir", "current", program=[sys.executable, "-m", "coldfork"]) as server:
+        release("2", "1 / 0")
+        server.process.send_signal(signal.SIGHUP)
+        eventually(lambda: "ZeroDivisionError" in json.dumps(server.log))
+        assert server.request("/").data == b"one"
+        release("3", "application = says('three')")
+        server.process.send_signal(signal.SIGHUP)
+        server.wait_for("ready", generation=3)
+        eventually(lambda: server.request("/").data == b"three")
+
+
+def test_recycling_loses_no_request():
+    with Server("lifecycle:app", "--max-requests", 5) as server:
+        pids = set()
+        eventually(lambda: pids.add(server.json("/state")["pid"]) or len(pids) > 3)
+
+
+def test_a_factory_takes_literal_arguments(tmp_path):
+    (tmp_path / "factory.py").write_text(SAYS)
+    with Server("factory:says(text='a:b')") as server:
+        assert server.request("/").data == b"a:b"
+
+
+def test_what_the_load_left_open_is_named(tmp_path):
+    (tmp_path / "leaky.py").write_text(
+        "import socket, threading\n"
+        "from pep3333 import app\n"
+        "listener = socket.create_server(('127.0.0.1', 0))\n"
+        "client = socket.create_connection(listener.getsockname())\n"
+        "threading.Thread(target=threading.Event().wait, name='scheduler').start()\n"
+    )
+    flags = "--warm-up", "/fail?error=value", "--warm-up", "/closing?name=endless"
+    with Server("leaky:app", *flags) as server:
+        assert server.request("/").status == 200
+        assert server.stop() == 0
+    assert [record["socket"].split()[0] for record in server.logged("socket open")] == ["bound", "connected"]
+    server.wait_for("left threads running", threads="scheduler")
+    assert [record["status"] for record in server.logged("warm-up request failed")] == [500]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["raises:app"], 'raises.py", line 1'),
+        (["misspelt:app"], "SyntaxError"),
+        (["needs:app"], "ModuleNotFoundError: No module named 'not_installed'"),
+        (["exits:app"], "SystemExit: 0"),
+        (["nowhere.wsgi:app"], "no module named 'nowhere'"),
+        (["raises.py"], "name the module instead: raises"),
+        (["hello"], "did you mean 'app'?"),
+        (["hello:__doc__"], "cannot be called"),
+        (["hello:app(print(1))"], "only literals"),
+        (["hello:app", "--chdir", "nowhere"], "cannot enter nowhere"),
+        (["hello:app", "--post-fork", "lifecycle:postfork"], "did you mean 'post_fork'?"),
+        (["hello:app", "--post-fork", "lifecycle:broken_hook"], "RuntimeError: the hook broke"),
+        (["hello:app", "--pre-fork", "lifecycle:broken_hook"], "RuntimeError: the hook broke"),
+    ],
+)
+def test_a_failed_load_says_why_once(tmp_path, arguments, message):
+    (tmp_path / "raises.py").write_text("1 / 0")
+    (tmp_path / "misspelt.py").write_text("def")
+    (tmp_path / "needs.py").write_text("import not_installed")
+    (tmp_path / "exits.py").write_text("raise SystemExit(0)")
+    done = coldfork("serve", *arguments, "--pythonpath", APPS, "-w", 3, "-b", "127.0.0.1:0")
+    assert (done.returncode, done.stderr.count(message)) == (1, 1), done.stderr
+    assert "importlib" not in done.stderr
