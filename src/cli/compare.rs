@@ -1,12 +1,278 @@
 //! `coldfork compare`.
 
-#[derive(Debug, clap::Args)]
-pub(super) struct Args {}
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 
-pub(super) fn run(
-    args: Args,
-    _: &clap::ArgMatches,
-    _: Option<super::wsgi::Host>,
-) -> anyhow::Result<()> {
-    anyhow::bail!("compare is not built yet: {args:?}")
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use clap::{ArgMatches, ValueEnum, value_parser};
+use coldfork_bench::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workload};
+use coldfork_heap::CollectorKind;
+use coldfork_master::Exit;
+
+use super::report::{self, Outputs};
+use super::wsgi;
+use crate::{Mode, catalog, config};
+
+const EXAMPLES: &str = "\
+Examples:
+  coldfork compare                                   the four modes, on a generated catalog
+  coldfork compare --html run.html --profile         with charts, and the code that copies
+  coldfork compare --data wordnet.jsonl --hot 100%   your records, every one of them requested
+  coldfork compare --gc all --modes enabled,frozen   rank the collectors
+  coldfork compare mysite.wsgi:application --path /login/ --path '/search?q=x'";
+
+/// Enough for a full collection in every worker of the generated catalog.
+const CATALOG_REQUESTS_PER_WORKER: u64 = 50_000;
+/// A Python app is many times slower.
+const APP_REQUESTS_PER_WORKER: u64 = 2_500;
+const CONNECTIONS_PER_WORKER: u32 = 4;
+/// Within the usual limit of 1,024 descriptors.
+const MOST_CONNECTIONS_BY_DEFAULT: u32 = 512;
+const SEED: u64 = 1;
+const ALL: &str = "all";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// The modes to compare
+    #[arg(long, alias = "mode", value_name = "MODE,...", value_enum, value_delimiter = ',')]
+    #[arg(default_value = "disabled,enabled,frozen,immortal")]
+    modes: Vec<Mode>,
+
+    /// The catalog's collector. Name several, or all, to rank them in each mode
+    #[arg(long, value_name = "COLLECTOR,...", value_delimiter = ',', value_parser = collector())]
+    #[arg(default_value = CollectorKind::default().name())]
+    gc: Vec<String>,
+
+    /// Workers in each server
+    #[arg(short, long, value_name = "N", default_value_t = 4)]
+    #[arg(value_parser = value_parser!(u32).range(1..=512))]
+    workers: u32,
+
+    /// How a worker leaves. Faults at exit are reported apart
+    #[arg(long, value_name = "HOW", value_enum, default_value_t)]
+    exit: Exit,
+
+    /// Run everything this many times, and show medians
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u32).range(1..=1000))]
+    repeat: u32,
+
+    /// Name the functions that copy most in each mode. Sampling slows the runs
+    #[arg(long)]
+    profile: bool,
+
+    /// Requests in each run [default: 50000 for each worker, or 2500 for a WSGI app]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    #[arg(help_heading = "Load")]
+    requests: Option<u64>,
+
+    /// The share of the catalog that is requested, from its start
+    #[arg(long, value_name = "SHARE", default_value = "10%", help_heading = "Load")]
+    hot: Share,
+
+    /// What to request of a WSGI app, with any query; repeatable
+    #[arg(long, value_name = "PATH", default_value = "/", help_heading = "Load")]
+    path: Vec<String>,
+
+    /// Send this with each request, such as 'Host: example.com'; repeatable
+    #[arg(short = 'H', long, value_name = "HEADER", help_heading = "Load")]
+    header: Vec<Header>,
+
+    /// Requests in flight [default: 4 for each worker]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000))]
+    #[arg(help_heading = "Load")]
+    connections: Option<u32>,
+
+    /// Save every figure, for `coldfork report`; - is stdout
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    json: Option<PathBuf>,
+
+    /// Write one row for each run; - is stdout
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    csv: Option<PathBuf>,
+
+    /// Write a page with charts and a map of the heap, that needs no network; - is stdout
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    html: Option<PathBuf>,
+
+    #[command(flatten)]
+    wsgi: wsgi::Options,
+    #[command(flatten)]
+    source: catalog::Source,
+    #[command(flatten)]
+    tuning: catalog::Tuning,
+}
+
+/// What the servers serve.
+struct Subject {
+    description: String,
+    workload: Workload,
+    /// Each collector's name, and the flags that make `serve` use it on this subject.
+    collectors: Vec<(&'static str, Vec<OsString>)>,
+}
+
+pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<wsgi::Host>) -> Result<()> {
+    let wanted = [("--json", &args.json), ("--csv", &args.csv), ("--html", &args.html)];
+    let wanted = wanted.map(|(flag, path)| (flag, path.as_deref()));
+    let outputs = Outputs::check(&wanted, args.source.data.as_deref())?;
+    let Subject { mut description, workload, collectors } = match &args.wsgi.app {
+        Some(app) => wsgi::host_or_advice(host).and_then(|_| args.app(app, matches))?,
+        None => args.catalog(matches)?,
+    };
+    let exit = args.exit.to_possible_value().expect("no way to exit is hidden");
+    if args.exit != Exit::default() {
+        description += &format!(" with --exit {}", exit.get_name());
+    }
+    let connections = (CONNECTIONS_PER_WORKER * args.workers).min(MOST_CONNECTIONS_BY_DEFAULT);
+    let plan = Plan {
+        subject: description,
+        modes: distinct(args.modes.iter().map(|mode| mode.name())),
+        collectors: collectors.iter().map(|(name, _)| *name).collect(),
+        workers: args.workers,
+        connections: args.connections.unwrap_or(connections),
+        repeat: args.repeat,
+        profile: args.profile,
+    };
+    let serve = |mode: &str, gc: &str| {
+        let mut command = super::own_command()?;
+        command.args(["serve", "--mode", mode, "--exit", exit.get_name()]);
+        command.args(collectors.iter().filter(|(name, _)| *name == gc).flat_map(|(_, it)| it));
+        Ok(command)
+    };
+
+    let mut latest = None;
+    let Outcome { comparison, result } =
+        plan.run(workload.with_headers(args.header), serve, |progress| {
+            draw(&status(&progress));
+            latest = Some(progress);
+        });
+    draw("");
+
+    let shown = if comparison.is_empty() { Ok(()) } else { report::show(&comparison, &outputs) };
+    if let Err(Error::Interrupted(signal)) = result {
+        std::process::exit(128 + i32::from(signal));
+    }
+    result.with_context(|| match latest {
+        Some(Progress { mode, gc, .. }) => format!("cannot measure {mode} under {gc}"),
+        None => "cannot begin".into(),
+    })?;
+    ensure!(
+        comparison.errors() == 0,
+        "{} requests failed or got a wrong answer",
+        comparison.errors()
+    );
+    shown
+}
+
+impl Args {
+    fn catalog(&self, matches: &ArgMatches) -> Result<Subject> {
+        if let Some(flag) = typed::<wsgi::Options>(matches, &["path"]) {
+            bail!("{flag} is for a WSGI app\nhelp: name one, as in `coldfork compare module:app`");
+        }
+        let kinds = distinct(self.gc.iter().flat_map(|name| {
+            CollectorKind::ALL
+                .iter()
+                .copied()
+                .filter(move |kind| name == ALL || name == kind.name())
+        }));
+        self.source.check()?;
+        self.tuning.check(&kinds)?;
+
+        let mut source = self.source.clone();
+        let mut description = "a generated catalog".to_owned();
+        if let Some(path) = &mut source.data {
+            description = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+            // A name such as /dev/stdin means another file to each server.
+            *path = path.canonicalize().ok().filter(|path| path.is_file()).ok_or_else(|| {
+                anyhow!(
+                    "{} is not a plain file, and each server reads it afresh\n\
+                     help: save the records to a file first",
+                    path.display()
+                )
+            })?;
+        }
+        if !self.tuning.seal {
+            description += " with --seal off";
+        }
+        draw("reading the records' ids");
+        let ids = self.source.ids().inspect_err(|_| draw(""))?;
+        let requests = self.requests_or(CATALOG_REQUESTS_PER_WORKER);
+        let flags = |kind: CollectorKind| {
+            let gc = vec!["--gc".into(), kind.name().into()];
+            (kind.name(), [gc, source.to_args(), self.tuning.to_args(kind)].concat())
+        };
+        Ok(Subject {
+            description,
+            workload: Workload::catalog(&ids, self.hot, requests, SEED)
+                .inspect_err(|_| draw(""))?,
+            collectors: kinds.into_iter().map(flags).collect(),
+        })
+    }
+
+    fn app(&self, app: &str, matches: &ArgMatches) -> Result<Subject> {
+        if let Some(flag) = typed::<catalog::Options>(matches, &["hot"]) {
+            bail!("{flag} is for the demo catalog, not for {app}\nhelp: leave it out");
+        }
+        let mut flags = config::forwarded::<wsgi::Options>(matches);
+        flags.extend(["--".into(), app.into()]);
+        Ok(Subject {
+            description: app.into(),
+            workload: Workload::paths(&self.path, self.requests_or(APP_REQUESTS_PER_WORKER))?,
+            collectors: vec![("cpython", flags)],
+        })
+    }
+
+    fn requests_or(&self, per_worker: u64) -> u64 {
+        self.requests.unwrap_or(per_worker * u64::from(self.workers))
+    }
+}
+
+/// The first flag that was typed, among those of `A` and `others`.
+fn typed<A: clap::Args>(matches: &ArgMatches, others: &[&str]) -> Option<String> {
+    let command = A::augment_args(clap::Command::new(""));
+    let own =
+        command.get_arguments().filter_map(|arg| Some((arg.get_id().as_str(), arg.get_long()?)));
+    let mut flags = own.chain(others.iter().map(|&name| (name, name)));
+    let source = Some(clap::parser::ValueSource::CommandLine);
+    flags.find(|(id, _)| matches.value_source(id) == source).map(|(_, long)| format!("--{long}"))
+}
+
+fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
+    items.fold(Vec::new(), |mut kept, item| {
+        if !kept.contains(&item) {
+            kept.push(item);
+        }
+        kept
+    })
+}
+
+fn collector() -> PossibleValuesParser {
+    let value = |kind: &CollectorKind| PossibleValue::new(kind.name()).help(kind.summary());
+    let all = PossibleValue::new(ALL).help("Every one of them");
+    PossibleValuesParser::new(CollectorKind::ALL.iter().map(value).chain([all]))
+}
+
+fn status(&Progress { run, runs, mode, gc, stage }: &Progress) -> String {
+    const BAR: usize = 25;
+    let doing = match stage {
+        Stage::Loading => "building the heap".into(),
+        Stage::Serving(share) => {
+            let done = "━".repeat((share * BAR as f64) as usize);
+            format!("{done:·<BAR$} {:.0}%", share * 100.0)
+        }
+        Stage::Draining => "stopping the workers".into(),
+    };
+    format!("[{run}/{runs}] {mode} under {gc}  {doing}")
+}
+
+/// Replaces the line of progress, which only a terminal gets. It is cut so that it cannot wrap.
+fn draw(status: &str) {
+    if io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|name| name != "dumb") {
+        let size = terminal_size::terminal_size_of(io::stderr());
+        let room = size.map_or(80, |(columns, _)| usize::from(columns.0)) - 1;
+        let _ = write!(io::stderr(), "\r\x1b[K{status:.room$}");
+    }
 }

@@ -1,0 +1,21 @@
+"""The WSGI app named by $FROZEN_APP, imported as the `gc.freeze` documentation advises.
+
+The paths in $FROZEN_WARM_UP are requested before the freeze, as coldfork's `--warm-up` does.
+"""
+
+import gc
+import importlib
+import os
+from typing import Any
+from wsgiref.util import setup_testing_defaults
+
+gc.disable()
+module, _, name = os.environ["FROZEN_APP"].partition(":")
+app = getattr(importlib.import_module(module), name)
+for target in os.environ.get("FROZEN_WARM_UP", "").split() * 3:
+    path, _, query = target.partition("?")
+    environ: dict[str, Any] = {"PATH_INFO": path, "QUERY_STRING": query, "SCRIPT_NAME": ""}
+    setup_testing_defaults(environ)
+    b"".join(app(environ, lambda *_: None))
+gc.freeze()
+gc.enable()

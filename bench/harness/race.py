@@ -1,0 +1,80 @@
+"""Servers timed side by side."""
+
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from statistics import median
+
+from . import processes, wrk
+from .results import Settings, spread, table
+from .running import Running, Server, running
+from .tools import BenchError
+
+CHECKED_PATHS = 50
+
+
+@dataclass
+class Rounds:
+    """One server's figures, one for each round."""
+
+    per_second: list[float] = field(default_factory=list)
+    cpu_microseconds: list[float] = field(default_factory=list)
+    p99_milliseconds: list[float] = field(default_factory=list)
+
+    def ratios_to(self, peer: "Rounds") -> list[float]:
+        """Round by round, because neighbours in time share the machine's moods."""
+        return [ours / theirs for ours, theirs in zip(self.per_second, peer.per_second)]
+
+
+def race(title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings) -> dict[str, float]:
+    """The first server's requests per second over each other's: the median of the rounds."""
+    results = {server.name: Rounds() for server in servers}
+    with ExitStack() as stack:
+        entrants = [stack.enter_context(running(server, paths[0])) for server in servers]
+        _check_answers(entrants, paths[:CHECKED_PATHS])
+        for server in entrants:
+            wrk.for_seconds(server.url, paths, 1)
+        for number in range(settings.rounds):
+            first = number % len(entrants)
+            for server in entrants[first:] + entrants[:first]:
+                _time(server, paths, settings.seconds, results[server.name])
+
+    ours = results[servers[0].name]
+    table(
+        f"{title}: {settings.rounds} rounds of {settings.seconds} s",
+        ["server", "requests/s", "CPU µs/request", "p99 ms", "coldfork's rate over it"],
+        [
+            [
+                name,
+                spread(rounds.per_second, ",.0f"),
+                f"{median(rounds.cpu_microseconds):.1f}",
+                f"{median(rounds.p99_milliseconds):.1f}",
+                "" if rounds is ours else spread(ours.ratios_to(rounds), ".2f"),
+            ]
+            for name, rounds in results.items()
+        ],
+    )
+    return {name: median(ours.ratios_to(rounds)) for name, rounds in results.items() if rounds is not ours}
+
+
+def over_best(ratios: dict[str, float], peer: str = "") -> float:
+    """The ratio to the fastest of the servers whose names start with `peer`."""
+    return min(ratio for name, ratio in ratios.items() if name.startswith(peer))
+
+
+def _time(server: Running, paths: Sequence[str], seconds: int, rounds: Rounds) -> None:
+    before = processes.cpu_seconds(server.pid)
+    load = wrk.for_seconds(server.url, paths, seconds)
+    rounds.cpu_microseconds.append((processes.cpu_seconds(server.pid) - before) / load.requests * 1e6)
+    rounds.per_second.append(load.requests / load.seconds)
+    rounds.p99_milliseconds.append(load.p99_seconds * 1e3)
+
+
+def _check_answers(entrants: Sequence[Running], paths: Sequence[str]) -> None:
+    for path in paths:
+        ours = entrants[0].get(path)
+        for peer in entrants[1:]:
+            theirs = peer.get(path)
+            if ours != theirs and json.loads(ours) != json.loads(theirs):
+                raise BenchError(f"{entrants[0].name} and {peer.name} answer {path} differently")

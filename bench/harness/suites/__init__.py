@@ -1,0 +1,22 @@
+"""Every suite, by name. A suite builds what it needs, and returns the function that measures."""
+
+from collections.abc import Callable
+
+from ..results import Measure
+from ..tools import Tools
+from . import crates, growth, memory, soak, speed
+
+SUITES: dict[str, Callable[[Tools], Measure]] = {
+    "healthz": speed.healthz,
+    "walks": speed.walks,
+    "wsgi-hello": speed.wsgi_hello,
+    "wsgi-catalog": speed.wsgi_catalog,
+    "memory": memory.wordnet,
+    "django": memory.django,
+    "loading": memory.loading,
+    "growth": growth.growth,
+    "huge-pages": growth.huge_pages,
+    "soak": soak.soak,
+    "collectors": crates.collectors,
+    "profiling": crates.profiling,
+}

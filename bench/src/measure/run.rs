@@ -1,0 +1,120 @@
+//! One run: start a server, load it, read its figures, and drain it.
+
+use std::process::Command;
+use std::rc::Rc;
+
+use coldfork_probe::{Inheritance, Memory};
+
+use super::server::{Addresses, Server};
+use super::stats::Stats;
+use super::{Plan, Stage};
+use crate::comparison::{Moment, PageMap, Run, mean};
+use crate::load::{Answers, Load};
+use crate::{Error, Workload};
+
+/// The load stops this many times for a reading of the page tables. A reading under load would
+/// hold the workers' memory locks, and show up as latency.
+const READINGS: u64 = 25;
+
+/// What all the runs of a comparison have in common.
+pub(super) struct Bench<'a> {
+    pub(super) plan: &'a Plan,
+    pub(super) workload: Rc<Workload>,
+    pub(super) answers: Rc<Answers>,
+}
+
+impl Bench<'_> {
+    /// Returns the run, whose `mode` and `gc` are the caller's to fill, and the notes on it.
+    pub(super) async fn run(
+        &self,
+        serve: Command,
+        progress: &mut dyn FnMut(Stage),
+    ) -> Result<(Run, Vec<String>), Error> {
+        progress(Stage::Loading);
+        let mut server = Server::start(serve, self.plan.workers)?;
+        let addresses = server.ready().await?;
+        let (mut run, mut notes) = tokio::select! {
+            biased;
+            error = server.trouble() => return Err(error),
+            measured = self.measure(addresses, progress) => match measured {
+                Ok(measured) => measured,
+                Err(error) => return Err(server.explain(error).await),
+            },
+        };
+        progress(Stage::Draining);
+        notes.append(&mut server.warnings);
+        let exit_faults = server.drain().await?;
+        for worker in &mut run.workers {
+            worker.exit_faults = worker.pid.and_then(|pid| exit_faults.get(&pid).copied());
+        }
+        Ok((run, notes))
+    }
+
+    async fn measure(
+        &self,
+        Addresses { public, admin }: Addresses,
+        progress: &mut dyn FnMut(Stage),
+    ) -> Result<(Run, Vec<String>), Error> {
+        let mut stats = Stats::read(admin).await?;
+        let inherited = Inheritance::of(stats.masters[0].pid);
+        let (workload, answers) = (Rc::clone(&self.workload), Rc::clone(&self.answers));
+        let mut load = Load::connect(public, self.plan.connections, workload, answers).await?;
+
+        let mut timeline = vec![moment(&stats, &load)];
+        let total = self.workload.requests;
+        let step = total.div_ceil(READINGS).max(self.plan.connections.into());
+        for done in (0..total).step_by(step as usize) {
+            progress(Stage::Serving(done as f64 / total as f64));
+            load.advance_to(total.min(done.saturating_add(step))).await?;
+            stats = Stats::read(admin).await?;
+            timeline.push(moment(&stats, &load));
+        }
+
+        let Stats { total_pss_bytes, mut notes, masters: [master], mut workers } = stats;
+        for worker in &mut workers {
+            let memory = worker.pid.and_then(|pid| Memory::of(pid).ok());
+            worker.page_table_bytes = memory.map(|memory| memory.page_tables);
+        }
+        let mut by_copies: Vec<_> = workers.iter().collect();
+        by_copies.sort_by_key(|worker| worker.unshared_bytes);
+        let median = by_copies.get(by_copies.len() / 2).and_then(|worker| worker.pid);
+        let page_map = match inherited {
+            Ok(pages) => median.and_then(|pid| PageMap::read(&pages, pid, &master.heap_pages)),
+            Err(error) => {
+                notes.push(format!("There is no map of the heap's pages: {error}"));
+                None
+            }
+        };
+        let heap_map = page_map.as_ref().filter(|_| !master.heap_pages.is_empty());
+
+        let tally = load.tally();
+        let run = Run {
+            requests: tally.requests,
+            errors: tally.errors,
+            first_error: tally.first_error.clone(),
+            requests_per_second: tally.requests as f64 / tally.elapsed.as_secs_f64(),
+            latency: tally.latency(),
+            load_seconds: master.load_seconds,
+            heap_bytes: heap_map.map(|map| map.pages * map.page_bytes),
+            master_rss_bytes: master.rss_bytes,
+            total_pss_bytes,
+            workers,
+            timeline,
+            page_map,
+            ..Run::default()
+        };
+        Ok((run, notes))
+    }
+}
+
+fn moment(stats: &Stats, load: &Load) -> Moment {
+    let whole = |mean: Option<f64>| mean.map(|mean| mean.round() as u64);
+    let tally = load.tally();
+    Moment {
+        requests: tally.requests,
+        seconds: tally.elapsed.as_secs_f64(),
+        private_bytes: whole(mean(&stats.workers, |worker| worker.private_bytes)),
+        copied_bytes: whole(mean(&stats.workers, |worker| worker.copied_bytes)),
+        page_faults: whole(mean(&stats.workers, |worker| worker.page_faults)),
+    }
+}

@@ -1,0 +1,216 @@
+//! A real `coldfork serve`, as a child that cannot outlive this process.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::unistd::Pid;
+use serde::Deserialize;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::unix::pipe;
+
+use crate::Error;
+
+const DRAIN_LIMIT: Duration = Duration::from_secs(120);
+const STOP_LIMIT: Duration = Duration::from_secs(5);
+const LOG_DELAY: Duration = Duration::from_millis(200);
+/// Enough for a traceback.
+const KEPT_LINES: usize = 60;
+const KEPT_WARNINGS: usize = 5;
+
+/// A line of `--log-format json`.
+#[derive(Deserialize)]
+struct Event {
+    level: String,
+    message: String,
+    address: Option<String>,
+    worker_pid: Option<u32>,
+    exit_faults: Option<u64>,
+}
+
+/// Where a server that is ready listens.
+#[derive(Clone, Copy)]
+pub(super) struct Addresses {
+    pub(super) public: SocketAddr,
+    pub(super) admin: SocketAddr,
+}
+
+pub(super) struct Server {
+    supervisor: Child,
+    log: BufReader<pipe::Receiver>,
+    /// The start of a line, kept here so that a read of the log can be cancelled.
+    line: Vec<u8>,
+    last_words: VecDeque<String>,
+    pub(super) warnings: Vec<String>,
+}
+
+impl Server {
+    /// Starts `serve`, a `coldfork serve` command line that names what to serve, on loopback.
+    pub(super) fn start(mut serve: Command, workers: u32) -> Result<Self, Error> {
+        serve.args(["--workers", &workers.to_string(), "--log-format", "json"]);
+        serve.args(["--bind", "127.0.0.1:0", "--admin", "127.0.0.1:0"]);
+        // Connections wait while the page tables are read, and a large heap is slow to load and
+        // to collect. None of that may cost a worker, whose figures would go with it.
+        serve.args(["--keep-alive", "600", "--timeout", "0", "--load-timeout", "0"]);
+        serve.args(["--graceful-timeout", &DRAIN_LIMIT.as_secs().to_string()]);
+        // The user's settings for their own server, and systemd's for this process, are not its.
+        for (name, _) in std::env::vars_os() {
+            let prefixes = ["COLDFORK_", "LISTEN_", "WATCHDOG_", "NOTIFY_", "WEB_CONCURRENCY"];
+            if prefixes.iter().any(|p| name.as_encoded_bytes().starts_with(p.as_bytes())) {
+                serve.env_remove(name);
+            }
+        }
+        serve.env_remove("PORT");
+        // In a group of its own, Ctrl-C reaches it through this process, and so only once.
+        serve.process_group(0).stdin(Stdio::null()).stdout(Stdio::null());
+        tie_to_this_thread(&mut serve);
+
+        // This takes the command, whose copy of the pipe would otherwise hide the log's end.
+        let start = move || {
+            let (reader, writer) = std::io::pipe()?;
+            let log = BufReader::new(pipe::Receiver::from_owned_fd(OwnedFd::from(reader))?);
+            Ok((serve.stderr(writer).spawn()?, log))
+        };
+        let (supervisor, log) = { start }().map_err(Error::system("start the server"))?;
+        let (line, last_words, warnings) = Default::default();
+        Ok(Self { supervisor, log, line, last_words, warnings })
+    }
+
+    pub(super) fn pid(&self) -> Pid {
+        Pid::from_raw(self.supervisor.id() as i32)
+    }
+
+    /// Waits until every worker accepts.
+    pub(super) async fn ready(&mut self) -> Result<Addresses, Error> {
+        let (mut public, mut admin, mut ready) = (None, None, false);
+        while let Some(event) = self.next_event().await {
+            let address = event.address.and_then(|address| address.parse().ok());
+            match event.message.as_str() {
+                "listening" => public = address,
+                "admin listening" => admin = address,
+                "ready" => ready = true,
+                _ => {}
+            }
+            if let (Some(public), Some(admin), true) = (public, admin, ready) {
+                return Ok(Addresses { public, admin });
+            }
+        }
+        Err(self.ended())
+    }
+
+    /// Follows the log for as long as all is well.
+    pub(super) async fn trouble(&mut self) -> Error {
+        while let Some(event) = self.next_event().await {
+            if event.message == "worker exited" {
+                return Error::WorkerEnded(self.last_words());
+            }
+        }
+        self.ended()
+    }
+
+    /// A broken connection is a symptom. Waits a moment for the log to give the cause.
+    pub(super) async fn explain(&mut self, symptom: Error) -> Error {
+        tokio::time::timeout(LOG_DELAY, self.trouble()).await.unwrap_or(symptom)
+    }
+
+    /// Drains the server, and returns the faults that each worker, by pid, took on its way out.
+    pub(super) async fn drain(&mut self) -> Result<HashMap<u32, u64>, Error> {
+        kill(self.pid(), Signal::SIGTERM)
+            .map_err(|e| Error::system("stop the server")(e.into()))?;
+        let mut faults = HashMap::new();
+        let follow = async {
+            while let Some(event) = self.next_event().await {
+                faults.extend(event.worker_pid.zip(event.exit_faults));
+            }
+        };
+        match tokio::time::timeout(DRAIN_LIMIT, follow).await {
+            Ok(()) => Ok(faults),
+            Err(_) => Err(Error::TimedOut { what: "the drain".into(), limit: DRAIN_LIMIT }),
+        }
+    }
+
+    /// `None` once the server has closed its log, which it does by exiting.
+    async fn next_event(&mut self) -> Option<Event> {
+        loop {
+            if self.log.read_until(b'\n', &mut self.line).await.ok()? == 0 {
+                return None;
+            }
+            let line = std::mem::take(&mut self.line);
+            let event = serde_json::from_slice::<Event>(&line).ok();
+            let level = event.as_ref().map(|event| event.level.to_ascii_lowercase());
+            if !matches!(level.as_deref(), Some("info" | "debug" | "trace")) {
+                if self.last_words.len() == KEPT_LINES {
+                    self.last_words.pop_front();
+                }
+                self.last_words.push_back(String::from_utf8_lossy(&line).trim_end().to_owned());
+            }
+            let Some(event) = event else { continue };
+            if level.is_some_and(|level| level.starts_with("warn"))
+                && self.warnings.len() < KEPT_WARNINGS
+                && !self.warnings.contains(&event.message)
+            {
+                self.warnings.push(event.message.clone());
+            }
+            return Some(event);
+        }
+    }
+
+    /// The server's own error if it gave one, and otherwise the end of its log.
+    fn last_words(&mut self) -> String {
+        let lines = self.last_words.make_contiguous();
+        let start = lines.iter().position(|line| line.starts_with("error: ")).unwrap_or(0);
+        let text = lines[start..].iter().map(|line| line.strip_prefix("  ").unwrap_or(line));
+        text.collect::<Vec<_>>().join("\n").trim_start_matches("error: ").to_owned()
+    }
+
+    fn ended(&mut self) -> Error {
+        let words = self.last_words();
+        Error::ServerEnded(match self.stop() {
+            Some(status) if words.is_empty() || status.code().is_none() => {
+                format!("the server ended with {status}\n{words}").trim_end().to_owned()
+            }
+            _ => words,
+        })
+    }
+
+    /// Asks the supervisor to stop its tree now, and waits, so that nothing is left on return.
+    fn stop(&mut self) -> Option<std::process::ExitStatus> {
+        let (start, mut asked) = (Instant::now(), false);
+        while self.supervisor.try_wait().ok()?.is_none() {
+            if start.elapsed() > STOP_LIMIT {
+                // Its tree dies with it.
+                self.supervisor.kill().ok()?;
+                break;
+            }
+            // It has not been reaped, so the pid is still its own.
+            asked = asked || kill(self.pid(), Signal::SIGINT).is_ok();
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        self.supervisor.wait().ok()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Has the kernel kill the child when this thread ends. That covers what `Drop` cannot.
+#[allow(unsafe_code)]
+fn tie_to_this_thread(command: &mut Command) {
+    let parent = Pid::this();
+    let ask = move || {
+        // The mask is inherited, and this process holds back the signals that stop a server.
+        SigSet::empty().thread_set_mask()?;
+        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
+        // The parent may have died before the request.
+        if Pid::parent() == parent { Ok(()) } else { Err(nix::Error::ESRCH.into()) }
+    };
+    // SAFETY: between fork and exec, `ask` only makes system calls: it neither allocates nor locks.
+    unsafe { command.pre_exec(ask) };
+}

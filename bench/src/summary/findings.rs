@@ -1,0 +1,190 @@
+//! What the figures mean, in plain sentences that claim no more than was measured.
+
+use coldfork_probe::units;
+
+use super::figures::{
+    COPIED, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PRIVATE, TOTAL_PSS, UNSHARED, Unit,
+};
+use super::{Variant, group, has_several_collectors};
+use crate::Comparison;
+
+/// Growth over a run's second half that an allocator's slack could explain.
+const SLACK_BYTES: f64 = (512 << 10) as f64;
+
+/// What was run, in a sentence or three.
+pub(crate) fn setting(comparison: &Comparison, variants: &[Variant]) -> String {
+    let Some(first) = variants.first() else { return String::new() };
+    let run = first.typical();
+    let mut text = format!("{} ", counted(run.workers.len() as f64, "worker"));
+    text += if comparison.subject.is_empty() { "in each server" } else { "serving " };
+    text += &comparison.subject;
+    if !has_several_collectors(variants) {
+        text += &format!(", under the {} collector", first.gc);
+        if first.median(&HEAP).is_some() {
+            text += &format!(", with a heap of {}", first.show(&HEAP));
+        }
+    }
+    text += &format!(". Each run: {}", counted(run.requests as f64, "request"));
+    if !comparison.workload.is_empty() {
+        text += &format!(", {}", comparison.workload);
+    }
+    match first.runs.len() {
+        1 => text + ".",
+        rounds => text + &format!(". Figures are medians of {rounds} runs."),
+    }
+}
+
+/// The leanest variant beside the heaviest, if they differ by enough to matter.
+pub(crate) fn verdict(variants: &[Variant]) -> Option<String> {
+    let sized = || variants.iter().filter_map(|variant| Some((variant.median(&PRIVATE)?, variant)));
+    let (least, lean) = sized().min_by(|a, b| a.0.total_cmp(&b.0))?;
+    let (most, heavy) =
+        sized().max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| variants.len() > 1)?;
+    if most < least * 1.1 + SLACK_BYTES {
+        return Some(format!(
+            "A worker holds about {} of its own in every run.",
+            lean.show(&PRIVATE)
+        ));
+    }
+    Some(format!(
+        "A worker holds {} of its own in {}, against {} in {}. The whole server takes {} rather \
+         than {}.",
+        lean.show(&PRIVATE),
+        name(lean, variants),
+        heavy.show(&PRIVATE),
+        name(heavy, variants),
+        lean.show(&TOTAL_PSS),
+        heavy.show(&TOTAL_PSS),
+    ))
+}
+
+/// What became of one mode's memory, and why.
+pub(crate) fn explanation(variant: &Variant) -> Option<String> {
+    if variant.mode == "disabled" {
+        return growth(variant);
+    }
+    let copied = copies(variant)?;
+    let copied_heap = variant.median(&HEAP_COPIED) != Some(0.0);
+    let counts_references = matches!(variant.gc, "refcount" | "cpython");
+    Some(match (variant.mode, variant.median(&FULL)) {
+        ("enabled", Some(full)) if full > 0.0 => format!(
+            "A full collection visits every inherited object. A worker ran {}, paused for up to \
+             {}, and {copied}.",
+            Unit::Count.show(Some(full)),
+            variant.show(&PAUSE_MAX),
+        ),
+        ("enabled", _) => format!("No full collection came due. A worker {copied}."),
+        ("frozen", _) if counts_references && copied_heap => format!(
+            "No collection visits the frozen heap, but reading an object writes its reference \
+             count. A worker {copied}."
+        ),
+        _ if copied_heap => format!("A worker {copied}."),
+        _ => format!("Reading and collecting leave the inherited heap alone. A worker {copied}."),
+    })
+}
+
+/// The rest of a sentence that starts "A worker".
+fn copies(variant: &Variant) -> Option<String> {
+    let (copied, unshared) = (variant.median(&COPIED)?, variant.median(&UNSHARED));
+    Some(match (variant.median(&HEAP_COPIED), variant.median(&HEAP)) {
+        _ if unshared.is_some_and(|unshared| unshared > 2.0 * copied + SLACK_BYTES) => {
+            format!("no longer shares {} of what it inherited", variant.show(&UNSHARED))
+        }
+        (Some(0.0), _) => format!("copied no heap page, and {} in all", variant.show(&COPIED)),
+        (Some(part), Some(heap)) if heap > 0.0 => {
+            format!("copied {} of the heap ({})", percent(part / heap), variant.show(&HEAP_COPIED))
+        }
+        _ => format!("copied {}", variant.show(&COPIED)),
+    })
+}
+
+/// Judged by the run's second half, and without copies, which stop when the hot pages run out.
+fn growth(variant: &Variant) -> Option<String> {
+    let run = variant.typical();
+    let (middle, end) = (run.timeline.get(run.timeline.len() / 2)?, run.timeline.last()?);
+    let [before, after] = [middle, end]
+        .map(|moment| Some(moment.private_bytes? as f64 - moment.copied_bytes? as f64));
+    let grown = after? - before?;
+    let requests = end.requests.checked_sub(middle.requests).filter(|&requests| requests > 0)?;
+    Some(if grown > SLACK_BYTES {
+        format!(
+            "Nothing collects garbage, so workers were still growing at the end: {} for every \
+             1,000 requests.",
+            Unit::Bytes.show(Some(grown * run.workers.len() as f64 / requests as f64 * 1000.0)),
+        )
+    } else {
+        format!(
+            "Nothing collects garbage, but this run left little. A worker {}.",
+            copies(variant)?
+        )
+    })
+}
+
+/// Reasons to distrust a figure, each with what to do about it.
+pub(crate) fn warnings(variants: &[Variant]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for variant in variants {
+        if let Some(run) = variant.runs.iter().find(|run| run.errors > 0) {
+            let example = run.first_error.as_ref().map(|first| format!(" The first: {first}."));
+            warnings.push(format!(
+                "In {}, {} of {} requests went wrong.{}",
+                name(variant, variants),
+                units::count(run.errors),
+                units::count(run.requests),
+                example.unwrap_or_default(),
+            ));
+        }
+        if variant.values(&LOST).is_some_and(|lost| lost.last() > Some(&0.0)) {
+            warnings.push(format!(
+                "In {}, some fault samples were lost, so copy-on-write and first-touch faults are \
+                 undercounted. Copied bytes come from the page tables, and are exact.",
+                name(variant, variants),
+            ));
+        }
+    }
+    warnings.extend(missed_full_collections(variants));
+    warnings
+}
+
+fn missed_full_collections(variants: &[Variant]) -> impl Iterator<Item = String> {
+    let who = |variant: &&Variant| {
+        let workers = || variant.runs.iter().flat_map(|run| &run.workers);
+        match workers().filter(|worker| worker.full_collections == Some(0)).count() {
+            0 => None,
+            missed if missed == workers().count() => Some("no full collection"),
+            _ => Some("no full collection in some workers"),
+        }
+    };
+    let enabled = variants.iter().filter(|variant| variant.mode == "enabled");
+    group(enabled, who).into_iter().filter_map(|(who, missed)| {
+        let collectors: Vec<_> = missed.iter().map(|variant| variant.gc).collect();
+        Some(format!(
+            "Under {}, enabled had {}, so it looks better than it would in a server that runs \
+             for longer. Try --requests {}.",
+            collectors.join(", "),
+            who?,
+            missed[0].typical().requests.saturating_mul(5),
+        ))
+    })
+}
+
+fn name(variant: &Variant, among: &[Variant]) -> String {
+    match has_several_collectors(among) {
+        true => format!("{} under {}", variant.mode, variant.gc),
+        false => variant.mode.to_owned(),
+    }
+}
+
+/// Never rounds something to nothing.
+pub(crate) fn percent(share: f64) -> String {
+    match share * 100.0 {
+        0.0 => "0%".into(),
+        ..0.1 => "under 0.1%".into(),
+        percent @ ..1.0 => format!("{percent:.1}%"),
+        percent => format!("{percent:.0}%"),
+    }
+}
+
+fn counted(count: f64, noun: &str) -> String {
+    format!("{} {noun}{}", Unit::Count.show(Some(count)), if count == 1.0 { "" } else { "s" })
+}

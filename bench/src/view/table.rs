@@ -1,0 +1,53 @@
+//! The table of modes, before it is laid out for a terminal or a page.
+
+use crate::summary::Variant;
+use crate::summary::figures::*;
+
+/// A label and its cells. A label that starts with spaces belongs to the row above.
+pub(super) struct Row {
+    pub(super) label: String,
+    pub(super) cells: Vec<String>,
+}
+
+impl Row {
+    pub(super) fn new(label: &str, cells: impl IntoIterator<Item = String>) -> Self {
+        Self { label: label.into(), cells: cells.into_iter().collect() }
+    }
+}
+
+/// A header, then the figures, with a column for each of `modes`.
+pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
+    let row = |label, figure| Row::new(label, modes.iter().map(|mode| mode.show(&figure)));
+    let moved = modes.iter().any(|mode| mode.show(&UNSHARED) != mode.show(&COPIED));
+    let repeated = modes.iter().any(|mode| mode.runs.len() > 1);
+    let spread = |mode: &&Variant| {
+        let half_range = mode.values(&RATE).map(|rates| (rates[rates.len() - 1] - rates[0]) / 2.0);
+        let share = half_range.zip(mode.median(&RATE)).map(|(half, median)| half / median);
+        share.map_or(UNAVAILABLE.into(), |share| format!("±{:.0}%", share * 100.0))
+    };
+    [
+        Some(Row::new("", modes.iter().map(|mode| mode.mode.into()))),
+        Some(row("Private memory per worker", PRIVATE)),
+        Some(row("  copied from the master", COPIED)),
+        Some(row("  copied from its heap", HEAP_COPIED)),
+        moved.then(|| row("Unshared per worker", UNSHARED)),
+        Some(row("Total PSS", TOTAL_PSS)),
+        Some(row("Page faults per worker", FAULTS)),
+        Some(row("  copy-on-write", COW)),
+        Some(row("  first touch", FIRST_TOUCH)),
+        Some(row("  more at exit", EXIT_FAULTS)),
+        Some(row("Collections per worker", COLLECTIONS)),
+        Some(row("  full", FULL)),
+        Some(row("  time paused", PAUSE_TOTAL)),
+        Some(row("  longest pause", PAUSE_MAX)),
+        Some(row("Requests per second", RATE)),
+        repeated.then(|| Row::new("  spread", modes.iter().map(spread))),
+        Some(row("  p50 latency", P50)),
+        Some(row("  p99 latency", P99)),
+        Some(row("  CPU time for each", CPU)),
+        Some(row("  instructions per cycle", IPC)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+}
