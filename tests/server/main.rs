@@ -1,6 +1,18 @@
 //! The server as its operators meet it: real processes, sockets and signals.
 
+mod admin;
+mod clients;
+mod configuration;
+mod deploy;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod library;
 mod lifecycle;
+mod limits;
+mod logs;
+mod manual;
+mod reload;
+mod sockets;
+mod top;
+mod traffic;
 mod trial;

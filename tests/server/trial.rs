@@ -1,16 +1,17 @@
 //! An app that misbehaves on request. This test program runs itself to serve it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::process::Command;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use clap::Parser;
+use coldfork::heap::{Generation, Heap, Root};
 use coldfork::{App, AppError, Body, Identity, Peer, Request, Response, Settings};
 use http_body::Frame;
 
-use crate::harness::{LISTEN, Server, isolated};
+use crate::harness::{LISTEN, Server, eventually, isolated};
 
 /// The trial app's server with `args`, once it is ready.
 pub(crate) fn start(args: &[&str]) -> Server {
@@ -78,6 +79,9 @@ struct Trial {
     forks: u32,
     seed: u64,
     hoard: Cell<Vec<u8>>,
+    heap: RefCell<Heap>,
+    /// A list that each panic adds to.
+    panics: Root,
 }
 
 fn plan() -> String {
@@ -97,6 +101,10 @@ impl Trial {
             "fail" => return Err("the plan was to fail".into()),
             "abort" => std::process::exit(7),
             "hang" => hang(),
+            "wait" => {
+                tracing::info!("waiting for another plan");
+                eventually("the plan changes", || (self::plan() != "wait").then_some(()));
+            }
             "thread" => {
                 let (named, wait) = std::sync::mpsc::channel();
                 let body = move || named.send(()).map(|()| hang());
@@ -105,7 +113,11 @@ impl Trial {
             }
             _ => {}
         }
-        Ok(Self { plan, forks: 0, seed: 0, hoard: Cell::default() })
+        let hoard = Cell::new(vec![1; if plan == "hoard" { 64 << 20 } else { 0 }]);
+        let mut heap: Heap = Heap::new();
+        let panics = heap.mutate(|m| m.list(&[]).map(|list| m.root(list)))?;
+        heap.freeze_immortal();
+        Ok(Self { plan, forks: 0, seed: 0, hoard, heap: heap.into(), panics })
     }
 }
 
@@ -117,6 +129,7 @@ impl App for Trial {
 
     fn after_fork(&mut self, worker: &Identity) -> Result<(), AppError> {
         self.seed = worker.seed;
+        self.heap.get_mut().after_fork();
         if plan() == "fail in workers" { Err("no database".into()) } else { Ok(()) }
     }
 
@@ -149,7 +162,21 @@ impl App for Trial {
                 String::from_utf8(Command::new("sh").args(["-c", script]).output().unwrap().stdout)
                     .unwrap()
             }
-            "/panic" => panic!("asked to"),
+            "/panic" => self.heap.borrow_mut().mutate(|m| {
+                let (kept, cycle) = (self.panics.get(m).as_list().unwrap(), m.list(&[]).unwrap());
+                kept.push(m, m.str("a string that the panic must not free").unwrap()).unwrap();
+                cycle.push(m, cycle).unwrap();
+                panic!("asked to")
+            }),
+            "/panics" => {
+                let mut heap = self.heap.borrow_mut();
+                let collected = heap.collect(Generation::Old).unreachable.unwrap();
+                let kept = heap.mutate(|m| {
+                    let kept = self.panics.get(m).as_list().unwrap().iter(m);
+                    kept.filter(|text| text.as_str().unwrap().ends_with("not free")).count()
+                });
+                format!("{kept} kept, {collected} collected")
+            }
             "/exit" => std::process::exit(3),
             "/hang" => {
                 tracing::info!("hanging");

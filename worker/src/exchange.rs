@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{CONNECTION, CONTENT_TYPE, EXPECT};
+use http::header::{CONNECTION, CONTENT_TYPE, EXPECT, HOST};
 use http::{HeaderValue, StatusCode, Version};
 use http_body::{Body as _, Frame, SizeHint};
 use hyper::body::Incoming;
@@ -77,6 +77,9 @@ fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refus
         Err(Refusal::HeaderSize)
     } else if request.body().size_hint().lower() > limits.max_body_size {
         Err(Refusal::BodySize)
+    } else if request.headers().get_all(HOST).iter().nth(1).is_some() {
+        // A proxy in front may have gone by the other one.
+        Err(Refusal::Malformed)
     } else {
         Ok(())
     }

@@ -70,7 +70,8 @@ impl View {
     }
 
     fn summary(&self) -> Vec<String> {
-        let Stats { pid, ready, uptime_seconds, requests, total_pss_bytes, workers, .. } = &self.now;
+        let Stats { pid, ready, uptime_seconds, requests, total_pss_bytes, workers, .. } =
+            &self.now;
         let state = match (self.is_stale, ready) {
             (true, _) => "does not answer; these are its last figures",
             (false, true) => "is ready",
