@@ -1,22 +1,26 @@
 //! Builds the records' objects from the reader's tapes.
 //!
 //! Garbage that exists at a freeze is frozen with the rest, so loading makes almost none. A link
-//! to a record that is yet to come holds that record's id, which the index maps to itself for the
-//! time being. The record takes over that very string, and a last pass puts it in the link's place.
+//! to a record that is yet to come holds a ticket: a number, which the index has in the record's
+//! place too. A last pass exchanges tickets for records, with no second search of the index. Those
+//! searches miss the cache, and are most of the time that a load takes.
 
+use std::hash::BuildHasher;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use coldfork_heap::{Collector, Dict, Error, Heap, List, Root, Scope, Value};
+use rustc_hash::FxBuildHasher;
 
 use super::reader::{Fields, Key, Reader, Record, Tape, Token};
 use super::records::Roots;
 
-/// About how many values one scope handles. Its exit is the collector's only chance to run.
-const SCOPE_VALUES: usize = 4096;
+/// About how many words one scope fills or visits. Its exit is the collector's only chance to run.
+const SCOPE_WORDS: usize = 8192;
 
 /// How many distinct field names are shared between records. More are data, not a schema.
 const SHARED_NAMES: usize = 4096;
+const RECENT_NAMES: usize = 128;
 
 #[derive(Default)]
 pub(super) struct Totals {
@@ -48,6 +52,7 @@ pub(super) fn records<C: Collector>(
 struct Load {
     roots: Roots,
     names: Root,
+    awaited: Root,
     unlinked: Root,
     totals: Totals,
 }
@@ -58,6 +63,7 @@ impl Load {
         Ok(Self {
             roots: Roots { index: m.root(m.dict(&[])?), id: m.root(id), links: m.root(links) },
             names: m.root(m.dict(&[(id, id), (links, links)])?),
+            awaited: m.root(m.list(&[])?),
             unlinked: m.root(m.list(&[])?),
             totals: Totals::default(),
         })
@@ -68,6 +74,8 @@ impl Load {
             m,
             index: self.roots.open(m).index,
             names: self.names.get(m).as_dict().expect("the names are a dict"),
+            recent_names: [Value::NULL; RECENT_NAMES],
+            awaited: self.awaited.get(m).as_list().expect("the awaited records are a list"),
             unlinked: self.unlinked.get(m).as_list().expect("the unlinked lists are a list"),
             totals: &mut self.totals,
             items: Vec::new(),
@@ -81,7 +89,11 @@ struct Builder<'a, 'm, C: Collector> {
     index: Dict<'m>,
     /// Maps each shared field name to itself.
     names: Dict<'m>,
-    /// The lists of links that still hold ids.
+    /// Some of those names, where [`recent_slot`] puts them. It saves hashing each name again.
+    recent_names: [Value<'m>; RECENT_NAMES],
+    /// For each ticket, the id that was linked to, until its record replaces it.
+    awaited: List<'m>,
+    /// The lists of links that still hold tickets.
     unlinked: List<'m>,
     totals: &'a mut Totals,
     /// The contents so far of the arrays and objects that are open.
@@ -92,24 +104,24 @@ struct Builder<'a, 'm, C: Collector> {
 impl<'m, C: Collector> Builder<'_, 'm, C> {
     /// Reads one scope's worth of records, and returns whether there may be more.
     fn read_some(&mut self, reader: &mut Reader) -> Result<bool> {
-        let mut values = 0;
-        while values < SCOPE_VALUES {
+        let mut words = 0;
+        while words < SCOPE_WORDS {
             let Some(record) = reader.next_record()? else { return Ok(false) };
             if !self.record(&record).map_err(|full| does_not_fit(&record, &full))? {
                 return Err(record.repeated());
             }
             self.totals.records += 1;
-            values += record.tape.tokens.len();
+            words += record.tape.words();
         }
         Ok(true)
     }
 
     /// Adds a record to the index, unless another has its id.
     fn record(&mut self, record: &Record) -> Result<bool, Error> {
-        let key = match self.look_up(&record.key)? {
-            Some(known) if known.as_dict().is_some() => return Ok(false),
-            Some(mention) => mention,
+        let key = match self.look_up(&record.key)?.map(ticket_of) {
             None => self.key(&record.key)?,
+            Some(Some(ticket)) => self.redeem(ticket),
+            Some(None) => return Ok(false),
         };
         let dict = self.object(record.tape, &mut 0, |builder, tape, at| {
             let value = match tape.tokens[*at] {
@@ -120,7 +132,10 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
             *at = tape.after(*at);
             Ok(value)
         })?;
-        self.index.insert(self.m, key, dict)?;
+        // Its own links may have taken a ticket for it meanwhile, so ask the index again.
+        if let Some(ticket) = self.index.insert(self.m, key, dict)?.and_then(ticket_of) {
+            self.awaited.set(self.m, ticket, dict)?;
+        }
         Ok(true)
     }
 
@@ -170,11 +185,16 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
     }
 
     fn name(&mut self, tape: Tape, at: &mut usize) -> Result<Value<'m>, Error> {
-        if let Token::Str(span) = tape.tokens[*at]
-            && let Some(shared) = self.names.get_str(self.m, tape.text(span))
-        {
-            *at += 1;
-            return Ok(shared);
+        if let Token::Str(span) = tape.tokens[*at] {
+            let text = tape.text(span);
+            let recent = &mut self.recent_names[recent_slot(text)];
+            if recent.as_str() != Some(text) {
+                *recent = self.names.get_str(self.m, text).unwrap_or_default();
+            }
+            if !recent.is_null() {
+                *at += 1;
+                return Ok(*recent);
+            }
         }
         let name = self.value(tape, at)?;
         if self.names.len() < SHARED_NAMES {
@@ -188,7 +208,7 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
         for _ in 0..len {
             if let Some(key) = tape.key(at) {
                 let target = self.mention(&key)?;
-                is_linked &= target.as_dict().is_some();
+                is_linked &= ticket_of(target).is_none();
                 self.items.push(target);
             }
             at = tape.after(at);
@@ -202,14 +222,20 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
         Ok(links.into())
     }
 
-    /// The record that `key` names or, until there is one, the key's own object.
+    /// The record that `key` names or, until there is one, the number of its ticket.
     fn mention(&self, key: &Key) -> Result<Value<'m>, Error> {
         if let Some(known) = self.look_up(key)? {
             return Ok(known);
         }
-        let key = self.key(key)?;
-        self.index.insert(self.m, key, key)?;
-        Ok(key)
+        let (key, ticket) = (self.key(key)?, self.m.int(self.awaited.len() as i64)?);
+        self.awaited.push(self.m, key)?;
+        self.index.insert(self.m, key, ticket)?;
+        Ok(ticket)
+    }
+
+    /// What a ticket stands for: its record if that has come, and otherwise the id.
+    fn redeem(&self, ticket: usize) -> Value<'m> {
+        self.awaited.get(self.m, ticket).expect("each ticket has its place")
     }
 
     fn look_up(&self, key: &Key) -> Result<Option<Value<'m>>, Error> {
@@ -226,34 +252,46 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
         }
     }
 
-    /// Replaces the ids in one scope's worth of lists, and returns whether there may be more.
+    /// Exchanges the tickets in one scope's worth of lists, and returns whether there may be more.
     fn link_some(&mut self) -> Result<bool, Error> {
         let m = self.m;
-        let mut values = 0;
-        while values < SCOPE_VALUES {
+        let mut words = 0;
+        while words < SCOPE_WORDS {
             let Some(links) = self.unlinked.pop(m).and_then(Value::as_list) else {
                 return Ok(false);
             };
             let mut kept = 0;
             for position in 0..links.len() {
-                let link = links.get(m, position).unwrap_or_default();
-                if let Some(record) = link.as_dict().or_else(|| self.index.get(m, link)?.as_dict())
-                {
-                    links.set(m, kept, record)?;
-                    kept += 1;
-                } else {
-                    self.index.remove(m, link);
-                    self.totals.dropped_links += 1;
+                let mut link = links.get(m, position).unwrap_or_default();
+                if let Some(ticket) = ticket_of(link) {
+                    link = self.redeem(ticket);
+                    if link.as_dict().is_none() {
+                        self.index.remove(m, link);
+                        self.totals.dropped_links += 1;
+                        continue;
+                    }
                 }
+                links.set(m, kept, link)?;
+                kept += 1;
             }
-            values += links.len();
+            words += links.len();
             links.truncate(m, kept);
         }
         Ok(true)
     }
 }
 
+/// The ticket that a link or an entry of the index holds, unless it holds a record. It tells them
+/// apart without reading the record, which would be another cache miss.
+fn ticket_of(value: Value) -> Option<usize> {
+    if value.address().is_some() { None } else { value.as_int().map(|ticket| ticket as usize) }
+}
+
+fn recent_slot(name: &str) -> usize {
+    FxBuildHasher.hash_one(name) as usize % RECENT_NAMES
+}
+
 #[cold]
 fn does_not_fit(record: &Record, cause: &Error) -> anyhow::Error {
-    anyhow!("line {}: {cause}\nhelp: raise --heap-limit, or serve fewer records", record.line)
+    anyhow!("{}: {cause}\nhelp: raise --heap-limit, or serve fewer records", record.start)
 }

@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 use std::fmt::Display;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 use clap::ArgAction;
 use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
-use coldfork_heap::{self as heap, CollectorKind, Thresholds};
+use coldfork_heap::{self as heap, CollectorKind, OptionsError, Thresholds};
 
 use super::Source;
 
@@ -71,16 +71,17 @@ pub(crate) struct Tuning {
 }
 
 impl Tuning {
-    /// Checks that each setting given suits at least one of `collectors`.
+    /// Checks that each setting given is in range, and that one of `collectors` has it.
     pub(crate) fn check(&self, collectors: &[CollectorKind]) -> Result<()> {
-        for setting in self.given() {
-            let checks = collectors.iter().map(|&collector| setting.alone.check(collector));
-            if let Some(Err(error)) = checks.reduce(|first, next| next.or(first)) {
-                bail!(
-                    "cannot use {}\n{error}\nhelp: leave it out, or change it or --gc",
-                    setting.flag
-                );
-            }
+        for Setting { flag, alone } in self.given() {
+            let checks = collectors.iter().map(|&collector| alone.check(collector));
+            let is_lacking = |check: &_| matches!(check, Err(OptionsError::Unsupported { .. }));
+            let Some(check) = checks.min_by_key(is_lacking) else { continue };
+            let help = match is_lacking(&check) {
+                true => "leave it out, or choose one of those with --gc",
+                false => "leave it out for the collector's default",
+            };
+            check.map_err(|error| anyhow!("cannot use {flag}\n{error}\nhelp: {help}"))?;
         }
         Ok(())
     }

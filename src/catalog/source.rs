@@ -2,7 +2,8 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -12,6 +13,8 @@ use super::reader::{Fields, Key, Reader, Record};
 
 /// About 100 MiB of heap under `refcount`.
 const DEFAULT_RECORDS: usize = 150_000;
+
+const STDIN: &str = "/dev/stdin";
 
 const ID_FIELD: &str = "id";
 const LINKS_FIELD: &str = "links";
@@ -107,7 +110,7 @@ impl Source {
             return Reader::pipe(Generator::new(self.records.unwrap_or(DEFAULT_RECORDS)), fields);
         };
         check_file(path)?;
-        Reader::file(File::open(resolve(path))?, fields)
+        Reader::file(open_file(path)?, fields)
     }
 
     /// The outermost message of any error in reading.
@@ -120,7 +123,18 @@ impl Source {
 }
 
 fn resolve(path: &Path) -> &Path {
-    if path == Path::new("-") { Path::new("/dev/stdin") } else { path }
+    if path.as_os_str() == "-" { Path::new(STDIN) } else { path }
+}
+
+fn open_file(path: &Path) -> Result<File> {
+    match File::open(resolve(path)) {
+        Ok(file) => Ok(file),
+        // A socket cannot be opened by name, and neither can a pipe of the user before `--user`.
+        Err(_) if resolve(path) == Path::new(STDIN) => {
+            Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+        }
+        Err(error) => bail!("{error}\nhelp: check that the user who runs the server may read it"),
+    }
 }
 
 fn check_file(path: &Path) -> Result<()> {

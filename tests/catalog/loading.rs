@@ -1,10 +1,12 @@
 //! Loading, as the command line shows it. The reader's own tests cover each form of file.
 
 use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 
-use crate::Data;
 use crate::harness::{LISTEN, Server, coldfork};
+use crate::{Data, collectors};
 
 /// What `coldfork serve` says as it fails.
 fn refusal(args: &[&str]) -> String {
@@ -36,6 +38,55 @@ fn the_log_counts_records_and_dropped_links() {
 }
 
 #[test]
+fn standard_input_may_be_a_socket() {
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    ours.write_all(br#"{"id":1}"#).unwrap();
+    drop(ours);
+    let mut command = coldfork();
+    command.args(["serve", "-w1", "--data", "-"]).args(LISTEN).stdin(OwnedFd::from(theirs));
+    assert_eq!(Server::spawn(&mut command).ready().get("/records/1").status, 200);
+}
+
+#[test]
+fn one_object_that_may_be_a_record_or_a_wrapper_is_a_record_with_a_warning() {
+    let server = serve_from_pipe(r#"{"id":"all","rows":[{"id":1},{"id":2}]}"#.into(), &[]);
+    server.wait_for("the file is read as one record");
+    assert_eq!(server.get("/records/all").status, 200);
+}
+
+#[test]
+fn each_collector_takes_its_own_settings_from_any_layer_and_refuses_the_rest() {
+    let nurseries = "generation hybrid minimark incminimark";
+    let tracing = format!("marksweep semispace markcompact {nurseries}");
+    let settings = [
+        ("threshold", "500,5,5", "refcount"),
+        ("nursery-size", "1MiB", nurseries),
+        ("growth-factor", "1.5", &tracing),
+        ("max-growth", "1.2", "minimark incminimark"),
+        ("marking-step", "1MiB", "incminimark"),
+        ("heap-limit", "1GiB", &format!("refcount {tracing}")),
+    ];
+    for (name, value, owners) in settings {
+        let file = Data::new(format!("{name} = {value:?}"));
+        let variable = format!("COLDFORK_{}", name.to_uppercase().replace('-', "_"));
+        for (gc, layer) in collectors().zip((0..3).cycle()) {
+            let mut command = coldfork();
+            command.args(["serve", "--check-config", "--gc", gc]);
+            match layer {
+                0 => command.arg(format!("--{name}={value}")),
+                1 => command.env(&variable, value),
+                _ => command.args(["--config", file.path()]),
+            };
+            let output = command.output().unwrap();
+            let said = String::from_utf8(output.stderr).unwrap();
+            let has_it = owners.split(' ').any(|owner| owner == gc);
+            assert_eq!(output.status.success(), has_it, "{name}, {gc}: {said}");
+            assert!(has_it || said.contains(&format!("the {gc} collector has no ")), "{said}");
+        }
+    }
+}
+
+#[test]
 fn a_repeated_id_is_an_error_with_its_line() {
     let data = Data::new("{\"id\":7,\"links\":[8]}\n{\"id\":8}\n\n{\"id\":\"7\"}\n");
     let said = refusal(&["--data", data.path()]);
@@ -51,7 +102,7 @@ fn flags_that_cannot_work_are_refused_with_the_reason() {
         (&["--data", "/dev/null"], "there are no records"),
         (&["app:main", "--records", "5"], "--records=5 is for the demo catalog"),
         (&["--id-field", "sku"], "do not apply to a generated catalog"),
-        (&["--gc", "refcount", "--nursery-size", "1MiB"], "cannot use --nursery-size"),
+        (&["--gc", "minimark", "--growth-factor", "1"], "must be above 1"),
         (&["--heap-limit", "4MiB"], "raise --heap-limit"),
     ];
     for (args, expected) in cases {

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use flate2::read::MultiGzDecoder;
 
 /// Stands for what UTF-16 or UTF-32 cannot mean. It is not UTF-8 either, so the parser reports it
@@ -13,7 +13,9 @@ const MALFORMED: u8 = 0xff;
 pub(super) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
     let (mut head, mut bytes) = peek(file)?;
     if head.starts_with(b"\x1f\x8b") {
-        (head, bytes) = peek(MultiGzDecoder::new(bytes))?;
+        (head, bytes) = peek(MultiGzDecoder::new(bytes)).map_err(|error| {
+            anyhow!("the gzip data is cut short or damaged: {error}\nhelp: test it with `gzip -t`")
+        })?;
     }
     // JSON starts with an ASCII character, so its zero bytes show the encoding where no mark does.
     let (width, big_endian) = match head[..] {

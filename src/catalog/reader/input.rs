@@ -1,6 +1,6 @@
 //! A window of fixed size on the text, which knows its line and column.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io::{ErrorKind, Read};
 
 use anyhow::{Error, Result, anyhow, bail};
@@ -9,6 +9,25 @@ use anyhow::{Error, Result, anyhow, bail};
 pub(super) const MAX_RECORD: u64 = 64 << 20;
 
 const WINDOW: usize = 64 << 10;
+
+const WHOLE: &str = "check that the file was written or copied whole";
+
+/// Where in the text something starts. Both count from 1, and columns count characters.
+#[derive(Clone, Copy)]
+pub(in crate::catalog) struct Position {
+    pub(super) line: u64,
+    column: u64,
+}
+
+impl Display for Position {
+    /// The column matters where a line holds more than one record, as a minified array does.
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self { line, column: 1 } => write!(f, "line {line}"),
+            Self { line, column } => write!(f, "line {line}, column {column}"),
+        }
+    }
+}
 
 pub(super) struct Input<'a> {
     source: Box<dyn Read + 'a>,
@@ -21,8 +40,8 @@ pub(super) struct Input<'a> {
     line: u64,
     /// The offset of the line's start, moved up by the bytes that continue a character.
     margin: u64,
-    /// The line and offset at which the record being read began.
-    record: Option<(u64, u64)>,
+    /// The position and offset at which the record being read began.
+    record: Option<(Position, u64)>,
 }
 
 impl<'a> Input<'a> {
@@ -31,8 +50,8 @@ impl<'a> Input<'a> {
         Self { source, window, at: 0, end: 0, base: 0, line: 1, margin: 0, record: None }
     }
 
-    pub(super) fn line(&self) -> u64 {
-        self.line
+    pub(super) fn position(&self) -> Position {
+        Position { line: self.line, column: self.offset() - self.margin + 1 }
     }
 
     pub(super) fn offset(&self) -> u64 {
@@ -60,9 +79,10 @@ impl<'a> Input<'a> {
                 Ok(0) => break,
                 Ok(len) => self.end += len,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => {
-                    bail!("line {}: the file is cut short or damaged: {error}", self.line)
-                }
+                Err(error) => bail!(
+                    "line {}: the file is cut short or damaged: {error}\nhelp: {WHOLE}",
+                    self.line
+                ),
             }
         }
         Ok(())
@@ -133,7 +153,7 @@ impl<'a> Input<'a> {
 
     /// From here to [`end_record`](Self::end_record), reading past [`MAX_RECORD`] fails.
     pub(super) fn begin_record(&mut self) {
-        self.record = Some((self.line, self.offset()));
+        self.record = Some((self.position(), self.offset()));
     }
 
     pub(super) fn end_record(&mut self) -> Result<()> {
@@ -144,8 +164,8 @@ impl<'a> Input<'a> {
 
     fn check_record_size(&self) -> Result<()> {
         match self.record {
-            Some((line, start)) if self.offset() - start > MAX_RECORD => bail!(
-                "line {line}: the record is larger than the limit of {} MiB\n\
+            Some((start, offset)) if self.offset() - offset > MAX_RECORD => bail!(
+                "{start}: the record is larger than the limit of {} MiB\n\
                  help: split it, or look for a bracket or quote that is never closed",
                 MAX_RECORD >> 20
             ),
@@ -156,12 +176,14 @@ impl<'a> Input<'a> {
     /// An error at the next byte.
     #[cold]
     pub(super) fn error(&self, problem: impl Display, help: &str) -> Error {
-        let (line, column) = (self.line, self.offset() - self.margin + 1);
+        let here = self.position();
         let record = match self.record {
-            Some((start, _)) if start != line => format!(" (the record starts on line {start})"),
+            Some((start, _)) if start.line != here.line => {
+                format!(" (the record starts on line {})", start.line)
+            }
             _ => String::new(),
         };
-        anyhow!("line {line}, column {column}: {problem}{record}\nhelp: {help}")
+        anyhow!("{here}: {problem}{record}\nhelp: {help}")
     }
 
     /// An error that says what comes next, and what should have.
@@ -171,7 +193,7 @@ impl<'a> Input<'a> {
             Ok(Some(found)) => found,
             Ok(None) if self.at == self.end => {
                 let problem = format!("expected {wanted}, but the file ends");
-                return self.error(problem, "check that the file was written or copied whole");
+                return self.error(problem, WHOLE);
             }
             Ok(None) => return self.badly_encoded(),
             Err(error) => return error,

@@ -81,22 +81,34 @@ impl<'a> Tape<'a> {
         }))
     }
 
-    /// The names of the outermost object's members, each with the position of its value.
-    pub(super) fn members(self) -> impl Iterator<Item = (&'a str, usize)> {
-        let mut at = if matches!(self.tokens[0], Token::Object(_)) { 1 } else { self.tokens.len() };
-        std::iter::from_fn(move || {
-            let (Token::Str(name) | Token::Escaped(name)) = *self.tokens.get(at)? else {
-                return None;
+    /// The members of the value at `at`, if it is an object: each name, and its value's position.
+    pub(super) fn members(self, at: usize) -> impl Iterator<Item = (&'a str, usize)> {
+        let len = if let Token::Object(len) = self.tokens[at] { len } else { 0 };
+        let mut next = at + 1;
+        (0..len).map(move |_| {
+            let (Token::Str(name) | Token::Escaped(name)) = self.tokens[next] else {
+                unreachable!("a member starts with its name")
             };
-            let value = at + 1;
-            at = self.after(value);
-            Some((self.text(name), value))
+            let value = next + 1;
+            next = self.after(value);
+            (self.text(name), value)
         })
     }
 
-    /// The position of a member's value. Of a repeated name, the last counts.
-    pub(super) fn member(self, name: &str) -> Option<usize> {
-        self.members().filter(|member| member.0 == name).last().map(|member| member.1)
+    /// The positions of the values of some of those members. Of a repeated name, the last counts.
+    pub(super) fn find<const N: usize>(self, at: usize, names: [&str; N]) -> [Option<usize>; N] {
+        let mut found = [None; N];
+        for (name, value) in self.members(at) {
+            if let Some(index) = names.iter().position(|&wanted| wanted == name) {
+                found[index] = Some(value);
+            }
+        }
+        found
+    }
+
+    /// About how many words of heap the value takes.
+    pub(in crate::catalog) fn words(self) -> usize {
+        self.tokens.len() + self.text.len() / size_of::<usize>()
     }
 
     /// Appends the value at `at` as compact JSON, and returns the position after it.

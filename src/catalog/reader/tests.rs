@@ -106,9 +106,9 @@ fn values_that_only_python_reads_are_kept() {
 
 #[test]
 fn an_error_gives_the_line_the_cause_and_help() {
-    let cases: [(&[u8], &str); 17] = [
+    let cases: [(&[u8], &str); 22] = [
         (b"{\"id\":1}\r\n\r\n{\"id\":2,}", "line 3, column 9: expected a name in double quotes"),
-        (b"{\"id\":1\r{\"id\":2}", "line 2, column 1: expected ',' or '}', found '{' (the record"),
+        (b"{\"id\":1\r{\"id\":2}", "line 2: expected ',' or '}', found '{' (the record"),
         ("\u{feff}{\"é\":'x'}".as_bytes(), "line 1, column 6: expected a value, found '\\''"),
         (b"[{\"id\":1},\n{\"id\":2}", "line 2, column 9: expected ',' or ']', but the file ends"),
         (b"{\"id\":\"a\nb\"}", "line 1, column 9: a string holds the raw character '\\n'"),
@@ -128,6 +128,11 @@ fn an_error_gives_the_line_the_cause_and_help() {
         (b"[{\"id\":1},\n3]", "line 2: the record is a number, not an object"),
         (b"{\"a\":[{\"id\":1}],\n\"b\":[{\"id\":2}]}", "line 2: the object wraps more than one"),
         (b"{\"by\":[{\"id\":1}]}\n{\"id\":2}", "line 1: the record has no \"id\" field"),
+        (b"[{\"id\":1},{\"a\":1}]", "line 1, column 11: the record has no \"id\" field"),
+        (b"{\"ok\":1,\"data\":{\"a b\":[{\"id\":1}]}}", "jq -c '.data.\"a b\"[]'"),
+        (b"{\"a\":{\"id\":1},\"b\":{\"id\":2}}", "jq -c '.[]'"),
+        (b"{\"page\":1,\"rows\":[{\"id\":1}]}{\"page\":2,\"rows\":[]}", "jq -c '.rows[]'"),
+        (b"\x1f\x8b\x08", "the gzip data is cut short"),
         (b" \n", "there are no records"),
         (b"\x28\xb5\x2f\xfd", "packed with zstd"),
     ];

@@ -5,10 +5,11 @@
 
 use anyhow::{Error, Result, anyhow, bail};
 
+use super::Fields;
+use super::excerpt::{excerpt, listing};
 use super::input::MAX_RECORD;
 use super::parser::Parser;
 use super::tape::Token;
-use super::{Fields, excerpt, listing};
 
 /// How much an object looks like a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,6 +64,13 @@ impl Member {
         let own = Likeness::of(survey.has_id, survey.has_links);
         let is_too_large = !is_whole && best > Likeness::NoId;
         if survey.has_id && own >= best && !is_too_large {
+            if own == best {
+                tracing::warn!(
+                    member = excerpt(&survey.arrays[0].name),
+                    "the file is read as one record, since its one object has an id; \
+                     remove that if the records are the member's items"
+                );
+            }
             return Ok(None);
         }
         match &survey.arrays[..] {
@@ -99,7 +107,7 @@ impl Member {
             bail!(
                 "line {}: more follows the object that wraps the records\n\
                  help: keep one such object in a file, and each record within {} MiB",
-                parser.input.line(),
+                parser.input.position().line,
                 MAX_RECORD >> 20
             );
         }
@@ -149,7 +157,7 @@ impl Survey {
             let is_array = parser.input.peek()? == Some(b'[');
             self.has_id |= name == fields.id;
             self.has_links |= name == fields.links && is_array;
-            let line = parser.input.line();
+            let line = parser.input.position().line;
             if !is_array {
                 parser.value()?;
             } else if let Some(likeness) = read_array(parser, fields, stop)? {
@@ -168,8 +176,8 @@ fn read_array(parser: &mut Parser, fields: &Fields, stop: u64) -> Result<Option<
     while parser.input.offset() <= stop && parser.has_item(b']', is_first)? {
         let item = parser.value()?;
         if best < Some(Likeness::IdAndLinks) && matches!(item.tokens[0], Token::Object(_)) {
-            let has = |name| item.member(name).is_some();
-            best = best.max(Some(Likeness::of(has(&fields.id), has(&fields.links))));
+            let [id, links] = item.find(0, [&fields.id, &fields.links]);
+            best = best.max(Some(Likeness::of(id.is_some(), links.is_some())));
         }
         is_first = false;
     }
