@@ -32,7 +32,11 @@ impl FrozenSlots {
         }
         for slot in mem::take(&mut self.recent) {
             if let Some(object) = slot.get().mortal() {
-                slot.set(tracer.keep(object).into());
+                let kept = tracer.keep(object);
+                // The store may have been the master's, and the page still shared.
+                if kept != object {
+                    slot.set(kept.into());
+                }
                 self.earlier.insert(slot);
             }
         }

@@ -5,6 +5,7 @@
 //! and the owner's slot 0 points to it instead.
 
 use crate::collector::Collector;
+use crate::header::Flags;
 use crate::object::Object;
 use crate::scope::Scope;
 use crate::word::Word;
@@ -40,8 +41,11 @@ impl Storage {
 
     /// Makes `buffer`, which has the contents already, the storage of `owner`.
     pub(super) fn replace<C: Collector>(m: Scope<'_, C>, owner: Object, buffer: Object) -> Self {
-        if Self::of(owner).object == owner {
-            (1..owner.slot_count()).for_each(|index| m.store(owner, index, Word::NULL));
+        let old = Self::of(owner).object;
+        // Only a mortal buffer dies. Any other storage would hold on to its contents for ever.
+        if old == owner || old.header().has(Flags::PERMANENT) {
+            let stale = (1..old.slot_count()).filter(|&at| old.slot(at).get().mortal().is_some());
+            stale.for_each(|at| m.store(old, at, Word::NULL));
         }
         m.store(owner, 0, buffer.into());
         Self::of(owner)

@@ -199,6 +199,9 @@ impl Plan for Refcount {
             let header = object.header();
             if header.has(Flags::FINALIZER | Flags::WEAK) {
                 if header.has(Flags::FINALIZER) && Self::finalize(object, anchors) {
+                    // If the finalizer resurrects it, it starts again as young, as in CPython.
+                    Link::of(object).unlink();
+                    self.generations[0].push(object);
                     return;
                 }
                 self.weaks.bury(anchors, object, |_| true);
