@@ -72,6 +72,7 @@ impl FromStr for Bind {
 impl fmt::Display for Bind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Tcp { host, port } if host == "unix" => write!(f, "tcp://{host}:{port}"),
             Self::Tcp { host, port } => match host.parse() {
                 Ok(IpAddr::V6(_)) => write!(f, "[{host}]:{port}"),
                 _ => write!(f, "{host}:{port}"),

@@ -35,8 +35,10 @@ fn it_answers_before_the_first_load_and_during_a_reload() {
 
 #[test]
 fn totals_never_fall_as_workers_are_recycled() {
-    let server =
-        Server::start(&["-w1", "--records=200", "--max-requests=30", "--threshold=10,2,2"]);
+    let data = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&data, r#"[{"id": "r1", "links": ["r2"]}, {"id": "r2"}]"#).unwrap();
+    let path = data.path().to_str().unwrap();
+    let server = Server::start(&["-w1", "--data", path, "--max-requests=30", "--threshold=10,2,2"]);
     let totals = ["requests_total", "collections_total", "request_duration_seconds_sum"];
     let read = || totals.map(|name| server.metric(&format!("coldfork_{name}")));
     let mut last = read();

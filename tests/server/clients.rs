@@ -93,6 +93,12 @@ fn curl_in_each_version_of_http() {
         assert_eq!(upload(&fits), format!("{} 200 {version}", 3 << 20));
         let refusal = upload(&too_large);
         assert!(refusal.contains(" 413 "), "{flag}: {refusal}");
+        if flag != "--http1.0" {
+            let mut unannounced = curl(&server, &[flag, "-T", "-"], "/length");
+            unannounced.stdin(too_large.reopen().unwrap());
+            let refusal = answer(unannounced);
+            assert!(refusal.contains(" 413 "), "{flag}: {refusal}");
+        }
         let refusal = answer(curl(&server, &[flag], &"/a".repeat(5000)));
         assert!(refusal.contains(" 414 "), "{flag}: {refusal}");
     }

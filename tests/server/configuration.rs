@@ -49,7 +49,7 @@ fn a_source_of_records_on_the_command_line_overrules_the_files() {
 
 #[test]
 fn what_it_prints_reads_back_as_the_same_from_a_file_and_from_variables() {
-    let flags = ["-w2", "-b:1", "-b[::1]:2", "--threshold=1,2,3", "--id-field=a\"b", "-t1.5"];
+    let flags = ["-w2", "-b:1", "-b[::1]:2", "--threshold=1,2,3", "--log-file=a\"b", "-t1.5"];
     let settings = check("", &[], &flags).unwrap();
     assert_eq!(check(settings.to_string(), &[], &[]).unwrap(), settings);
 

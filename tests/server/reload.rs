@@ -193,8 +193,11 @@ fn a_reload_runs_the_program_that_is_on_disk_by_then() {
     let trial = trial::command(&["-w1"]);
     let words = [trial.get_program()].into_iter().chain(trial.get_args());
     let words: Vec<_> = words.map(|word| format!("'{}'", word.display())).collect();
-    let script =
-        format!("#!/bin/sh\nTRIAL_ARGS='{}' exec {}\n", LISTEN.join("\n"), words.join(" "));
+    let script = format!(
+        "#!/bin/sh\nTRIAL_ARGS='{}' exec {} >/dev/null\n",
+        LISTEN.join("\n"),
+        words.join(" ")
+    );
     // A file that this process wrote could still be open in a child that another test has forked.
     let write = r#"printf %s "$1" >"$2" && chmod +x "$2""#;
     assert!(Command::new("sh").args(["-c", write, "sh", &script]).arg(&release).status().is_ok());

@@ -12,10 +12,12 @@ use futures_util::FutureExt;
 use http::header::{CONNECTION, CONTENT_TYPE, EXPECT, HOST};
 use http::{HeaderValue, StatusCode, Version};
 use http_body::{Body as _, Frame, SizeHint};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 
 use crate::access_log::Entry;
 use crate::connection::Connection;
+use crate::wire::LINGER;
 use crate::{AppError, Body, Limits, Refusal, RequestBody, Response};
 
 pub(crate) async fn exchange(
@@ -27,10 +29,16 @@ pub(crate) async fn exchange(
     let connection = &*exchange.connection;
     let shift = &connection.shift;
 
-    let (mut response, read_to_end) = answer(connection, request).await.unwrap_or_else(|refusal| {
-        shift.slot.count_refusal(refusal);
-        (plain(refusal.status()), false)
-    });
+    let (mut response, read_to_end) = match answer(connection, request).await {
+        Ok(answered) => answered,
+        Err((refusal, unread)) => {
+            shift.slot.count_refusal(refusal);
+            if version == Version::HTTP_2 {
+                tokio::task::spawn_local(linger(unread));
+            }
+            (plain(refusal.status()), false)
+        }
+    };
     shift.slot.publish(shift.app.collector_stats());
     shift.slot.count_response(response.status());
 
@@ -46,13 +54,16 @@ pub(crate) async fn exchange(
     Ok(response.map(|body| Reply { body, exchange }))
 }
 
-/// The app's response, and whether the request has been read to its end.
+/// The app's response, and whether the request has been read to its end. Or a refusal, and the
+/// rest of the body.
 async fn answer(
     connection: &Connection,
     request: http::Request<Incoming>,
-) -> Result<(Response, bool), Refusal> {
+) -> Result<(Response, bool), (Refusal, Incoming)> {
     let shift = &connection.shift;
-    admit(&request, &shift.limits)?;
+    if let Err(refusal) = admit(&request, &shift.limits) {
+        return Err((refusal, request.into_body()));
+    }
     let (head, incoming) = request.into_parts();
     let (body, receipt) = RequestBody::new(incoming, &shift.limits);
     let waits_for_continue = receipt.is_some() && head.headers.contains_key(EXPECT);
@@ -63,10 +74,17 @@ async fn answer(
         shift.slot.panics.add(1);
         plain(StatusCode::INTERNAL_SERVER_ERROR)
     });
-    match receipt {
-        None => Ok((response, true)),
-        Some(receipt) => Ok((response, Box::pin(receipt.settle(waits_for_continue)).await?)),
+    let Some(receipt) = receipt else { return Ok((response, true)) };
+    match Box::pin(receipt.settle(waits_for_continue)).await {
+        Ok(read_to_end) => Ok((response, read_to_end)),
+        Err((error, unread)) => Err((error.into(), unread)),
     }
+}
+
+/// To drop an HTTP/2 body unread resets its stream, and some clients then lose the response.
+async fn linger(mut unread: Incoming) {
+    let discard = async { while let Some(Ok(_)) = unread.frame().await {} };
+    let _ = tokio::time::timeout(LINGER, discard).await;
 }
 
 fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refusal> {

@@ -19,7 +19,15 @@ use crate::{Limits, Refusal};
 /// If reading fails, the worker answers 400, 408 or 413 in place of the app's response. A body
 /// that the app drops is read to its end and discarded, so that the connection can be used again.
 #[derive(Default)]
-pub struct RequestBody(Option<(Upload, Receipt)>);
+pub struct RequestBody(Progress);
+
+#[derive(Default)]
+enum Progress {
+    #[default]
+    Ended,
+    Arriving(Upload, Receipt),
+    Failed(BodyError),
+}
 
 /// Why a request's body could not be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,12 +58,12 @@ impl RequestBody {
     /// The body for the app and, unless it is empty, the worker's way to learn what became of it.
     pub(crate) fn new(incoming: Incoming, limits: &Limits) -> (Self, Option<Receipt>) {
         if incoming.is_end_stream() {
-            return (Self(None), None);
+            return (Self::default(), None);
         }
         let (room, patience) = (limits.max_body_size, limits.body_timeout);
         let upload = Upload { incoming, room, patience, silence: None };
         let receipt = Receipt::default();
-        (Self(Some((upload, receipt.clone()))), Some(receipt))
+        (Self(Progress::Arriving(upload, receipt.clone())), Some(receipt))
     }
 
     /// The next bytes, or `None` at the end.
@@ -67,6 +75,12 @@ impl RequestBody {
         }
         Ok(None)
     }
+
+    fn hand_back(&mut self, next: Progress, fate: impl FnOnce(Upload) -> Fate) {
+        if let Progress::Arriving(upload, receipt) = std::mem::replace(&mut self.0, next) {
+            *receipt.fate() = fate(upload);
+        }
+    }
 }
 
 impl Body for RequestBody {
@@ -77,38 +91,37 @@ impl Body for RequestBody {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        let Some((upload, receipt)) = &mut self.0 else { return Poll::Ready(None) };
-        if let Fate::Failed(error) = *receipt.fate() {
-            return Poll::Ready(Some(Err(error)));
-        }
+        let upload = match &mut self.0 {
+            Progress::Ended => return Poll::Ready(None),
+            Progress::Arriving(upload, _) => upload,
+            Progress::Failed(error) => return Poll::Ready(Some(Err(*error))),
+        };
         let frame = ready!(upload.poll(cx));
         match frame {
-            Some(Err(error)) => *receipt.fate() = Fate::Failed(error),
             Some(Ok(_)) if !upload.incoming.is_end_stream() => {}
-            _ => {
-                *receipt.fate() = Fate::Read;
-                self.0 = None;
+            Some(Err(error)) => {
+                self.hand_back(Progress::Failed(error), |upload| Fate::Failed(error, upload));
             }
+            _ => self.hand_back(Progress::Ended, |_| Fate::Read),
         }
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_none()
+        matches!(self.0, Progress::Ended)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |(upload, _)| upload.incoming.size_hint())
+        match &self.0 {
+            Progress::Arriving(upload, _) => upload.incoming.size_hint(),
+            _ => SizeHint::with_exact(0),
+        }
     }
 }
 
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        if let Some((upload, receipt)) = self.0.take()
-            && let fate @ Fate::WithApp = &mut *receipt.fate()
-        {
-            *fate = Fate::Dropped(upload);
-        }
+        self.hand_back(Progress::Ended, Fate::Dropped);
     }
 }
 
@@ -151,25 +164,28 @@ enum Fate {
     WithApp,
     Read,
     Dropped(Upload),
-    Failed(BodyError),
+    Failed(BodyError, Upload),
 }
 
 impl Receipt {
-    /// Once the app has answered: whether the body has been read to its end.
+    /// Once the app has answered: whether the body has been read to its end. An error comes with
+    /// the rest of it.
     ///
     /// A client that `waits_for_continue` is not asked for a body that no one wants.
-    pub(crate) async fn settle(self, waits_for_continue: bool) -> Result<bool, BodyError> {
-        let fate = match &mut *self.fate() {
-            Fate::Failed(error) => return Err(*error),
-            fate => std::mem::take(fate),
-        };
+    pub(crate) async fn settle(
+        self,
+        waits_for_continue: bool,
+    ) -> Result<bool, (BodyError, Incoming)> {
+        let fate = std::mem::take(&mut *self.fate());
         match fate {
-            Fate::Dropped(mut upload) if !waits_for_continue => {
-                while let Some(frame) = std::future::poll_fn(|cx| upload.poll(cx)).await {
-                    frame?;
+            Fate::Dropped(mut upload) if !waits_for_continue => loop {
+                match std::future::poll_fn(|cx| upload.poll(cx)).await {
+                    Some(Ok(_)) => {}
+                    Some(Err(error)) => return Err((error, upload.incoming)),
+                    None => return Ok(true),
                 }
-                Ok(true)
-            }
+            },
+            Fate::Failed(error, upload) => Err((error, upload.incoming)),
             fate => Ok(matches!(fate, Fate::Read)),
         }
     }

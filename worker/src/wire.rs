@@ -11,12 +11,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use crate::connection::Connection;
 
-/// Room in a request line for the method and the version.
-const LINE_OVERHEAD: u64 = 32;
 /// A response up to this size is gathered and sent, which the kernel does faster than `writev`.
 const GATHER: usize = 1024;
 /// How long a client that is being closed on may go on sending.
-const LINGER: Duration = Duration::from_secs(2);
+pub(crate) const LINGER: Duration = Duration::from_secs(2);
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin {}
 
@@ -38,6 +36,7 @@ enum Protocol {
 /// How much has arrived of the first line of the next HTTP/1 request.
 ///
 /// hyper measures only the whole head, so it would answer an endless target with 431, not 414.
+/// Under pipelining this may be any line of the head, so it is held only to the head's limit.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum RequestLine {
     #[default]
@@ -48,7 +47,7 @@ pub(crate) enum RequestLine {
 }
 
 impl RequestLine {
-    fn after(self, bytes: &[u8], max_uri_size: u64) -> Self {
+    fn after(self, bytes: &[u8], max_header_size: u64) -> Self {
         let before = match self {
             Self::Absent => 0,
             Self::Partial(length) => length,
@@ -56,7 +55,7 @@ impl RequestLine {
         };
         let end = memchr::memchr(b'\n', bytes);
         match before + end.unwrap_or(bytes.len()) as u64 {
-            length if length > max_uri_size + LINE_OVERHEAD => Self::TooLong,
+            length if length >= max_header_size => Self::TooLong,
             length if end.is_none() => Self::Partial(length),
             _ => Self::Whole,
         }
@@ -100,7 +99,7 @@ impl<'c> Wire<'c> {
         let Connection { activity, request_line, closing, shift, .. } = self.connection;
         if !bytes.is_empty() && activity.is_between_requests() && !closing.get() {
             activity.head_began();
-            request_line.update(|line| line.after(bytes, shift.limits.max_uri_size));
+            request_line.update(|line| line.after(bytes, shift.limits.max_header_size));
             if request_line.get() == RequestLine::TooLong {
                 return Err(io::ErrorKind::InvalidData.into());
             }
