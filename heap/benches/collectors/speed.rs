@@ -69,13 +69,13 @@ impl CollectorVisitor for Timed<'_> {
     }
 }
 
-fn time<R: Runtime>(what: &str, mut runtime: R) -> Vec<f64> {
+fn time(what: &str, mut runtime: impl Runtime) -> Vec<f64> {
     let workload = match what {
-        "trees" => workloads::trees::<R>,
-        "cycles" => workloads::cycles::<R>,
+        "trees" => workloads::trees,
+        "cycles" => workloads::cycles,
         "mutation" => {
             runtime.fill_table(workloads::OLD_NODES);
-            workloads::mutation::<R>
+            workloads::mutation
         }
         _ => panic!("there is no workload named {what:?}"),
     };
