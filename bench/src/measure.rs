@@ -93,6 +93,11 @@ impl Plan {
         if cfg!(debug_assertions) {
             comparison.note("This is a debug build: use --release for true speeds.".into());
         }
+        if std::thread::available_parallelism().is_ok_and(|n| n.get() <= self.workers as usize) {
+            let note = "The workers and the load generator outnumber the CPUs, so pauses and \
+                        latencies include waiting for one.";
+            comparison.note(note.into());
+        }
         let answers = Rc::new(Answers::new(&workload));
         let bench = Bench { plan: self, workload: Rc::new(workload), answers };
 

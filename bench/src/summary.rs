@@ -11,6 +11,9 @@ use self::figures::Figure;
 use crate::Comparison;
 use crate::comparison::Run;
 
+/// A difference that an allocator's slack could explain.
+const SLACK_BYTES: f64 = (512 << 10) as f64;
+
 /// The runs of one mode under one collector.
 #[derive(Clone)]
 pub(crate) struct Variant<'a> {
@@ -37,6 +40,20 @@ impl<'a> Variant<'a> {
     /// The median, with its unit.
     pub(crate) fn show(&self, figure: &Figure) -> String {
         figure.unit.show(self.median(figure))
+    }
+
+    /// Whether workers gave back enough inherited pages, as a moving collector does, that their
+    /// copies alone would mislead.
+    pub(crate) fn dropped_much(&self) -> bool {
+        let sizes = self.median(&figures::UNSHARED).zip(self.median(&figures::COPIED));
+        sizes.is_some_and(|(unshared, copied)| unshared > 1.25 * copied + SLACK_BYTES)
+    }
+
+    /// Whether this is `enabled`, and some worker had not yet met the full collection that is that
+    /// mode's whole cost.
+    pub(crate) fn awaits_full(&self) -> bool {
+        let mut workers = self.runs.iter().flat_map(|run| &run.workers);
+        self.mode == "enabled" && workers.any(|worker| worker.full_collections == Some(0))
     }
 
     /// The run to draw: the median one by private memory.

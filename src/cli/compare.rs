@@ -24,7 +24,7 @@ Examples:
   coldfork compare mysite.wsgi:application --path /login/ --path '/search?q=x'";
 
 /// Enough for a full collection in every worker of the generated catalog.
-const CATALOG_REQUESTS_PER_WORKER: u64 = 50_000;
+const CATALOG_REQUESTS_PER_WORKER: u64 = 25_000;
 /// A Python app is many times slower.
 const APP_REQUESTS_PER_WORKER: u64 = 2_500;
 const CONNECTIONS_PER_WORKER: u32 = 4;
@@ -64,7 +64,7 @@ pub(super) struct Args {
     #[arg(long)]
     profile: bool,
 
-    /// Requests in each run [default: 50000 for each worker, or 2500 for a WSGI app]
+    /// Requests in each run [default: 25000 for each worker, or 2500 for a WSGI app]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     #[arg(help_heading = "Load")]
     requests: Option<u64>,

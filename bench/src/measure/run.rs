@@ -85,6 +85,9 @@ impl Bench<'_> {
                 None
             }
         };
+        if workers.iter().all(|worker| worker.cycles.is_none()) {
+            notes.push("Hardware counters are unavailable, so there is no IPC figure.".into());
+        }
         let heap_map = page_map.as_ref().filter(|_| !master.heap_pages.is_empty());
 
         let tally = load.tally();

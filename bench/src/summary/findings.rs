@@ -3,13 +3,14 @@
 use coldfork_probe::units;
 
 use super::figures::{
-    COPIED, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PRIVATE, TOTAL_PSS, UNSHARED, Unit,
+    COPIED, EXIT_FAULTS, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PRIVATE, TOTAL_PSS, UNSHARED,
+    Unit,
 };
-use super::{Variant, group, has_several_collectors};
+use super::{SLACK_BYTES, Variant, has_several_collectors};
 use crate::Comparison;
 
-/// Growth over a run's second half that an allocator's slack could explain.
-const SLACK_BYTES: f64 = (512 << 10) as f64;
+/// More faults at exit than a flush takes.
+const TEARDOWN_FAULTS: f64 = 256.0;
 
 /// What was run, in a sentence or three.
 pub(crate) fn setting(comparison: &Comparison, variants: &[Variant]) -> String {
@@ -46,20 +47,30 @@ pub(crate) fn verdict(variants: &[Variant]) -> Option<String> {
             lean.show(&PRIVATE)
         ));
     }
+    let whole_server = lean.median(&TOTAL_PSS).and(heavy.median(&TOTAL_PSS)).map(|_| {
+        let [lean, heavy] = [lean, heavy].map(|variant| variant.show(&TOTAL_PSS));
+        format!(" The whole server takes {lean} rather than {heavy}.")
+    });
     Some(format!(
-        "A worker holds {} of its own in {}, against {} in {}. The whole server takes {} rather \
-         than {}.",
+        "A worker holds {} of its own in {}, against {} in {}.{}",
         lean.show(&PRIVATE),
         name(lean, variants),
         heavy.show(&PRIVATE),
         name(heavy, variants),
-        lean.show(&TOTAL_PSS),
-        heavy.show(&TOTAL_PSS),
+        whole_server.unwrap_or_default(),
     ))
 }
 
 /// What became of one mode's memory, and why.
 pub(crate) fn explanation(variant: &Variant) -> Option<String> {
+    let text = while_serving(variant)?;
+    Some(match variant.median(&EXIT_FAULTS) > Some(TEARDOWN_FAULTS) {
+        true => format!("{text} Leaving cost it {} more faults.", variant.show(&EXIT_FAULTS)),
+        false => text,
+    })
+}
+
+fn while_serving(variant: &Variant) -> Option<String> {
     if variant.mode == "disabled" {
         return growth(variant);
     }
@@ -68,26 +79,29 @@ pub(crate) fn explanation(variant: &Variant) -> Option<String> {
     let counts_references = matches!(variant.gc, "refcount" | "cpython");
     Some(match (variant.mode, variant.median(&FULL)) {
         ("enabled", Some(full)) if full > 0.0 => format!(
-            "A full collection visits every inherited object. A worker ran {}, paused for up to \
-             {}, and {copied}.",
-            Unit::Count.show(Some(full)),
+            "A full collection goes through the whole inherited heap, requested or not. A worker \
+             {copied}, and paused for up to {}.",
             variant.show(&PAUSE_MAX),
         ),
-        ("enabled", _) => format!("No full collection came due. A worker {copied}."),
+        ("enabled", Some(_)) => format!("No full collection came due. A worker {copied}."),
         ("frozen", _) if counts_references && copied_heap => format!(
             "No collection visits the frozen heap, but reading an object writes its reference \
              count. A worker {copied}."
         ),
+        ("immortal", _) if variant.gc == "cpython" => format!(
+            "Immortal objects have no count to write, but the app's own changes still copy. A \
+             worker {copied}."
+        ),
         _ if copied_heap => format!("A worker {copied}."),
-        _ => format!("Reading and collecting leave the inherited heap alone. A worker {copied}."),
+        _ => format!("Neither reading nor collecting writes to the heap. A worker {copied}."),
     })
 }
 
 /// The rest of a sentence that starts "A worker".
 fn copies(variant: &Variant) -> Option<String> {
-    let (copied, unshared) = (variant.median(&COPIED)?, variant.median(&UNSHARED));
+    variant.median(&COPIED)?;
     Some(match (variant.median(&HEAP_COPIED), variant.median(&HEAP)) {
-        _ if unshared.is_some_and(|unshared| unshared > 2.0 * copied + SLACK_BYTES) => {
+        _ if variant.dropped_much() => {
             format!("no longer shares {} of what it inherited", variant.show(&UNSHARED))
         }
         (Some(0.0), _) => format!("copied no heap page, and {} in all", variant.show(&COPIED)),
@@ -108,13 +122,13 @@ fn growth(variant: &Variant) -> Option<String> {
     let requests = end.requests.checked_sub(middle.requests).filter(|&requests| requests > 0)?;
     Some(if grown > SLACK_BYTES {
         format!(
-            "Nothing collects garbage, so workers were still growing at the end: {} for every \
-             1,000 requests.",
+            "No collector frees the garbage. The workers were still growing at the end, by {} for \
+             every 1,000 requests.",
             Unit::Bytes.show(Some(grown * run.workers.len() as f64 / requests as f64 * 1000.0)),
         )
     } else {
         format!(
-            "Nothing collects garbage, but this run left little. A worker {}.",
+            "No collector frees the garbage, but this run left little. A worker {}.",
             copies(variant)?
         )
     })
@@ -146,26 +160,17 @@ pub(crate) fn warnings(variants: &[Variant]) -> Vec<String> {
     warnings
 }
 
-fn missed_full_collections(variants: &[Variant]) -> impl Iterator<Item = String> {
-    let who = |variant: &&Variant| {
-        let workers = || variant.runs.iter().flat_map(|run| &run.workers);
-        match workers().filter(|worker| worker.full_collections == Some(0)).count() {
-            0 => None,
-            missed if missed == workers().count() => Some("no full collection"),
-            _ => Some("no full collection in some workers"),
-        }
-    };
-    let enabled = variants.iter().filter(|variant| variant.mode == "enabled");
-    group(enabled, who).into_iter().filter_map(|(who, missed)| {
-        let collectors: Vec<_> = missed.iter().map(|variant| variant.gc).collect();
-        Some(format!(
-            "Under {}, enabled had {}, so it looks better than it would in a server that runs \
-             for longer. Try --requests {}.",
-            collectors.join(", "),
-            who?,
-            missed[0].typical().requests.saturating_mul(5),
-        ))
-    })
+fn missed_full_collections(variants: &[Variant]) -> Option<String> {
+    let missed: Vec<_> = variants.iter().filter(|variant| variant.awaits_full()).collect();
+    let collectors: Vec<_> = missed.iter().map(|variant| variant.gc).collect();
+    let nowhere = missed.iter().all(|variant| variant.median(&FULL) == Some(0.0));
+    Some(format!(
+        "Under {}, enabled had no full collection{}, so it may look better than it would in a \
+         server that runs for longer. Try --requests {}.",
+        collectors.join(", "),
+        if nowhere { "" } else { " in some workers" },
+        missed.first()?.typical().requests.saturating_mul(10),
+    ))
 }
 
 fn name(variant: &Variant, among: &[Variant]) -> String {

@@ -29,19 +29,21 @@ pub(crate) const CRITERIA: [Criterion; 4] = [
     Criterion { label: "requests/s", figure: RATE, more_is_better: true, negligible: 0.0 },
 ];
 
-pub(crate) const METHOD: &str = "Collectors are in order of the inherited memory that a worker no \
+const MARK: &str = " One marked * has no place, as its first full collection was still to come.";
+const METHOD: &str = "Collectors are in order of the inherited memory that a worker no \
     longer shares, then its private memory, the longest pause, and throughput. In brackets is \
     each one's place by that figure alone. Figures within 10%, 1 MiB or 1 ms share a place.";
 
 impl Criterion {
     /// One more than the number of rivals that are clearly better.
     fn place(&self, variant: &Variant, rivals: &[&Variant]) -> Option<usize> {
-        let own = variant.median(&self.figure)?;
+        let figure = |of: &Variant| of.median(&self.figure).filter(|_| !of.awaits_full());
+        let own = figure(variant)?;
         let is_better = |&rival: &f64| {
             let (low, high) = if self.more_is_better { (own, rival) } else { (rival, own) };
             high > low * NOISE && high - low > self.negligible
         };
-        Some(1 + rivals.iter().filter_map(|r| r.median(&self.figure)).filter(is_better).count())
+        Some(1 + rivals.iter().filter_map(|rival| figure(rival)).filter(is_better).count())
     }
 }
 
@@ -51,7 +53,21 @@ pub(crate) struct Ranked<'a> {
     pub(crate) places: [Option<usize>; 4],
 }
 
-/// For each mode, its collectors from the best.
+impl Ranked<'_> {
+    /// The collector's name, with a mark if it has no place.
+    pub(crate) fn name(&self) -> String {
+        format!("{}{}", self.variant.gc, if self.variant.awaits_full() { " *" } else { "" })
+    }
+}
+
+/// How the ranking was made, for its readers.
+pub(crate) fn method(variants: &[Variant]) -> String {
+    let marked = variants.iter().any(Variant::awaits_full);
+    format!("{METHOD}{}", if marked { MARK } else { "" })
+}
+
+/// For each mode, its collectors from the best. One that has yet to run its first full collection
+/// would win by not having been tested, so it comes last and has no place.
 pub(crate) fn rank<'a>(variants: &'a [Variant<'a>]) -> Vec<(&'a str, Vec<Ranked<'a>>)> {
     let rank_mode = |rivals: Vec<&'a Variant<'a>>| {
         let places = |variant| CRITERIA.each_ref().map(|by| by.place(variant, &rivals));
@@ -62,4 +78,33 @@ pub(crate) fn rank<'a>(variants: &'a [Variant<'a>]) -> Vec<(&'a str, Vec<Ranked<
     };
     let modes = group(variants, |variant| variant.mode);
     modes.into_iter().map(|(mode, rivals)| (mode, rank_mode(rivals))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::comparison::{Run, Worker};
+    use crate::summary::variants;
+
+    #[test]
+    fn close_figures_tie_and_an_untested_collector_comes_last() {
+        let run = |(gc, unshared, private, full): (&str, u64, u64, u64)| Run {
+            mode: "enabled".into(),
+            gc: gc.into(),
+            workers: vec![Worker {
+                unshared_bytes: Some(unshared << 20),
+                private_bytes: Some(private << 20),
+                full_collections: Some(full),
+                ..Worker::default()
+            }],
+            ..Run::default()
+        };
+        let runs = [("idle", 0, 1, 0), ("big", 50, 90, 1), ("lean", 52, 60, 1), ("best", 9, 99, 1)];
+        let comparison = crate::Comparison { runs: runs.map(run).into(), ..Default::default() };
+        let variants = variants(&comparison);
+        let [(_, ranked)] = &rank(&variants)[..] else { panic!("there is one mode") };
+        let order: Vec<_> = ranked.iter().map(|it| (it.name(), it.places[0])).collect();
+        let expected = [("best", Some(1)), ("lean", Some(2)), ("big", Some(2)), ("idle *", None)];
+        assert_eq!(order, expected.map(|(name, place)| (name.to_owned(), place)));
+    }
 }

@@ -31,7 +31,7 @@ impl Comparison {
         body.extend(findings::warnings(&variants).iter().map(|text| paragraph("note", text)));
 
         if ranked {
-            body += &paragraph("muted", ranking::METHOD);
+            body += &paragraph("muted", &ranking::method(&variants));
             body += &bars::ranking(&variants);
             body += "<h2>Each collector, mode by mode</h2>\n";
         }
@@ -56,7 +56,7 @@ fn of(modes: &[&Variant]) -> String {
     let charts = [
         section(
             "Private memory over time",
-            "What one more worker costs. A line that keeps rising has no bound.",
+            "What one more worker costs.",
             over_time(modes, |moment| moment.private_bytes),
         ),
         section(

@@ -18,7 +18,9 @@ impl Row {
 /// A header, then the figures, with a column for each of `modes`.
 pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
     let row = |label, figure| Row::new(label, modes.iter().map(|mode| mode.show(&figure)));
-    let moved = modes.iter().any(|mode| mode.show(&UNSHARED) != mode.show(&COPIED));
+    let moved = modes.iter().any(|mode| mode.dropped_much());
+    let counted = modes.iter().any(|mode| mode.median(&IPC).is_some());
+    let has_heap = modes.iter().any(|mode| mode.median(&HEAP_COPIED).is_some());
     let repeated = modes.iter().any(|mode| mode.runs.len() > 1);
     let spread = |mode: &&Variant| {
         let half_range = mode.values(&RATE).map(|rates| (rates[rates.len() - 1] - rates[0]) / 2.0);
@@ -29,9 +31,9 @@ pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
         Some(Row::new("", modes.iter().map(|mode| mode.mode.into()))),
         Some(row("Private memory per worker", PRIVATE)),
         Some(row("  copied from the master", COPIED)),
-        Some(row("  copied from its heap", HEAP_COPIED)),
-        moved.then(|| row("Unshared per worker", UNSHARED)),
-        Some(row("Total PSS", TOTAL_PSS)),
+        has_heap.then(|| row("  copied from its heap", HEAP_COPIED)),
+        moved.then(|| row("Inherited, no longer shared", UNSHARED)),
+        Some(row("Whole server (total PSS)", TOTAL_PSS)),
         Some(row("Page faults per worker", FAULTS)),
         Some(row("  copy-on-write", COW)),
         Some(row("  first touch", FIRST_TOUCH)),
@@ -45,7 +47,7 @@ pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
         Some(row("  p50 latency", P50)),
         Some(row("  p99 latency", P99)),
         Some(row("  CPU time for each", CPU)),
-        Some(row("  instructions per cycle", IPC)),
+        counted.then(|| row("  instructions per cycle", IPC)),
     ]
     .into_iter()
     .flatten()

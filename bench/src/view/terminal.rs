@@ -31,7 +31,7 @@ impl Comparison {
                 page.table(&ranking_rows(mode, &collectors));
             }
             page.gap();
-            page.paragraph("", ranking::METHOD);
+            page.paragraph("", &ranking::method(&variants));
         } else {
             page.table(&table::of_modes(&variants.iter().collect::<Vec<_>>()));
         }
@@ -58,12 +58,12 @@ impl Comparison {
 
 fn ranking_rows(mode: &str, collectors: &[Ranked]) -> Vec<Row> {
     let header = Row::new(mode, CRITERIA.iter().map(|by| by.label.into()));
-    let rows = collectors.iter().map(|Ranked { variant, places }| {
+    let rows = collectors.iter().map(|ranked @ Ranked { variant, places }| {
         let cells = CRITERIA.iter().zip(places).map(|(by, place)| match place {
             Some(place) => format!("{} ({place})", variant.show(&by.figure)),
-            None => variant.show(&by.figure),
+            None => format!("{}    ", variant.show(&by.figure)),
         });
-        Row::new(&format!("  {:11}", variant.gc), cells)
+        Row::new(&format!("  {:13}", ranked.name()), cells)
     });
     std::iter::once(header).chain(rows).collect()
 }
@@ -116,6 +116,7 @@ impl Page {
                 for cell in row.cells.iter().skip(first).take(fitting) {
                     line += &format!("{cell:>column$}");
                 }
+                line.truncate(line.trim_end().len());
                 let stands_out = number == 0 || !row.label.starts_with(' ');
                 self.text += &if stands_out { self.bold(&line) } else { line };
                 self.text.push('\n');

@@ -28,7 +28,9 @@ pub(super) fn faults(modes: &[&Variant]) -> String {
     let split = |mode: &&Variant| {
         let [all, cow, first_touch, exit] =
             [FAULTS, COW, FIRST_TOUCH, EXIT_FAULTS].map(|f| mode.median(&f).unwrap_or(0.0));
-        [cow, first_touch, (all - cow - first_touch).max(0.0), exit]
+        // The counter and the samples start a few faults apart.
+        let unknown = Some(all - cow - first_touch).filter(|&rest| rest > all / 20.0);
+        [cow, first_touch, unknown.unwrap_or(0.0), exit]
     };
     let splits: Vec<_> = modes.iter().map(split).collect();
     let full = splits.iter().map(|split| split.iter().sum()).fold(1.0, f64::max);
@@ -49,7 +51,7 @@ pub(super) fn faults(modes: &[&Variant]) -> String {
     let seen = (0..KINDS.len()).filter(|&kind| splits.iter().any(|split| split[kind] > 0.0));
     format!(
         "<div class=\"scroll\"><table class=\"bars\"><thead><tr><th></th><th></th>\
-         <th class=\"n\">serving</th><th class=\"n\">copies</th><th class=\"n\">at exit</th></tr>\
+         <th class=\"n\">all</th><th class=\"n\">copies</th><th class=\"n\">at exit</th></tr>\
          </thead>\n<tbody>\n{rows}</tbody></table></div>\n{}",
         legend(&seen.map(|kind| KINDS[kind]).collect::<Vec<_>>()),
     )
@@ -67,8 +69,8 @@ pub(super) fn ranking(variants: &[Variant]) -> String {
             "<h2>{mode}</h2>\n<div class=\"scroll\"><table class=\"bars ranking\">\
              <thead><tr><th>collector</th>{header}</tr></thead>\n<tbody>\n"
         );
-        for Ranked { variant, places } in collectors {
-            html += &format!("<tr><th scope=\"row\">{}</th>", variant.gc);
+        for ranked @ Ranked { variant, places } in &collectors {
+            html += &format!("<tr><th scope=\"row\">{}</th>", ranked.name());
             for ((by, place), full) in CRITERIA.iter().zip(places).zip(scales) {
                 let value = variant.median(&by.figure);
                 html += &format!(
