@@ -53,7 +53,9 @@ def freeze(*, immortal: bool = True) -> Frozen:
     # The collector does not list the permanent generation, and the program may have filled it.
     gc.unfreeze()
     gc.collect()
-    immortal_objects = _native.immortalize(_on_stacks(), _opaque_types(), _members) if immortal else 0
+    # That has set aside what was immortal already, which may hold newer objects by now.
+    gc.unfreeze()
+    immortal_objects = _native.immortalize(_roots(), _opaque_types(), _members) if immortal else 0
     gc.freeze()
     # A full collection waits for a quarter as many new objects as survived the last one. Collecting
     # the empty generations brings that to zero, and empties the free lists before the pools fill.
@@ -66,8 +68,9 @@ def freeze(*, immortal: bool = True) -> Frozen:
     )
 
 
-def _on_stacks() -> Iterator[object]:
-    """What running functions hold. A dict of strings in a local variable is found no other way."""
+def _roots() -> Iterator[object]:
+    """The modules, and what running functions hold. The collector may track neither."""
+    yield sys.modules
     frame: FrameType | None
     for frame in sys._current_frames().values():
         while frame:

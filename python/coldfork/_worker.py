@@ -6,6 +6,8 @@ import contextvars
 import faulthandler
 import gc
 import io
+import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -13,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 _BUFFERED_FILES = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[C
     # `random` reseeds itself after a fork, but numpy's global generator does not.
     if numpy_random := sys.modules.get("numpy.random"):
         numpy_random.seed()
+    _keep_signal_handlers_from_children()
 
     hooked = threading.Event()
     failure: list[BaseException] = []
@@ -58,6 +62,25 @@ def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[C
         raise failure[0]
     for number, loop in enumerate(loops[1:], 1):
         _start_thread(number, loop)
+
+
+def _keep_signal_handlers_from_children() -> None:
+    """A child that the app forks would inherit them, and its `terminate()` would stop the worker."""
+    masks: dict[int, set[int]] = {}
+
+    def block() -> None:
+        masks[threading.get_ident()] = {*signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)}
+
+    def unblock() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
+
+    def reset() -> None:
+        # Python has not heard of the worker's handlers, so it still knows the ones before them.
+        for number in _STOP_SIGNALS:
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+        unblock()
+
+    os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=reset)
 
 
 def _start_thread(number: int, loop: Callable[[], None]) -> None:

@@ -9,6 +9,7 @@ use anyhow::{Context, anyhow};
 use coldfork::cli::wsgi::Options;
 use coldfork::{App, AppError, CollectorStats, Identity, Mode, Peer, Request, Response, Settings};
 use http::Uri;
+use pyo3::exceptions::PySystemExit;
 use pyo3::prelude::*;
 
 use crate::heap::collector::Collector;
@@ -77,7 +78,7 @@ impl Host {
             worker_exit: hook(&options.worker_exit)?,
         };
 
-        options.warm_up.iter().for_each(|target| warm_up(py, &application, target));
+        options.warm_up.iter().try_for_each(|target| warm_up(py, &application, target))?;
         close_connections(py).map_err(explain).context("cannot close Django's connections")?;
         let files = py.import("coldfork._worker")?.call_method0("buffered_files")?.unbind();
         collector.after_load(py).map_err(explain).context("cannot freeze the heap")?;
@@ -86,16 +87,20 @@ impl Host {
     }
 }
 
-fn warm_up(py: Python<'_>, application: &Application, target: &Uri) {
-    let mut statuses = (0..WARM_UP_CALLS).map(|_| application.warm_up(py, target));
-    if let Some(status) = statuses.find(|status| status.as_u16() >= 400) {
-        tracing::warn!(
-            %target,
-            status = status.as_u16(),
-            help = "if the app checks the host, give a whole URL: --warm-up https://example.com/",
-            "a warm-up request failed"
-        );
+fn warm_up(py: Python<'_>, application: &Application, target: &Uri) -> PyResult<()> {
+    for _ in 0..WARM_UP_CALLS {
+        let status = application.warm_up(py, target)?.as_u16();
+        if status >= 400 {
+            tracing::warn!(
+                %target,
+                status,
+                help = "if the app checks the host, give a whole URL: --warm-up https://example.com/",
+                "a warm-up request failed"
+            );
+            break;
+        }
     }
+    Ok(())
 }
 
 fn close_connections(py: Python<'_>) -> PyResult<()> {
@@ -174,11 +179,16 @@ impl App for Host {
         if let Stage::Serving(handoff, worker) = std::mem::replace(&mut self.stage, Stage::Drained)
         {
             handoff.close();
+            // Python runs signal handlers on this thread alone, so the app's have waited until now.
+            let handled = in_python("a signal handler failed", |py| match py.check_signals() {
+                Err(error) if error.is_instance_of::<PySystemExit>(py) => Ok(()),
+                handled => handled,
+            });
             let finished = in_python("the --worker-exit hook failed", |py| {
                 let arguments = (worker, &self.hooks.worker_exit, &self.files);
                 py.import("coldfork._worker")?.call_method1("finish", arguments).map(drop)
             });
-            if let Err(error) = finished {
+            for error in [handled, finished].into_iter().filter_map(Result::err) {
                 tracing::error!("{error}\n{}", error.root_cause());
             }
         }

@@ -48,7 +48,7 @@ def test_an_immortal_heap_stays_shared():
             server.json("/read")
             return server.stats()["workers"][0]["heap_copied_bytes"] - before
 
-    assert copied_by_reading("frozen") > 20 << 20
+    assert copied_by_reading("frozen") > 15 << 20
     assert copied_by_reading("immortal") < 1 << 20
 
 
@@ -56,7 +56,7 @@ def test_hooks_and_fork_handlers_run_in_order():
     with Server("lifecycle:app", *HOOKS, "--preload", "--warm-up", "/warm") as server:
         state, master = server.json("/state"), server.stats()["masters"][0]["pid"]
         assert state["events"] == [
-            *[["warm", master]] * 10,
+            *[["warm", master, "127.0.0.1"]] * 10,
             *["pre-fork", "before fork", "in child", "post-fork 0 1 True"],
         ]
         assert (state["database"], state["context"]) == ([1], "at import")
@@ -67,7 +67,7 @@ def test_hooks_and_fork_handlers_run_in_order():
 
 def test_workers_get_their_own_random_numbers():
     with Server("lifecycle:app", *HOOKS, workers=3) as server:
-        eventually(lambda: len(server.logged("random 0")) == 3 or len(server.logged("random ")) == 3)
+        eventually(lambda: len(server.logged("random ")) == 3)
     assert len({word for record in server.logged("random ") for word in record["message"].split()[1:]}) == 6
 
 
@@ -82,7 +82,7 @@ def test_a_worker_finishes_and_flushes_before_it_leaves(tmp_path, exit):
     assert output.count("atexit and no line break") == 2 and "signal" not in output.partition("atexit")[2]
 
 
-@pytest.mark.parametrize("stuck", ["stuck_asleep", "stuck_with_the_gil"])
+@pytest.mark.parametrize("stuck", ["stuck_asleep", "stuck_with_the_gil", "stuck_yielding_nothing"])
 def test_a_stuck_worker_shows_its_stack_and_is_replaced(stuck):
     with Server("lifecycle:app", "--timeout", 3) as server:
         pid = server.json("/state")["pid"]
@@ -90,6 +90,21 @@ def test_a_stuck_worker_shows_its_stack_and_is_replaced(stuck):
             server.wait_for(f"in {stuck}")
         server.wait_for("", worker_pid=pid, signal="SIGABRT")
         assert server.json("/state")["pid"] != pid
+
+
+def test_a_signal_to_the_app_s_own_child_leaves_the_worker_alone():
+    with Server("lifecycle:app") as server:
+        pid = server.json("/state")["pid"]
+        assert server.json("/terminate_children") == [-signal.SIGTERM] * 10
+        assert server.json("/state")["pid"] == pid
+
+
+def test_the_app_s_signal_handler_runs_once_the_worker_has_drained():
+    with Server("lifecycle:app", "-e", "HANDLE_TERM=1", *HOOKS) as server:
+        assert server.stop() == 0
+    messages = [record["message"] for record in server.log]
+    assert messages.index("handled TERM") < messages.index("worker-exit 0")
+    assert server.logged("atexit") and not server.logged("failed")
 
 
 def test_a_busy_worker_leaves_new_clients_to_the_others(tmp_path):

@@ -276,9 +276,7 @@ def test_a_late_failure_cuts_the_response_short(server):
     server.wait_for("RuntimeError: failed late")
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [("endless", "GET"), ("endless-empty", "GET"), ("endless-head", "HEAD")]
-)
+@pytest.mark.parametrize(("name", "method"), [("endless", "GET"), ("endless-head", "HEAD")])
 def test_an_endless_body_is_closed_when_nobody_reads_it(server, name, method):
     with server.send(get(f"/closing?name={name}", method)) as client:
         read_until(client, b"\r\n\r\n")

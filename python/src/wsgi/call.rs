@@ -51,7 +51,7 @@ impl Application {
     }
 
     /// Makes a GET on this thread, as a client that leaves after the first block of the body.
-    pub(crate) fn warm_up(&self, py: Python<'_>, target: &Uri) -> StatusCode {
+    pub(crate) fn warm_up(&self, py: Python<'_>, target: &Uri) -> PyResult<StatusCode> {
         let mut head = http::Request::new(()).into_parts().0;
         head.uri = target.clone();
         head.headers.insert("host", http::HeaderValue::from_static("localhost"));
@@ -60,8 +60,8 @@ impl Application {
         }
         let (client, mut reply) = oneshot::channel();
         let job = Job { head, peer: Peer::default(), upload: Upload::EMPTY, client };
-        self.run(py, job, &mut Builder::new(py, &self.environ), None);
-        reply.try_recv().map_or(StatusCode::INTERNAL_SERVER_ERROR, |reply| reply.0.status())
+        self.run(py, job, &mut Builder::for_warm_up(py, &self.environ)?, None);
+        Ok(reply.try_recv().map_or(StatusCode::INTERNAL_SERVER_ERROR, |reply| reply.0.status()))
     }
 
     fn run<'py>(

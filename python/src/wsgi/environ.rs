@@ -111,6 +111,13 @@ impl<'a, 'py> Builder<'a, 'py> {
         Self { constants, template, addresses: (None, None), keys: HashMap::new() }
     }
 
+    /// For requests that the master makes up. Apps parse the client's address, so there is one.
+    pub(super) fn for_warm_up(py: Python<'py>, constants: &'a Constants) -> PyResult<Self> {
+        let template = constants.template.bind(py).copy()?;
+        template.set_item(intern!(py, "REMOTE_ADDR"), "127.0.0.1")?;
+        Ok(Self { template, ..Self::new(py, constants) })
+    }
+
     /// Leaves `request` without headers.
     pub(super) fn build(
         &mut self,

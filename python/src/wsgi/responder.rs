@@ -138,15 +138,14 @@ impl Responder {
         excess.map_or(Ok(()), |_| Err(Refusal::Excess))
     }
 
-    /// The app has yielded an empty block: it is alive, and has nothing to send yet.
+    /// The app has yielded an empty block. That is no progress: only a write finds out that an
+    /// HTTP/1 client has left, so an app that yields nothing else has to meet `--timeout`.
     pub(super) fn pause(&mut self) -> Result<(), Refusal> {
         let gone = match &self.state {
             State::Unsent(client, _) => client.is_closed(),
             State::Streaming { pieces, .. } => pieces.is_closed() || self.lane.is_none(),
-            // With all sent, no client can stop an endless body, so it is left to time out.
-            _ => return Ok(()),
+            _ => false,
         };
-        self.lane.iter().for_each(Lane::made_progress);
         if gone {
             self.state = State::Disconnected;
             return Err(Refusal::Disconnected);

@@ -4,14 +4,17 @@ import atexit
 import contextvars
 import gc
 import json
+import multiprocessing
 import os
 import random
 import re
+import signal
 import sqlite3
 import subprocess
 import sys
 import threading
 import time
+from collections.abc import Iterator
 
 import numpy.random
 
@@ -21,7 +24,7 @@ imported = contextvars.ContextVar("imported")
 imported.set("at import")
 journal = open(os.environ.get("JOURNAL", os.devnull), "a")
 journal.write("imported\n")
-database = None
+database = request = None
 
 gc.enable()  # as some libraries do
 os.register_at_fork(
@@ -30,6 +33,8 @@ os.register_at_fork(
     after_in_child=lambda: events.append("in child"),
 )
 atexit.register(lambda: print("atexit", end=" and no line break"))
+if "HANDLE_TERM" in os.environ:
+    signal.signal(signal.SIGTERM, lambda *_: (print("handled TERM"), sys.exit()))
 
 
 def pre_fork():
@@ -64,7 +69,7 @@ def state():
 
 
 def warm():
-    events.append(["warm", os.getpid()])
+    events.append(["warm", os.getpid(), request["REMOTE_ADDR"]])
 
 
 def garbage():
@@ -94,11 +99,28 @@ def stuck_with_the_gil():
     re.match(r"(a+)+b", "a" * 100)
 
 
+def stuck_yielding_nothing():
+    while True:
+        time.sleep(0.5)
+        yield b""
+
+
 def child():
     return subprocess.run(["sh", "-c", "exit 7"]).returncode
 
 
+def terminate_children():
+    children = [multiprocessing.get_context("fork").Process(target=stuck_asleep) for _ in range(10)]
+    for process in children:
+        process.start()
+        process.terminate()
+        process.join()
+    return [process.exitcode for process in children]
+
+
 def app(environ, start_response):
-    body = json.dumps(globals()[environ["PATH_INFO"][1:]]()).encode()
+    global request
+    request = environ
     start_response("200 OK", [("Content-Type", "application/json")])
-    return [body]
+    answer = globals()[environ["PATH_INFO"][1:]]()
+    return answer if isinstance(answer, Iterator) else [json.dumps(answer).encode()]

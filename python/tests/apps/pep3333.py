@@ -119,7 +119,7 @@ def closing(environ, start_response, name):
             start_response("200 OK", TEXT)
         yield b"first"
         while name.startswith("endless"):
-            yield b"" if name == "endless-empty" else bytes(1 << 16)
+            yield bytes(1 << 16)
         if name == "fails-late":
             raise RuntimeError("failed late")
 
