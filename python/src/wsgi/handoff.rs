@@ -4,8 +4,8 @@
 //!
 //! - App threads are woken by a task, which runs only once the I/O thread has read every request
 //!   that is ready. An app thread then keeps the GIL from one queued request to the next.
-//! - While more requests wait, an app thread leaves its replies to pile up. The next request may
-//!   take any time, so a timer makes sure that they are sent within [`MOST_DELAY`].
+//! - While more requests wait, an app thread leaves its replies to pile up, for one [`BATCH`]. The
+//!   next request may take any time, so a timer makes sure that they go within [`MOST_DELAY`].
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -24,7 +24,12 @@ use tokio::sync::oneshot;
 use super::reply::{Payload, Reply};
 use super::{Job, descriptor, lock};
 
-const MOST_DELAY: Duration = Duration::from_micros(500);
+/// How much of the app's time is worth waking the I/O thread for.
+const BATCH: Duration = Duration::from_millis(1);
+
+/// Long enough that a stream of quick requests keeps putting the timer off. Setting a near timer
+/// reprograms the hardware, and that and its expiry each cost as much as a request.
+const MOST_DELAY: Duration = Duration::from_millis(5);
 
 /// The limit on connections does not bound the queue, as a request can outlive its connection.
 const MOST_WAITING: usize = 10_000;
@@ -61,7 +66,9 @@ struct Queues {
     /// Taken by whoever wakes the courier, so that it is woken once.
     courier: Option<Waker>,
     timer_watched: bool,
-    timer_set: bool,
+    timer_due: Duration,
+    /// When the work on `replies` began. Both times are from the epoch.
+    batch_began: Duration,
     closed: bool,
 }
 
@@ -128,6 +135,19 @@ impl Handoff {
         Duration::from_nanos(self.now().saturating_sub(time.unwrap_or(NEVER)))
     }
 
+    /// Has the timer wake the courier within [`MOST_DELAY`], if it can.
+    fn keep_timer_set(&self, queues: &mut Queues, now: Duration) -> bool {
+        if queues.timer_due > now + 2 * BATCH {
+            return true;
+        }
+        let delay = Expiration::OneShot(MOST_DELAY.into());
+        let set = queues.timer_watched && self.timer.set(delay, TimerSetTimeFlags::empty()).is_ok();
+        if set {
+            queues.timer_due = now + MOST_DELAY;
+        }
+        set
+    }
+
     /// The task on the I/O thread that wakes app threads, and passes their replies on.
     async fn courier(self: Arc<Self>) {
         let timer = descriptor::watch(self.timer.as_fd());
@@ -145,7 +165,6 @@ impl Handoff {
             }
             let mut queues = lock(&self.queues);
             queues.courier = Some(cx.waker().clone());
-            queues.timer_set = false;
             std::mem::swap(&mut replies, &mut queues.replies);
             let to_wake = queues.jobs.len().min(queues.idle);
             drop(queues);
@@ -192,28 +211,31 @@ impl Lane {
 
     /// Passes a reply to the I/O thread.
     pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply) {
-        self.made_progress();
         let urgent = matches!(reply.0.body(), Payload::Stream(_));
         let mut queues = lock(&self.handoff.queues);
+        // Read under the lock, so that a timer which is due later has not been met yet.
+        let now = Duration::from_nanos(self.made_progress());
         if queues.closed {
             return;
         }
+        if queues.replies.is_empty() {
+            queues.batch_began = Duration::from_nanos(self.times().job_began.load(Relaxed));
+        }
         queues.replies.push((client, reply));
-        let can_wait = !urgent && queues.timer_watched && !queues.jobs.is_empty();
-        if can_wait && std::mem::replace(&mut queues.timer_set, true) {
-            return;
+        let can_wait =
+            !urgent && !queues.jobs.is_empty() && now.saturating_sub(queues.batch_began) < BATCH;
+        if !(can_wait && self.handoff.keep_timer_set(&mut queues, now)) {
+            let courier = queues.courier.take();
+            drop(queues);
+            courier.into_iter().for_each(Waker::wake);
         }
-        drop(queues);
-        let delay = Expiration::OneShot(MOST_DELAY.into());
-        if can_wait && self.handoff.timer.set(delay, TimerSetTimeFlags::empty()).is_ok() {
-            return;
-        }
-        let courier = lock(&self.handoff.queues).courier.take();
-        courier.into_iter().for_each(Waker::wake);
     }
 
-    pub(super) fn made_progress(&self) {
-        self.times().progress.store(self.handoff.now(), Relaxed);
+    /// Returns the time that it noted.
+    pub(super) fn made_progress(&self) -> u64 {
+        let now = self.handoff.now();
+        self.times().progress.store(now, Relaxed);
+        now
     }
 
     fn times(&self) -> &Times {
