@@ -9,6 +9,7 @@ mod generator;
 mod json;
 mod load;
 mod options;
+mod prefetch;
 mod reader;
 mod records;
 mod render;
@@ -26,6 +27,7 @@ use coldfork_worker::http::header::{CONTENT_TYPE, HeaderValue};
 use coldfork_worker::{App, AppError, Body, CollectorStats, Identity, Peer, Request, Response};
 
 pub(crate) use self::options::{Options, Tuning};
+pub(crate) use self::reader::to_utf8;
 use self::route::{Bounds, Route};
 pub(crate) use self::source::Source;
 use self::store::Store;

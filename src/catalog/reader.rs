@@ -20,6 +20,7 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 
+pub(crate) use self::decode::to_utf8;
 use self::parser::Parser;
 pub(super) use self::record::Record;
 use self::rewind::Rewindable;

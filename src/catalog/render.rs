@@ -42,8 +42,17 @@ pub(super) fn record<'m, C: Collector>(
     });
 }
 
-/// Recurses no deeper than the reader lets a record nest.
+/// Most values are strings, and they skip the jump on the kind.
+#[inline]
 fn value<'m, C: Collector>(m: Scope<'m, C>, it: Value<'m>, out: &mut Vec<u8>) {
+    match it.as_str() {
+        Some(text) => json::write_str(out, text),
+        None => any_value(m, it, out),
+    }
+}
+
+/// Recurses no deeper than the reader lets a record nest.
+fn any_value<'m, C: Collector>(m: Scope<'m, C>, it: Value<'m>, out: &mut Vec<u8>) {
     match it.view() {
         View::Str(text) => json::write_str(out, text),
         View::Int(number) => json::write_int(out, number),

@@ -10,7 +10,7 @@ use super::Options;
 use super::records::Roots;
 use super::route::Bounds;
 use super::walk::Walker;
-use super::{load, render};
+use super::{load, prefetch, render};
 use crate::Mode;
 
 /// Room for most answers, which saves growing the buffer.
@@ -86,6 +86,7 @@ impl<C: Collector> Store for HeapStore<C> {
             let records = &self.roots.open(m);
             let Some(start) = records.find(id) else { return Ok(None) };
             let steps = walker.walk(records, start, bounds)?;
+            prefetch::records(records, steps[1..].iter().map(|step| step.record(m)));
             let mut out = Vec::with_capacity(WALK_BYTES);
             render::steps(records, &steps[1..], &mut out);
             Ok(Some(out))
