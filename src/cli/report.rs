@@ -9,6 +9,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use coldfork_bench::{Comparison, OpenError, Terminal};
 use coldfork_probe::units;
 
+use crate::catalog;
+
 const EXAMPLES: &str = "\
 Examples:
   coldfork compare --json run.json
@@ -54,11 +56,11 @@ pub(super) fn show(comparison: &Comparison, outputs: &Outputs) -> Result<()> {
     })
 }
 
-/// An editor or a shell may have added a byte-order mark, or saved it as UTF-16.
+/// It may have been compressed, or saved again by an editor or a shell in their own encoding.
 fn read(path: &Path) -> Result<String> {
     let file = File::open(if is_standard(path) { Path::new("/dev/stdin") } else { path })?;
     let mut bytes = Vec::new();
-    file.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than {}", units::bytes(MAX_BYTES));
     let text = String::from_utf8(bytes).map_err(|_| anyhow!("it is not Unicode text\n{HELP}"))?;
     let text = text.trim_start_matches('\u{feff}');

@@ -12,15 +12,15 @@ def collectors(_: Tools) -> Measure:
     return _script(ROOT / "bench/collectors/run")
 
 
-def profiling(_: Tools) -> Measure:
+def profiling(tools: Tools) -> Measure:
     """the profiler, beside perf"""
-    return _script(ROOT / "bench/profiling/run")
+    return _script(ROOT / "bench/profiling/run", "--coldfork", tools.coldfork)
 
 
-def _script(path: Path) -> Measure:
+def _script(path: Path, *flags: str | Path) -> Measure:
     def measure(_: Settings) -> list[Target]:
         print(flush=True)
-        if status := subprocess.run([path], cwd=ROOT).returncode:
+        if status := subprocess.run([path, *flags], cwd=ROOT).returncode:
             raise BenchError(f"{path.relative_to(ROOT)} ended with status {status}")
         return []
 

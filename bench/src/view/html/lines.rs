@@ -11,6 +11,8 @@ const RIGHT: f64 = WIDTH - 78.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = HEIGHT - 44.0;
 const LINE_HEIGHT: f64 = 14.0;
+/// How far a logarithmic scale reaches on either side of one.
+const MOST_DECADES: i32 = 6;
 
 pub(super) struct Series {
     mode: String,
@@ -35,7 +37,7 @@ impl Scale {
     fn position(self, value: f64) -> f64 {
         match self {
             Self::Linear => value,
-            Self::Logarithmic => value.clamp(1e-6, 1e6).log10(),
+            Self::Logarithmic => value.log10().clamp(f64::from(-MOST_DECADES), MOST_DECADES.into()),
         }
     }
 
@@ -47,7 +49,7 @@ impl Scale {
                 (0..=(high / step).ceil().max(1.0) as u8).map(|n| f64::from(n) * step).collect()
             }
             Self::Logarithmic => {
-                let first = self.position(low).floor() as i32;
+                let first = (self.position(low).floor() as i32).min(MOST_DECADES - 1);
                 let last = (self.position(high).ceil() as i32).max(first + 1);
                 (first..=last).map(|power| 10f64.powi(power)).collect()
             }

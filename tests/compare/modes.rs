@@ -1,0 +1,139 @@
+//! What the comparison finds.
+
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use crate::{compare, printed, saved, unwrapped};
+
+const REQUESTS: u64 = 12_000;
+
+/// Low thresholds bring a short run to the steady state of a long one.
+static FOUR_MODES: LazyLock<Value> = LazyLock::new(|| {
+    saved(&format!("--records 12000 -w 2 --requests {REQUESTS} --threshold 700,3,1"))
+});
+
+fn runs(comparison: &Value) -> &[Value] {
+    comparison["runs"].as_array().unwrap()
+}
+
+fn run(mode: &str) -> &'static Value {
+    runs(&FOUR_MODES).iter().find(|run| run["mode"] == mode).unwrap()
+}
+
+fn workers(run: &Value) -> &[Value] {
+    run["workers"].as_array().unwrap()
+}
+
+fn total(run: &Value, field: &str) -> u64 {
+    workers(run).iter().map(|worker| worker[field].as_u64().unwrap()).sum()
+}
+
+#[test]
+fn every_mode_answers_every_request() {
+    assert_eq!(FOUR_MODES["version"], 1);
+    let modes: Vec<_> = runs(&FOUR_MODES).iter().map(|run| &run["mode"]).collect();
+    assert_eq!(modes, ["disabled", "enabled", "frozen", "immortal"]);
+    for run in runs(&FOUR_MODES) {
+        assert_eq!((&run["gc"], &run["errors"]), (&"refcount".into(), &0.into()));
+        assert_eq!((workers(run).len(), total(run, "requests")), (2, REQUESTS));
+        assert!(run["requests_per_second"].as_f64() > Some(0.0));
+        assert!(run["total_pss_bytes"].as_u64() > Some(total(run, "private_bytes")));
+        assert!(total(run, "private_bytes") >= total(run, "copied_bytes"));
+        assert!(total(run, "copied_bytes") >= total(run, "heap_copied_bytes"));
+    }
+}
+
+#[test]
+fn on_a_hot_subset_enabled_copies_most_and_immortal_no_heap_page() {
+    let [enabled, frozen, immortal] =
+        ["enabled", "frozen", "immortal"].map(|mode| total(run(mode), "copied_bytes"));
+    assert!(total(run("enabled"), "full_collections") > 0);
+    assert!(enabled > 2 * frozen && frozen > immortal, "{enabled} {frozen} {immortal}");
+    assert!(total(run("frozen"), "heap_copied_bytes") > 0);
+    assert_eq!(total(run("immortal"), "heap_copied_bytes"), 0);
+}
+
+#[test]
+fn only_disabled_is_still_growing_at_the_end() {
+    let late_growth = |mode| {
+        let timeline = run(mode)["timeline"].as_array().unwrap();
+        let private = |moment: &Value| moment["private_bytes"].as_i64().unwrap();
+        private(timeline.last().unwrap()) - private(&timeline[timeline.len() * 2 / 3])
+    };
+    assert_eq!(total(run("disabled"), "collections"), 0);
+    let (disabled, immortal) = (late_growth("disabled"), late_growth("immortal"));
+    assert!(disabled > 512 << 10 && disabled > 2 * immortal, "{disabled} {immortal}");
+}
+
+#[test]
+fn copy_on_write_faults_agree_with_the_page_tables() {
+    for run in runs(&FOUR_MODES) {
+        for worker in workers(run) {
+            let Some(faults) = worker["cow_faults"].as_u64() else {
+                assert!(FOUR_MODES["notes"].to_string().contains("perf"), "no note says why");
+                return eprintln!("SKIPPED: perf events are denied");
+            };
+            let pages = worker["copied_bytes"].as_u64().unwrap() / coldfork_probe::page_size();
+            let lost = worker["lost_fault_samples"].as_u64().unwrap();
+            let allowed = (pages / 10).max(64) + lost;
+            assert!(faults.abs_diff(pages) <= allowed, "{}: {faults} and {pages}", run["mode"]);
+        }
+    }
+}
+
+#[test]
+fn the_page_map_adds_up_to_a_workers_copied_heap() {
+    let frozen = run("frozen");
+    let cells = frozen["page_map"]["copied"].as_array().unwrap();
+    let pages: u64 = cells.iter().map(|cell| cell.as_u64().unwrap()).sum();
+    let bytes = pages * coldfork_probe::page_size();
+    assert!(workers(frozen).iter().any(|worker| worker["heap_copied_bytes"] == bytes));
+}
+
+#[test]
+fn a_run_too_short_for_a_full_collection_is_flagged() {
+    let text = unwrapped(&printed(&mut compare("--records 2000 --modes enabled --requests 20")));
+    assert!(text.contains("enabled had no full collection"), "{text}");
+    assert!(text.contains("Try --requests"), "{text}");
+}
+
+#[test]
+fn teardown_costs_faults_at_exit_and_only_there() {
+    let [quick, teardown] = ["quick", "teardown"].map(|exit| {
+        saved(&format!("--records 6000 --modes frozen -w 1 --requests 100 --exit {exit}"))
+    });
+    let [quick, teardown] = [&runs(&quick)[0], &runs(&teardown)[0]];
+    assert!(total(teardown, "exit_faults") > total(quick, "exit_faults") + 400);
+    assert!(total(teardown, "page_faults") < total(quick, "page_faults") + 200);
+}
+
+#[test]
+fn without_sealing_new_objects_copy_inherited_pages() {
+    let unsealed = saved("--records 2000 --modes immortal -w 1 --requests 400 --seal off");
+    assert!(total(&runs(&unsealed)[0], "heap_copied_bytes") > 0);
+}
+
+#[test]
+fn every_collector_is_ranked_in_each_mode() {
+    let flags = "--records 500 --gc all --modes frozen,immortal -w 1 --requests 100";
+    let text = printed(&mut compare(flags));
+    for collector in coldfork::heap::CollectorKind::ALL {
+        let row = format!("  {} ", collector.name());
+        assert_eq!(text.lines().filter(|line| line.starts_with(&row)).count(), 2, "{text}");
+    }
+}
+
+#[test]
+fn repeats_alternate_over_a_file_with_awkward_ids() {
+    let folder = tempfile::tempdir().unwrap();
+    let data = folder.path().join("my records.json");
+    let records = r#"[{"key": "a/b c?", "to": [7]}, {"key": 7, "to": ["é%"]}, {"key": "é%"}]"#;
+    std::fs::write(&data, records).unwrap();
+    let flags = "--id-field key --links-field to --hot 100% --modes frozen,immortal --repeat 2";
+    let more = ["-w", "1", "--requests", "30", "--csv", "-", "--data"];
+    let csv = printed(compare(flags).args(more).arg(&data));
+    let rows: Vec<_> = csv.lines().skip(1).map(|row| row.split(',').take(5).collect()).collect();
+    let expected = ["frozen", "immortal"].map(|mode| vec![mode, "refcount", "1", "30", "0"]);
+    assert_eq!(rows as Vec<Vec<_>>, [expected.clone(), expected].concat());
+}
