@@ -41,6 +41,20 @@ pub enum Error {
     )]
     ProcessDenied(u32),
 
+    /// The command to profile could not be started.
+    #[error("cannot run {program}: {cause}")]
+    #[non_exhaustive]
+    Launch {
+        /// The program, as it was given.
+        program: String,
+        /// The system's answer.
+        cause: io::Error,
+    },
+
+    /// A saved profile or inspection is damaged, or is of a later version.
+    #[error("{0}")]
+    Unreadable(String),
+
     /// Any other failure of the system.
     #[error("cannot {action}: {cause}")]
     #[non_exhaustive]
@@ -56,6 +70,16 @@ impl Error {
     /// Whether the process had exited, which is routine when measuring a tree.
     pub fn is_gone(&self) -> bool {
         matches!(self, Self::Gone(_))
+    }
+
+    /// The cause and the fix apart, for those who print the fix on a line of its own.
+    pub fn cause_and_fix(&self) -> (String, Option<String>) {
+        let text = self.to_string();
+        let bare = matches!(self, Self::Launch { .. } | Self::Unreadable(_) | Self::System { .. });
+        match text.split_once(": ").filter(|_| !bare) {
+            Some((cause, fix)) => (cause.to_owned(), Some(fix.to_owned())),
+            None => (text, None),
+        }
     }
 
     pub(crate) fn system(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {

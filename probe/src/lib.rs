@@ -9,7 +9,11 @@
 //! | Which inherited pages has a child copied? | [`Inheritance`] |
 //! | How many of its faults were copies, and how many first touches? | [`FaultTally`] |
 //! | How much CPU time, how many switches, cycles and cache misses? | [`Counters`] |
+//! | What has a whole tree copied, where, and why? | [`Inspection`] |
+//! | Which code copies it? | [`Profiler`], which gives a [`Profile`] |
+//! | Which of these does this machine allow? | [`Checkup`] |
 //!
+//! [`Saved`] reads an inspection or a profile back.
 //! [`units`] and [`html`] hold what every view of these figures shares.
 //!
 //! ```
@@ -25,20 +29,31 @@
 //! # Ok::<(), coldfork_probe::Error>(())
 //! ```
 
+mod checkup;
 mod counters;
+mod document;
 mod error;
 pub mod html;
 mod inheritance;
+mod inspection;
+#[cfg(test)]
+mod mutation;
 mod proc;
+mod profile;
 mod rings;
+mod saved;
 mod sys;
 mod tally;
 mod text;
 pub mod units;
 
+pub use checkup::Checkup;
 pub use counters::{Counters, Counts};
 pub use error::{Error, Result};
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};
-pub use proc::{Memory, descendants, page_size};
+pub use inspection::Inspection;
+pub use proc::{Memory, descendants, is_running, page_size};
+pub use profile::{ByKind, Function, Profile, Profiler};
+pub use saved::Saved;
 pub use tally::{FaultTally, Faults};
 pub use text::printable;

@@ -4,17 +4,19 @@ mod maps;
 mod pagemap;
 mod stat;
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::str::FromStr;
 use std::sync::LazyLock;
 
 use nix::unistd::{SysconfVar, sysconf};
 
 pub use maps::Memory;
-pub(crate) use maps::{Mapping, mappings};
-pub(crate) use pagemap::{Page, Pagemap, push_page};
-pub use stat::descendants;
-pub(crate) use stat::{Stat, is_running, threads};
+pub(crate) use maps::{Mapping, bare_mappings, file_name, label, mappings};
+pub(crate) use pagemap::{Page, Pagemap, batches, push_page};
+pub(crate) use stat::{Stat, threads};
+pub use stat::{descendants, is_running};
 
 use crate::{Error, Result};
 
@@ -66,6 +68,21 @@ fn key_and_number(line: &str) -> Option<(&str, u64)> {
 /// The value of the sysctl at `path` under `/proc/sys`, if this kernel has it.
 pub(crate) fn sysctl<T: FromStr>(path: &str) -> Option<T> {
     fs::read_to_string(format!("/proc/sys/{path}")).ok()?.trim().parse().ok()
+}
+
+/// Whether this process has the capability with this number in `<linux/capability.h>`.
+pub(crate) fn has_capability(number: u32) -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask >> number & 1 == 1)
+}
+
+/// Opens a regular file, and nothing else: a pipe would block, and to open a device may act on it.
+pub(crate) fn open_regular(path: impl AsRef<Path>) -> Option<File> {
+    fs::metadata(&path).ok().filter(fs::Metadata::is_file)?;
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).ok()?;
+    file.metadata().ok()?.is_file().then_some(file)
 }
 
 /// Every online CPU, and not only ours: the target may have a wider affinity mask.

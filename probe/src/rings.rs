@@ -32,50 +32,85 @@ pub(crate) fn lockable_bytes(cpus: usize) -> u64 {
     (pool * cpus as u64).saturating_add(own)
 }
 
+pub(crate) fn may_lock_any_amount() -> bool {
+    const CAP_IPC_LOCK: u32 = 14;
+    proc::has_capability(CAP_IPC_LOCK)
+}
+
 /// One ring per CPU, because the kernel maps an inherited event only if it is bound to one.
 pub(crate) struct Rings {
-    event: Builder<'static>,
-    cpus: Vec<usize>,
     rings: Vec<Sampler>,
-    /// The events of further threads, which write to the same rings.
+    ring_bytes: u64,
+    /// Further events, which write to the same rings.
     guests: Vec<Counter>,
+    sees_kernel: bool,
     lost_in_records: u64,
 }
 
 impl Rings {
-    /// Opens `event` on `thread`, with rings of up to `ring_bytes`: smaller if those do not fit.
-    pub(crate) fn open(mut event: Builder<'static>, thread: u32, ring_bytes: u64) -> Result<Self> {
-        let cpus = proc::online_cpus()?;
-        negotiate(&mut event, thread)?;
-        let mut size = 1 << ring_bytes.max(page_size()).ilog2();
+    /// Opens each of `events` on those of `threads` that still run. Inheritance reaches only the
+    /// threads that start later. The rings have up to `ring_bytes`: fewer if those do not fit.
+    pub(crate) fn open(
+        events: &mut [Builder<'static>],
+        threads: &[u32],
+        ring_bytes: u64,
+    ) -> Result<Self> {
+        events.iter_mut().try_for_each(negotiate)?;
+        let mut ring_bytes = 1 << ring_bytes.max(page_size()).ilog2();
         loop {
-            // Waking the reader early leaves most of the ring for the time that it waits to run.
-            event.wakeup_watermark((size / 8).min(256 << 10) as usize);
-            let map = |&cpu: &usize| {
-                let counter = open_on(&mut event, thread, cpu)?;
-                counter.sampled(size as usize).map_err(|cause| match cause.raw_os_error() {
-                    Some(libc::EPERM | libc::ENOMEM) => Error::NoLockableMemory,
-                    _ => Error::system("map a perf buffer", cause),
-                })
-            };
-            match cpus.iter().map(map).collect() {
-                Ok(rings) => {
-                    return Ok(Self { event, cpus, rings, guests: Vec::new(), lost_in_records: 0 });
-                }
-                Err(Error::NoLockableMemory) if size > page_size() => size /= 2,
-                Err(error) => return Err(error),
+            match Self::open_exactly(events, threads, ring_bytes) {
+                Err(Error::NoLockableMemory) if ring_bytes > page_size() => ring_bytes /= 2,
+                outcome => return outcome,
             }
         }
     }
 
-    /// Samples `thread` too. Inheritance reaches only the threads that start after the event.
-    pub(crate) fn add_thread(&mut self, thread: u32) -> Result<()> {
-        for (&cpu, ring) in self.cpus.iter().zip(&self.rings) {
-            let guest = open_on(&mut self.event, thread, cpu)?;
-            sys::share_ring(&guest, ring).map_err(|cause| Error::system("share a ring", cause))?;
-            self.guests.push(guest);
+    fn open_exactly(
+        events: &mut [Builder<'static>],
+        threads: &[u32],
+        ring_bytes: u64,
+    ) -> Result<Self> {
+        let cpus = proc::online_cpus()?;
+        let sees_kernel = events.iter().all(|event| event.attrs().exclude_kernel() == 0);
+        let (rings, guests) = Default::default();
+        let mut opened = Self { rings, ring_bytes, guests, sees_kernel, lost_in_records: 0 };
+        for event in events {
+            // Waking the reader early leaves most of the ring for the time that it waits to run.
+            event.wakeup_watermark((ring_bytes / 8).min(512 << 10) as usize);
+            for &thread in threads {
+                for (ring, &cpu) in cpus.iter().enumerate() {
+                    let counter = event.observe_pid(thread as i32).one_cpu(cpu).build();
+                    match counter.map_err(|cause| Error::from_perf(thread, cause)) {
+                        Err(Error::Gone(_)) => break,
+                        counter => opened.connect(counter?, ring)?,
+                    }
+                }
+            }
+        }
+        if opened.rings.is_empty() {
+            return Err(Error::Gone(threads.first().copied().unwrap_or_default()));
+        }
+        Ok(opened)
+    }
+
+    /// The first event on each CPU gets the ring, and the rest are its guests.
+    fn connect(&mut self, event: Counter, ring: usize) -> Result<()> {
+        if let Some(owner) = self.rings.get(ring) {
+            sys::share_ring(&event, owner).map_err(|cause| Error::system("share a ring", cause))?;
+            self.guests.push(event);
+        } else {
+            let mapped = event.sampled(self.ring_bytes as usize);
+            self.rings.push(mapped.map_err(|cause| match cause.raw_os_error() {
+                Some(libc::EPERM | libc::ENOMEM) => Error::NoLockableMemory,
+                _ => Error::system("map a perf buffer", cause),
+            })?);
         }
         Ok(())
+    }
+
+    /// The size that each ring came to have.
+    pub(crate) fn ring_bytes(&self) -> u64 {
+        self.ring_bytes
     }
 
     pub(crate) fn enable(&mut self) -> Result<()> {
@@ -84,15 +119,25 @@ impl Rings {
             .map_err(|cause| Error::system("enable a perf event", cause))
     }
 
+    pub(crate) fn disable(&mut self) {
+        // An event that goes on is harmless: nobody reads it.
+        self.events().for_each(|event| drop(event.disable()));
+    }
+
     /// Whether faults that the kernel takes on user memory, as in `read`, are sampled too.
     pub(crate) fn sees_kernel(&self) -> bool {
-        self.event.attrs().exclude_kernel() == 0
+        self.sees_kernel
     }
 
     /// Hands over the waiting records, ring by ring. Each ring's are in order.
     pub(crate) fn drain(&mut self, mut take: impl FnMut(&Record<'_>)) {
         for ring in &mut self.rings {
-            while let Some(record) = ring.next_record() {
+            // One lap at most, or a ring that fills as fast as it empties would starve the rest.
+            let mut taken = 0;
+            while taken < self.ring_bytes
+                && let Some(record) = ring.next_record()
+            {
+                taken += record.len() as u64;
                 if record.ty() == PERF_RECORD_LOST {
                     self.lost_in_records += word(&record.to_contiguous(), 1).unwrap_or(0);
                 } else {
@@ -109,28 +154,14 @@ impl Rings {
         self.lost_in_records.max(counted)
     }
 
-    /// A bell that rings when there is enough to drain.
-    pub(crate) fn bell(&self) -> Result<Bell> {
-        let build = || {
-            let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-            let by_hand = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
-            // Edge-triggered, since an event whose threads have all exited stays ready for ever.
-            let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
-            epoll.add(by_hand.as_fd(), edge)?;
-            self.rings.iter().try_for_each(|ring| epoll.add(sys::descriptor(ring), edge))?;
-            nix::Result::Ok(Bell { epoll, by_hand })
-        };
-        build().map_err(|cause| Error::system("watch the perf buffers", cause))
-    }
-
     fn events(&mut self) -> impl Iterator<Item = &mut Counter> {
         self.rings.iter_mut().map(Sampler::as_counter_mut).chain(&mut self.guests)
     }
 }
 
 /// Asks for the most that this kernel gives this user, and settles for less.
-fn negotiate(event: &mut Builder<'static>, thread: u32) -> Result<()> {
-    event.observe_pid(thread as i32).exclude_kernel(false).read_format(ReadFormat::LOST);
+fn negotiate(event: &mut Builder<'static>) -> Result<()> {
+    event.observe_self().exclude_kernel(false).read_format(ReadFormat::LOST);
     loop {
         let Err(cause) = event.build() else { return Ok(()) };
         let attributes = event.attrs_mut();
@@ -140,14 +171,9 @@ fn negotiate(event: &mut Builder<'static>, thread: u32) -> Result<()> {
             }
             // PERF_FORMAT_LOST came with Linux 6.0.
             Some(libc::EINVAL) if attributes.read_format != 0 => attributes.read_format = 0,
-            _ => return Err(Error::from_perf(thread, cause)),
+            _ => return Err(Error::from_perf(std::process::id(), cause)),
         }
     }
-}
-
-fn open_on(event: &mut Builder<'static>, thread: u32, cpu: usize) -> Result<Counter> {
-    let opened = event.observe_pid(thread as i32).one_cpu(cpu).build();
-    opened.map_err(|cause| Error::from_perf(thread, cause))
 }
 
 /// The 64-bit word at `index` in the body of a record.
@@ -162,6 +188,22 @@ pub(crate) struct Bell {
 }
 
 impl Bell {
+    /// A bell that rings when any of `watched` has enough to drain.
+    pub(crate) fn new<'r>(watched: impl IntoIterator<Item = &'r Rings>) -> Result<Self> {
+        let build = || {
+            let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+            let by_hand = EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?;
+            // Edge-triggered, since an event whose threads have all exited stays ready for ever.
+            let edge = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
+            epoll.add(by_hand.as_fd(), edge)?;
+            for ring in watched.into_iter().flat_map(|watched| &watched.rings) {
+                epoll.add(sys::descriptor(ring), edge)?;
+            }
+            nix::Result::Ok(Self { epoll, by_hand })
+        };
+        build().map_err(|cause| Error::system("watch the perf buffers", cause))
+    }
+
     /// Sleeps until the bell rings, a signal arrives or `timeout` passes.
     pub(crate) fn wait(&self, timeout: Duration) {
         let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);

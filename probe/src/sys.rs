@@ -5,8 +5,11 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use nix::errno::Errno;
+use nix::sys::signal::SigSet;
 use perf_event::Counter;
 
 /// Borrows the descriptor of `event`, which predates `AsFd`.
@@ -21,6 +24,39 @@ pub(crate) fn share_ring(event: &Counter, owner: &Counter) -> io::Result<()> {
     // SAFETY: this request takes a descriptor by value, and touches none of our memory.
     Errno::result(unsafe { libc::ioctl(event.as_raw_fd(), SET_OUTPUT, owner.as_raw_fd()) })?;
     Ok(())
+}
+
+/// Has `command` start with no signal blocked, whatever the thread that spawns it blocks.
+pub(crate) fn unblock_signals_in(command: &mut Command) {
+    // SAFETY: between fork and exec the closure calls `sigemptyset` and `pthread_sigmask`, which
+    // are async-signal-safe. It allocates nothing: an error made from an errno is a plain number.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
+}
+
+/// The first version of `struct sched_attr` of `<linux/sched/types.h>`.
+#[repr(C)]
+#[derive(Default)]
+struct Scheduling {
+    size: u32,
+    policy: u32,
+    flags: u64,
+    nice: i32,
+    priority: u32,
+    runtime: u64,
+    deadline: u64,
+    period: u64,
+}
+
+/// Asks that the calling thread run as soon as it wakes. Anyone may ask for a short time slice,
+/// which has that effect since Linux 6.12. A higher priority takes a privilege.
+pub(crate) fn wake_promptly() {
+    let size = size_of::<Scheduling>() as u32;
+    let _granted = [-20, -10, 0].into_iter().any(|nice| {
+        let request = Scheduling { size, nice, runtime: 100_000, ..Scheduling::default() };
+        // SAFETY: the kernel reads `size` bytes of `request`, which outlives the call. It writes
+        // there only if it rejects the size, and every kernel accepts this one.
+        unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const request, 0) == 0 }
+    });
 }
 
 /// `struct page_region` of `<linux/fs.h>`.
@@ -50,12 +86,13 @@ struct ScanRequest {
     return_mask: u64,
 }
 
-/// Lists the parts of `range` that are resident or swapped, in time that does not depend on the
-/// size of the holes between them. Fails with `ENOTTY` before Linux 6.7.
+/// Lists the parts of `range` that are swapped, or resident and not the zero page, in time that
+/// does not depend on the size of the holes between them. Fails with `ENOTTY` before Linux 6.7.
 pub(crate) fn scan_pagemap(pagemap: &File, range: Range<u64>) -> io::Result<Vec<Range<u64>>> {
     const PAGEMAP_SCAN: nix::sys::ioctl::ioctl_num_type =
         nix::request_code_readwrite!(b'f', 16, size_of::<ScanRequest>());
     const PRESENT_OR_SWAPPED: u64 = 1 << 3 | 1 << 4;
+    const ZERO_PAGE: u64 = 1 << 5;
 
     let mut found = Vec::new();
     let mut regions = [PageRegion::default(); 256];
@@ -67,6 +104,8 @@ pub(crate) fn scan_pagemap(pagemap: &File, range: Range<u64>) -> io::Result<Vec<
             end: range.end,
             vec: regions.as_mut_ptr() as u64,
             vec_len: regions.len() as u64,
+            category_inverted: ZERO_PAGE,
+            category_mask: ZERO_PAGE,
             category_anyof_mask: PRESENT_OR_SWAPPED,
             return_mask: PRESENT_OR_SWAPPED,
             ..ScanRequest::default()

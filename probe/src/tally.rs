@@ -70,16 +70,11 @@ impl FaultTally {
         let cpus = proc::online_cpus()?.len();
         let share = rings::lockable_bytes(cpus) / TALLIES_AT_ONCE / cpus.max(1) as u64;
         let threads = proc::threads(pid)?;
-        let mut rings = Rings::open(rings::fault_event(), pid, share.min(LARGEST_RING))?;
-        for thread in threads.into_iter().filter(|&thread| thread != pid) {
-            match rings.add_thread(thread) {
-                Ok(()) | Err(Error::Gone(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
+        let mut rings =
+            Rings::open(&mut [rings::fault_event()], &threads, share.min(LARGEST_RING))?;
         rings.enable()?;
 
-        let bell = rings.bell()?;
+        let bell = Bell::new([&rings])?;
         let ledger = Ledger { rings, accounts: HashMap::new(), lost: 0, sweep_at: FIRST_SWEEP };
         let shared = Arc::new(Shared { ledger: Mutex::new(ledger), bell, closing: false.into() });
         let reader = thread::Builder::new()

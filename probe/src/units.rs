@@ -156,6 +156,16 @@ mod tests {
     }
 
     #[test]
+    fn only_text_with_a_digit_is_ever_accepted() {
+        for sample in ["1.5GiB", "18446744073709551615", "1h 30.25m 7µs"] {
+            crate::mutation::each_text(sample, |text| {
+                let accepted = parse_bytes(text).is_ok() | parse_duration(text).is_ok();
+                assert!(!accepted || text.contains(|c: char| c.is_ascii_digit()), "{text}");
+            });
+        }
+    }
+
+    #[test]
     fn sizes() {
         for (text, size) in [("0", 0), ("512MiB", 512 << 20), (" 1.5 g", 3 << 29), ("2kB", 2000)] {
             assert_eq!(parse_bytes(text), Ok(size), "{text}");

@@ -1,8 +1,15 @@
 //! `coldfork doctor`.
 
+use std::io::{self, Write};
+
+use coldfork_probe::Checkup;
+
+use super::report::terminal;
+
 #[derive(Debug, clap::Args)]
+#[command(after_help = "Run it as the user, and in the container, that will run coldfork.")]
 pub(super) struct Args {}
 
-pub(super) fn run(args: Args) -> anyhow::Result<()> {
-    anyhow::bail!("doctor is not built yet: {args:?}")
+pub(super) fn run(Args {}: Args) -> anyhow::Result<()> {
+    Ok(io::stdout().write_all(Checkup::run().to_text(terminal().width).as_bytes())?)
 }

@@ -1,8 +1,77 @@
 //! `coldfork inspect`.
 
-#[derive(Debug, clap::Args)]
-pub(super) struct Args {}
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
-pub(super) fn run(args: Args) -> anyhow::Result<()> {
-    anyhow::bail!("inspect is not built yet: {args:?}")
+use anyhow::{Context, Result};
+use coldfork_probe::{Inspection, units};
+
+use super::profile::{Signals, explained, parse_period, parse_pid};
+use super::report::{Outputs, terminal};
+
+const EXAMPLES: &str = "\
+Examples:
+  coldfork inspect $(pgrep -o gunicorn)     the master and its workers
+  coldfork inspect 1234 --watch 2s          again and again, until Ctrl-C
+  coldfork inspect 1234 --json - | jq '.processes[].copied_bytes'";
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// The top of the tree, such as a prefork server's master
+    #[arg(value_parser = parse_pid)]
+    pid: u32,
+
+    /// Measure again after each pause of this length, and write the files each time
+    #[arg(long, value_name = "PAUSE", value_parser = parse_period)]
+    #[arg(num_args = 0..=1, default_missing_value = "2s")]
+    watch: Option<Duration>,
+
+    /// Write every figure as JSON; - is stdout
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+
+    /// Write the report as one page that needs no network; - is stdout
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+}
+
+pub(super) fn run(Args { pid, watch, json, html }: Args) -> Result<()> {
+    let outputs =
+        Outputs::check(&[("--json", json.as_deref()), ("--html", html.as_deref())], None)?;
+    let failure = || format!("cannot inspect process {pid}");
+    let show = |inspection: &Inspection, text: &str| {
+        outputs.write(text, |flag| match flag {
+            "--json" => inspection.to_json(),
+            _ => inspection.to_html(),
+        })
+    };
+    let first = Inspection::of(pid).map_err(explained).with_context(failure)?;
+    let Some(pause) = watch else { return show(&first, &first.to_text(terminal().width)) };
+
+    // Taken between rounds, so that Ctrl-C never leaves a file half written.
+    let signals = Signals::hold()?;
+    let (began, private_at_first) = (Instant::now(), first.private_bytes());
+    let (before, after) =
+        if io::stdout().is_terminal() { ("\x1b[H\x1b[2J", "") } else { ("", "\n") };
+    let (mut inspection, mut growth) = (first, String::new());
+    loop {
+        show(
+            &inspection,
+            &[before, &inspection.to_text(terminal().width), &growth, after].concat(),
+        )?;
+        if signals.interrupted_within(pause)? {
+            return Ok(());
+        }
+        inspection = match Inspection::of(pid) {
+            Err(error) if error.is_gone() => return Ok(()),
+            next => next.map_err(explained).with_context(failure)?,
+        };
+        if let (Some(then), Some(now)) = (private_at_first, inspection.private_bytes()) {
+            let verb = if now < then { "shrunk" } else { "grown" };
+            let (by, time) = (units::bytes(now.abs_diff(then)), units::duration(began.elapsed()));
+            growth = format!("\nPrivate memory has {verb} by {by} in {time}.\n");
+        }
+    }
 }

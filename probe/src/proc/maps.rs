@@ -60,6 +60,7 @@ impl Memory {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Mapping {
     pub(crate) range: Range<u64>,
+    pub(crate) writable: bool,
     pub(crate) executable: bool,
     /// `MAP_SHARED`: a write reaches every sharer, and copies nothing.
     pub(crate) shared: bool,
@@ -83,6 +84,7 @@ impl Mapping {
         let inode = fields.nth(1)?.parse().ok()?;
         (!range.is_empty()).then(|| Self {
             range,
+            writable: permissions.contains('w'),
             executable: permissions.contains('x'),
             shared: permissions.ends_with('s'),
             inheritable: true,
@@ -97,6 +99,28 @@ impl Mapping {
 /// The mappings of `pid`, in address order.
 pub(crate) fn mappings(pid: u32) -> Result<Vec<Mapping>> {
     via_live_thread(pid, |thread| Ok(parse(&read_nonempty(pid, &format!("{thread}smaps"))?)))
+}
+
+/// The same without their sizes and flags, which spares the kernel a walk of the page tables.
+pub(crate) fn bare_mappings(pid: u32) -> Result<Vec<Mapping>> {
+    via_live_thread(pid, |thread| Ok(parse(&read_nonempty(pid, &format!("{thread}maps"))?)))
+}
+
+/// The name of the file at `path`, or `None` if the kernel gives that path to anonymous memory.
+pub(crate) fn file_name(path: &str) -> Option<&str> {
+    let path = path.strip_suffix(" (deleted)").unwrap_or(path);
+    let anonymous = ["//anon", "/dev/zero", "/anon_hugepage"].contains(&path);
+    path.rsplit_once('/').filter(|_| path.starts_with('/') && !anonymous).map(|(_, name)| name)
+}
+
+/// What people call a mapping: `heap`, `stack`, `anonymous`, `libc.so.6`, `libc.so.6 data`.
+pub(crate) fn label(path: &str, writable: bool) -> String {
+    match (file_name(path), path.strip_prefix('[')) {
+        (Some(name), _) if writable => format!("{name} data"),
+        (Some(name), _) => name.to_owned(),
+        (None, Some(name)) => name.trim_end_matches(']').to_owned(),
+        (None, None) => "anonymous".to_owned(),
+    }
 }
 
 /// A process without an address space has empty files, rather than none.
@@ -139,6 +163,13 @@ Private_Hugetlb:    2048 kB
 Swap:                 12 kB
 VmFlags: rd wr wf
 ";
+
+    #[test]
+    fn damaged_text_gives_ordered_mappings() {
+        crate::mutation::each_text(SMAPS, |text| {
+            assert!(parse(text).is_sorted_by(|a, b| a.range.end <= b.range.start));
+        });
+    }
 
     #[test]
     fn reads_paths_flags_and_sizes() {

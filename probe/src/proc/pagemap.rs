@@ -35,6 +35,11 @@ impl Page {
         self.is_present() && self.bit(56) && !self.is_file()
     }
 
+    /// The number of its frame, which only CAP_SYS_ADMIN may see.
+    pub(crate) fn frame(self) -> Option<u64> {
+        Some(self.0 & ((1 << 55) - 1)).filter(|&frame| self.is_present() && frame != 0)
+    }
+
     fn bit(self, index: u32) -> bool {
         self.0 >> index & 1 == 1
     }
@@ -77,7 +82,7 @@ impl Pagemap {
         ranges: impl IntoIterator<Item = Range<u64>>,
         mut visit: impl FnMut(u64, Page),
     ) -> Result<()> {
-        for batch in ranges.into_iter().flat_map(batches) {
+        for batch in batches(ranges) {
             let addresses = batch.clone().step_by(page_size() as usize);
             addresses.zip(self.read(batch)?).for_each(|(address, page)| visit(address, page));
         }
@@ -127,10 +132,14 @@ impl Pagemap {
     }
 }
 
-/// Cuts `range` into pieces that suit one read.
-pub(crate) fn batches(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+/// Cuts `ranges` into pieces that suit one read.
+pub(crate) fn batches(
+    ranges: impl IntoIterator<Item = Range<u64>>,
+) -> impl Iterator<Item = Range<u64>> {
     let size = BATCH * page_size();
-    range.clone().step_by(size as usize).map(move |start| start..range.end.min(start + size))
+    ranges.into_iter().flat_map(move |Range { start, end }| {
+        (start..end).step_by(size as usize).map(move |start| start..end.min(start + size))
+    })
 }
 
 /// Adds the page at `address` to `ranges`, extending the last if it ends there.

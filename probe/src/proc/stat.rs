@@ -16,6 +16,8 @@ pub(crate) struct Stat {
     pub(crate) started: u64,
     /// Whether it forked and has not called `exec` since, and so holds inherited pages.
     pub(crate) forked: bool,
+    /// Where its code and its stack begin. A fork keeps both, and an `exec` draws them anew.
+    pub(crate) layout: (u64, u64),
     /// Whether every thread has exited.
     pub(crate) exited: bool,
 }
@@ -38,12 +40,14 @@ impl Stat {
             page_faults: field(10)?.checked_add(field(12)?)?,
             started: field(22)?,
             forked: field(9)? & PF_FORKNOEXEC != 0,
+            layout: (field(26)?, field(28)?),
             exited: matches!(fields[0], "Z" | "X") && field(20)? <= 1,
         })
     }
 }
 
-pub(crate) fn is_running(pid: u32) -> bool {
+/// Whether `pid` exists, and is not a zombie.
+pub fn is_running(pid: u32) -> bool {
     Stat::of(pid).is_ok_and(|stat| !stat.exited)
 }
 
@@ -85,8 +89,14 @@ fn numbered_entries(directory: &str) -> io::Result<Vec<u32>> {
 mod tests {
     use super::*;
 
-    const LINE: &str =
-        "7 (a) Z 1 (b) S 3 7 7 0 -1 4194368 120 0 5 0 0 0 0 0 20 0 1 0 4242 1000 10 0";
+    const LINE: &str = "7 (a) Z 1 (b) S 3 7 7 0 -1 4194368 120 0 5 0 0 0 0 0 20 0 1 0 4242 1000 10 0 4096 8192 65536";
+
+    #[test]
+    fn damaged_text_is_refused_or_read() {
+        crate::mutation::each_text(LINE, |text| {
+            assert!(Stat::parse(text).is_none_or(|stat| text.contains(&stat.name)));
+        });
+    }
 
     #[test]
     fn a_name_cannot_forge_fields() {

@@ -1,0 +1,209 @@
+//! Starts and stops the sampling.
+
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::time::{ClockId, clock_gettime};
+
+use super::reader::Reader;
+use super::replay::Replay;
+use super::{Profile, record};
+use crate::proc::{self, Stat, page_size};
+use crate::rings::{self, Bell, Rings};
+use crate::{Error, Result, sys};
+
+/// The rings of one CPU, for a user who may lock any amount: 8 MiB hold 116,000 faults.
+const LARGEST_FAULT_RING: u64 = 8 << 20;
+const LARGEST_STACK_RING: u64 = 16 << 20;
+const LARGEST_RINGS_IN_ALL: u64 = 512 << 20;
+
+/// If the replay falls this far behind, the rings are left to overflow, where losses are counted.
+const WAITING_BATCHES: usize = 4096;
+
+/// Samples every page fault of a process tree, through its threads, forks and execs.
+///
+/// ```no_run
+/// use coldfork_probe::Profiler;
+///
+/// let mut command = std::process::Command::new("make");
+/// let (profiler, mut child) = Profiler::launch(&mut command, Profiler::DEFAULT_STACK_BYTES)?;
+/// child.wait()?;
+/// for function in profiler.finish().functions.iter().take(3) {
+///     println!("{} copied {} pages", function.name, function.faults.cow);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Profiler {
+    target: String,
+    began: Duration,
+    notes: Vec<String>,
+    stop: StopOnDrop,
+    reader: JoinHandle<u64>,
+    replay: JoinHandle<Replay>,
+}
+
+struct StopOnDrop(Arc<(Bell, AtomicBool)>);
+
+impl Profiler {
+    /// How much of the stack to copy at each fault, unless there is a reason to choose.
+    pub const DEFAULT_STACK_BYTES: u32 = 16 << 10;
+
+    /// Starts `command`, and samples it from its first instruction. With no `stack_bytes`, only the
+    /// innermost function of each fault is known.
+    ///
+    /// Other commands that this thread starts before the profiler finishes are sampled too.
+    pub fn launch(command: &mut Command, stack_bytes: u32) -> Result<(Self, Child)> {
+        // The events stay off in this thread. The child inherits them, and its exec turns them on.
+        let this_thread = nix::unistd::gettid().as_raw() as u32;
+        let rings = open(&[this_thread], stack_bytes, true)?;
+        let program = command.get_program().to_string_lossy().into_owned();
+        let words = command.get_args().map(|word| format!(" {}", word.to_string_lossy()));
+        let target = program.clone() + &words.collect::<String>();
+        let began = now();
+        let profiler = Self::start(target, began, rings, stack_bytes, Replay::new(began))?;
+        sys::unblock_signals_in(command);
+        let child = command.spawn().map_err(|cause| Error::Launch { program, cause })?;
+        allow_many_files();
+        Ok((profiler, child))
+    }
+
+    /// Starts to sample `pids` and every process under them, and raises this process's limit on
+    /// open files as far as it may: each thread takes three for each CPU.
+    pub fn attach(pids: &[u32], stack_bytes: u32) -> Result<Self> {
+        allow_many_files();
+        let (mut tree, mut notes) = (Vec::new(), Vec::new());
+        for &root in pids {
+            proc::bare_mappings(root)?;
+            // To sample ourselves would feed back: reading samples takes faults.
+            for pid in proc::descendants(root)?.into_iter().filter(|&pid| pid != std::process::id())
+            {
+                match proc::bare_mappings(pid) {
+                    Ok(_) if !tree.contains(&pid) => tree.push(pid),
+                    Ok(_) | Err(Error::Gone(_)) => {}
+                    Err(error) => notes.push(format!("Not sampled, because {error}.")),
+                }
+            }
+        }
+        let threads: Vec<u32> = tree.iter().flat_map(|&pid| proc::threads(pid)).flatten().collect();
+        let (mut faults, mut stacks) = open(&threads, stack_bytes, false)?;
+        let began = now();
+        stacks.iter_mut().chain([&mut faults]).try_for_each(Rings::enable)?;
+        // After the events are on, so that no mapping falls between the two.
+        let mut replay = Replay::new(began);
+        tree.iter().for_each(|&pid| replay.adopt(pid));
+
+        let name = |&pid| Some(format!("{} (pid {pid})", Stat::of(pid).ok()?.name));
+        let target = pids.iter().filter_map(name).collect::<Vec<_>>().join(", ");
+        let mut profiler = Self::start(target, began, (faults, stacks), stack_bytes, replay)?;
+        profiler.notes.append(&mut notes);
+        Ok(profiler)
+    }
+
+    fn start(
+        target: String,
+        began: Duration,
+        (faults, stacks): (Rings, Option<Rings>),
+        stack_bytes: u32,
+        mut replay: Replay,
+    ) -> Result<Self> {
+        let notes = blind_spots(&faults);
+        let stop = StopOnDrop(Arc::new((Bell::new(stacks.iter().chain([&faults]))?, false.into())));
+        let (batches, incoming) = mpsc::sync_channel(WAITING_BATCHES);
+        let (returned, spare) = mpsc::channel();
+        replay.expect_stacks(stacks.is_some());
+        let reader = Reader { faults, stacks, stack_bytes, spare, batches };
+        let shared = Arc::clone(&stop.0);
+        let reader = spawn("fault-reader", move || reader.run(&shared.0, &shared.1))?;
+        let replay = spawn("fault-replay", move || {
+            let buffers = incoming.into_iter().flatten().filter_map(|record| replay.take(record));
+            buffers.for_each(|buffer| drop(returned.send(buffer)));
+            replay
+        })?;
+        Ok(Self { target, began, notes, stop, reader, replay })
+    }
+
+    /// Stops sampling, and names the code.
+    pub fn finish(self) -> Profile {
+        let seconds = (now() - self.began).as_secs_f64();
+        drop(self.stop);
+        let mut profile = join(self.replay).into_profile();
+        profile.notes.extend(self.notes);
+        Profile { target: self.target, seconds, lost: join(self.reader), ..profile }
+    }
+}
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        let (bell, stop) = &*self.0;
+        stop.store(true, Ordering::Release);
+        bell.ring();
+    }
+}
+
+/// The rings for faults and for stacks. Faults come first, and get half of what may be locked.
+fn open(threads: &[u32], stack_bytes: u32, at_exec: bool) -> Result<(Rings, Option<Rings>)> {
+    let cpus = proc::online_cpus()?.len().max(1);
+    let lockable =
+        if rings::may_lock_any_amount() { u64::MAX } else { rings::lockable_bytes(cpus) };
+    // Each ring has a page of header.
+    let share = (lockable.min(LARGEST_RINGS_IN_ALL) / cpus as u64).saturating_sub(2 * page_size());
+    let open = |events: &mut [perf_event::Builder<'static>], ring_bytes| {
+        for event in &mut *events {
+            event.enable_on_exec(at_exec);
+        }
+        Rings::open(events, threads, ring_bytes)
+    };
+    let for_faults = if stack_bytes == 0 { share } else { share / 2 };
+    let faults = open(&mut [record::fault_event()], for_faults.min(LARGEST_FAULT_RING))?;
+    let for_stacks = share.saturating_sub(faults.ring_bytes()).min(LARGEST_STACK_RING);
+    // The kernel takes whole words, and no more than a record can hold.
+    let mut events = record::stack_events(stack_bytes.min(u16::MAX.into()) & !7);
+    let stacks = (stack_bytes > 0).then(|| open(&mut events, for_stacks)).transpose()?;
+    Ok((faults, stacks))
+}
+
+fn blind_spots(faults: &Rings) -> Vec<String> {
+    let mut notes = Vec::new();
+    if !faults.sees_kernel() {
+        notes.push(
+            "Faults inside system calls, as when read fills a buffer, are hidden from this user. \
+             To count them, use `sudo`, or `sudo sysctl kernel.perf_event_paranoid=1`."
+                .to_owned(),
+        );
+    }
+    if proc::sysctl::<u32>("kernel/numa_balancing").is_some_and(|mode| mode != 0) {
+        notes.push(
+            "NUMA balancing is on, and its faults look like copies. Check the total with \
+             `coldfork inspect`, or use `sudo sysctl kernel.numa_balancing=0`."
+                .to_owned(),
+        );
+    }
+    notes
+}
+
+fn allow_many_files() {
+    // If this fails, the open that needed it says so.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+}
+
+/// The time on the clock that records carry.
+fn now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock").into()
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    let thread = thread::Builder::new().name(name.into());
+    thread.spawn(work).map_err(|cause| Error::system("start a thread", cause))
+}
+
+fn join<T>(thread: JoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

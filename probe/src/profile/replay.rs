@@ -1,0 +1,247 @@
+//! Follows a tree through its records, so that each fault is judged by what was mapped then.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::address_space::{AddressSpace, Code, PageSet, Region};
+use super::binary::Binaries;
+use super::naming::Naming;
+use super::perf_map::PerfMaps;
+use super::record::{Event, Record};
+use super::totals::{Place, Totals};
+use super::unwind::{Program, Registers, Site, Walker};
+use super::{ByKind, Kind, Process, Profile};
+use crate::proc::{self, Mapping, Stat, page_size};
+
+/// A stack grows by faults below its mapping, and the kernel reports the growth afterwards.
+const STACK_GROWTH: u64 = 8 << 20;
+
+#[derive(Default)]
+pub(super) struct Replay {
+    began: Duration,
+    expects_stacks: bool,
+    /// Every process so far. An index here outlasts the pid.
+    processes: Vec<Process>,
+    running: FxHashMap<u32, Running>,
+    /// Each thread's latest fault, and its page, until the stack arrives.
+    awaiting_stack: FxHashMap<u32, (u64, Place, Kind)>,
+    binaries: Binaries,
+    perf_maps: PerfMaps,
+    walker: Walker,
+    sites: Vec<Site>,
+    totals: Totals,
+}
+
+struct Running {
+    index: usize,
+    name: usize,
+    threads: FxHashSet<u32>,
+    space: Arc<AddressSpace>,
+    /// The anonymous pages that it first touched since it last forked. Nobody else has those.
+    touched: PageSet,
+}
+
+impl Replay {
+    pub(super) fn new(began: Duration) -> Self {
+        Self { began, ..Self::default() }
+    }
+
+    pub(super) fn expect_stacks(&mut self, expects_stacks: bool) {
+        self.expects_stacks = expects_stacks;
+    }
+
+    /// Learns from `/proc` about a process that was running before the sampling began.
+    pub(super) fn adopt(&mut self, pid: u32) {
+        let stat = Stat::of(pid).ok();
+        let (parent, name) = stat.map(|stat| (stat.parent, stat.name)).unwrap_or_default();
+        self.begin(pid, parent, name, Arc::default());
+        self.perf_maps.adopt(pid, parent);
+        self.process(pid).threads.extend(proc::threads(pid).unwrap_or_default());
+        for mapping in proc::bare_mappings(pid).unwrap_or_default() {
+            self.map(pid, &mapping);
+        }
+    }
+
+    /// Takes the next record, and returns the buffer of its stack if it has one.
+    pub(super) fn take(&mut self, Record { time, pid, thread, event }: Record) -> Option<Vec<u8>> {
+        match event {
+            Event::Fault { address, registers, page_bytes } => {
+                self.give_up_on_stack(thread);
+                let (place, kind) = self.fault(pid, time, address, registers, page_bytes);
+                self.awaiting_stack.insert(thread, (address / page_size(), place, kind));
+            }
+            Event::Stack { address, registers, bytes } => {
+                self.stack(pid, thread, address, registers, &bytes);
+                return Some(bytes);
+            }
+            Event::Mapped(mapping) => self.map(pid, &mapping),
+            Event::Born { parent } if parent == pid => {
+                self.process(pid).threads.insert(thread);
+            }
+            Event::Born { parent } => self.fork(parent, pid),
+            Event::Named { name, by_exec: true } => self.exec(pid, name),
+            Event::Named { name, .. } if thread == pid => self.rename(pid, name),
+            Event::Named { .. } => {}
+            Event::Exited => self.exit(pid, thread),
+        }
+        None
+    }
+
+    pub(super) fn into_profile(mut self) -> Profile {
+        for (_, (_, place, kind)) in self.awaiting_stack.drain() {
+            self.totals.count_without_stack(place, kind);
+        }
+        let naming = Naming::new(&self.binaries.all, self.perf_maps);
+        self.processes.sort_by_key(|process| process.faults.rank());
+        Profile {
+            processes: self.processes,
+            ..self.totals.into_profile(naming, self.expects_stacks)
+        }
+    }
+
+    fn begin(&mut self, pid: u32, parent: u32, name: String, space: Arc<AddressSpace>) {
+        let running = Running {
+            index: self.processes.len(),
+            name: self.totals.labels.intern(&name),
+            threads: FxHashSet::from_iter([pid]),
+            space,
+            touched: PageSet::default(),
+        };
+        self.running.insert(pid, running);
+        self.processes.push(Process { pid, parent, name, faults: ByKind::default() });
+    }
+
+    /// A process whose birth was lost is looked up.
+    fn process(&mut self, pid: u32) -> &mut Running {
+        if !self.running.contains_key(&pid) {
+            self.adopt(pid);
+        }
+        self.running.get_mut(&pid).expect("it has just been adopted")
+    }
+
+    fn fork(&mut self, parent: u32, child: u32) {
+        let running = self.process(parent);
+        running.touched = PageSet::default();
+        let (index, space) = (running.index, Arc::clone(&running.space));
+        self.begin(child, parent, self.processes[index].name.clone(), space);
+        self.perf_maps.begin(child, Some(index));
+    }
+
+    /// What follows an exec is another program, and is counted as another process.
+    fn exec(&mut self, pid: u32, name: String) {
+        let known = self.running.get(&pid).map(|running| self.processes[running.index].parent);
+        // Only the command that we launched calls exec without having been seen.
+        self.begin(pid, known.unwrap_or_else(std::process::id), name, Arc::default());
+        self.perf_maps.begin(pid, None);
+    }
+
+    fn rename(&mut self, pid: u32, name: String) {
+        let label = self.totals.labels.intern(&name);
+        let running = self.process(pid);
+        running.name = label;
+        let index = running.index;
+        self.processes[index].name = name;
+    }
+
+    fn exit(&mut self, pid: u32, thread: u32) {
+        self.give_up_on_stack(thread);
+        if let Some(running) = self.running.get_mut(&pid) {
+            running.threads.remove(&thread);
+            if running.threads.is_empty() {
+                self.running.remove(&pid);
+            }
+        }
+    }
+
+    fn map(&mut self, pid: u32, mapping: &Mapping) {
+        let is_file = proc::file_name(&mapping.path).is_some();
+        let is_binary = is_file && !mapping.path.starts_with("/memfd:");
+        let code = mapping.executable.then(|| {
+            if is_binary { Code::Binary(self.binaries.open(pid, mapping)) } else { Code::Generated }
+        });
+        let (start, end) = (mapping.range.start, mapping.range.end);
+        let mut label = self.totals.labels.intern(&proc::label(&mapping.path, mapping.writable));
+        let heap = self.totals.labels.intern("heap");
+        let space = Arc::make_mut(&mut self.process(pid).space);
+        // What `brk` adds in a child is reported before the kernel counts it as heap.
+        if !is_file && space.at(start.wrapping_sub(1)).is_some_and(|below| below.label == heap) {
+            label = heap;
+        }
+        let (file_base, is_shared) = (start.wrapping_sub(mapping.offset), mapping.shared);
+        space.map(start, Region { end, file_base, label, is_file, is_shared, code });
+    }
+
+    fn fault(
+        &mut self,
+        pid: u32,
+        time: u64,
+        address: u64,
+        registers: Registers,
+        page_bytes: u64,
+    ) -> (Place, Kind) {
+        let running = self.process(pid);
+        let region = running.space.at(address).copied();
+        let kind = running.class(address, page_bytes, region);
+        let running = &self.running[&pid];
+        let label = region.map(|region| region.label).unwrap_or_else(|| {
+            let stack = self.totals.labels.intern("stack");
+            let above = running.space.first_in(address..address.saturating_add(STACK_GROWTH));
+            let grows = above.is_some_and(|above| above.label == stack);
+            if grows { stack } else { self.totals.labels.intern("anonymous") }
+        });
+        let since = Duration::from_nanos(time).saturating_sub(self.began);
+        self.totals.count(kind, since, label, address);
+        self.processes[running.index].faults += ByKind::one(kind);
+
+        let site = running.program(&self.binaries).site(registers.ip);
+        self.perf_maps.notice(site);
+        (Place { process_name: running.name, site, sp: registers.sp }, kind)
+    }
+
+    fn stack(&mut self, pid: u32, thread: u32, address: u64, registers: Registers, bytes: &[u8]) {
+        let is_its = |&(page, place, _): &(u64, Place, Kind)| {
+            page == address / page_size() && place.sp == registers.sp
+        };
+        let Some((_, place, kind)) = self.awaiting_stack.get(&thread).copied().filter(is_its)
+        else {
+            return;
+        };
+        let Some(running) = self.running.get(&pid) else { return };
+        self.awaiting_stack.remove(&thread);
+        self.sites.clear();
+        self.walker.walk(running.program(&self.binaries), registers, bytes, &mut self.sites);
+        self.sites.iter().for_each(|&site| self.perf_maps.notice(site));
+        self.totals.count_stack(place, &self.sites, kind);
+    }
+
+    fn give_up_on_stack(&mut self, thread: u32) {
+        if let Some((_, place, kind)) = self.awaiting_stack.remove(&thread) {
+            self.totals.count_without_stack(place, kind);
+        }
+    }
+}
+
+impl Running {
+    /// `page_bytes` is zero if the page was absent. A fault on a present page is a write.
+    fn class(&mut self, address: u64, page_bytes: u64, region: Option<Region>) -> Kind {
+        let (is_file, is_shared) = region.map(|it| (it.is_file, it.is_shared)).unwrap_or_default();
+        if page_bytes == 0 || is_shared {
+            if is_file {
+                return Kind::File;
+            }
+            self.touched.insert(address);
+            Kind::FirstTouch
+        } else if !is_file && self.touched.overlaps(address, page_bytes) {
+            // It was first read, which mapped the zero page. This write gives it its first frame.
+            Kind::FirstTouch
+        } else {
+            Kind::Cow
+        }
+    }
+
+    fn program<'a>(&'a self, binaries: &'a Binaries) -> Program<'a> {
+        Program { process: self.index, space: &self.space, binaries }
+    }
+}
