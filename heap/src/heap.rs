@@ -8,6 +8,7 @@ use crate::anchors::Due;
 use crate::collector::{Collector, Outcome, Refcount};
 use crate::options::{Options, OptionsError};
 use crate::scope::Scope;
+use crate::space::allow_huge_pages;
 use crate::state::State;
 use crate::stats::{Collection, Event, Generation, Stats};
 use crate::verify::verify;
@@ -17,6 +18,11 @@ use crate::verify::verify;
 /// Dropping it runs the finalizers that have yet to run, while every object is still intact. Under
 /// `refcount` it then releases each mortal object, which writes to all of their pages. A worker
 /// that leaves by `_exit` avoids both.
+///
+/// ```compile_fail,E0277
+/// let heap: coldfork_heap::Heap = Default::default();
+/// std::thread::spawn(move || drop(heap));
+/// ```
 pub struct Heap<C: Collector = Refcount> {
     state: State<C>,
     enabled: bool,
@@ -208,11 +214,19 @@ impl<C: Collector> Heap<C> {
         self.state.permanent.containers + self.state.plan.members(None).len()
     }
 
+    /// Returns to the kernel the empty pages that were kept for reuse. Call it before forking a
+    /// heap that is not frozen, or each child will fill them, and so copy them. Sealing does this.
+    pub fn trim(&mut self) {
+        self.state.plan.trim();
+    }
+
     /// Call this in a forked child. It zeroes the statistics and disowns the finalizers so far,
     /// which are the parent's to run: they are neither called nor dropped.
     pub fn after_fork(&mut self) {
         self.stats = Stats::default();
         mem::forget(mem::take(&mut self.state.anchors.finalizers));
+        // The kernel would make a partly copied huge page whole again by copying the rest.
+        self.pages().into_iter().for_each(|inherited| allow_huge_pages(inherited, false));
     }
 
     /// The collections so far. This takes constant time.

@@ -79,6 +79,17 @@ impl Object {
         self.set_header(self.header().without(flags));
     }
 
+    /// Starts to bring the header into the cache.
+    #[inline]
+    pub(crate) fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch cannot fault, and every x86-64 processor has the instruction.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(self.address() as *const i8);
+        }
+    }
+
     /// The header, or else where the collection under way has moved the object.
     #[inline]
     pub(crate) fn header_or_copy(self) -> Result<Header, Object> {

@@ -32,6 +32,7 @@ pub struct Options {
     /// Bytes that `incminimark` marks for each nursery's worth of allocation.
     pub marking_step: Option<usize>,
     /// Allocation fails, with an error, once [`Heap::size`](crate::Heap::size) would pass this.
+    /// Small objects are checked 32 KiB at a time. A collection's own working memory is extra.
     pub heap_limit: Option<usize>,
     /// Poisons freed memory, and checks every pointer and count after each collection. Slow.
     pub verify: bool,

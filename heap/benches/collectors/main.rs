@@ -6,6 +6,7 @@
 mod arena;
 mod pauses;
 mod speed;
+mod sys;
 mod workloads;
 
 use std::env;

@@ -1,7 +1,6 @@
 //! How pauses grow: with a live heap of 1 GiB, and with a frozen heap ten times larger.
 
 use std::cell::RefCell;
-use std::process;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,6 +8,7 @@ use coldfork_heap::{
     Collector, CollectorKind, CollectorVisitor, Event, Generation, Heap, Result, Root, Value,
 };
 
+use crate::sys::{become_a_worker, cpu_time};
 use crate::workloads::Random;
 use crate::{measurement, median, medians, print_header, print_row};
 
@@ -72,10 +72,10 @@ impl CollectorVisitor for Scenario {
         let mut random = Random(1);
         let pauses = Rc::new(RefCell::new(Vec::new()));
         let log = Rc::clone(&pauses);
-        let record = move |event| {
-            if let Event::Stop(collection) = event {
-                log.borrow_mut().push(collection.pause);
-            }
+        let mut start = Duration::ZERO;
+        let record = move |event| match event {
+            Event::Start(_) => start = cpu_time(),
+            _ => log.borrow_mut().push(cpu_time() - start),
         };
         match self {
             Self::Large => {
@@ -131,18 +131,4 @@ fn replace_chain<C: Collector>(
         }
         table.get(m).as_instance().expect("a table").set(m, index, chain)
     })
-}
-
-/// Returns in a forked child. The parent waits for it, and exits as it does.
-#[allow(unsafe_code)]
-fn become_a_worker() {
-    let mut status = 0;
-    // SAFETY: this process has one thread, and `status` outlives the call that writes it.
-    unsafe {
-        let child = libc::fork();
-        if child != 0 {
-            let waited = child > 0 && libc::waitpid(child, &mut status, 0) == child;
-            process::exit(i32::from(!waited || status != 0));
-        }
-    }
 }

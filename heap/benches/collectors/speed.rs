@@ -2,10 +2,10 @@
 
 use std::env;
 use std::process::Command;
-use std::time::Instant;
 
 use coldfork_heap::{Collector, CollectorKind, CollectorVisitor, Heap};
 
+use crate::sys::cpu_time;
 use crate::workloads::{self, Runtime};
 use crate::{arena, measurement, medians, print_header, print_row};
 
@@ -37,7 +37,7 @@ pub(crate) fn print_table() {
 
     let results = medians(ROUNDS, &mut commands);
     let rows: Vec<_> = names.into_iter().zip(results.chunks(WORKLOADS.len())).collect();
-    print_header(&["Time, ms", "Binary trees", "Cyclic garbage", "Old-heap mutation"]);
+    print_header(&["CPU time, ms", "Binary trees", "Cyclic garbage", "Old-heap mutation"]);
     for (name, row) in &rows {
         let same_work = row.iter().zip(&results).all(|(ours, first)| ours[1] == first[1]);
         assert!(same_work, "{name} computed other checksums: {row:?}");
@@ -81,7 +81,7 @@ fn time(what: &str, mut runtime: impl Runtime) -> Vec<f64> {
     };
     // Once untimed, which is when PyPy compiles it.
     workload(&mut runtime, 4);
-    let start = Instant::now();
+    let start = cpu_time();
     let checksum = workload(&mut runtime, 1);
-    vec![start.elapsed().as_secs_f64(), checksum as f64]
+    vec![(cpu_time() - start).as_secs_f64(), checksum as f64]
 }

@@ -10,7 +10,7 @@ MAX_DEPTH = 16
 RINGS = 500_000
 RING_LEN = 8
 OLD_NODES = 1 << 20
-MUTATIONS = 3_200_000
+MUTATIONS = 2_000_000
 
 
 class Node:
@@ -76,9 +76,9 @@ def main() -> None:
     table = [Node(None, 0) for _ in range(OLD_NODES if workload is mutation else 0)]
     # Once untimed, which is when PyPy compiles it.
     workload(table, 4)
-    start = time.perf_counter()
+    start = time.process_time()
     checksum = workload(table, 1)
-    print(time.perf_counter() - start, checksum)
+    print(time.process_time() - start, checksum)
 
 
 main()

@@ -7,7 +7,7 @@ const MAX_DEPTH: u32 = 16;
 const RINGS: usize = 500_000;
 pub(crate) const RING_LEN: u32 = 8;
 pub(crate) const OLD_NODES: usize = 1 << 20;
-const MUTATIONS: usize = 3_200_000;
+const MUTATIONS: usize = 2_000_000;
 pub(crate) const BATCH: usize = 100;
 
 /// The steps of the workloads, each of which is one scope. They share a table of references.

@@ -28,8 +28,11 @@ impl FrozenSlots {
 
     pub(super) fn keep(&mut self, tracer: &mut dyn Tracer, reach: Reach) {
         if reach == Reach::All {
+            self.recent.reserve(self.earlier.len());
             self.recent.extend(mem::take(&mut self.earlier));
         }
+        // A growing table fills in quadratic time from another that has the same hash.
+        self.earlier.reserve(self.recent.len());
         for slot in mem::take(&mut self.recent) {
             if let Some(object) = slot.get().mortal() {
                 let kept = tracer.keep(object);

@@ -83,6 +83,8 @@ impl<T> ObjectMap<T> {
     /// Follows the objects that moved, and drops the entries of those that died.
     pub(super) fn update(&mut self, tracer: &dyn Tracer, reach: Reach) {
         let old = if reach == Reach::All { mem::take(&mut self.old) } else { HashMap::default() };
+        // A growing table fills in quadratic time from another that has the same hash.
+        self.old.reserve(self.young.len() + old.len());
         let entries = mem::take(&mut self.young).into_iter().chain(old);
         let follow = |(object, value)| Some((tracer.surviving_word(object)?, value));
         self.old.extend(entries.filter_map(follow));

@@ -163,6 +163,10 @@ impl Plan for Hybrid {
         self.moving.prepare_freeze(anchors);
     }
 
+    fn trim(&mut self) {
+        self.mature.trim();
+    }
+
     fn surrender(&mut self, permanent: &mut Permanent) {
         self.moving.surrender(permanent);
         self.mature.surrender(permanent);

@@ -131,6 +131,10 @@ impl Plan for IncMiniMark {
         self.finish(anchors);
     }
 
+    fn trim(&mut self) {
+        self.base.trim();
+    }
+
     fn surrender(&mut self, permanent: &mut Permanent) {
         self.base.surrender(permanent);
     }

@@ -47,6 +47,10 @@ impl Plan for MarkSweep {
         Outcome::traced(generation, scanned)
     }
 
+    fn trim(&mut self) {
+        self.space.trim();
+    }
+
     fn surrender(&mut self, permanent: &mut Permanent) {
         self.space.surrender(permanent);
         self.trigger.reset(0);

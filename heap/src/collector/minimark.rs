@@ -192,6 +192,10 @@ impl Plan for MiniMark {
         self.minor(anchors, false);
     }
 
+    fn trim(&mut self) {
+        self.old.trim();
+    }
+
     fn surrender(&mut self, permanent: &mut Permanent) {
         self.nursery.release();
         self.old.surrender(permanent);

@@ -86,6 +86,9 @@ pub(crate) trait Plan: Sized {
         0
     }
 
+    /// Returns to the kernel the empty pages that were kept for reuse.
+    fn trim(&mut self) {}
+
     /// Moves every object to the place where it will stay for good.
     fn prepare_freeze(&mut self, _anchors: &mut Anchors) {}
 

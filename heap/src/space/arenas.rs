@@ -11,7 +11,7 @@ use std::mem;
 use std::ops::Range;
 
 use super::Space;
-use super::mapping::{Mapping, discard, poison};
+use super::mapping::{HUGE_FROM, HUGE_PAGE, Mapping, allow_huge_pages, discard, poison};
 use crate::header::{Header, WORD};
 use crate::object::Object;
 
@@ -46,6 +46,9 @@ struct Page {
     cell: u16,
     /// Cells that hold an object, or that the class has taken to allocate from.
     taken: u16,
+    /// When that falls to this, an eighth is free and the page is used again. Filling each hole
+    /// as it appears would scatter new objects one to a page.
+    reopen_at: u16,
     /// Shared with other processes: its free cells are not to be used.
     sealed: bool,
 }
@@ -115,6 +118,7 @@ impl Arenas {
             self.size += usize::from((capacity - page.taken) * page.cell);
             self.ready[class] = mem::take(&mut page.free);
             (page.taken, page.listed) = (capacity, None);
+            page.reopen_at = capacity - capacity.div_ceil(8);
         }
         Some(())
     }
@@ -142,12 +146,17 @@ impl Arenas {
         Some(index)
     }
 
+    /// Maps one arena or, in a large space, a huge page of them.
     fn map_arena(&mut self) -> Option<()> {
+        let huge = self.pages.len() * PAGE >= HUGE_FROM;
+        let (len, align) = if huge { (HUGE_PAGE, HUGE_PAGE) } else { (ARENA, PAGE) };
         let first = u32::try_from(self.pages.len()).ok()?;
-        let end = first.checked_add((ARENA / PAGE) as u32)?;
-        let mapping = Mapping::new(ARENA + PAGE)?;
-        let start = mapping.range().start.next_multiple_of(PAGE);
-        let starts = (start..start + ARENA).step_by(PAGE);
+        let end = first.checked_add((len / PAGE) as u32)?;
+        let mapping = Mapping::aligned(len, align)?;
+        if huge {
+            allow_huge_pages(mapping.range(), true);
+        }
+        let starts = mapping.range().step_by(PAGE);
         self.pages.extend(starts.map(|start| Page { start, ..Page::default() }));
         self.absent.extend((first..end).rev());
         self.mappings.push(mapping);
@@ -155,12 +164,12 @@ impl Arenas {
     }
 
     /// Frees an object of this space, to which nothing may point any more.
-    #[inline]
+    #[inline(always)]
     pub(super) fn free(&mut self, object: Object) {
         self.free_cell(object.address());
     }
 
-    #[inline]
+    #[inline(always)]
     fn free_cell(&mut self, cell: usize) {
         // SAFETY: the cell is in a page that is in use, and such a page starts with its index.
         let index = unsafe { read(cell & !(PAGE - 1)) };
@@ -176,7 +185,7 @@ impl Arenas {
         }
         self.size -= size;
         page.taken -= 1;
-        if next == 0 || page.taken == 0 {
+        if page.taken == page.reopen_at || page.taken == 0 {
             self.refile(index);
         }
     }
@@ -264,12 +273,19 @@ impl Arenas {
         if holes_too {
             self.partial.iter_mut().for_each(Vec::clear);
             self.trim(0);
+        } else {
+            self.reopen();
         }
     }
 
     pub(super) fn unseal(&mut self) {
+        self.pages.iter_mut().for_each(|page| page.sealed = false);
+        self.reopen();
+    }
+
+    /// Offers every hole in the pages that are not sealed.
+    fn reopen(&mut self) {
         for index in 0..self.pages.len() {
-            self.pages[index].sealed = false;
             if self.pages[index].free != 0 {
                 self.refile(index);
             }
@@ -284,11 +300,13 @@ impl Space for Arenas {
     }
 
     fn for_each_object(&self, visit: &mut dyn FnMut(Object)) {
-        for cell in self.pages.iter().flat_map(|page| page.cells(self.prefix)) {
-            // SAFETY: each cell of a page in use holds a link, or else an object's header.
-            unsafe {
-                if Header::decode(read(cell)).is_some() {
-                    visit(Object::at(cell));
+        for page in &self.pages {
+            for cell in page.cells(self.prefix) {
+                // SAFETY: each cell of a page in use holds a link, or else an object's header.
+                unsafe {
+                    if Header::decode(read(cell)).is_some() {
+                        visit(Object::at(cell));
+                    }
                 }
             }
         }

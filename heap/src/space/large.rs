@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::ptr;
 
-use super::mapping::{Mapping, discard, poison};
+use super::mapping::{HUGE_FROM, Mapping, allow_huge_pages, discard, poison};
 use super::{Cards, MIB, Space};
 use crate::header::Header;
 use crate::object::Object;
@@ -65,6 +65,9 @@ impl Large {
 
     fn map(&mut self, len: usize) -> Option<usize> {
         let mapping = Mapping::new(len)?;
+        if self.size + len > HUGE_FROM {
+            allow_huge_pages(mapping.range(), true);
+        }
         let start = mapping.range().start;
         self.regions.insert(start, mapping);
         Some(start)
@@ -140,16 +143,19 @@ impl Large {
         true
     }
 
-    /// Returns the free pages to the kernel, so that a worker that uses them copies nothing. A
-    /// gap's first and last page may hold a neighbour too, so with those it is not used at all.
+    /// Returns the free pages to the kernel.
+    pub(super) fn trim(&mut self) {
+        // SAFETY: a gap holds nothing.
+        self.gaps.iter().for_each(|(&start, &len)| unsafe { discard(start..start + len) });
+    }
+
+    /// Gives up the gaps, whose first and last pages may hold a neighbour too.
     pub(super) fn seal(&mut self) {
+        self.trim();
         self.gaps_by_len.clear();
         for (start, len) in std::mem::take(&mut self.gaps) {
             if len == REGION {
                 self.regions.remove(&start);
-            } else {
-                // SAFETY: a gap holds nothing.
-                unsafe { discard(start..start + len) };
             }
         }
     }

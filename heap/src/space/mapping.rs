@@ -5,9 +5,16 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::ops::Range;
 use std::sync::LazyLock;
-use std::{ptr, slice};
+use std::{mem, ptr, slice};
 
+use super::MIB;
 use crate::header::WORD;
+
+pub(super) const HUGE_PAGE: usize = 2 * MIB;
+
+/// A space asks for huge pages past this size, where copying page tables starts to slow a fork.
+/// Below it, it refuses them: they would round up every worker's private memory.
+pub(super) const HUGE_FROM: usize = 256 * MIB;
 
 /// Fills freed memory under the verifier. It is no header, and as a pointer it faults.
 const POISON: usize = 0xDEAD_DEAD_DEAD_DEA8;
@@ -23,7 +30,20 @@ impl Mapping {
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // SAFETY: the kernel chooses the address, so nothing is replaced.
         let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
-        (start != libc::MAP_FAILED).then(|| Self(start as usize..start as usize + len))
+        let mapping =
+            (start != libc::MAP_FAILED).then(|| Self(start as usize..start as usize + len))?;
+        allow_huge_pages(mapping.range(), false);
+        Some(mapping)
+    }
+
+    /// A mapping that starts at a multiple of `align`. `len` must be whole pages.
+    pub(super) fn aligned(len: usize, align: usize) -> Option<Self> {
+        let mut mapping = Self::new(len + align.saturating_sub(page_size()))?;
+        let start = mapping.0.start.next_multiple_of(align);
+        let whole = mem::replace(&mut mapping.0, start..start + len);
+        let slack = [whole.start..start, start + len..whole.end];
+        slack.into_iter().filter(|range| !range.is_empty()).for_each(|range| drop(Self(range)));
+        Some(mapping)
     }
 
     pub(super) fn range(&self) -> Range<usize> {
@@ -36,6 +56,13 @@ impl Drop for Mapping {
         // SAFETY: the range is ours, and a space drops a mapping only with the objects in it.
         unsafe { libc::munmap(self.0.start as *mut _, self.0.len()) };
     }
+}
+
+/// Says whether the kernel may put huge pages in the page-aligned `range` from now on.
+pub(crate) fn allow_huge_pages(range: Range<usize>, allow: bool) {
+    let advice = if allow { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+    // SAFETY: this advice changes no contents. A kernel without huge pages refuses it.
+    unsafe { libc::madvise(range.start as *mut _, range.len(), advice) };
 }
 
 /// Gives the whole pages within `range` back to the kernel. They stay mapped.

@@ -110,6 +110,10 @@ impl Mature {
         small && large
     }
 
+    pub(crate) fn trim(&mut self) {
+        self.space.trim();
+    }
+
     pub(crate) fn surrender(&mut self, permanent: &mut Permanent) {
         self.space.surrender(permanent);
         self.lodgers = self.space.size();

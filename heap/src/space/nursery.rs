@@ -75,11 +75,15 @@ impl Nursery {
 
     /// Scans the remembered objects and guards them again. Returns the bytes scanned.
     pub(crate) fn scan_remembered(&mut self, tracer: &mut impl Tracer) -> usize {
-        let scan = |old: Object| {
+        let mut scanned = 0;
+        for (position, old) in self.remembered.iter().enumerate() {
+            // They lie all over the old space, so each is a cache miss.
+            self.remembered.get(position + 16).inspect(|ahead| ahead.prefetch());
             old.flag(Flags::GUARDED);
-            tracer.scan(old.slots())
-        };
-        self.remembered.drain(..).map(scan).sum()
+            scanned += tracer.scan(old.slots());
+        }
+        self.remembered.clear();
+        scanned
     }
 
     /// Starts again, once the survivors have left.

@@ -37,7 +37,7 @@ impl<const PREFIX: usize> Pinned<PREFIX> {
     }
 
     /// Frees an object of this space, to which nothing may point any more.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn free(&mut self, object: Object) {
         if PREFIX + object.header().size() > MAX_CELL {
             self.large.free(object);
@@ -49,17 +49,28 @@ impl<const PREFIX: usize> Pinned<PREFIX> {
     /// Returns empty pages to the kernel once they far outnumber those in use. Some are kept,
     /// since a fault costs more than filling the page does.
     #[inline]
-    pub(crate) fn trim(&mut self) {
+    pub(crate) fn shed(&mut self) {
         let keep = self.arenas.size().max(4 * MIB);
         if self.arenas.spare() > 2 * keep {
             self.arenas.trim(keep);
         }
     }
 
-    /// Keeps new objects out of the pages now in use, whose objects can still be freed.
-    pub(crate) fn seal(&mut self) {
-        self.arenas.seal(true);
-        self.large.seal();
+    /// Returns every empty page to the kernel.
+    pub(crate) fn trim(&mut self) {
+        self.arenas.trim(0);
+        self.large.trim();
+    }
+
+    /// Keeps new objects out of the pages now in use, whose objects can still be freed. If not
+    /// `sealing`, it invites them into every hole instead.
+    pub(crate) fn seal(&mut self, sealing: bool) {
+        if sealing {
+            self.arenas.seal(true);
+            self.large.seal();
+        } else {
+            self.arenas.unseal();
+        }
     }
 
     pub(crate) fn unseal(&mut self) {
@@ -85,8 +96,9 @@ impl<const PREFIX: usize> Space for Pinned<PREFIX> {
     }
 
     fn for_each_object(&self, visit: &mut dyn FnMut(Object)) {
-        self.arenas.for_each_object(visit);
+        // Holders tend to be larger than what they hold, and a search does less if they come first.
         self.large.for_each_object(visit);
+        self.arenas.for_each_object(visit);
     }
 
     fn pages(&self, ranges: &mut Vec<Range<usize>>) {

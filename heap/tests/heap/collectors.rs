@@ -29,8 +29,9 @@ fn moves<C: Collector>(heap: &mut Heap<C>, root: &Root, collections: &[Generatio
 #[test]
 fn marksweep_moves_nothing_and_reuses_what_it_frees() -> Outcome {
     let mut heap = Heap::<MarkSweep>::new();
-    let (dead, live) = (blob(&mut heap, 100)?, blob(&mut heap, 100)?);
-    let hole = address(&mut heap, &dead);
+    let live = blob(&mut heap, 100)?;
+    let dead = (0..50).map(|_| blob(&mut heap, 100)).collect::<Result<Vec<_>>>()?;
+    let hole = address(&mut heap, &dead[0]);
     drop(dead);
     assert_eq!(moves(&mut heap, &live, &[Old; 3]), [false; 3]);
     let places: HashSet<_> =

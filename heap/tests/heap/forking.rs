@@ -158,6 +158,17 @@ fn a_worker_leaves_inherited_finalizers_alone<C: Collector>() -> Outcome {
 }
 
 #[test]
+fn trimming_leaves_a_child_no_empty_pages_to_copy() -> Outcome {
+    let mut heap = Heap::<Refcount>::new();
+    drop(records(&mut heap, 10_000)?);
+    heap.collect(Generation::Old);
+    let kept = resident_pages(&heap.pages());
+    heap.trim();
+    assert!(resident_pages(&heap.pages()) < kept / 10, "of {kept}");
+    Ok(())
+}
+
+#[test]
 fn without_sealing_new_objects_copy_the_pages_whose_holes_they_fill() -> Outcome {
     for sealing in [true, false] {
         let mut heap = Heap::<Refcount>::new();

@@ -4,7 +4,7 @@ use coldfork_heap::Generation::{Middle, Old, Young};
 use coldfork_heap::collector::Phase;
 use coldfork_heap::{Heap, Thresholds, Value};
 
-use crate::matrix::{Journal, Outcome, containers, records};
+use crate::matrix::{Journal, Outcome, containers, heap_with, read_records, records};
 
 fn drop_a_cycle(heap: &mut Heap) -> Outcome {
     heap.mutate(|m| m.list(&[]).and_then(|cycle| cycle.push(m, cycle)))
@@ -64,6 +64,22 @@ fn survivors_move_up_one_generation() -> Outcome {
         heap.collect(collected);
         heap.mutate(|m| assert_eq!(m.objects(next), [root.get(m)]));
     }
+    Ok(())
+}
+
+#[test]
+fn a_generation_large_enough_to_be_sorted_is_collected_exactly() -> Outcome {
+    let mut heap: Heap = heap_with(|options| options.verify = true);
+    heap.disable();
+    let immortal = records(&mut heap, 100)?;
+    heap.set_sealing(false);
+    heap.freeze_immortal();
+    let all = records(&mut heap, 50_000)?;
+    (0..1000).try_for_each(|_| drop_a_cycle(&mut heap))?;
+    assert_eq!(heap.collect(Old).unreachable, Some(1000));
+    assert_eq!(containers(&mut heap), 100_001);
+    read_records(&mut heap, &immortal);
+    read_records(&mut heap, &all);
     Ok(())
 }
 

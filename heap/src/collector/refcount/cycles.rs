@@ -3,10 +3,13 @@
 //! What is left of a count, once the references from inside a set are subtracted, comes from
 //! outside it. An object with some left is reachable, and so is all that it leads to.
 
+use std::collections::VecDeque;
+
 use super::explain::{Log, Phase};
 use super::prefix::{Link, REFERENCE, Ring, count};
 use crate::header::Flags;
 use crate::object::Object;
+use crate::space::Space;
 
 /// The flags of the members of an unreachable ring.
 pub(super) const CONDEMNED: Flags = Flags::SUSPECT.union(Flags::TENTATIVE);
@@ -16,6 +19,17 @@ pub(super) struct Partition {
     pub(super) reachable: usize,
     pub(super) unreachable: usize,
     pub(super) scanned: usize,
+}
+
+/// Links all mortal `containers` in the order in which they lie. Reused cells scatter a ring, and
+/// the three passes of a search would each miss the cache at every link.
+pub(super) fn sort_by_place(ring: &Ring, containers: &dyn Space) {
+    ring.clear();
+    containers.for_each_object(&mut |object| {
+        if !object.header().has(Flags::PERMANENT) {
+            ring.push(object);
+        }
+    });
 }
 
 /// Moves the members of `set` that nothing outside it leads to into the empty ring `unreachable`.
@@ -42,9 +56,12 @@ pub(super) fn partition(set: &Ring, unreachable: &Ring, log: &mut Log) -> Partit
     Partition { reachable, unreachable: members - reachable, scanned }
 }
 
-/// One pass, in which the set is its own work list. Returns how many containers stay.
+/// One pass over the set, and then over what came back from `unreachable`. Returns how many
+/// containers stay.
 fn move_unreachable(set: &Ring, unreachable: &Ring) -> usize {
     let mut reachable = 0;
+    // CPython appends these to the set. The order is the same, but a queue can be read ahead.
+    let mut returned = VecDeque::new();
     let mut last = set.head();
     while let Some(object) = set.after(last) {
         let link = Link::of(object);
@@ -52,23 +69,37 @@ fn move_unreachable(set: &Ring, unreachable: &Ring) -> usize {
             last.skip_next();
             unreachable.push(object);
             object.flag(Flags::TENTATIVE);
-            continue;
+        } else {
+            reachable += acquit(object, &mut returned);
+            last.join(link);
+            last = link;
         }
-        object.unflag(Flags::SUSPECT);
-        for_each_suspect(object, |suspect| {
-            if suspect.header().has(Flags::TENTATIVE) {
-                suspect.unflag(Flags::TENTATIVE);
-                Link::of(suspect).unlink();
-                set.push(suspect);
-            }
-            Link::of(suspect).set_gc_refs(REFERENCE);
-        });
-        reachable += usize::from(object.header().is_tracked());
-        last.join(link);
-        last = link;
     }
     last.join(set.head());
+
+    while let Some(object) = returned.pop_front() {
+        returned.get(16).inspect(|ahead| ahead.prefetch());
+        Link::of(object).unlink();
+        set.push(object);
+        reachable += acquit(object, &mut returned);
+    }
     reachable
+}
+
+/// Records that `object` is reachable, and so all that it holds. Returns 1 for a container that
+/// a program can see, and 0 for a buffer.
+#[inline]
+fn acquit(object: Object, returned: &mut VecDeque<Object>) -> usize {
+    object.unflag(Flags::SUSPECT);
+    for_each_suspect(object, |suspect| {
+        if suspect.header().has(Flags::TENTATIVE) {
+            suspect.unflag(CONDEMNED);
+            returned.push_back(suspect);
+        } else {
+            Link::of(suspect).set_gc_refs(REFERENCE);
+        }
+    });
+    usize::from(object.header().is_tracked())
 }
 
 #[inline]

@@ -9,7 +9,7 @@ mod weaks;
 
 use std::mem;
 
-use cycles::{CONDEMNED, partition};
+use cycles::{CONDEMNED, partition, sort_by_place};
 use explain::Log;
 pub use explain::{Phase, Snapshot, Tally};
 use prefix::{CONTAINER_PREFIX, Claim, HELD, LEAF_PREFIX, Link, REFERENCE, Ring, count, set_count};
@@ -22,9 +22,13 @@ use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
 use crate::root::Root;
-use crate::space::{Permanent, Pinned, Space};
+use crate::space::{MIB, Permanent, Pinned, Space};
 use crate::stats::Generation;
 use crate::word::Word;
+
+/// A full collection of more bytes of containers than this, which no longer fit in a core's cache,
+/// sorts them first.
+const SORT_FROM: usize = 4 * MIB;
 
 /// CPython's scheme, and the default. An object dies when its count reaches zero, and containers
 /// are searched for dead cycles in three generations.
@@ -69,13 +73,6 @@ impl Refcount {
         true
     }
 
-    #[inline]
-    fn free_container(&mut self, object: Object) {
-        let young = &mut self.schedule.counts[0];
-        *young = young.saturating_sub(usize::from(object.header().is_tracked()));
-        self.containers.free(object);
-    }
-
     /// Frees the unreachable ring. Nothing outside it points in, so its own counts do not matter.
     fn free_cycles(&mut self, anchors: &mut Anchors) {
         for object in self.unreachable.iter() {
@@ -87,10 +84,9 @@ impl Refcount {
                 drop_reference(referent, &mut self.claims);
             }
         }
-        let mut next = self.unreachable.after(self.unreachable.head());
-        while let Some(object) = next {
-            next = self.unreachable.after(Link::of(object));
-            self.free_container(object);
+        for object in self.unreachable.iter() {
+            self.schedule.freed(object.header());
+            self.containers.free(object);
         }
         self.unreachable.clear();
     }
@@ -207,16 +203,19 @@ impl Plan for Refcount {
                 self.weaks.bury(anchors, object, |_| true);
             }
             if header.is_container() {
-                // Backwards, so that the first slot's object comes off the stack first.
-                object.slots().rev().for_each(|slot| self.release(slot.get()));
+                // Backwards, so that they come off the stack as a recursive free would meet them.
+                for referent in object.slots().rev().filter_map(|slot| slot.get().mortal()) {
+                    self.claims.push(Claim::new(referent, REFERENCE));
+                }
                 Link::of(object).unlink();
-                self.free_container(object);
+                self.schedule.freed(header);
+                self.containers.free(object);
             } else {
                 self.leaves.free(object);
             }
         }
-        self.containers.trim();
-        self.leaves.trim();
+        self.containers.shed();
+        self.leaves.shed();
     }
 
     fn is_automatic(&self) -> bool {
@@ -232,6 +231,12 @@ impl Plan for Refcount {
         let (younger, rest) = self.generations.split_at(generation as usize);
         let set = &rest[0];
         younger.iter().for_each(|ring| set.append(ring));
+        if generation == Generation::Old
+            && self.frozen.is_empty()
+            && self.containers.size() > SORT_FROM
+        {
+            sort_by_place(set, &self.containers);
+        }
         let found = partition(set, &self.unreachable, &mut self.log);
         if let Some(older) = rest.get(1) {
             older.append(set);
@@ -275,6 +280,12 @@ impl Plan for Refcount {
         resurrected
     }
 
+    fn trim(&mut self) {
+        self.containers.trim();
+        self.leaves.trim();
+        self.claims.shrink_to_fit();
+    }
+
     fn surrender(&mut self, permanent: &mut Permanent) {
         self.containers.surrender(permanent);
         self.leaves.surrender(permanent);
@@ -288,10 +299,8 @@ impl Plan for Refcount {
         self.generations.iter().for_each(|ring| self.frozen.append(ring));
         self.claims.shrink_to_fit();
         self.schedule.frozen();
-        if sealing {
-            self.containers.seal();
-            self.leaves.seal();
-        }
+        self.containers.seal(sealing);
+        self.leaves.seal(sealing);
         true
     }
 

@@ -1,5 +1,6 @@
 //! When to look for cycles, and in which generation.
 
+use crate::header::Header;
 use crate::options::Thresholds;
 use crate::stats::Generation::{self, Middle, Old, Young};
 
@@ -36,6 +37,11 @@ impl Schedule {
         } else {
             Some(Young)
         }
+    }
+
+    #[inline]
+    pub(super) fn freed(&mut self, header: Header) {
+        self.counts[0] = self.counts[0].saturating_sub(usize::from(header.is_tracked()));
     }
 
     pub(super) fn collected(&mut self, generation: Generation, survivors: usize) {
