@@ -3,7 +3,8 @@
 //! Its answers are those of `bench/catalog/catalog.py`, byte for byte. A [`source`] is a file or
 //! the [`generator`]'s output, which the [`reader`] parses and [`load`] turns into [`records`]. A
 //! request is [`route`]d to the [`store`], which may [`walk`] the links, and [`render`]s what it
-//! finds. Only those last steps touch the heap, so only they are compiled once for each collector.
+//! finds, after a [`prefetch`]. What touches the heap is compiled once for each collector, and the
+//! rest only once.
 
 mod generator;
 mod json;

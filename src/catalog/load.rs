@@ -14,6 +14,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::reader::{Fields, Key, Reader, Record, Tape, Token};
 use super::records::Roots;
+use super::route;
 
 /// About how many words one scope fills or visits. Its exit is the collector's only chance to run.
 const SCOPE_WORDS: usize = 8192;
@@ -22,18 +23,31 @@ const SCOPE_WORDS: usize = 8192;
 const SHARED_NAMES: usize = 4096;
 const RECENT_NAMES: usize = 128;
 
+/// The longest id that the log shows.
+const EXAMPLE_BYTES: usize = 200;
+
 #[derive(Default)]
 pub(super) struct Totals {
     records: u64,
     links: u64,
     dropped_links: u64,
+    /// The path of the first record, for the user to try.
+    example: Option<String>,
 }
 
 impl Totals {
     pub(super) fn log(&self, heap_bytes: usize, time: Duration) {
-        let Self { records, links, dropped_links } = *self;
+        let Self { records, links, dropped_links, ref example } = *self;
         let (links, seconds) = (links - dropped_links, time.as_millis() as f64 / 1000.0);
-        tracing::info!(records, links, dropped_links, heap_bytes, seconds, "catalog loaded");
+        tracing::info!(
+            records,
+            links,
+            dropped_links,
+            heap_bytes,
+            seconds,
+            example,
+            "catalog loaded"
+        );
     }
 }
 
@@ -111,6 +125,9 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
                 return Err(record.repeated());
             }
             self.totals.records += 1;
+            if let (None, Key::Text(id)) = (&self.totals.example, &record.key) {
+                self.totals.example = (id.len() <= EXAMPLE_BYTES).then(|| route::path_of(id));
+            }
             words += record.tape.words();
         }
         Ok(true)
@@ -262,16 +279,16 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
             };
             let mut kept = 0;
             for position in 0..links.len() {
-                let mut link = links.get(m, position).unwrap_or_default();
-                if let Some(ticket) = ticket_of(link) {
-                    link = self.redeem(ticket);
-                    if link.as_dict().is_none() {
-                        self.index.remove(m, link);
-                        self.totals.dropped_links += 1;
-                        continue;
-                    }
+                let link = links.get(m, position).unwrap_or_default();
+                let target = ticket_of(link).map_or(link, |ticket| self.redeem(ticket));
+                if target != link && target.as_dict().is_none() {
+                    self.index.remove(m, target);
+                    self.totals.dropped_links += 1;
+                    continue;
                 }
-                links.set(m, kept, link)?;
+                if (target, kept) != (link, position) {
+                    links.set(m, kept, target)?;
+                }
                 kept += 1;
             }
             words += links.len();

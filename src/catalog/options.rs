@@ -9,6 +9,11 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use coldfork_heap::{self as heap, CollectorKind, OptionsError, Thresholds};
 
 use super::Source;
+use crate::Mode;
+
+/// A freeze leaves the old generation small, so collecting it sooner costs little. Otherwise the
+/// garbage that waits there is most of a worker's private memory.
+const AFTER_A_FREEZE: Thresholds = Thresholds([700, 10, 2]);
 
 /// All of the catalog's flags.
 #[derive(Clone, Debug, clap::Args)]
@@ -40,7 +45,8 @@ impl Options {
 #[group(id = "tuning")]
 #[command(about = None, long_about = None, next_help_heading = "Collector")]
 pub(crate) struct Tuning {
-    /// refcount: when each generation is collected, as gc.set_threshold [default: 700,10,10]
+    /// refcount: when each generation is collected, as gc.set_threshold [default: 700,10,10, and
+    /// after a freeze 700,10,2]
     #[arg(long, value_name = "N,N,N")]
     threshold: Option<Thresholds>,
 
@@ -93,9 +99,11 @@ impl Tuning {
         suitable.map(|setting| setting.flag).chain([seal]).map(OsString::from).collect()
     }
 
-    pub(super) fn heap_options(&self) -> heap::Options {
+    pub(super) fn heap_options(&self, collector: CollectorKind, mode: Mode) -> heap::Options {
+        let freezes = matches!(mode, Mode::Frozen | Mode::Immortal);
+        let sooner = (freezes && collector == CollectorKind::Refcount).then_some(AFTER_A_FREEZE);
         let mut options = heap::Options::default();
-        options.thresholds = self.threshold;
+        options.thresholds = self.threshold.or(sooner);
         options.heap_limit = self.heap_limit;
         options.nursery_size = self.nursery_size;
         options.growth_factor = self.growth_factor;

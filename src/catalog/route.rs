@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 const DEPTH: Parameter = Parameter { name: "depth", default: 2, most: 8 };
 const LIMIT: Parameter = Parameter { name: "limit", default: 20, most: 1000 };
@@ -27,6 +27,12 @@ impl<'a> Route<'a> {
             _ => Self::Unknown,
         }
     }
+}
+
+/// The path that leads to the record with this id.
+pub(super) fn path_of(id: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    format!("/records/{}", utf8_percent_encode(id, RESERVED))
 }
 
 /// How far a walk goes.
@@ -83,5 +89,6 @@ mod tests {
         assert_eq!(Route::of("/records/a%2Frelated"), Route::Record("a/related".into()));
         assert_eq!(Route::of("/records/a%2Fb+c/related"), Route::Related("a/b+c".into()));
         assert_eq!(Route::of("/records/a/b"), Route::Unknown);
+        assert_eq!(Route::of(&path_of("é/%41 ?#")), Route::Record("é/%41 ?#".into()));
     }
 }

@@ -2,14 +2,14 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::generator::Generator;
-use super::reader::{Fields, Key, Reader, Record};
+use super::reader::{Fields, Key, Reader};
 
 /// About 100 MiB of heap under `refcount`.
 const DEFAULT_RECORDS: usize = 150_000;
@@ -74,34 +74,16 @@ impl Source {
 
     /// The ids that a URL can name, in file order and not percent-encoded. It builds no heap.
     pub(crate) fn ids(&self) -> Result<Vec<String>> {
-        let mut ids = Vec::new();
-        self.for_each(|record| {
-            if let Key::Text(id) = record.key {
-                ids.push(id.into_owned());
+        let read = || {
+            let (mut reader, mut ids) = (self.open()?, Vec::new());
+            while let Some(record) = reader.next_record()? {
+                if let Key::Text(id) = record.key {
+                    ids.push(id.into_owned());
+                }
             }
-            Ok(())
-        })?;
-        Ok(ids)
-    }
-
-    /// Writes the records as JSON Lines, the one form that the reference reads.
-    pub(crate) fn write_json_lines(&self, out: impl Write) -> Result<()> {
-        let (mut out, mut line) = (BufWriter::new(out), Vec::new());
-        self.for_each(|record| {
-            line.clear();
-            record.tape.write(0, &mut line);
-            line.push(b'\n');
-            Ok(out.write_all(&line)?)
-        })?;
-        Ok(out.flush()?)
-    }
-
-    fn for_each(&self, mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
-        let mut reader = self.open().with_context(|| self.failure())?;
-        while let Some(record) = reader.next_record().with_context(|| self.failure())? {
-            visit(record)?;
-        }
-        Ok(())
+            anyhow::Ok(ids)
+        };
+        read().with_context(|| self.failure())
     }
 
     pub(super) fn open(&self) -> Result<Reader> {

@@ -42,7 +42,7 @@ impl CollectorVisitor for Plan<'_> {
     fn visit<C: Collector>(self) -> Self::Output {
         let Options { source, tuning, .. } = self.options;
         let start = Instant::now();
-        let mut heap = Heap::<C>::with_options(&tuning.heap_options())?;
+        let mut heap = Heap::<C>::with_options(&tuning.heap_options(C::KIND, self.mode))?;
         heap.set_sealing(tuning.seal);
         if self.mode != Mode::Enabled {
             heap.disable();

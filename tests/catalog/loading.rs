@@ -34,6 +34,7 @@ fn the_log_counts_records_and_dropped_links() {
     assert_eq!([&loaded["records"], &loaded["links"], &loaded["dropped_links"]], [2, 2, 3]);
     assert!(loaded["heap_bytes"].as_u64() > Some(0) && loaded["seconds"].is_number());
     assert_eq!(server.get("/records/1").text(), r#"{"sku":1,"see":["2"]}"#);
+    assert_eq!(loaded["example"], "/records/1");
     assert_eq!(server.get("/records/3").status, 404);
 }
 

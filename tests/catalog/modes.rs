@@ -33,6 +33,22 @@ fn walking_every_record_copies_heap_pages_only_where_counts_are_written() {
 }
 
 #[test]
+fn a_read_only_pass_copies_pages_in_frozen_and_none_in_immortal() {
+    // A lookup allocates nothing in the heap, and stores nothing.
+    let [frozen, immortal] = ["frozen", "immortal"].map(|mode| {
+        let server = serve(2000, &["--mode", mode]);
+        let mut client = server.connect();
+        for number in 0..2000 {
+            assert_eq!(client.get(&format!("/records/item-{number}")).unwrap().status, 200);
+        }
+        assert_eq!(server.of_workers("collections"), [0]);
+        let heap = server.wait_for("catalog loaded")["heap_bytes"].as_u64().unwrap();
+        heap_copied(&server) as f64 / heap as f64
+    });
+    assert!(frozen > 0.8 && immortal == 0.0, "{frozen} and {immortal} of the heap");
+}
+
+#[test]
 fn on_a_hot_tenth_a_full_collection_copies_what_freezing_leaves_shared() {
     let [enabled, frozen] = ["enabled", "frozen"].map(|mode| {
         let server = serve(20_000, &["--mode", mode]);

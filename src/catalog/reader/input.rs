@@ -109,8 +109,20 @@ impl<'a> Input<'a> {
     }
 
     /// The next byte after any JSON whitespace.
-    #[inline]
+    #[inline(always)]
     pub(super) fn peek(&mut self) -> Result<Option<u8>> {
+        match self.window[self.at..self.end] {
+            [next @ b'!'..=b'~', ..] => Ok(Some(next)),
+            // As Python's `json.dumps` leaves after each comma and colon.
+            [b' ', next @ b'!'..=b'~', ..] => {
+                self.advance(1);
+                Ok(Some(next))
+            }
+            _ => self.peek_past_blanks(),
+        }
+    }
+
+    fn peek_past_blanks(&mut self) -> Result<Option<u8>> {
         loop {
             match self.ahead(1)?.first().copied() {
                 Some(b' ' | b'\t') => self.advance(1),

@@ -145,9 +145,21 @@ impl<'a> Parser<'a> {
         if self.text.len() > start { Ok(()) } else { Err(self.input.expected("a digit")) }
     }
 
+    #[inline(always)]
     fn string(&mut self) -> Result<Token> {
         let start = self.text.len();
         self.input.advance(1);
+        match self.copy_run(json::plain_prefix)? {
+            Some(b'"') => {
+                self.input.advance(1);
+                Ok(Token::Str(self.span(start)))
+            }
+            _ => self.rest_of_string(start),
+        }
+    }
+
+    /// Goes on with a string that holds more than printable ASCII.
+    fn rest_of_string(&mut self, start: usize) -> Result<Token> {
         loop {
             match self.copy_run(json::plain_prefix)? {
                 Some(b'"') => break,

@@ -8,7 +8,8 @@ use flate2::write::GzEncoder;
 use serde_json::Value;
 
 use super::parser::Parser;
-use super::{Fields, Reader};
+use super::{Fields, Reader, Tape, Token};
+use crate::catalog::json;
 
 const A: &str = r#"{"id":"a","name":"Zoë 😀","links":[7]}"#;
 const B: &str = r#"{"parts":[{"id":1,"links":[]}],"id":7}"#;
@@ -30,6 +31,38 @@ impl Read for Trickle {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let len = self.1.usize(1..24).min(out.len());
         self.0.read(&mut out[..len])
+    }
+}
+
+impl Tape<'_> {
+    /// Appends the value at `at` as compact JSON, and returns the position after it.
+    fn write(self, at: usize, out: &mut Vec<u8>) -> usize {
+        match self.tokens[at] {
+            Token::Null => out.extend(b"null"),
+            Token::Bool(truth) => out.extend(if truth { "true" } else { "false" }.as_bytes()),
+            Token::Str(span) => json::write_str(out, self.text(span)),
+            Token::Int(span) | Token::Float(span) | Token::Escaped(span) => {
+                out.extend(self.text(span).as_bytes());
+            }
+            Token::Array(items) => return self.write_contents(at + 1, items, b"[,,]", out),
+            Token::Object(members) => {
+                return self.write_contents(at + 1, 2 * members, b"{,:}", out);
+            }
+        }
+        at + 1
+    }
+
+    fn write_contents(self, mut at: usize, len: u32, marks: &[u8; 4], out: &mut Vec<u8>) -> usize {
+        let [open, before_even, before_odd, close] = *marks;
+        out.push(open);
+        for index in 0..len {
+            if index > 0 {
+                out.push(if index % 2 == 0 { before_even } else { before_odd });
+            }
+            at = self.write(at, out);
+        }
+        out.push(close);
+        at
     }
 }
 
