@@ -56,6 +56,7 @@ impl CollectorVisitor for Plan<'_> {
             Mode::Frozen => heap.freeze(),
             Mode::Immortal => heap.freeze_immortal(),
         }
+        heap.trim();
         totals.log(heap.size(), start.elapsed());
         Ok(Box::new(HeapStore { roots, walker: None, heap, mode: self.mode }))
     }
