@@ -1,6 +1,6 @@
 //! Each limit gives its status, counts in the metrics, and leaves the worker serving.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
 
 use crate::harness::{LISTEN, Server, eventually};
@@ -137,6 +137,15 @@ fn a_client_that_stops_reading_is_dropped() {
     clients[1].send_get("/large").unwrap();
     eventually("both time out", || (refusals(&server, "write_timeout") == 2).then_some(()));
     eventually("both are closed", || (server.of_workers("connections") == [0]).then_some(()));
+}
+
+#[test]
+fn a_client_that_keeps_up_may_read_for_longer_than_the_write_timeout() {
+    let server = trial::start(&["-w", "1", "--write-timeout", "1s"]);
+    let mut client = server.connect();
+    client.send_get("/laboured").unwrap();
+    let wanted = 1000 * (16 << 10);
+    assert_eq!(io::copy(&mut client.socket().take(wanted), &mut io::sink()).unwrap(), wanted);
 }
 
 #[test]

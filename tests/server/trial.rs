@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::process::Command;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use clap::Parser;
@@ -140,7 +141,8 @@ impl App for Trial {
             "/forks" => self.forks.to_string(),
             "/random" => format!("{} {}", self.seed, fastrand::u64(..)),
             "/peer" => format!("{:?}", peer.remote.map(|address| address.ip())),
-            "/endless" => return Response::new(Body::stream(Endless)),
+            "/endless" => return Response::new(Body::stream(Endless(Duration::ZERO))),
+            "/laboured" => return Response::new(Body::stream(Endless(Duration::from_millis(2)))),
             "/large" => "x".repeat(8 << 20),
             "/length" => {
                 let mut length = 0;
@@ -198,7 +200,8 @@ impl Drop for Trial {
     }
 }
 
-struct Endless;
+/// Never pending, though each piece takes this long to make.
+struct Endless(Duration);
 
 impl http_body::Body for Endless {
     type Data = Bytes;
@@ -208,6 +211,7 @@ impl http_body::Body for Endless {
         self: Pin<&mut Self>,
         _: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, AppError>>> {
+        std::thread::sleep(self.0);
         Poll::Ready(Some(Ok(Frame::data(Bytes::from_static(&[b'x'; 16 << 10])))))
     }
 }

@@ -18,6 +18,8 @@ pub(crate) struct Activity {
     open: Cell<u32>,
     /// Those of them that are waiting for the app, not for the client.
     with_app: Cell<u32>,
+    /// Under HTTP/2 a response can wait for the client with the socket still writable.
+    has_flow_control: Cell<bool>,
 }
 
 impl Activity {
@@ -28,7 +30,13 @@ impl Activity {
             last_progress: Cell::new(now),
             open: Cell::new(0),
             with_app: Cell::new(0),
+            has_flow_control: Cell::new(false),
         }
+    }
+
+    pub(crate) fn switched_to_http2(&self) {
+        self.head_ended();
+        self.has_flow_control.set(true);
     }
 
     pub(crate) fn is_between_requests(&self) -> bool {
@@ -61,7 +69,9 @@ impl Activity {
 
     pub(crate) fn app_ended(&self) {
         self.with_app.update(|count| count - 1);
-        self.progressed();
+        if self.has_flow_control.get() {
+            self.progressed();
+        }
     }
 
     pub(crate) fn progressed(&self) {
@@ -75,7 +85,8 @@ impl Activity {
     }
 
     pub(crate) fn wrote(&self) {
-        if self.blocked_since.take().is_some() {
+        // HTTP/2 sends a response, as its window allows, long after the request has ended.
+        if self.blocked_since.take().is_some() || self.has_flow_control.get() {
             self.progressed();
         }
     }
@@ -105,8 +116,8 @@ impl Activity {
         } else if self.with_app.get() > 0 {
             None
         } else if self.open.get() > 0 {
-            // HTTP/2's flow control holds a response back with the socket still writable.
-            Some((self.last_progress.get(), limits.write_timeout, Refusal::WriteTimeout))
+            let wait = (self.last_progress.get(), limits.write_timeout, Refusal::WriteTimeout);
+            self.has_flow_control.get().then_some(wait)
         } else if let Some(since) = self.head_since.get() {
             Some((since, limits.header_timeout, Refusal::HeaderTimeout))
         } else {

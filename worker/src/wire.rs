@@ -68,7 +68,7 @@ impl<'c> Wire<'c> {
     }
 
     pub(crate) fn switch_to_http2(&mut self, already_read: Bytes) {
-        self.connection.activity.head_ended();
+        self.connection.activity.switched_to_http2();
         self.protocol = Protocol::Http2(already_read);
     }
 
@@ -113,10 +113,6 @@ impl<'c> Wire<'c> {
             activity.write_blocked();
         } else {
             activity.wrote();
-            // HTTP/2 sends a response, as its window allows, long after the request has ended.
-            if let Protocol::Http2(_) = self.protocol {
-                activity.progressed();
-            }
         }
         written
     }
