@@ -51,6 +51,10 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("coldfork-heap needs 64-bit Linux");
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/heap.md")]
+struct Manual;
+
 mod anchors;
 mod census;
 pub mod collector;

@@ -9,7 +9,7 @@ use crate::sys::cpu_time;
 use crate::workloads::{self, Runtime};
 use crate::{arena, measurement, medians, print_header, print_row};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 3;
 const WORKLOADS: [&str; 3] = ["trees", "cycles", "mutation"];
 
 /// Each peer's name, the variable that gives its path, and its path on Debian.
