@@ -23,6 +23,7 @@ pub(crate) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
         [0xff, 0xfe, 0, 0] | [1..=0xff, 0, 0, 0] => (4, false),
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => (2, true),
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => (2, false),
+        [0x1f, 0x8b, ..] => return packed("gzip twice over", "gzip -d"),
         [0x28, 0xb5, 0x2f, 0xfd] => return packed("zstd", "zstd -d"),
         [0xfd, b'7', b'z', b'X'] => return packed("xz", "xz -d"),
         [b'B', b'Z', b'h', _] => return packed("bzip2", "bzip2 -d"),
@@ -33,9 +34,7 @@ pub(crate) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
 }
 
 fn packed<T>(format: &str, command: &str) -> Result<T> {
-    bail!(
-        "the file is packed with {format}\nhelp: unpack it with `{command}`; gzip may stay packed"
-    )
+    bail!("the file is packed with {format}\nhelp: unpack it with `{command}`")
 }
 
 /// The first four bytes, and a reader that starts with them again.

@@ -212,6 +212,9 @@ impl<'a> Input<'a> {
         };
         let help = match found {
             '\'' | '‘' | '’' | '“' | '”' => "JSON strings take straight double quotes",
+            ',' if self.record.is_some_and(|(_, start)| start == self.offset()) => {
+                "put one comma between records in an array, and none between those outside one"
+            }
             '/' | '#' => "JSON has no comments",
             ']' | '}' => "JSON allows no comma before a closing bracket, and brackets must match",
             _ => "the file must be JSON: one object after another, or an array of them",

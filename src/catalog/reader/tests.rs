@@ -139,7 +139,7 @@ fn values_that_only_python_reads_are_kept() {
 
 #[test]
 fn an_error_gives_the_line_the_cause_and_help() {
-    let cases: [(&[u8], &str); 22] = [
+    let cases: [(&[u8], &str); 23] = [
         (b"{\"id\":1}\r\n\r\n{\"id\":2,}", "line 3, column 9: expected a name in double quotes"),
         (b"{\"id\":1\r{\"id\":2}", "line 2: expected ',' or '}', found '{' (the record"),
         ("\u{feff}{\"é\":'x'}".as_bytes(), "line 1, column 6: expected a value, found '\\''"),
@@ -166,6 +166,7 @@ fn an_error_gives_the_line_the_cause_and_help() {
         (b"{\"a\":{\"id\":1},\"b\":{\"id\":2}}", "jq -c '.[]'"),
         (b"{\"page\":1,\"rows\":[{\"id\":1}]}{\"page\":2,\"rows\":[]}", "jq -c '.rows[]'"),
         (b"\x1f\x8b\x08", "the gzip data is cut short"),
+        (b"{\"id\":1},\n{\"id\":2}", "none between those outside"),
         (b" \n", "there are no records"),
         (b"\x28\xb5\x2f\xfd", "packed with zstd"),
     ];
