@@ -10,7 +10,8 @@ const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/bench/catalog");
 
 /// Calls the app for each target on stdin, as a WSGI server would.
 const DRIVER: &str = r#"
-import sys, urllib.parse, catalog
+import gc, sys, urllib.parse, catalog
+gc.freeze()
 for target in sys.stdin:
     path, _, query = target.rstrip("\n").partition("?")
     environ = {"PATH_INFO": urllib.parse.unquote(path, "latin-1"), "QUERY_STRING": query}
@@ -52,8 +53,12 @@ impl Reference {
     /// Asks all of it over one connection, and so of one worker.
     pub(crate) fn check(&self, server: &Server, what: &str) {
         let mut client = server.connect();
+        let mut unsent = self.targets.iter();
+        // With some requests always on their way, the two sides seldom wait for each other.
+        unsent.by_ref().take(16).for_each(|target| client.send_get(target).unwrap());
         for (target, answer) in self.targets.iter().zip(self.answers.lines()) {
-            let reply = client.get(target).unwrap();
+            let reply = client.reply().unwrap();
+            unsent.next().into_iter().for_each(|target| client.send_get(target).unwrap());
             assert_eq!(format!("{} {}", reply.status, reply.text()), answer, "{target} in {what}");
             assert_eq!(reply.header("content-type"), Some("application/json"));
         }
