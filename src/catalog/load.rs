@@ -59,6 +59,10 @@ pub(super) fn records<C: Collector>(
     let mut load = heap.mutate(|m| Load::new(m, reader.fields()))?;
     while heap.mutate(|m| load.builder(m).read_some(&mut reader))? {}
     while heap.mutate(|m| load.builder(m).link_some())? {}
+    // What only the load needed dies at a safepoint. Left to the workers' first, it would have
+    // each of them write the count of every record that was awaited.
+    drop((load.names, load.awaited, load.unlinked));
+    heap.mutate(|_| ());
     Ok((load.roots, load.totals))
 }
 

@@ -1,7 +1,7 @@
 //! What each mode does to the heap's pages.
 
-use crate::collectors;
 use crate::harness::Server;
+use crate::{MODES, collectors};
 
 /// One worker over a generated catalog.
 fn serve(records: usize, args: &[&str]) -> Server {
@@ -29,6 +29,15 @@ fn walking_every_record_copies_heap_pages_only_where_counts_are_written() {
             let writes_counts = (gc, mode) == ("refcount", "frozen");
             assert_eq!(heap_copied(&server) > 0, writes_counts, "{gc}, {mode}");
         }
+    }
+}
+
+#[test]
+fn the_load_leaves_a_worker_nothing_to_free() {
+    for mode in MODES {
+        let server = serve(5000, &["--mode", mode]);
+        assert_eq!(server.get("/healthz").status, 200);
+        assert!(heap_copied(&server) <= 32 << 10, "{mode}: {}", heap_copied(&server));
     }
 }
 
