@@ -9,6 +9,12 @@ use clap::Command;
 use super::{Given, is_repeatable, look_up};
 
 const PREFIX: &str = "COLDFORK_";
+/// Each with its setting, and what goes before its value.
+const CUSTOMARY: [(&str, &str, &str); 3] = [
+    ("WEB_CONCURRENCY", "workers", ""),
+    ("PORT", "bind", ":"),
+    ("FORWARDED_ALLOW_IPS", "forwarded-allow-ips", ""),
+];
 
 /// `COLDFORK_*`. An empty one is not set, and a repeatable one is a list with commas.
 pub(super) fn own(command: &Command) -> anyhow::Result<Vec<Given<'_>>> {
@@ -46,5 +52,5 @@ pub(super) fn customary(command: &Command) -> Vec<Given<'_>> {
             place: variable.into(),
         })
     };
-    [("WEB_CONCURRENCY", "workers", ""), ("PORT", "bind", ":")].iter().filter_map(given).collect()
+    CUSTOMARY.iter().filter_map(given).collect()
 }

@@ -33,7 +33,8 @@ pub fn isolated(mut command: Command) -> Command {
     for name in inherited.filter(|name| name.starts_with("COLDFORK_")) {
         command.env_remove(name);
     }
-    command.env_remove("PORT").env_remove("WEB_CONCURRENCY").stdin(Stdio::null());
+    command.env_remove("PORT").env_remove("WEB_CONCURRENCY").env_remove("FORWARDED_ALLOW_IPS");
+    command.stdin(Stdio::null());
     command
 }
 

@@ -89,6 +89,7 @@ fn an_error_names_the_place_and_the_fix() {
         (&"#".repeat(2 << 20), ("", ""), &["larger than 1 MiB"]),
         ("", ("COLDFORK_WORKRES", "2"), &["did you mean COLDFORK_WORKERS?"]),
         ("", ("COLDFORK_BIND", "a:b"), &["COLDFORK_BIND", "is no port"]),
+        ("", ("FORWARDED_ALLOW_IPS", "::1,all"), &["FORWARDED_ALLOW_IPS", "all"]),
         ("", ("WEB_CONCURRENCY", "many"), &["WEB_CONCURRENCY", "many"]),
     ] {
         let variables = if variable.0.is_empty() { &[][..] } else { &[variable] };
