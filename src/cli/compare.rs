@@ -217,7 +217,7 @@ impl Args {
             bail!("{flag} is for the demo catalog, not for {app}\nhelp: leave it out");
         }
         let mut flags = config::forwarded::<wsgi::Options>(matches);
-        flags.extend(["--".into(), app.into()]);
+        flags.push(app.into());
         Ok(Subject {
             description: app.into(),
             workload: Workload::paths(&self.path, self.requests_or(APP_REQUESTS_PER_WORKER))?,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use coldfork_bench::{Comparison, OpenError, Terminal};
-use coldfork_probe::units;
+use coldfork_probe::{Saved, units};
 
 use crate::catalog;
 
@@ -41,6 +41,12 @@ pub(super) fn run(Args { saved, csv, html }: Args) -> Result<()> {
     let outputs = Outputs::check(&wanted, Some(&saved))?;
     let failure = || format!("cannot open {}", saved.display());
     let json = read(&saved).with_context(failure)?;
+    if let Some(saved) = Saved::from_json(&json).with_context(failure)? {
+        return outputs.write(&saved.to_text(terminal().width), |flag| match flag {
+            "--csv" => saved.to_csv(),
+            _ => saved.to_html(),
+        });
+    }
     let comparison = Comparison::from_json(&json).map_err(|error| match error {
         OpenError::Json(error) => anyhow!("{error}\n{HELP}"),
         other => other.into(),

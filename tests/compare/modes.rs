@@ -137,3 +137,18 @@ fn repeats_alternate_over_a_file_with_awkward_ids() {
     let expected = ["frozen", "immortal"].map(|mode| vec![mode, "refcount", "1", "30", "0"]);
     assert_eq!(rows as Vec<Vec<_>>, [expected.clone(), expected].concat());
 }
+
+#[test]
+fn a_profile_gives_each_modes_top_copiers() {
+    let flags = "--records 6000 --hot 1% -w 1 --requests 3000 --threshold 700,1,1 --profile";
+    let comparison = saved(&format!("{flags} --modes enabled,immortal"));
+    let [enabled, immortal] = runs(&comparison) else { panic!("two modes were asked for") };
+    let Some(copies) = enabled["profile"]["cow"].as_u64() else {
+        assert!(comparison["notes"].to_string().contains("There is no profile"));
+        return eprintln!("SKIPPED: perf events are denied");
+    };
+    assert!(total(enabled, "full_collections") > 0);
+    assert!(copies > 3 * immortal["profile"]["cow"].as_u64().unwrap(), "{copies}");
+    let leader = &enabled["profile"]["functions"][0];
+    assert!(leader["cow"].as_u64().unwrap() > copies / 3, "{leader}");
+}

@@ -120,3 +120,12 @@ fn other_files_are_refused_with_the_cause() {
         assert!(error.contains(cause), "{cause}: {error}");
     }
 }
+
+#[test]
+fn a_saved_inspection_opens_too() {
+    let pid = std::process::id().to_string();
+    let saved = printed(harness::coldfork().args(["inspect", &pid, "--json", "-"]));
+    assert!(report(&saved, &[], printed).contains(&pid));
+    assert!(report(&saved, &["--csv", "-"], printed).contains(&pid));
+    assert!(report(&saved, &["--html", "-"], printed).starts_with("<!doctype html>"));
+}

@@ -15,7 +15,9 @@ from ..tools import BenchError, Tools, output
 
 RECORDS = 150_000
 LARGE_HEAP_MIB = 4096
-REQUESTS_PER_WORKER = 25_000
+REQUESTS = 100_000
+# By then a worker has filled its cache of walks, and collected the old generation.
+STEADY_REQUESTS = 5_000
 HUGE_PAGE_ROUNDS = 3
 
 
@@ -57,8 +59,7 @@ class Run:
 
 
 def _compare(coldfork: Path, modes: str, records: int, workers: int) -> list[Run]:
-    # Enough for each worker to fill its cache of walks, and for every hot record to be requested.
-    requests = max(min(workers, 16) * REQUESTS_PER_WORKER, records // 5)
+    requests = max(REQUESTS, workers * STEADY_REQUESTS)
     flags = [f"--modes={modes}", f"--records={records}", f"--workers={workers}", f"--requests={requests}"]
     saved = json.loads(output(coldfork, "compare", *flags, "--json=-"))
     return [Run(records, run) for run in saved["runs"]]
@@ -75,10 +76,10 @@ def growth(tools: Tools) -> Measure:
         tenfold, tenfold_frozen = _compare(coldfork, "immortal,frozen", 10 * RECORDS, 4)
         records = math.ceil(tenfold.records * LARGE_HEAP_MIB / tenfold.size("heap_bytes") / 1e5) * 100_000
         [large] = _compare(coldfork, "immortal", records, 4)
-        crowd, crowd_frozen = _compare(coldfork, "immortal,frozen", RECORDS, 64)
+        [crowd] = _compare(coldfork, "immortal", RECORDS, 64)
         header = ["mode", "records", "workers", "heap MiB", "load s", "fork ms", "page tables MiB"]
         header += ["private MiB", "mean pause µs", "total PSS MiB"]
-        runs = [small, tenfold, large, crowd, small_frozen, tenfold_frozen, crowd_frozen]
+        runs = [small, tenfold, large, crowd, small_frozen, tenfold_frozen]
         table("Growth: a generated catalog, a tenth of it requested", header, map(Run.row, runs))
 
         def per_record(field: str) -> float:

@@ -3,18 +3,19 @@
 use std::process::Command;
 use std::rc::Rc;
 
-use coldfork_probe::{Inheritance, Memory};
+use coldfork_probe::{Inheritance, Memory, Profile, Profiler};
 
 use super::server::{Addresses, Server};
 use super::stats::Stats;
 use super::{Plan, Stage};
-use crate::comparison::{Moment, PageMap, Run, mean};
+use crate::comparison::{Copier, Copiers, Moment, PageMap, Run, mean};
 use crate::load::{Answers, Load};
 use crate::{Error, Workload};
 
 /// The load stops this many times for a reading of the page tables. A reading under load would
 /// hold the workers' memory locks, and show up as latency.
 const READINGS: u64 = 25;
+const KEPT_COPIERS: usize = 10;
 
 /// What all the runs of a comparison have in common.
 pub(super) struct Bench<'a> {
@@ -57,6 +58,9 @@ impl Bench<'_> {
     ) -> Result<(Run, Vec<String>), Error> {
         let mut stats = Stats::read(admin).await?;
         let inherited = Inheritance::of(stats.masters[0].pid);
+        let pids: Vec<_> = stats.workers.iter().filter_map(|worker| worker.pid).collect();
+        // Only the innermost function is reported, so no stack is copied.
+        let profiler = self.plan.profile.then(|| Profiler::attach(&pids, 0)).transpose();
         let (workload, answers) = (Rc::clone(&self.workload), Rc::clone(&self.answers));
         let mut load = Load::connect(public, self.plan.connections, workload, answers).await?;
 
@@ -71,6 +75,11 @@ impl Bench<'_> {
         }
 
         let Stats { total_pss_bytes, mut notes, masters: [master], mut workers } = stats;
+        let profile = profiler.unwrap_or_else(|error| {
+            notes.push(format!("There is no profile: {error}"));
+            None
+        });
+        let profile = profile.map(|profiler| copiers(&profiler.finish()));
         for worker in &mut workers {
             let memory = worker.pid.and_then(|pid| Memory::of(pid).ok());
             worker.page_table_bytes = memory.map(|memory| memory.page_tables);
@@ -104,9 +113,20 @@ impl Bench<'_> {
             workers,
             timeline,
             page_map,
+            profile,
             ..Run::default()
         };
         Ok((run, notes))
+    }
+}
+
+fn copiers(profile: &Profile) -> Copiers {
+    let functions = profile.functions.iter().filter(|function| function.faults.cow > 0);
+    let functions = functions.map(|it| Copier { name: it.name.clone(), cow: it.faults.cow });
+    Copiers {
+        lost: profile.lost,
+        cow: profile.faults.cow,
+        functions: functions.take(KEPT_COPIERS).collect(),
     }
 }
 
