@@ -14,7 +14,7 @@ use crate::proc::page_size;
 
 const SHORTEST_STEP: Duration = Duration::from_micros(250);
 const MOST_STEPS: u128 = 240;
-const MOST_CELLS: usize = 4096;
+const MOST_CELLS: usize = 1024;
 
 /// Gives each distinct value a small number.
 pub(super) struct Interner<T> {

@@ -108,7 +108,7 @@ fn strip(name: &str, cells: &[&Cell], cell_bytes: u64) -> String {
     });
     format!(
         "<h3>{} <code class=\"muted\">{:#x} to {:#x}</code></h3>\
-         <svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" shape-rendering=\"crispEdges\" \
+         <svg viewBox=\"0 0 {WIDTH} {HEIGHT}\" \
          style=\"background:var(--panel)\">\n{}</svg>\n",
         escape(name),
         first.start,

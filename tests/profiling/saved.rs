@@ -1,0 +1,81 @@
+//! Profiles and inspections that were saved, by this version or by the first.
+
+use coldfork_probe::Saved;
+use serde_json::{Value, json};
+
+use crate::stage::{Stage, fail, succeed};
+
+const SAMPLES: [&str; 2] =
+    [include_str!("samples/profile-1.json"), include_str!("samples/inspection-1.json")];
+
+fn every_view(saved: &Saved) -> [String; 3] {
+    if let Saved::Profile(profile) = saved {
+        assert!(!(profile.to_flame_graph() + &profile.to_folded()).contains('\x1b'));
+    }
+    [saved.to_text(80), saved.to_html(), saved.to_csv()]
+}
+
+#[test]
+fn version_1_still_opens() {
+    for (sample, name) in SAMPLES.into_iter().zip(["copy_in_library", "pages"]) {
+        let views = every_view(&Saved::from_json(sample).unwrap().unwrap());
+        assert!(views.iter().all(|view| view.contains(name)));
+        assert!(
+            views[1].contains("<svg") && !views[1].contains("src=") && !views[1].contains("http")
+        );
+    }
+}
+
+#[test]
+fn report_shows_what_the_command_showed() {
+    let Some(stage) = Stage::with_perf() else { return };
+    let mut subject = stage.start(&["huge"]);
+    let pid = subject.ready().to_string();
+    for (command, target) in [("profile", ["--", "true"].as_slice()), ("inspect", &[&pid])] {
+        let outputs = [command, "--json", "out.json", "--html", "first.html"];
+        let text = succeed(stage.coldfork(&outputs).args(target));
+        let again = succeed(&mut stage.coldfork(&["report", "out.json", "--html", "again.html"]));
+        assert_eq!(text, again);
+        assert_eq!(stage.read("first.html"), stage.read("again.html"));
+    }
+    std::fs::write(stage.path("later.json"), r#"{"version": 2, "kind": "profile"}"#).unwrap();
+    let (_, stderr) = fail(&mut stage.coldfork(&["report", "later.json"]));
+    assert!(stderr.contains("version 2") && stderr.contains("help: "), "{stderr}");
+}
+
+/// Replaces values at random with those most likely to overflow, to dangle or to be taken as markup.
+fn damage(value: &mut Value, random: &mut fastrand::Rng, one_in: u32) {
+    let is_hit = random.u32(..one_in) == 0;
+    match value {
+        Value::Object(fields) => {
+            (fields.iter_mut().filter(|(key, _)| *key != "kind" && *key != "version"))
+                .for_each(|(_, field)| damage(field, random, one_in))
+        }
+        Value::Array(items) if is_hit => items.truncate(random.usize(..2)),
+        Value::Array(items) => items.iter_mut().for_each(|item| damage(item, random, one_in)),
+        Value::Number(_) if is_hit => {
+            *value = random.choice([json!(0), json!(1), json!(7), json!(u64::MAX)]).unwrap();
+        }
+        Value::String(text) if is_hit => {
+            *text = "=]]></script><img>\x1b[2J\n;`\"".repeat(random.usize(..20))
+        }
+        _ => {}
+    }
+}
+
+#[test]
+fn a_damaged_file_is_refused_or_shown_as_text() {
+    let mut random = fastrand::Rng::with_seed(4);
+    for sample in SAMPLES {
+        let (whole, mut shown): (Value, _) = (serde_json::from_str(sample).unwrap(), 0);
+        for round in 0..300 {
+            let mut value = whole.clone();
+            damage(&mut value, &mut random, [5, 40, 300][round % 3]);
+            let Ok(saved) = Saved::from_json(&value.to_string()) else { continue };
+            let [text, page, csv] = every_view(&saved.unwrap());
+            assert!(!text.contains('\x1b') && !page.contains("<img") && !csv.contains(",\"="));
+            shown += 1;
+        }
+        assert!(shown > 30, "only {shown} were shown");
+    }
+}
