@@ -59,6 +59,8 @@ struct Pages {
     copied_bytes: Option<u64>,
     /// Private anonymous pages where it has none.
     new_bytes: Option<u64>,
+    /// Pages that it still shares, with its siblings, though the parent now has its own.
+    parent_copied_bytes: Option<u64>,
     /// The copied pages, by how they differ from the parent's.
     unchanged_bytes: Option<u64>,
     few_words_bytes: Option<u64>,
@@ -73,6 +75,7 @@ impl AddAssign for Pages {
         add(&mut self.private_bytes, other.private_bytes);
         add(&mut self.copied_bytes, other.copied_bytes);
         add(&mut self.new_bytes, other.new_bytes);
+        add(&mut self.parent_copied_bytes, other.parent_copied_bytes);
         add(&mut self.unchanged_bytes, other.unchanged_bytes);
         add(&mut self.few_words_bytes, other.few_words_bytes);
         add(&mut self.rewritten_bytes, other.rewritten_bytes);

@@ -65,12 +65,16 @@ fn an_ordinary_user_sees_the_same() {
 #[test]
 fn a_write_to_a_huge_page_copies_one_small_page() {
     let stage = Stage::new().unprivileged();
-    let mut parent = stage.start(&["huge"]);
-    parent.ready();
-    let child = &inspect(&stage, parent.pid())["processes"][1];
-    let anonymous = entry(&child["mappings"], "name", "anonymous");
-    let pages = number(&anonymous["copied_bytes"]) / page_size();
-    assert!((8..8 + SLACK).contains(&pages), "{child}");
+    for scene in ["huge", "huge-in-parent"] {
+        let mut parent = stage.start(&[scene]);
+        parent.ready();
+        let child = &inspect(&stage, parent.pid())["processes"][1];
+        let anonymous = entry(&child["mappings"], "name", "anonymous");
+        let pages = |field| number(&anonymous[field]) / page_size();
+        assert!((8..8 + SLACK).contains(&pages("copied_bytes")), "{scene}: {child}");
+        assert!((8..8 + SLACK).contains(&pages("unchanged_bytes")), "{scene}: {child}");
+        assert!(pages("parent_copied_bytes") < 8 + SLACK, "{scene}: {child}");
+    }
 }
 
 #[test]

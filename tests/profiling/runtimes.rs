@@ -131,20 +131,26 @@ fn on_gunicorn_the_copies_agree_with_frame_numbers() {
     let (mut running, gunicorn) = loaded_gunicorn(&stage, &["env"]);
     let (master, inspection) = (gunicorn.0, inspect(&stage, gunicorn.0));
     let workers = descendants(master).unwrap().split_off(1);
-    let copied = |&pid: &u32| number(&entry(&inspection["processes"], "pid", pid)["copied_bytes"]);
-    match workers.iter().map(|&worker| differing_frames(master, worker)).sum() {
-        0 => eprintln!("SKIPPED: frame numbers take CAP_SYS_ADMIN"),
-        pages => {
-            assert_within_2_percent("copied", workers.iter().map(copied).sum(), pages * page_size())
+    for (worker, sibling) in [(workers[0], workers[1]), (workers[1], workers[0])] {
+        let figure = |name| number(&entry(&inspection["processes"], "pid", worker)[name]);
+        let (copied, by_master) = (figure("copied_bytes"), figure("parent_copied_bytes"));
+        match differing_frames(master, worker, sibling) {
+            (0, _) => eprintln!("SKIPPED: frame numbers take CAP_SYS_ADMIN"),
+            (all, unique) => {
+                assert_within_2_percent("copied", copied, unique * page_size());
+                assert_within_2_percent("by either", copied + by_master, all * page_size());
+            }
         }
     }
     drop(gunicorn);
     running.child.wait().unwrap();
 }
 
-/// The private pages that both have resident, in different frames. It shares no code with inspect.
-fn differing_frames(parent: u32, child: u32) -> u64 {
-    let pagemaps = [parent, child].map(|pid| File::open(format!("/proc/{pid}/pagemap")).unwrap());
+/// The private pages that both have resident in different frames, and those of them that no sibling
+/// has either. It shares no code with `inspect`, and does not read the exclusive bit.
+fn differing_frames(parent: u32, child: u32, sibling: u32) -> (u64, u64) {
+    let pagemaps =
+        [parent, child, sibling].map(|pid| File::open(format!("/proc/{pid}/pagemap")).unwrap());
     let maps = fs::read_to_string(format!("/proc/{child}/maps")).unwrap();
     let pages =
         maps.lines().filter(|line| line.contains("p ") && !line.contains("[v")).flat_map(|line| {
@@ -157,8 +163,10 @@ fn differing_frames(parent: u32, child: u32) -> u64 {
         pagemap.read_exact_at(&mut entry, page * 8).unwrap();
         Some(u64::from_ne_bytes(entry)).filter(|entry| entry >> 63 == 1).map(|entry| entry << 9)
     };
-    let frames = pages.filter_map(|page| frame(&pagemaps[0], page).zip(frame(&pagemaps[1], page)));
-    frames.filter(|(original, own)| original != own).count() as u64
+    let frames = pages.map(|page| pagemaps.each_ref().map(|pagemap| frame(pagemap, page)));
+    let differing = frames.filter(|[old, own, _]| old.is_some() && own.is_some() && old != own);
+    differing
+        .fold((0, 0), |(all, unique), [_, own, other]| (all + 1, unique + u64::from(own != other)))
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Output, Stdio};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use coldfork_probe::FaultTally;
 use serde_json::Value;
@@ -26,11 +26,17 @@ pub(crate) struct Stage {
 impl Stage {
     pub(crate) fn new() -> Self {
         static TURN: Mutex<()> = Mutex::new(());
+        static PAGES: OnceLock<Vec<u8>> = OnceLock::new();
         let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let folder = tempfile::tempdir().unwrap();
         fs::set_permissions(&folder, Permissions::from_mode(0o777)).unwrap();
         let stage = Self { folder, drops_root: false, _turn };
-        stage.compile("pages.c", &["-o", "pages", "-pthread", "-ldl"]);
+        let program = PAGES.get_or_init(|| {
+            stage.compile("pages.c", &["-o", "pages", "-pthread", "-ldl"]);
+            fs::read(stage.path("pages")).unwrap()
+        });
+        fs::write(stage.path("pages"), program).unwrap();
+        fs::set_permissions(stage.path("pages"), Permissions::from_mode(0o755)).unwrap();
         stage
     }
 

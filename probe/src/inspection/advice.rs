@@ -1,5 +1,7 @@
 //! What the figures suggest, and no more than they show.
 
+use std::collections::HashSet;
+
 use super::{Inspection, Pages, sum};
 use crate::document::percent;
 use crate::units::bytes;
@@ -25,7 +27,7 @@ pub(super) fn on(inspection: &Inspection) -> Vec<String> {
         Some(format!("{} of the copied pages ({})", percent(part, copied), bytes(part)))
     };
     if most <= ORDINARY {
-        advice.push(format!("Little is copied: no process has more than {}.", bytes(most)));
+        advice.push(format!("Little is copied: no child has more than {}.", bytes(most)));
     }
     advice.extend(leading(total.unchanged_bytes).map(|part| {
         format!(
@@ -46,6 +48,7 @@ pub(super) fn on(inspection: &Inspection) -> Vec<String> {
              changes to inherited data, in the child or in the parent."
         )
     }));
+    advice.extend(parents_own_writes(inspection));
     if new > copied.max(ORDINARY) {
         advice.push(format!(
             "The children have more new memory ({}) than copied ({}), and no freeze helps with \
@@ -56,6 +59,20 @@ pub(super) fn on(inspection: &Inspection) -> Vec<String> {
         ));
     }
     advice
+}
+
+fn parents_own_writes(inspection: &Inspection) -> Option<String> {
+    // A process with children also shares its own copies, with them.
+    let parents: HashSet<u32> = inspection.processes.iter().map(|it| it.parent).collect();
+    let childless = inspection.processes.iter().filter(|it| !parents.contains(&it.pid));
+    let child = childless.max_by_key(|it| it.pages.parent_copied_bytes)?;
+    let copied = child.pages.parent_copied_bytes.filter(|&copied| copied > 4 * ORDINARY)?;
+    Some(format!(
+        "The parent, {}, has itself copied {} since it forked, and left the originals to its \
+         children. A collection in the parent does that.",
+        child.parent,
+        bytes(copied),
+    ))
 }
 
 fn nothing_copied(inspection: &Inspection) -> Option<String> {

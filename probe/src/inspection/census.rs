@@ -1,7 +1,9 @@
 //! Sorts a process's own pages into copied and new, and compares each copy with its original.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::iter;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
@@ -21,7 +23,7 @@ pub(super) struct Space {
     mappings: Vec<Mapping>,
     pagemap: Pagemap,
     /// The pages that a fork would hand down, in order.
-    bequest: std::cell::OnceCell<Vec<Range<u64>>>,
+    bequest: OnceCell<Vec<Range<u64>>>,
     /// `process_vm_readv` would pin the pages that it reads, which unshares them. This does not.
     contents: Option<File>,
 }
@@ -33,7 +35,7 @@ impl Space {
                 .map_err(|why| Error::from_proc(pid, "mem", why))
         });
         let (mappings, pagemap) = (proc::mappings(pid)?, Pagemap::open(pid)?);
-        Ok(Self { pid, mappings, pagemap, bequest: Default::default(), contents: contents.ok() })
+        Ok(Self { pid, mappings, pagemap, bequest: OnceCell::new(), contents: contents.ok() })
     }
 
     fn bequest(&self) -> Result<&[Range<u64>]> {
@@ -51,9 +53,13 @@ impl Space {
     fn handed_down(&self, mapping: &Mapping, address: u64) -> Result<bool> {
         let bequest = self.bequest()?;
         let run = bequest.get(bequest.partition_point(|run| run.end <= address));
-        let own = self.mappings.get(self.mappings.partition_point(|it| it.range.end <= address));
-        Ok(run.is_some_and(|run| run.start <= address)
-            && own.is_some_and(|it| it.inode == mapping.inode))
+        let is_same_file = self.mapping_at(address).is_some_and(|it| it.inode == mapping.inode);
+        Ok(run.is_some_and(|run| run.start <= address) && is_same_file)
+    }
+
+    fn mapping_at(&self, address: u64) -> Option<&Mapping> {
+        let next = self.mappings.partition_point(|it| it.range.end <= address);
+        self.mappings.get(next).filter(|it| it.range.start <= address)
     }
 }
 
@@ -70,14 +76,17 @@ impl Census {
         let mut comparer = contents.map(Comparer::new);
         let mut by_name = BTreeMap::<String, Pages>::new();
         for mapping in &child.mappings {
-            let own = OwnPages::find(child, parent, mapping)?;
-            let changes =
-                comparer.as_mut().map(|it| it.compare(&own.comparable)).unwrap_or_default();
+            let mut found = Unshared::find(child, parent, mapping)?;
+            let mut changes =
+                comparer.as_mut().map(|it| it.compare(&found.comparable)).unwrap_or_default();
+            let still_shared = found.correct_for_huge_pages(mapping, parent);
+            changes[0] = changes[0].saturating_sub(still_shared);
             let [unchanged_bytes, few_words_bytes, rewritten_bytes] =
                 changes.map(|bytes| Some(bytes).filter(|_| !is_blind));
             *by_name.entry(proc::label(&mapping.path, mapping.writable)).or_default() += Pages {
-                copied_bytes: Some(own.copied),
-                new_bytes: Some(own.new),
+                copied_bytes: Some(found.copied),
+                new_bytes: Some(found.new),
+                parent_copied_bytes: Some(found.parent_copied),
                 unchanged_bytes,
                 few_words_bytes,
                 rewritten_bytes,
@@ -106,44 +115,64 @@ fn sizes(Mapping { memory, .. }: &Mapping) -> Pages {
     }
 }
 
-/// The anonymous pages of one mapping that no other process maps.
+/// The bytes of one mapping that are not shared with the parent.
 #[derive(Default)]
-struct OwnPages {
+struct Unshared {
     copied: u64,
     new: u64,
+    parent_copied: u64,
     /// The copies whose originals are resident. To read the others would bring them in from swap.
     comparable: Vec<Range<u64>>,
 }
 
-impl OwnPages {
+impl Unshared {
     fn find(child: &Space, parent: Option<&Space>, mapping: &Mapping) -> Result<Self> {
-        let mut own = Self::default();
-        if mapping.shared || mapping.memory.private == 0 {
-            return Ok(own);
+        let mut found = Self::default();
+        if mapping.shared {
+            return Ok(found);
         }
         for batch in proc::batches(child.pagemap.populated(mapping)?) {
             let pages = child.pagemap.read(batch.clone())?;
-            let parent = parent.filter(|_| pages.iter().any(|page| page.is_own()));
             let originals = parent.map(|it| it.pagemap.read(batch.clone())).transpose()?;
-            let originals =
-                originals.into_iter().flatten().chain(std::iter::repeat(Page::default()));
+            let originals = originals.into_iter().flatten().chain(iter::repeat(Page::default()));
             let addresses = batch.step_by(page_size() as usize);
             for ((address, page), original) in addresses.zip(pages).zip(originals) {
-                // A huge page has one exclusive bit for all its parts. Frame numbers are exact.
-                if !page.is_own() || page.frame().is_some_and(|it| Some(it) == original.frame()) {
+                if !page.is_present() || !(page.is_own() || original.is_own()) {
                     continue;
                 }
-                if parent.map(|it| it.handed_down(mapping, address)).transpose()? != Some(true) {
-                    own.new += page_size();
-                    continue;
-                }
-                own.copied += page_size();
-                if original.is_present() {
-                    push_page(&mut own.comparable, address);
+                let inherited = parent.map(|it| it.handed_down(mapping, address)).transpose()?;
+                match (page.is_own(), inherited == Some(true)) {
+                    (true, true) => found.add_copy(address, original),
+                    (true, false) => found.new += page_size(),
+                    (false, true) => found.parent_copied += page_size(),
+                    (false, false) => {}
                 }
             }
         }
-        Ok(own)
+        Ok(found)
+    }
+
+    /// The pagemap gives all of a huge page the exclusive bit of its first part, but smaps counts
+    /// each part. Returns how much was taken for copied, and is not.
+    fn correct_for_huge_pages(&mut self, mapping: &Mapping, parent: Option<&Space>) -> u64 {
+        let Some(parent) = parent else { return 0 };
+        if let Some(original) =
+            parent.mapping_at(mapping.range.start).filter(|it| it.has_huge_pages)
+        {
+            self.parent_copied = self.parent_copied.min(original.memory.private);
+        }
+        if !mapping.has_huge_pages {
+            return 0;
+        }
+        let copied = mapping.memory.private.saturating_sub(self.new);
+        std::mem::replace(&mut self.copied, copied).saturating_sub(copied)
+    }
+
+    fn add_copy(&mut self, address: u64, original: Page) {
+        self.copied += page_size();
+        if original.is_present() {
+            push_page(&mut self.comparable, address);
+        }
     }
 }
 

@@ -66,6 +66,8 @@ pub(crate) struct Mapping {
     pub(crate) shared: bool,
     /// Whether a fork hands its pages down: no `MADV_DONTFORK`, no `MADV_WIPEONFORK`.
     pub(crate) inheritable: bool,
+    /// Whether any of it is mapped as transparent huge pages.
+    pub(crate) has_huge_pages: bool,
     pub(crate) offset: u64,
     pub(crate) inode: u64,
     /// A path, a name such as `[heap]`, or nothing.
@@ -88,6 +90,7 @@ impl Mapping {
             executable: permissions.contains('x'),
             shared: permissions.ends_with('s'),
             inheritable: true,
+            has_huge_pages: false,
             offset,
             inode,
             path: fields.next().unwrap_or_default().trim_start().to_owned(),
@@ -141,6 +144,7 @@ fn parse(smaps: &str) -> Vec<Mapping> {
             if let Some(flags) = line.strip_prefix("VmFlags:") {
                 mapping.inheritable = !flags.split(' ').any(|flag| matches!(flag, "dc" | "wf"));
             } else if let Some((key, bytes)) = key_and_number(line) {
+                mapping.has_huge_pages |= key == "AnonHugePages" && bytes > 0;
                 mapping.memory.add(key, bytes);
             }
         }

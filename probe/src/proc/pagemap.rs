@@ -35,11 +35,6 @@ impl Page {
         self.is_present() && self.bit(56) && !self.is_file()
     }
 
-    /// The number of its frame, which only CAP_SYS_ADMIN may see.
-    pub(crate) fn frame(self) -> Option<u64> {
-        Some(self.0 & ((1 << 55) - 1)).filter(|&frame| self.is_present() && frame != 0)
-    }
-
     fn bit(self, index: u32) -> bool {
         self.0 >> index & 1 == 1
     }

@@ -164,6 +164,7 @@ impl<'a> Fields<'a> {
             executable: protection & libc::PROT_EXEC != 0,
             shared: flags & libc::MAP_SHARED != 0,
             inheritable: true,
+            has_huge_pages: false,
             offset,
             inode,
             path: self.text()?,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use nix::sys::signal::Signal::{self, SIGCHLD, SIGINT, SIGQUIT, SIGTERM};
 use nix::sys::signalfd::{SfdFlags, SigSet, SignalFd};
 
 pub(in crate::cli) struct Signals(SignalFd);
@@ -20,7 +20,7 @@ pub(super) struct Interruption {
 impl Signals {
     /// Call it before any thread starts, so that they all inherit the mask.
     pub(in crate::cli) fn hold() -> Result<Self> {
-        let held = SigSet::from_iter([SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGCHLD]);
+        let held = SigSet::from_iter([SIGINT, SIGTERM, SIGQUIT, SIGCHLD]);
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let opened = held.thread_block().and_then(|()| SignalFd::with_flags(&held, flags));
         opened.map(Self).context("cannot listen for signals")

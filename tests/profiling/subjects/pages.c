@@ -114,13 +114,13 @@ static void hold(void) {
     for (;;) await_line();
 }
 
-// The child writes to one page in each of eight huge pages, where the kernel gives those.
-static void huge(void) {
+// One process writes to the first page of eight huge pages, where the kernel gives those.
+static void huge(int in_child) {
     long huge = 2 << 20;
     char *pages = aligned_alloc(huge, 8 * huge);
     madvise(pages, 8 * huge, MADV_HUGEPAGE);
     build(pages, 8 * huge / size);
-    if (fork() == 0) {
+    if ((fork() == 0) == in_child) {
         for (int index = 0; index < 8; index++) undo(pages + index * huge, 1);
         say("ready");
     }
@@ -155,7 +155,8 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "faults")) faults(words[2], 0);
     if (!strcmp(words[1], "faults-when-told")) faults(words[2], 1);
     if (!strcmp(words[1], "hold")) hold();
-    if (!strcmp(words[1], "huge")) huge();
+    if (!strcmp(words[1], "huge")) huge(1);
+    if (!strcmp(words[1], "huge-in-parent")) huge(0);
     if (!strcmp(words[1], "churn")) churn();
     if (!strcmp(words[1], "deny-perf")) deny_perf(words + 2);
     if (!strcmp(words[1], "undumpable")) prctl(PR_SET_DUMPABLE, 0), say("ready"), await_line();
