@@ -76,7 +76,7 @@ impl Rings {
         let mut opened = Self { rings, ring_bytes, guests, sees_kernel, lost_in_records: 0 };
         for event in events {
             // Waking the reader early leaves most of the ring for the time that it waits to run.
-            event.wakeup_watermark((ring_bytes / 8).min(512 << 10) as usize);
+            event.wakeup_watermark((ring_bytes / 8) as usize);
             for &thread in threads {
                 for (ring, &cpu) in cpus.iter().enumerate() {
                     let counter = event.observe_pid(thread as i32).one_cpu(cpu).build();
