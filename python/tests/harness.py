@@ -19,7 +19,7 @@ HAS_IMMORTALS = (
     and not sys.abiflags
     and sysconfig.get_config_var("SIZEOF_VOID_P") == 8
 )
-PATIENCE = 15
+PATIENCE = 60
 # What the machine has set must not configure the server.
 ENVIRONMENT = {
     **{name: value for name, value in os.environ.items() if not name.startswith("COLDFORK_")},

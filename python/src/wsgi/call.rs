@@ -21,7 +21,7 @@ use super::head::Head;
 use super::reply::BLOCK;
 use super::responder::{Refusal, Responder};
 use super::upload::Upload;
-use super::{Job, descriptor};
+use super::{Job, descriptor, slab};
 
 /// A WSGI app, ready to be called.
 pub(crate) struct Application {
@@ -138,8 +138,7 @@ impl AppThread {
     fn __call__(&self, py: Python<'_>) {
         let mut environs = Builder::new(py, &self.application.environ);
         while let Some(job) = self.lane.next_job(py) {
-            // A client that sent a change and left still means it to be made.
-            if !(job.client.is_closed() && job.head.method.is_safe()) {
+            if !job.is_cancelled() {
                 self.application.run(py, job, &mut environs, Some(self.lane.clone()));
             }
         }
@@ -205,6 +204,10 @@ impl StartResponse {
         if length > BLOCK {
             return self.send_each(blocks);
         }
+        if blocks.len() == 1 {
+            let only = to_bytes(as_block(&blocks.get_item(0)?)?);
+            return Ok(self.responder(py).write(py, only));
+        }
         let mut whole = Vec::with_capacity(length);
         for block in blocks {
             whole.extend_from_slice(as_block(&block)?.as_bytes());
@@ -249,7 +252,7 @@ fn as_block<'a, 'py>(block: &'a Bound<'py, PyAny>) -> PyResult<&'a Bound<'py, Py
 /// A large block is lent, not copied. PyO3 holds back its release until a thread has the GIL.
 fn to_bytes(block: &Bound<'_, PyBytes>) -> Bytes {
     match block.as_bytes() {
-        small if small.len() <= BLOCK => Bytes::copy_from_slice(small),
+        small if small.len() <= BLOCK => slab::copy(small),
         _ => Bytes::from_owner(PyBackedBytes::from(block.clone())),
     }
 }

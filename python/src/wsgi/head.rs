@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyString, PyTuple};
 
 use super::reply::{Payload, Reply};
+use super::slab;
 
 /// A head that is fit to send.
 pub(super) struct Head {
@@ -64,7 +65,7 @@ impl Head {
         // A value can be a secret, so the errors leave it out.
         let bad_value = |why| PyValueError::new_err(format!("invalid {name} header: {why}"));
         let text = latin1(value)?;
-        let value = HeaderValue::from_bytes(trim_blanks(&text))
+        let value = HeaderValue::from_maybe_shared(slab::copy(trim_blanks(&text)))
             .map_err(|_| bad_value("it holds a line break or another control character"))?;
         if is_hop_by_hop(&name) {
             return Ok(());

@@ -16,6 +16,7 @@ mod handoff;
 mod head;
 mod reply;
 mod responder;
+mod slab;
 mod upload;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -23,8 +24,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 pub(crate) use call::{Application, describe};
 use coldfork::{Peer, Request, Response};
 pub(crate) use handoff::Handoff;
-use http::StatusCode;
 use http::request::Parts;
+use http::{StatusCode, Version};
 use reply::Reply;
 use tokio::sync::oneshot;
 use upload::Upload;
@@ -35,6 +36,15 @@ struct Job {
     peer: Peer,
     upload: Upload,
     client: oneshot::Sender<Reply>,
+}
+
+impl Job {
+    /// Only HTTP/2 can cancel a request, and a client that sent a change still means it to be made.
+    fn is_cancelled(&self) -> bool {
+        self.head.version == Version::HTTP_2
+            && self.head.method.is_safe()
+            && self.client.is_closed()
+    }
 }
 
 /// Receives the request's body, and waits for an app thread to answer it.
