@@ -109,6 +109,14 @@ def buffered_files() -> list[Any]:
     return [candidate for candidate in candidates if type(candidate) in _BUFFERED_FILES]
 
 
+def frozen_files() -> list[Any]:
+    """The same for a heap that has just been frozen, all of which is in the permanent generation."""
+    gc.unfreeze()
+    files = buffered_files()
+    gc.freeze()
+    return files
+
+
 def flush(files: list[Any]) -> None:
     """Flush `files` and the standard streams. Any of them may be closed, detached or broken."""
     for file in (*files, sys.stdout, sys.stderr):

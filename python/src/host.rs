@@ -15,6 +15,7 @@ use pyo3::prelude::*;
 use crate::heap::collector::Collector;
 use crate::interpreter::{self, Forking};
 use crate::leftovers::{self, Sockets};
+use crate::traceback::describe;
 use crate::wsgi::{self, Application, Handoff};
 
 /// The first call imports and fills caches. The rest let the interpreter specialise its bytecode,
@@ -53,7 +54,7 @@ enum Stage {
 
 impl Host {
     fn load(py: Python<'_>, options: &Options, mode: Mode) -> anyhow::Result<Self> {
-        let explain = |error: PyErr| anyhow!(wsgi::describe(py, &error));
+        let explain = |error: PyErr| anyhow!(describe(py, &error));
         let name = options.app.as_deref().context("no app was named")?;
         let loader = py.import("coldfork._load")?;
         let find = |name: &str| {
@@ -80,8 +81,9 @@ impl Host {
 
         options.warm_up.iter().try_for_each(|target| warm_up(py, &application, target))?;
         close_connections(py).map_err(explain).context("cannot close Django's connections")?;
-        let files = py.import("coldfork._worker")?.call_method0("buffered_files")?.unbind();
         collector.after_load(py).map_err(explain).context("cannot freeze the heap")?;
+        let files = if collector.freezes() { "frozen_files" } else { "buffered_files" };
+        let files = py.import("coldfork._worker")?.call_method0(files)?.unbind();
         leftovers::warn(py, &sockets)?;
         Ok(Self { application, threads, collector, hooks, files, stage: Stage::Master })
     }
@@ -109,7 +111,7 @@ fn close_connections(py: Python<'_>) -> PyResult<()> {
 
 /// Runs Python code for one of the [`App`]'s methods. An error is `failure`, then the traceback.
 fn in_python<T>(failure: &str, run: impl FnOnce(Python<'_>) -> PyResult<T>) -> anyhow::Result<T> {
-    Python::attach(|py| run(py).map_err(|error| anyhow!(wsgi::describe(py, &error))))
+    Python::attach(|py| run(py).map_err(|error| anyhow!(describe(py, &error))))
         .with_context(|| failure.to_owned())
 }
 

@@ -13,7 +13,15 @@ mod host;
 #[allow(unsafe_code)]
 mod interpreter;
 mod leftovers;
+mod traceback;
 mod wsgi;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// No lock in this crate guards an invariant that a panic could leave broken.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 #[pyo3::pymodule(gil_used = true)]
 mod _native {

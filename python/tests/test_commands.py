@@ -1,8 +1,43 @@
 """The other commands, on a Python app."""
 
 import json
+import re
+import sys
+import urllib.request
 
 import pytest
-from harness import APPS, HAS_IMMORTALS, Server, coldfork
+from harness import APPS, HAS_IMMORTALS, PATIENCE, Server, coldfork
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
+
+
+def test_compare_runs_the_app_in_each_mode():
+    flags = "--pythonpath", APPS, "-e", "RECORDS=50000", "--path", "/read", "--requests", 4, "-w", 1
+    done = coldfork("compare", "lifecycle:app", *flags, "--modes", "frozen,immortal", "--json", "-")
+    assert done.returncode == 0, done.stderr
+    frozen, immortal = json.loads(done.stdout)["runs"]
+    assert frozen["gc"] == immortal["gc"] == "cpython"
+    copied = [run["workers"][0]["heap_copied_bytes"] for run in (frozen, immortal)]
+    assert (copied[0] > 3 * copied[1]) == HAS_IMMORTALS
+    assert ("falling back" in done.stdout) != HAS_IMMORTALS
+
+
+def test_metrics_and_top_show_cpython_s_collections():
+    with Server("lifecycle:app") as server:
+        server.json("/garbage")
+        worker, admin = server.stats()["workers"][0], f"127.0.0.1:{server.admin_port}"
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{admin}/metrics", timeout=PATIENCE) as response:
+            assert f"\ncoldfork_collections_total {worker['collections']}\n" in response.read().decode()
+        frame = coldfork("top", admin, "--once").stdout
+    assert worker["collections"] > 10
+    assert re.search(rf"\b{worker['pid']}\b.* {worker['collections']} ", frame), frame
+
+
+def test_profile_names_the_interpreter_s_code():
+    program = "import gc, os\nheap = [[] for _ in range(100_000)]\nos.wait() if os.fork() else gc.collect()"
+    done = coldfork("profile", "--folded", "-", "--", sys.executable, "-c", program)
+    if "perf events are denied" in done.stderr:
+        pytest.skip("perf events are denied here")
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^copy-on-write.*_PyEval_EvalFrameDefault", done.stdout, re.MULTILINE), done.stdout

@@ -73,7 +73,8 @@ def test_workers_get_their_own_random_numbers():
 
 @pytest.mark.parametrize("exit", ["quick", "teardown"])
 def test_a_worker_finishes_and_flushes_before_it_leaves(tmp_path, exit):
-    with Server("lifecycle:app", "--exit", exit, "-e", f"JOURNAL={tmp_path}/journal", workers=2) as server:
+    env = {"JOURNAL": f"{tmp_path}/journal", "FREEZE": "1"}
+    with Server("lifecycle:app", "--exit", exit, workers=2, env=env) as server:
         server.json("/write")
         assert server.stop() == 0
     lines = (tmp_path / "journal").read_text().splitlines()

@@ -259,6 +259,13 @@ def test_large_bodies(server, blocks, size):
     assert response.data == b"x" * blocks * size and response.length == 0
 
 
+def test_large_blocks_are_freed_once_they_are_sent():
+    with Server("pep3333:app") as server, ThreadPoolExecutor(4) as pool:
+        sizes = pool.map(lambda _: len(server.request("/large?blocks=1&size=2000000").data), range(100))
+        assert sum(sizes) == 200_000_000
+        assert server.stats()["workers"][0]["private_bytes"] < 50 << 20
+
+
 @pytest.mark.parametrize(
     ("name", "status"), [("plain", 200), ("close-fails", 200), ("fails-early", 500), ("never-starts", 500)]
 )
@@ -300,7 +307,12 @@ def test_exc_info_replaces_the_head_until_it_is_sent(server):
     with pytest.raises(http.client.IncompleteRead, match="4 bytes read"):
         server.request("/exc_info?first=sent")
     assert "raise KeyError" in server.wait_for("KeyError: 'the original'")["message"]
-    assert server.request("/twice").status == 500
+
+
+@pytest.mark.parametrize("first", ["200+OK", "refused"])
+def test_a_second_start_needs_exc_info(server, first):
+    assert server.request(f"/twice?first={first}").status == 500
+    server.wait_for("a second time", path=f"/twice?first={first}")
 
 
 @pytest.mark.parametrize("error", ["value", "exit", "pipe"])

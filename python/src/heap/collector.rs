@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 
 use super::immortal::immortal_refusal;
-use crate::wsgi::lock;
+use crate::lock;
 
 type Thresholds = (i64, i64, i64);
 
@@ -83,7 +83,7 @@ impl Collector {
         lock(&self.timer.get().0).0
     }
 
-    fn freezes(&self) -> bool {
+    pub(crate) fn freezes(&self) -> bool {
         matches!(self.mode, Mode::Frozen | Mode::Immortal)
     }
 }

@@ -22,7 +22,8 @@ use pyo3::Python;
 use tokio::sync::oneshot;
 
 use super::reply::{Payload, Reply};
-use super::{Job, descriptor, lock};
+use super::{Job, descriptor};
+use crate::lock;
 
 /// How much of the app's time is worth waking the I/O thread for.
 const BATCH: Duration = Duration::from_millis(1);

@@ -58,7 +58,7 @@ pub(super) struct Responder {
     state: State,
     head_only: bool,
     /// The request's map, emptied. hyper takes it back for the next request.
-    pub(super) spare_headers: HeaderMap,
+    pub(super) spare_headers: Option<HeaderMap>,
     /// `None` in a warm-up, where the caller takes the reply afterwards and nobody reads a stream.
     lane: Option<Lane>,
 }
@@ -70,6 +70,7 @@ impl Responder {
         spare_headers: HeaderMap,
         lane: Option<Lane>,
     ) -> Self {
+        let spare_headers = Some(spare_headers);
         Self { state: State::Unsent(client, None), head_only, spare_headers, lane }
     }
 

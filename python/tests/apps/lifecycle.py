@@ -33,6 +33,8 @@ os.register_at_fork(
     after_in_child=lambda: events.append("in child"),
 )
 atexit.register(lambda: print("atexit", end=" and no line break"))
+if "FREEZE" in os.environ:
+    gc.freeze()
 if "HANDLE_TERM" in os.environ:
     signal.signal(signal.SIGTERM, lambda *_: (print("handled TERM"), sys.exit()))
 

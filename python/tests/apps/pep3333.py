@@ -1,5 +1,6 @@
 """One route for each thing that PEP 3333 lets an app do, and for each that it forbids."""
 
+import contextlib
 import gzip
 import hashlib
 import io
@@ -83,7 +84,7 @@ def wait(environ, start_response, gate):
 @route
 def large(environ, start_response, blocks, size):
     start_response("200 OK", TEXT)
-    return [b"x" * int(size)] * int(blocks)
+    return (b"x" * int(size),) * int(blocks)
 
 
 @route
@@ -138,8 +139,9 @@ def exc_info(environ, start_response, first):
 
 
 @route
-def twice(environ, start_response):
-    start_response("200 OK", TEXT)
+def twice(environ, start_response, first):
+    with contextlib.suppress(ValueError):
+        start_response(first, TEXT)
     start_response("201 Created", TEXT)
     return []
 

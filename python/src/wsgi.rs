@@ -4,8 +4,8 @@
 //!
 //! ```text
 //! I/O thread    upload ──▶ ┌─────────┐ ──▶ environ ──▶ call ──▶ the app
-//!                          │ handoff │                  │
-//!               reply  ◀── └─────────┘ ◀── responder ◀── head
+//!                          │ handoff │                             │
+//!               reply  ◀── └─────────┘ ◀── responder ◀── start_response, head
 //! ```
 
 mod call;
@@ -17,11 +17,12 @@ mod head;
 mod reply;
 mod responder;
 mod slab;
+mod start_response;
 mod upload;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
-pub(crate) use call::{Application, describe};
+pub(crate) use call::Application;
 use coldfork::{Peer, Request, Response};
 pub(crate) use handoff::Handoff;
 use http::request::Parts;
@@ -59,9 +60,4 @@ pub(crate) async fn answer(handoff: &Arc<Handoff>, request: Request, peer: Peer)
         return Reply::error(StatusCode::SERVICE_UNAVAILABLE).into();
     }
     reply.await.unwrap_or_else(|_| Reply::error(StatusCode::INTERNAL_SERVER_ERROR)).into()
-}
-
-/// No lock in this crate guards an invariant that a panic could leave broken.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

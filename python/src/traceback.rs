@@ -1,0 +1,11 @@
+//! Python's exceptions as text for the log.
+
+use pyo3::prelude::*;
+
+/// An exception as Python would print it.
+pub(crate) fn describe(py: Python<'_>, error: &PyErr) -> String {
+    let exception = error.clone_ref(py).into_value(py);
+    py.import("coldfork._load")
+        .and_then(|load| load.call_method1("describe", (exception,))?.extract())
+        .unwrap_or_else(|_| error.to_string())
+}
