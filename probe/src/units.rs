@@ -48,9 +48,9 @@ pub fn duration(duration: Duration) -> String {
     let whole = seconds.round() as u64;
     match duration.as_nanos() {
         0 => "0 s".to_owned(),
-        nanoseconds @ ..1_000 => format!("{nanoseconds} ns"),
-        ..999_500 => with_unit(seconds * 1e6, "µs"),
-        ..999_500_000 => with_unit(seconds * 1e3, "ms"),
+        nanoseconds @ 1..1_000 => format!("{nanoseconds} ns"),
+        1_000..999_500 => with_unit(seconds * 1e6, "µs"),
+        999_500..999_500_000 => with_unit(seconds * 1e3, "ms"),
         _ if whole < 120 => with_unit(seconds, "s"),
         _ if whole < 3600 => format!("{} min {} s", whole / 60, whole % 60),
         _ if whole < 86_400 => format!("{} h {} min", whole / 3600, whole / 60 % 60),

@@ -3,7 +3,9 @@
 use nix::sys::signal::Signal;
 
 use crate::harness::{eventually, has_tool, signal};
-use crate::stage::{Running, SUBJECTS, Stage, attach, entry, fail, folded_count, number, succeed};
+use crate::stage::{
+    Running, SUBJECTS, Stage, attach, entry, fail, folded_count, is_root, number, succeed,
+};
 
 const OUTPUTS: [&str; 4] = ["--json", "out.json", "--folded", "out.folded"];
 
@@ -115,7 +117,10 @@ fn rust_without_frame_pointers_has_whole_stacks() {
     profile(&stage, &["./ledger"]);
     let calls = ";ledger::main;ledger::audit;ledger::Ledger::stamp ";
     let folded = stage.read("out.folded");
-    assert_eq!(folded_count(&folded, &["copy-on-write;ledger;_start;", calls]), 256, "{folded}");
+    let whole = folded_count(&folded, &["copy-on-write;ledger;_start;", calls]);
+    let lost = folded_count(&folded, &["copy-on-write;ledger;[stack lost];ledger::Ledger::stamp "]);
+    assert_eq!(whole + lost, 256, "{folded}");
+    assert!(lost == 0 || !is_root(), "root's rings hold all of this program's stacks");
 }
 
 #[test]

@@ -9,7 +9,7 @@ use coldfork_probe::{descendants, page_size};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Server, has_tool, signal};
+use crate::harness::{Client, Server, eventually, has_tool, signal};
 use crate::inspect::inspect;
 use crate::stage::{Running, SUBJECTS, Stage, attach, entry, folded_count, number, succeed};
 
@@ -173,15 +173,18 @@ fn differing_frames(parent: u32, child: u32, sibling: u32) -> (u64, u64) {
 fn on_a_hot_subset_the_collector_leads_in_enabled_and_copies_nothing_in_immortal() {
     let Some(stage) = Stage::with_perf() else { return };
     for mode in ["enabled", "immortal"] {
-        let server = Server::start(&["-w1", "--records", "20000", "--mode", mode]);
+        let server =
+            Server::start(&["-w1", "--records=8000", "--threshold=700,2,2", "--mode", mode]);
         let mut profiler = attach(&stage, server.of_workers("pid")[0] as u32, &["--json", mode]);
         let mut client = server.connect();
-        for number in (0..500).cycle().take(6000) {
-            client.get(&format!("/records/item-{number}/related")).unwrap();
-        }
+        eventually("a full collection has run", || {
+            for number in 0..100 {
+                client.get(&format!("/records/item-{number}/related")).unwrap();
+            }
+            (server.of_workers("full_collections")[0] > 0).then_some(())
+        });
         signal(profiler.pid(), Signal::SIGINT);
         assert!(profiler.child.wait().unwrap().success());
-        assert!(server.of_workers("full_collections")[0] > 0, "{mode}");
     }
     let is_collector =
         |function: &Value| function["name"].as_str().unwrap().contains("::collector::");

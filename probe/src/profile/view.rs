@@ -19,8 +19,8 @@ impl Profile {
     /// One page that needs no network, with flame graphs, a timeline and the address space.
     pub fn to_html(&self) -> String {
         let figures = vec![
-            Block::Figure("Call stacks", flame::in_page(self)),
             Block::Figure("Faults over time", charts::timeline(self)),
+            Block::Figure("Call stacks", flame::in_page(self)),
             Block::Figure("The address space", charts::address_space(self)),
         ];
         self.document(figures).to_html()

@@ -120,7 +120,9 @@ static void huge(int in_child) {
     char *pages = aligned_alloc(huge, 8 * huge);
     madvise(pages, 8 * huge, MADV_HUGEPAGE);
     build(pages, 8 * huge / size);
-    if ((fork() == 0) == in_child) {
+    int is_child = fork() == 0;
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    if (is_child == in_child) {
         for (int index = 0; index < 8; index++) undo(pages + index * huge, 1);
         say("ready");
     }
