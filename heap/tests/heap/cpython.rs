@@ -53,7 +53,8 @@ struct Effect {
 
 #[test]
 fn finalizers_run_in_the_same_order_and_counts_agree() {
-    let programs = seeds(40).map(|seed| {
+    // In program 101, the order in which a dead cycle lets go of older objects shows.
+    let programs = seeds(40).chain([101]).map(|seed| {
         let mut random = fastrand::Rng::with_seed(seed);
         let thresholds = Thresholds([random.usize(1..12), random.usize(..4), random.usize(..4)]);
         Program::random(&mut random, thresholds, Code::Link)

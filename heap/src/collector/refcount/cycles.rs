@@ -6,13 +6,17 @@
 use std::collections::VecDeque;
 
 use super::explain::{Log, Phase};
-use super::prefix::{Link, REFERENCE, Ring, count};
+use super::prefix::{Link, REFERENCE, Ring, count, set_count};
 use crate::header::Flags;
 use crate::object::Object;
 use crate::space::Space;
 
 /// The flags of the members of an unreachable ring.
 pub(super) const CONDEMNED: Flags = Flags::SUSPECT.union(Flags::TENTATIVE);
+
+pub(super) fn is_reachable(object: Object) -> bool {
+    !object.header().has(CONDEMNED)
+}
 
 /// The sizes of what [`partition`] found.
 pub(super) struct Partition {
@@ -100,6 +104,33 @@ fn acquit(object: Object, returned: &mut VecDeque<Object>) -> usize {
         }
     });
     usize::from(object.header().is_tracked())
+}
+
+/// Gives up the references of an unreachable `member`, and of those that only it kept, unless that
+/// is done already. `release` is shown each one that leads out of the ring, in the order in which
+/// CPython would drop it, which decides the order of the finalizers that follow.
+#[inline]
+pub(super) fn break_cycle(
+    member: Object,
+    stack: &mut Vec<Object>,
+    mut release: impl FnMut(Object),
+) {
+    let open = |object: Object, stack: &mut Vec<Object>| {
+        if object.header().has(Flags::TENTATIVE) {
+            object.unflag(Flags::TENTATIVE);
+            stack.extend(object.slots().rev().filter_map(|slot| slot.get().mortal()));
+        }
+    };
+    open(member, stack);
+    while let Some(referent) = stack.pop() {
+        if is_reachable(referent) {
+            release(referent);
+        } else if count(referent) == REFERENCE {
+            open(referent, stack);
+        } else {
+            set_count(referent, count(referent) - REFERENCE);
+        }
+    }
 }
 
 #[inline]

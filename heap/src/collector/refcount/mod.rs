@@ -9,7 +9,7 @@ mod weaks;
 
 use std::mem;
 
-use cycles::{CONDEMNED, partition, sort_by_place};
+use cycles::{CONDEMNED, break_cycle, is_reachable, partition, sort_by_place};
 use explain::Log;
 pub use explain::{Phase, Snapshot, Tally};
 use prefix::{CONTAINER_PREFIX, Claim, HELD, LEAF_PREFIX, Link, REFERENCE, Ring, count, set_count};
@@ -73,17 +73,19 @@ impl Refcount {
         true
     }
 
-    /// Frees the unreachable ring. Nothing outside it points in, so its own counts do not matter.
+    /// Frees the unreachable ring, and leaves claims on what it held outside itself.
     fn free_cycles(&mut self, anchors: &mut Anchors) {
+        let earlier = self.claims.len();
+        let mut stack = Vec::new();
         for object in self.unreachable.iter() {
             if object.header().has(Flags::WEAK) {
                 self.weaks.bury(anchors, object, is_reachable);
             }
-            let referents = object.slots().filter_map(|slot| slot.get().mortal());
-            for referent in referents.filter(|&referent| is_reachable(referent)) {
-                drop_reference(referent, &mut self.claims);
-            }
+            break_cycle(object, &mut stack, |outside| {
+                self.claims.push(Claim::new(outside, REFERENCE));
+            });
         }
+        self.claims[earlier..].reverse();
         for object in self.unreachable.iter() {
             self.schedule.freed(object.header());
             self.containers.free(object);
@@ -100,18 +102,6 @@ impl Refcount {
             }
         }
         self.generations[2].append(&self.unreachable);
-    }
-}
-
-fn is_reachable(object: Object) -> bool {
-    !object.header().has(CONDEMNED)
-}
-
-#[inline]
-fn drop_reference(object: Object, claims: &mut Vec<Claim>) {
-    match count(object) {
-        REFERENCE => claims.push(Claim::new(object, REFERENCE)),
-        more => set_count(object, more - REFERENCE),
     }
 }
 
@@ -171,7 +161,10 @@ impl Plan for Refcount {
     #[inline]
     fn release(&mut self, word: Word) {
         if let Some(object) = word.mortal() {
-            drop_reference(object, &mut self.claims);
+            match count(object) {
+                REFERENCE => self.claims.push(Claim::new(object, REFERENCE)),
+                more => set_count(object, more - REFERENCE),
+            }
         }
     }
 

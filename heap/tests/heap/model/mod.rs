@@ -171,7 +171,8 @@ fn compare<'m, C: Collector>(
                 match weak.get(m) {
                     Some(_) if swept && !retained[target] => panic!("{index} did not clear"),
                     Some(value) => pairs.push((Some(target), value)),
-                    None => assert!(graph.nodes[target].doomed && (node.doomed || !node.pending)),
+                    // As in CPython, one that was found dead stays cleared when it is resurrected.
+                    None => assert!(node.doomed || graph.nodes[target].doomed && !node.pending),
                 }
                 continue;
             }
