@@ -14,7 +14,7 @@ type Thresholds = (i64, i64, i64);
 
 /// After a freeze the oldest generation is small, so it is cheap to collect it often, and garbage
 /// that lived for a few requests does not pile up there.
-const FROZEN_THRESHOLDS: Thresholds = (2000, 3, 1);
+const FROZEN_THRESHOLDS: Thresholds = (4000, 10, 0);
 const OLDEST_GENERATION: u8 = 2;
 
 /// The collector's settings on the way from the load to a worker.
