@@ -23,7 +23,7 @@ pub(crate) fn immortal_refusal(py: Python<'_>) -> PyResult<Option<String>> {
     let name: String = sys.getattr("implementation")?.getattr("name")?.extract()?;
     let flags: String = sys.getattr("abiflags")?.extract()?;
     let version = py.version_info();
-    let known = name == "cpython" && version >= (3, 12) && version < (3, 14);
+    let known = name == "cpython" && matches!((version.major, version.minor), (3, 12 | 13));
     // Free-threaded builds count another way, and debug builds assert on who made what immortal.
     let standard = flags.is_empty() && usize::BITS == 64 && !sys.hasattr("getobjects")?;
     Ok((!(known && standard && counts_are_as_known(py))).then(|| {
