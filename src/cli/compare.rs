@@ -216,8 +216,8 @@ impl Args {
         if let Some(flag) = typed::<catalog::Options>(matches, &["hot"]) {
             bail!("{flag} is for the demo catalog, not for {app}\nhelp: leave it out");
         }
-        let mut flags = config::forwarded::<wsgi::Options>(matches);
-        flags.push(app.into());
+        // The app's name is one of these.
+        let flags = config::forwarded::<wsgi::Options>(matches);
         Ok(Subject {
             description: app.into(),
             workload: Workload::paths(&self.path, self.requests_or(APP_REQUESTS_PER_WORKER))?,
