@@ -77,6 +77,8 @@ def _roots() -> Iterator[object]:
             if frame.f_globals is not globals():
                 yield frame.f_code
                 if frame.f_code.co_flags & _CO_OPTIMIZED:
+                    # On 3.12 this leaves the frame a snapshot. If a variable held the frame itself,
+                    # the two form a frozen cycle, and that one call's variables are never freed.
                     yield from list(frame.f_locals.values())
             frame = frame.f_back
 

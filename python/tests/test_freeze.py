@@ -161,9 +161,9 @@ def test_a_second_freeze_looks_into_what_the_first_froze():
 def test_a_caller_s_later_variables_still_die():
     run("""
         def main():
-            frame = sys._getframe()
+            frames = [sys._getframe()]
             coldfork.freeze()
-            del frame
+            frames.clear()
             later = Thing()
             return weakref.ref(later)
         assert main()() is None
