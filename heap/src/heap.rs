@@ -100,7 +100,10 @@ impl<C: Collector> Heap<C> {
                 Some(word) => Scope::enter(&mut self.state, |m| m.call(callback, word)),
                 None => drop(callback),
             }
-            self.state.plan.reap(&mut self.state.anchors);
+            // An object that waits for its finalizer must die before those that were behind it.
+            if self.state.anchors.due.is_empty() {
+                self.state.plan.reap(&mut self.state.anchors);
+            }
         }
     }
 

@@ -66,7 +66,8 @@ fn finalizers_run_in_the_same_order_and_counts_agree() {
 /// these programs collect only when they say so.
 #[test]
 fn weak_references_call_back_at_the_same_operations() {
-    let programs = seeds(40).map(|seed| {
+    // In program 73, a weak reference dies just after its target, whose finalizer is waiting.
+    let programs = seeds(40).chain([73]).map(|seed| {
         Program::random(&mut fastrand::Rng::with_seed(seed), Thresholds([0, 10, 10]), Code::Weak)
     });
     compare(&programs.collect::<Vec<_>>(), |effect| {
