@@ -80,7 +80,7 @@ def growth(tools: Tools) -> Measure:
         header = ["mode", "records", "workers", "heap MiB", "load s", "fork ms", "page tables MiB"]
         header += ["private MiB", "mean pause µs", "total PSS MiB"]
         runs = [small, tenfold, large, crowd, small_frozen, tenfold_frozen]
-        table("Growth: a generated catalog, a tenth of it requested", header, map(Run.row, runs))
+        table("Growth: a generated catalog, with requests to a tenth of it", header, map(Run.row, runs))
 
         def per_record(field: str) -> float:
             return float(large.saved[field] / large.records / (small.saved[field] / small.records))
