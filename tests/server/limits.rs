@@ -17,7 +17,9 @@ fn refused(server: &Server, start: impl AsRef<[u8]>, status: u16, reason: &str) 
     client.send(start).unwrap();
     assert_eq!(client.reply().unwrap().status, status);
     assert_eq!(client.rest().unwrap(), b"");
-    assert_eq!(refusals(server, reason), before + 1);
+    // What hyper answers by itself is counted only once it has closed.
+    let after = eventually(reason, || Some(refusals(server, reason)).filter(|&now| now > before));
+    assert_eq!(after, before + 1);
 }
 
 fn get_with(headers: &str) -> String {

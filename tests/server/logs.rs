@@ -43,8 +43,9 @@ fn text_logs_keep_foreign_text_harmless_and_are_reopened_on_usr1() {
     let mut client = Client::connect(&address).unwrap();
     client.send(b"GET /log?q=%22 HTTP/1.1\r\nuser-agent: a\" \"b\t\xff\r\n\r\n").unwrap();
     client.reply().unwrap();
-    let text = containing(&log, "long worker=0 generation=1");
-    assert!(text.contains("\n  ERROR forged \\u{1b}[0m\n"), "{text}");
+    // A reader can see a write of several pages half done, so wait for the end of it.
+    let text = containing(&log, "\n  ERROR forged \\u{1b}[0m\n");
+    assert!(text.contains("long worker=0 generation=1"), "{text}");
     let line = containing(&access, "\n");
     assert!(line.ends_with("] \"GET /log?q=%22 HTTP/1.1\" 200 0 \"-\" \"a\\\" \\\"b\\t\\xff\"\n"));
 
