@@ -14,6 +14,7 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::sync::OnceLock;
 
+use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use coldfork_probe::printable;
 
@@ -69,9 +70,14 @@ pub fn main(args: Vec<OsString>, host: Option<wsgi::Host>) -> u8 {
 
 fn dispatch(mut args: Vec<OsString>, host: Option<wsgi::Host>) -> anyhow::Result<u8> {
     let command = Cli::command();
-    if let Some(serve) = args.get(1).filter(|name| *name == "serve") {
-        let serve = command.find_subcommand(serve).expect("it is declared above");
+    let serve = command.find_subcommand("serve").expect("it is declared above");
+    let first = args.get(1).map(|word| word.to_string_lossy().into_owned()).unwrap_or_default();
+    if first == "serve" {
         args.splice(2..2, config::flags_from_elsewhere(serve, &args[1..])?);
+    } else if first.contains([':', '-']) && serve.clone().try_get_matches_from(&args).is_ok() {
+        // gunicorn's command line, with only the program's name changed.
+        let advice = "the command is missing\n  help: put these arguments after `coldfork serve`\n";
+        return Err(clap::Error::raw(ErrorKind::MissingSubcommand, advice).into());
     }
     let matches = command.try_get_matches_from(args)?;
     let (_, own) = matches.subcommand().expect("a command is required");
@@ -92,6 +98,9 @@ fn dispatch(mut args: Vec<OsString>, host: Option<wsgi::Host>) -> anyhow::Result
 /// A prefork HTTP service
 #[derive(Parser)]
 #[command(max_term_width = 100)]
+#[command(
+    after_help = "A COLDFORK_* variable, or a key in the --config file, can stand for a flag."
+)]
 struct Service {
     #[command(flatten)]
     config: config::Args,
@@ -135,12 +144,18 @@ fn exit_status(outcome: anyhow::Result<u8>) -> u8 {
         let _ = usage.print();
         return usage.exit_code() as u8;
     }
-    // Whoever read our output has read enough.
-    if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) {
+    if is_closed_stdout(&error) {
         return 0;
     }
     let _ = print_error(&error);
     1
+}
+
+/// Whoever read our output has read enough. Only stdout's errors come with no context: a broken
+/// socket or named pipe is a failure.
+fn is_closed_stdout(error: &anyhow::Error) -> bool {
+    let outermost: &(dyn std::error::Error + 'static) = &**error;
+    outermost.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// The error, then its causes, then the fixes that any of them gave.
@@ -149,12 +164,28 @@ fn print_error(error: &anyhow::Error) -> io::Result<()> {
     let (fixes, causes): (Vec<_>, Vec<_>) =
         chain.iter().flat_map(|text| text.lines()).partition(|line| line.starts_with("help: "));
     let mut stderr = io::stderr().lock();
-    let coloured =
-        stderr.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|v| v.is_empty());
-    let mut lead = if coloured { "\x1b[1;31merror:\x1b[0m " } else { "error: " };
+    let mut lead = if takes_styles(&stderr) { "\x1b[1;31merror:\x1b[0m " } else { "error: " };
     for line in causes.into_iter().chain(fixes) {
         writeln!(stderr, "{lead}{}", printable(line))?;
         lead = "  ";
     }
     Ok(())
+}
+
+fn takes_styles(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_broken_pipe_is_a_success_only_on_stdout() {
+        let broken = || anyhow::Error::from(io::Error::from(io::ErrorKind::BrokenPipe));
+        assert_eq!(exit_status(Err(broken())), 0);
+        assert_eq!(exit_status(Err(broken().context("cannot write --json to a.fifo"))), 1);
+    }
 }
