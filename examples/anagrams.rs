@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use coldfork::heap::{Heap, Root};
 use coldfork::http::StatusCode;
-use coldfork::{App, AppError, Identity, Peer, Request, Response};
+use coldfork::{App, AppError, CollectorStats, Identity, Peer, Request, Response};
 
 const A_FEW_WORDS: &str = "enlist inlets listen silent tinsel below bowel elbow";
 
@@ -71,6 +71,15 @@ impl App for Anagrams {
         let mut response = Response::new((found.unwrap_or("no such word".into()) + "\n").into());
         *response.status_mut() = status;
         response
+    }
+
+    fn collector_stats(&self) -> CollectorStats {
+        let (heap, mut stats) = (self.heap.borrow().stats(), CollectorStats::default());
+        stats.collections = heap.collections;
+        stats.full_collections = heap.full_collections;
+        stats.pause_total = heap.pause_total;
+        stats.pause_max = heap.pause_max;
+        stats
     }
 }
 

@@ -22,6 +22,40 @@
 //!
 //! An app whose objects form a graph can keep them in the managed [`heap`], and freeze it before
 //! the fork. `examples/` has one.
+//!
+//! # Flags of your own
+//!
+//! Flatten [`Settings`] into a `clap` parser, and call [`serve`]. Only [`run`] reads `COLDFORK_*`
+//! variables and `--config`.
+//!
+//! ```no_run
+//! # use coldfork::{App, Peer, Request, Response};
+//! # struct Motto(String);
+//! # impl App for Motto {
+//! #     async fn handle(&self, _: Request, _: &Peer) -> Response {
+//! #         Response::new(self.0.clone().into())
+//! #     }
+//! # }
+//! use clap::Parser;
+//!
+//! #[derive(Parser)]
+//! struct Flags {
+//!     /// The file that holds the motto
+//!     #[arg(long)]
+//!     motto: std::path::PathBuf,
+//!     #[command(flatten)]
+//!     settings: coldfork::Settings,
+//! }
+//!
+//! fn main() -> Result<(), coldfork::Error> {
+//!     let Flags { motto, settings } = Flags::parse();
+//!     coldfork::serve(settings, || Ok(Motto(std::fs::read_to_string(motto)?)))
+//! }
+//! ```
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/architecture.md")]
+struct Manual;
 
 mod catalog;
 #[doc(hidden)]
@@ -37,10 +71,15 @@ pub use coldfork_worker::{
     App, AppError, Body, BodyError, CollectorStats, Identity, Limits, LogFormat, Peer, Request,
     RequestBody, Response, http,
 };
+// Like `cli`, it is for the Python package: no documented item takes one.
+#[doc(hidden)]
 pub use mode::Mode;
 
 /// A whole `main` for a service: reads [`Settings`] from flags, `COLDFORK_*` variables and
 /// `--config`, calls [`serve`], and prints any error.
+///
+/// Call it from a plain `fn main`, not under `#[tokio::main]`: a runtime does not survive a fork,
+/// so each worker builds its own.
 pub fn run<A: App>(load: impl FnOnce() -> Result<A, AppError>) -> ExitCode {
     cli::main_of_service(|settings| Ok(serve(settings, load)?)).into()
 }
