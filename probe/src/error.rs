@@ -15,6 +15,16 @@ pub enum Error {
     #[error("there is no running process {0}")]
     Gone(u32),
 
+    /// The id is that of a thread.
+    #[error("{thread} is a thread: give the id of its process, {process}")]
+    #[non_exhaustive]
+    Thread {
+        /// The id that was given.
+        thread: u32,
+        /// The process that has this thread.
+        process: u32,
+    },
+
     /// The kernel refuses perf events to this user.
     #[error("perf events are denied: {}", perf_remedy(*.paranoid))]
     #[non_exhaustive]

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use self::census::{Census, Space};
 use crate::proc::{self, Memory, Stat};
-use crate::{Error, Result, saved};
+use crate::{Error, Result, saved, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
 ///
@@ -90,6 +90,7 @@ fn sum(parts: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Gap {
     Closed,
+    Borrowed,
     ParentGone,
     ParentClosed,
     ContentsClosed,
@@ -141,6 +142,10 @@ impl Process {
     fn measure(pid: u32, last_parent: &mut Option<Space>) -> Result<(Self, Option<Gap>)> {
         let stat = Stat::of(pid)?;
         let known = Self { pid, parent: stat.parent, name: stat.name.clone(), ..Self::default() };
+        // Every page would be counted twice, and each private one would pass for a copy.
+        if stat.forked && !stat.hides_layout() && sys::have_one_address_space(pid, stat.parent) {
+            return Ok((known, Some(Gap::Borrowed)));
+        }
         let (memory, space) = match Memory::of(pid).and_then(|it| Ok((it, Space::open(pid)?))) {
             Err(Error::ProcessDenied(_)) => {
                 let status = proc::read(pid, "status").unwrap_or_default();
@@ -181,7 +186,7 @@ impl Process {
 fn parent_of<'s>(child: &Stat, last: &'s mut Option<Space>) -> std::result::Result<&'s Space, Gap> {
     let parent = Stat::of(child.parent).map_err(|_| Gap::ParentGone)?;
     // Whoever adopted an orphan has another layout, and so has a parent that called exec.
-    let is_hidden = parent.layout.1 == 0 && !parent.exited;
+    let is_hidden = parent.hides_layout() || child.hides_layout();
     if parent.layout != child.layout && !(is_hidden && parent.name == child.name) {
         return Err(Gap::ParentGone);
     }
@@ -203,6 +208,9 @@ impl Gap {
         match self {
             Self::Closed => format!(
                 "Only the RSS of {who} is open to this user. For the rest, run the command with `sudo`."
+            ),
+            Self::Borrowed => format!(
+                "The memory of {who} is its parent's own, as after vfork, and is counted there."
             ),
             Self::ParentGone => format!(
                 "The parent that forked {who} has gone, so there is nothing to compare with."

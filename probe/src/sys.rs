@@ -33,6 +33,14 @@ pub(crate) fn unblock_signals_in(command: &mut Command) {
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
 }
 
+/// Whether two processes are known to have one address space, as a `vfork` leaves them.
+pub(crate) fn have_one_address_space(one: u32, other: u32) -> bool {
+    const KCMP_VM: libc::c_long = 1;
+    let [one, other, unused] = [one, other, 0].map(libc::c_long::from);
+    // SAFETY: this comparison takes only numbers, and touches none of our memory.
+    unsafe { libc::syscall(libc::SYS_kcmp, one, other, KCMP_VM, unused, unused) == 0 }
+}
+
 /// The first version of `struct sched_attr` of `<linux/sched/types.h>`.
 #[repr(C)]
 #[derive(Default)]

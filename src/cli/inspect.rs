@@ -17,14 +17,19 @@ Examples:
   coldfork inspect 1234 --json - | jq '.processes[].copied_bytes'";
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, override_usage = "coldfork inspect [OPTIONS] <PID>")]
 pub(super) struct Args {
     /// The top of the tree, such as a prefork server's master
-    #[arg(value_parser = parse_pid)]
-    pid: u32,
+    #[arg(value_parser = parse_pid, required_unless_present = "named_pid")]
+    pid: Option<u32>,
+
+    /// The same, as `profile` spells it
+    #[arg(short = 'p', long = "pid", value_name = "PID", value_parser = parse_pid)]
+    #[arg(conflicts_with = "pid")]
+    named_pid: Option<u32>,
 
     /// Measure again after each pause of this length, and write the files each time
-    #[arg(long, value_name = "PAUSE", value_parser = parse_period)]
+    #[arg(long, value_name = "TIME", value_parser = parse_period)]
     #[arg(num_args = 0..=1, default_missing_value = "2s")]
     watch: Option<Duration>,
 
@@ -37,7 +42,8 @@ pub(super) struct Args {
     html: Option<PathBuf>,
 }
 
-pub(super) fn run(Args { pid, watch, json, html }: Args) -> Result<()> {
+pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()> {
+    let pid = pid.or(named_pid).expect("one of the two is required");
     let outputs =
         Outputs::check(&[("--json", json.as_deref()), ("--html", html.as_deref())], None)?;
     let failure = || format!("cannot inspect process {pid}");

@@ -90,6 +90,34 @@ fn an_orphan_has_sizes_and_no_copies() {
 }
 
 #[test]
+fn a_child_of_vfork_is_not_counted_twice() {
+    let stage = Stage::new();
+    let mut parent = stage.start(&["vfork"]);
+    parent.ready();
+    let inspection = inspect(&stage, parent.pid());
+    // The filter of a container, which denies perf events, denies `kcmp` too.
+    if coldfork_probe::FaultTally::attach(parent.pid()).is_err() {
+        return eprintln!("SKIPPED: this is a sandbox");
+    }
+    let child = &inspection["processes"][1];
+    assert!(child["pss_bytes"].is_null() && child["copied_bytes"].is_null(), "{child}");
+    assert!(inspection["notes"][0].as_str().unwrap().contains("vfork"));
+}
+
+#[test]
+fn a_main_thread_may_have_exited_and_a_thread_is_no_process() {
+    let stage = Stage::new();
+    let mut parent = stage.start(&["headless"]);
+    let (thread, child) = (parent.line("thread"), parent.ready());
+    let inspection = inspect(&stage, parent.pid());
+    assert!(number(&inspection["processes"][1]["copied_bytes"]) >= 300 * page_size());
+    for command in ["inspect", "profile"] {
+        let (_, stderr) = fail(&mut stage.coldfork(&[command, "--pid", &thread]));
+        assert!(stderr.contains(&format!("help: give the id of its process, {child}")), "{stderr}");
+    }
+}
+
+#[test]
 fn a_closed_process_gives_its_rss_and_the_way_in() {
     let stage = Stage::new().unprivileged();
     let mut closed = stage.start(&["undumpable"]);

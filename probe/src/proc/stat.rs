@@ -27,6 +27,11 @@ impl Stat {
         Self::parse(&super::read(pid, "stat")?).ok_or(Error::Gone(pid))
     }
 
+    /// Whether it is closed to this user, or its main thread has exited before the others.
+    pub(crate) fn hides_layout(&self) -> bool {
+        self.layout.1 == 0 && !self.exited
+    }
+
     fn parse(text: &str) -> Option<Self> {
         const PF_FORKNOEXEC: u64 = 0x40;
         // The name may hold anything, parentheses included.
@@ -61,6 +66,11 @@ pub(crate) fn threads(pid: u32) -> Result<Vec<u32>> {
 pub fn descendants(pid: u32) -> Result<Vec<u32>> {
     if Stat::of(pid)?.exited {
         return Err(Error::Gone(pid));
+    }
+    // /proc answers for a thread's id too, which htop and `top -H` list among the processes.
+    let process = super::field(&super::read(pid, "status")?, "Tgid").map_or(pid, |it| it as u32);
+    if process != pid {
+        return Err(Error::Thread { thread: pid, process });
     }
     // /proc/PID/task/TID/children would be quicker, but it is optional and may skip entries.
     let mut children = HashMap::<u32, Vec<(u64, u32)>>::new();

@@ -138,6 +138,23 @@ static void churn(void) {
     await_line();
 }
 
+static void *say_ready_alone(void *main_thread) {
+    pthread_join((pthread_t)main_thread, 0);
+    dprintf(1, "thread %ld\n", syscall(SYS_gettid));
+    for (say("ready");;) await_line();
+}
+
+// The child copies 300 pages, and its main thread exits.
+static void headless(void) {
+    build(inherited = fresh(300), 300);
+    if (fork() == 0) {
+        copy(inherited, 300);
+        pthread_create(&(pthread_t){0}, 0, say_ready_alone, (void *)pthread_self());
+        pthread_exit(0);
+    }
+    wait(0);
+}
+
 // Runs a command as Docker's default profile would.
 static void deny_perf(char **command) {
     struct sock_filter rules[] = {
@@ -159,6 +176,8 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "hold")) hold();
     if (!strcmp(words[1], "huge")) huge(1);
     if (!strcmp(words[1], "huge-in-parent")) huge(0);
+    if (!strcmp(words[1], "headless")) headless();
+    if (!strcmp(words[1], "vfork") && vfork() == 0) say("ready"), await_line(), _exit(0);
     if (!strcmp(words[1], "churn")) churn();
     if (!strcmp(words[1], "deny-perf")) deny_perf(words + 2);
     if (!strcmp(words[1], "undumpable")) prctl(PR_SET_DUMPABLE, 0), say("ready"), await_line();
