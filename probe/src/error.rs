@@ -40,7 +40,7 @@ pub enum Error {
     /// Not even the smallest sample buffers fit in the memory that this user may lock.
     #[error(
         "no lockable memory is left for perf buffers: raise `ulimit -l`, \
-         or run `sudo sysctl kernel.perf_event_mlock_kb=8192`"
+         or run `sudo sysctl kernel.perf_event_mlock_kb=8200`"
     )]
     NoLockableMemory,
 

@@ -71,6 +71,9 @@ pub struct Profile {
 pub struct ByKind {
     /// Writes to a private page that was shared with another process or with a file.
     pub cow: u64,
+    /// The part of `cow` that copied nothing, because every other sharer was seen to have gone.
+    #[serde(default)]
+    pub reused: u64,
     /// First uses of anonymous memory.
     pub first_touch: u64,
     /// Accesses that had to map a page of a file.
@@ -129,31 +132,38 @@ enum Kind {
     Cow,
     FirstTouch,
     File,
+    Reused,
 }
 
 impl Kind {
-    const ALL: [Self; 3] = [Self::Cow, Self::FirstTouch, Self::File];
+    const ALL: [Self; 4] = [Self::Cow, Self::FirstTouch, Self::File, Self::Reused];
 
     fn name(self) -> &'static str {
         match self {
             Self::Cow => "copy-on-write",
             Self::FirstTouch => "first touch",
             Self::File => "file",
+            Self::Reused => "reused",
         }
     }
 }
 
 impl ByKind {
     fn one(kind: Kind) -> Self {
-        let [cow, first_touch, file] = Kind::ALL.map(|other| u64::from(other == kind));
-        Self { cow, first_touch, file }
+        let [copies, first_touch, file, reused] = Kind::ALL.map(|other| u64::from(other == kind));
+        Self { cow: copies + reused, reused, first_touch, file }
+    }
+
+    fn copies(self) -> u64 {
+        self.cow.saturating_sub(self.reused)
     }
 
     fn of(self, kind: Kind) -> u64 {
         match kind {
-            Kind::Cow => self.cow,
+            Kind::Cow => self.copies(),
             Kind::FirstTouch => self.first_touch,
             Kind::File => self.file,
+            Kind::Reused => self.reused,
         }
     }
 
@@ -163,13 +173,14 @@ impl ByKind {
 
     /// Sorts the most copies first.
     fn rank(self) -> impl Ord {
-        Reverse((self.cow, self.total()))
+        Reverse((self.copies(), self.total()))
     }
 }
 
 impl AddAssign for ByKind {
     fn add_assign(&mut self, other: Self) {
         self.cow = self.cow.saturating_add(other.cow);
+        self.reused = self.reused.saturating_add(other.reused);
         self.first_touch = self.first_touch.saturating_add(other.first_touch);
         self.file = self.file.saturating_add(other.file);
     }
@@ -181,6 +192,11 @@ impl Profile {
     /// The whole profile, which [`Saved`](crate::Saved) reads back.
     pub fn to_json(&self) -> String {
         saved::to_json(Self::KIND, self)
+    }
+
+    /// Whether more than a few faults were counted without their own stack.
+    fn lacks_stacks(&self) -> bool {
+        self.stacks_lost.saturating_add(self.stacks_inferred) > self.faults.total() / 100
     }
 
     /// What the views rely on, and a file may not keep to.

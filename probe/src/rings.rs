@@ -34,7 +34,10 @@ pub(crate) fn lockable_bytes(cpus: usize) -> u64 {
 
 pub(crate) fn may_lock_any_amount() -> bool {
     const CAP_IPC_LOCK: u32 = 14;
-    proc::has_capability(CAP_IPC_LOCK)
+    // The root of a user namespace has the capability, and is held to the limit all the same.
+    let users = std::fs::read_to_string("/proc/self/uid_map");
+    let is_confined = users.is_ok_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"]));
+    proc::has_capability(CAP_IPC_LOCK) && !is_confined
 }
 
 /// One ring per CPU, because the kernel maps an inherited event only if it is bound to one.

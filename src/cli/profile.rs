@@ -17,6 +17,10 @@ use nix::unistd::Pid;
 pub(super) use self::signals::Signals;
 use super::report::{Outputs, terminal};
 
+const USAGE: &str = "\
+coldfork profile [OPTIONS] --pid <PID>
+       coldfork profile [OPTIONS] [--] <COMMAND>...";
+
 const EXAMPLES: &str = "\
 A page is copied only once, so profile fresh workers while they take load.
 
@@ -34,7 +38,7 @@ const GRACE: Duration = Duration::from_secs(2);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, override_usage = USAGE)]
 #[command(group = clap::ArgGroup::new("target").required(true).args(["pid", "command"]))]
 pub(super) struct Args {
     /// Sample this running process, and all under it
@@ -66,7 +70,7 @@ pub(super) struct Args {
     folded: Option<PathBuf>,
 
     /// Run this, and exit with its status
-    #[arg(last = true)]
+    #[arg(trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
@@ -157,13 +161,15 @@ fn wait_for_child(
 
 /// A command that cannot be run has the status that a shell would give it.
 fn failed_to_launch(error: Error) -> Result<u8> {
-    let Error::Launch { cause, .. } = &error else {
+    let Error::Launch { program, cause, .. } = &error else {
         return Err(explained(error).context("cannot profile the command"));
     };
     let status = if cause.kind() == io::ErrorKind::NotFound { 127 } else { 126 };
-    let _ = super::print_error(&anyhow!(
-        "{error}\nhelp: after --, give a program and then its arguments"
-    ));
+    let help = match parse_pid(program) {
+        Ok(pid) => format!("to sample a running process, give --pid {pid}"),
+        Err(_) => "after --, give a program and then its arguments".to_owned(),
+    };
+    let _ = super::print_error(&anyhow!("{error}\nhelp: {help}"));
     Ok(status)
 }
 

@@ -12,6 +12,17 @@ fn a_machine_that_can_sample_is_told_so() {
 }
 
 #[test]
+fn the_root_of_a_user_namespace_is_held_to_its_limit() {
+    let Some(stage) = Stage::with_perf() else { return };
+    if !stage.command("unshare").args(["-Ur", "true"]).status().is_ok_and(|it| it.success()) {
+        return eprintln!("SKIPPED: user namespaces are denied");
+    }
+    let mut command = stage.command("unshare");
+    let text = succeed(command.args(["-Ur", env!("CARGO_BIN_EXE_coldfork"), "doctor"]));
+    assert!(text.contains("may be locked for each CPU"), "{text}");
+}
+
+#[test]
 fn in_a_sandbox_each_command_names_the_fix_or_works_without() {
     let stage = Stage::new();
     let sandboxed = |args: &[&str]| {

@@ -32,21 +32,24 @@ fn assert_exact(stage: &Stage) {
         ("copy_in_thread", 70, 0),
         ("copy_in_library", 90, 0),
         ("undo", 20 * 3, 0),
+        ("write_alone", 1000, 0),
     ] {
         let counts = (number(&function(name)["cow"]), number(&function(name)["first_touch"]));
         assert_eq!(counts, (cow, first_touch), "{name}");
     }
     assert_eq!(function("dirty_file")["file"], 25);
+    assert!(["copy", "copy_in_thread", "undo"].iter().all(|name| function(name)["reused"] == 0));
     assert_eq!(function("copy_in_library")["binary"], "late.so");
 
     let folded = stage.read("out.folded");
-    for kind in ["cow", "first_touch", "file"] {
+    for kind in ["cow", "reused", "first_touch", "file"] {
         for list in ["functions", "mappings", "processes", "timeline", "cells", "stacks"] {
             let parts = profile[list].as_array().unwrap().iter().map(|part| number(&part[kind]));
             assert_eq!(parts.sum::<u64>(), profile["faults"][kind], "{kind} in {list}");
         }
     }
-    assert_eq!(folded_count(&folded, &["copy-on-write;"]), profile["faults"]["cow"]);
+    let writes = ["copy-on-write;", "reused;"].map(|kind| folded_count(&folded, &[kind]));
+    assert_eq!(writes[0] + writes[1], profile["faults"]["cow"]);
     // A starved profiler may lose stacks, but must then say so, and never give a wrong one.
     for (calls, function, faults) in
         [(";outer;middle", "copy", 300), (";enter_library", "copy_in_library", 90)]
@@ -64,6 +67,9 @@ fn counts_are_exact_through_execs_forks_threads_and_late_libraries() {
     let Some(stage) = with_library() else { return };
     let text = profile(&stage, &["sh", "-c", "./pages faults ./late.so; true"]);
     assert_exact(&stage);
+    // The parent's writes, once its children have gone, are more than any that copied.
+    let functions = &stage.json("out.json")["functions"];
+    assert_eq!(entry(functions, "name", "write_alone")["reused"], 1000);
     let first_row = text.lines().skip_while(|line| *line != "Functions").nth(2).unwrap();
     assert!(first_row.trim_start().starts_with("300 ") && first_row.contains(" copy "), "{text}");
 }
@@ -151,6 +157,7 @@ fn the_status_of_the_command_passes_through() {
     assert_eq!(status(&["sh", "-c", "kill -TERM $$"]), 143);
     assert_eq!(status(&["./no-such-program"]), 127);
     assert_eq!(status(&["/"]), 126);
+    assert!(fail(&mut stage.coldfork(&["profile", "1234"])).1.contains("give --pid 1234"));
 }
 
 #[test]
@@ -169,6 +176,30 @@ fn an_interrupted_command_still_has_its_profile() {
         let exit = eventually("it exits", || profiler.child.try_wait().unwrap());
         assert_eq!(exit.code(), Some(status));
     }
+}
+
+#[test]
+fn a_daemon_that_outlives_the_command_is_named() {
+    let Some(stage) = Stage::with_perf() else { return };
+    let command = ["profile", "--json", "out.json", "./pages", "daemon"];
+    let mut profiler = Running::start(&mut stage.coldfork(&command));
+    eventually("it exits", || profiler.child.try_wait().unwrap());
+    let profile = stage.json("out.json");
+    let mut processes = profile["processes"].as_array().unwrap().iter();
+    let daemon = processes.find(|it| it["parent"] != profiler.pid()).unwrap();
+    let advice = format!("`coldfork profile --pid {}`", daemon["pid"]);
+    assert!(profile["notes"].to_string().contains(&advice), "{}", profile["notes"]);
+}
+
+#[test]
+fn functions_of_one_name_in_two_programs_stay_apart() {
+    let Some(stage) = with_library() else { return };
+    std::fs::copy(stage.path("pages"), stage.path("twin")).unwrap();
+    profile(&stage, &["sh", "-c", "./pages faults ./late.so; ./twin faults ./late.so"]);
+    let profile = stage.json("out.json");
+    let copiers = profile["functions"].as_array().unwrap().iter().filter(|it| it["name"] == "copy");
+    let copiers = copiers.map(|it| (it["binary"].as_str().unwrap(), number(&it["cow"])));
+    assert_eq!(Vec::from_iter(copiers), [("pages", 300), ("twin", 300)]);
 }
 
 #[test]

@@ -24,8 +24,10 @@ pub(super) struct Region {
 pub(super) enum Code {
     /// An index into the binaries.
     Binary(usize),
-    /// Made at run time, or given by the kernel.
+    /// Made at run time.
     Generated,
+    /// Given by the kernel.
+    Vdso,
 }
 
 /// Disjoint regions, by their first address.

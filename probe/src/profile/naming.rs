@@ -34,8 +34,8 @@ pub(super) struct Naming<'a> {
     known: FxHashMap<Site, Frame>,
     names: Interner<String>,
     stacks: FxHashMap<Vec<usize>, ByKind>,
-    /// By name alone, so that a name is listed once. It keeps the first binary.
-    functions: FxHashMap<usize, Function>,
+    /// By name and by the name of the binary: every program has its own `main`.
+    functions: FxHashMap<(usize, Option<&'a str>), Function>,
     script_functions: FxHashMap<usize, ByKind>,
     /// Faults in functions that have no symbol, by binary.
     nameless: BTreeMap<usize, ByKind>,
@@ -63,12 +63,14 @@ impl<'a> Naming<'a> {
         let frames: Vec<Frame> = sites.iter().map(|&site| self.frame(site)).collect();
         let Some(&Frame { name, origin }) = frames.first() else { return };
         let binary = match origin {
-            Origin::Symbol { binary } | Origin::Offset { binary } => Some(&self.binaries[binary]),
+            Origin::Symbol { binary } | Origin::Offset { binary } => {
+                Some(self.binaries[binary].name())
+            }
             Origin::PerfMap | Origin::Nothing => None,
         };
-        let function = self.functions.entry(name).or_insert_with(|| Function {
+        let function = self.functions.entry((name, binary)).or_insert_with(|| Function {
             name: self.names.values[name].clone(),
-            binary: binary.map(|binary| binary.name().to_owned()),
+            binary: binary.map(str::to_owned),
             faults: ByKind::default(),
         });
         function.faults += faults;
@@ -103,6 +105,7 @@ impl<'a> Naming<'a> {
                 Some(name) => (name, Origin::PerfMap),
                 None => ("[generated code]".to_owned(), Origin::Nothing),
             },
+            Site::Vdso => ("[vdso]".to_owned(), Origin::Nothing),
             Site::Unknown => ("[unknown]".to_owned(), Origin::Nothing),
             Site::Truncated => (TRUNCATED.to_owned(), Origin::Nothing),
             Site::Lost => ("[stack lost]".to_owned(), Origin::Nothing),
@@ -116,7 +119,7 @@ impl<'a> Naming<'a> {
         let notes = self.missing_symbols();
         let frames = self.names.values;
         let mut functions: Vec<_> = self.functions.into_values().collect();
-        functions.sort_by_cached_key(|function| (function.faults.rank(), function.name.clone()));
+        functions.sort_by_cached_key(|it| (it.faults.rank(), it.name.clone(), it.binary.clone()));
         let named = |(name, faults): (usize, _)| Named { name: frames[name].clone(), faults };
         let mut script_functions: Vec<_> = self.script_functions.into_iter().map(named).collect();
         script_functions.sort_by_cached_key(|named| (named.faults.rank(), named.name.clone()));
@@ -128,8 +131,8 @@ impl<'a> Naming<'a> {
 
     /// Names each binary that hides a tenth of the copies.
     fn missing_symbols(&self) -> Vec<String> {
-        let copies: u64 = self.functions.values().map(|function| function.faults.cow).sum();
-        let hiding = self.nameless.iter().filter(|(_, faults)| faults.cow > copies / 10);
+        let copies: u64 = self.functions.values().map(|function| function.faults.copies()).sum();
+        let hiding = self.nameless.iter().filter(|(_, faults)| faults.copies() > copies / 10);
         let note = |binary: &Binary| match binary.file {
             None => format!("{} could not be opened, so its functions have no names.", binary.path),
             Some(_) => format!(

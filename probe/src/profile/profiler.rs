@@ -30,7 +30,7 @@ const WAITING_BATCHES: usize = 4096;
 /// use coldfork_probe::Profiler;
 ///
 /// let mut command = std::process::Command::new("make");
-/// let (profiler, mut child) = Profiler::launch(&mut command, Profiler::DEFAULT_STACK_BYTES)?;
+/// let (profiler, mut child) = Profiler::launch(&mut command, 16 << 10)?;
 /// child.wait()?;
 /// for function in profiler.finish().functions.iter().take(3) {
 ///     println!("{} copied {} pages", function.name, function.faults.cow);
@@ -41,6 +41,8 @@ pub struct Profiler {
     target: String,
     began: Duration,
     notes: Vec<String>,
+    /// Whether a user who may lock more memory would have had larger rings.
+    is_cramped: bool,
     stop: StopOnDrop,
     reader: JoinHandle<u64>,
     replay: JoinHandle<Replay>,
@@ -49,11 +51,8 @@ pub struct Profiler {
 struct StopOnDrop(Arc<(Bell, AtomicBool)>);
 
 impl Profiler {
-    /// How much of the stack to copy at each fault, unless there is a reason to choose.
-    pub const DEFAULT_STACK_BYTES: u32 = 16 << 10;
-
-    /// Starts `command`, and samples it from its first instruction. With no `stack_bytes`, only the
-    /// innermost function of each fault is known.
+    /// Starts `command`, and samples it from its first instruction. Each fault copies `stack_bytes`
+    /// of the stack: 16 KiB suit most programs, and with none only the innermost function is known.
     ///
     /// Other commands that this thread starts before the profiler finishes are sampled too.
     pub fn launch(command: &mut Command, stack_bytes: u32) -> Result<(Self, Child)> {
@@ -111,6 +110,9 @@ impl Profiler {
         mut replay: Replay,
     ) -> Result<Self> {
         let notes = blind_spots(&faults);
+        let is_cramped = !rings::may_lock_any_amount()
+            && (faults.ring_bytes() < LARGEST_FAULT_RING
+                || stacks.as_ref().is_some_and(|it| it.ring_bytes() < LARGEST_STACK_RING));
         let stop = StopOnDrop(Arc::new((Bell::new(stacks.iter().chain([&faults]))?, false.into())));
         let (batches, incoming) = mpsc::sync_channel(WAITING_BATCHES);
         let (returned, spare) = mpsc::channel();
@@ -123,7 +125,7 @@ impl Profiler {
             buffers.for_each(|buffer| drop(returned.send(buffer)));
             replay
         })?;
-        Ok(Self { target, began, notes, stop, reader, replay })
+        Ok(Self { target, began, notes, is_cramped, stop, reader, replay })
     }
 
     /// Stops sampling, and names the code.
@@ -131,8 +133,13 @@ impl Profiler {
         let seconds = (now() - self.began).as_secs_f64();
         drop(self.stop);
         let mut profile = join(self.replay).into_profile();
+        profile.lost = join(self.reader);
+        if self.is_cramped && (profile.lost > 0 || profile.lacks_stacks()) {
+            let advice = "For larger buffers, which lose less, raise `ulimit -l` or use `sudo`.";
+            profile.notes.insert(0, advice.to_owned());
+        }
         profile.notes.extend(self.notes);
-        Profile { target: self.target, seconds, lost: join(self.reader), ..profile }
+        Profile { target: self.target, seconds, ..profile }
     }
 }
 

@@ -41,6 +41,9 @@ struct Running {
     space: Arc<AddressSpace>,
     /// The anonymous pages that it first touched since it last forked. Nobody else has those.
     touched: PageSet,
+    /// Held by each process that may share its anonymous pages: an exec begins a family, and a fork
+    /// joins one. `None` if the family began before the sampling, and so may have unseen members.
+    family: Option<Arc<()>>,
 }
 
 impl Replay {
@@ -56,7 +59,8 @@ impl Replay {
     pub(super) fn adopt(&mut self, pid: u32) {
         let stat = Stat::of(pid).ok();
         let (parent, name) = stat.map(|stat| (stat.parent, stat.name)).unwrap_or_default();
-        self.begin(pid, parent, name, Arc::default());
+        let family = self.running.get(&parent).and_then(|parent| parent.family.clone());
+        self.begin(pid, parent, name, Arc::default(), family);
         self.perf_maps.adopt(pid, parent);
         self.process(pid).threads.extend(proc::threads(pid).unwrap_or_default());
         for mapping in proc::bare_mappings(pid).unwrap_or_default() {
@@ -93,21 +97,41 @@ impl Replay {
         for (_, (_, place, kind)) in self.awaiting_stack.drain() {
             self.totals.count_without_stack(place, kind);
         }
+        let survivor = self.survivor().map(|Process { pid, name, .. }| {
+            format!(
+                "The sampling ended with the first process, but {name} (pid {pid}) went on, as a \
+                 daemon does. Keep it in the foreground, or run `coldfork profile --pid {pid}`."
+            )
+        });
         let naming = Naming::new(&self.binaries.all, self.perf_maps);
         self.processes.sort_by_key(|process| process.faults.rank());
-        Profile {
-            processes: self.processes,
-            ..self.totals.into_profile(naming, self.expects_stacks)
-        }
+        let mut profile = self.totals.into_profile(naming, self.expects_stacks);
+        profile.notes.extend(survivor);
+        Profile { processes: self.processes, ..profile }
     }
 
-    fn begin(&mut self, pid: u32, parent: u32, name: String, space: Arc<AddressSpace>) {
+    /// The oldest process that has outlived the first.
+    fn survivor(&self) -> Option<&Process> {
+        self.processes.first().filter(|first| !proc::is_running(first.pid))?;
+        let living = self.running.iter().filter(|&(&pid, _)| proc::is_running(pid));
+        self.processes.get(living.map(|(_, running)| running.index).min()?)
+    }
+
+    fn begin(
+        &mut self,
+        pid: u32,
+        parent: u32,
+        name: String,
+        space: Arc<AddressSpace>,
+        family: Option<Arc<()>>,
+    ) {
         let running = Running {
             index: self.processes.len(),
             name: self.totals.labels.intern(&name),
             threads: FxHashSet::from_iter([pid]),
             space,
             touched: PageSet::default(),
+            family,
         };
         self.running.insert(pid, running);
         self.processes.push(Process { pid, parent, name, faults: ByKind::default() });
@@ -125,7 +149,8 @@ impl Replay {
         let running = self.process(parent);
         running.touched = PageSet::default();
         let (index, space) = (running.index, Arc::clone(&running.space));
-        self.begin(child, parent, self.processes[index].name.clone(), space);
+        let family = running.family.clone();
+        self.begin(child, parent, self.processes[index].name.clone(), space, family);
         self.perf_maps.begin(child, Some(index));
     }
 
@@ -133,7 +158,8 @@ impl Replay {
     fn exec(&mut self, pid: u32, name: String) {
         let known = self.running.get(&pid).map(|running| self.processes[running.index].parent);
         // Only the command that we launched calls exec without having been seen.
-        self.begin(pid, known.unwrap_or_else(std::process::id), name, Arc::default());
+        let parent = known.unwrap_or_else(std::process::id);
+        self.begin(pid, parent, name, Arc::default(), Some(Arc::default()));
         self.perf_maps.begin(pid, None);
     }
 
@@ -158,8 +184,10 @@ impl Replay {
     fn map(&mut self, pid: u32, mapping: &Mapping) {
         let is_file = proc::file_name(&mapping.path).is_some();
         let is_binary = is_file && !mapping.path.starts_with("/memfd:");
-        let code = mapping.executable.then(|| {
-            if is_binary { Code::Binary(self.binaries.open(pid, mapping)) } else { Code::Generated }
+        let code = mapping.executable.then(|| match &*mapping.path {
+            _ if is_binary => Code::Binary(self.binaries.open(pid, mapping)),
+            "[vdso]" => Code::Vdso,
+            _ => Code::Generated,
         });
         let (start, end) = (mapping.range.start, mapping.range.end);
         let mut label = self.totals.labels.intern(&proc::label(&mapping.path, mapping.writable));
@@ -236,6 +264,8 @@ impl Running {
         } else if !is_file && self.touched.overlaps(address, page_bytes) {
             // It was first read, which mapped the zero page. This write gives it its first frame.
             Kind::FirstTouch
+        } else if !is_file && self.family.as_ref().is_some_and(|it| Arc::strong_count(it) == 1) {
+            Kind::Reused
         } else {
             Kind::Cow
         }

@@ -22,6 +22,7 @@ pub(super) enum Site {
         process: usize,
         address: u64,
     },
+    Vdso,
     Unknown,
     /// Stands for the outer frames, which were not copied or could not be unwound.
     Truncated,
@@ -83,6 +84,7 @@ impl Program<'_> {
                 Site::Binary { binary, address: self.binaries.all[binary].tables().address(offset) }
             }
             Some(Code::Generated) => Site::Generated { process: self.process, address },
+            Some(Code::Vdso) => Site::Vdso,
             None => Site::Unknown,
         }
     }
@@ -116,6 +118,7 @@ impl Walker {
                     (&program.binaries.all[binary].tables().unwinder, address)
                 }
                 Site::Generated { address, .. } => (&self.bare, address),
+                Site::Vdso => (&self.bare, 0),
                 _ if depth == 0 => return sites.push(site),
                 _ => break,
             };

@@ -48,20 +48,21 @@ impl Profile {
 
     pub(crate) fn to_csv(&self) -> String {
         let row = |function: &Function| {
-            let counts = Kind::ALL.map(|kind| Value::Count(function.faults.of(kind)));
+            let ByKind { cow, reused, first_touch, file } = function.faults;
+            let counts = [cow, first_touch, file, reused].map(Value::Count);
             function_names(function).into_iter().chain(counts).collect()
         };
-        let columns = vec!["name", "binary", "cow", "first_touch", "file"];
+        let columns = vec!["name", "binary", "cow", "first_touch", "file", "reused"];
         let rows = self.functions.iter().map(row).collect();
         Table { title: "", columns, rows, is_ranked: true }.to_csv()
     }
 
     fn document(&self, figures: Vec<Block>) -> Document {
-        let ByKind { cow, first_touch, file } = self.faults;
-        let copied = cow.saturating_mul(self.page_bytes);
+        let ByKind { cow, reused, first_touch, file } = self.faults;
+        let copied = self.faults.copies().saturating_mul(self.page_bytes);
         let mut blocks = vec![
             Block::Paragraph(format!(
-                "{} faults in {}: {} copy-on-write ({}), {} first touch, {} file. {} samples lost.",
+                "{} faults in {}: {} copy-on-write ({} copied), {} first touch, {} file. {} samples lost.",
                 units::count(self.faults.total()),
                 units::duration(std::time::Duration::from_secs_f64(self.seconds)),
                 units::count(cow),
@@ -72,13 +73,19 @@ impl Profile {
             )),
             Block::Tiles(vec![
                 (Value::Count(cow), "copy-on-write faults"),
-                (Value::Bytes(Some(copied)), "in the pages that they wrote"),
+                (Value::Bytes(Some(copied)), "copied"),
                 (Value::Count(first_touch), "first touches"),
                 (Value::Count(file), "file faults"),
                 (Value::Count(self.lost), "samples lost"),
             ]),
         ];
-        blocks.extend(figures);
+        if reused > 0 {
+            blocks.push(Block::Paragraph(format!(
+                "Of the copy-on-write faults, {} copied nothing: every other sharer had exited or \
+                 called exec, so the page was reused. They are not among the copies below.",
+                units::count(reused),
+            )));
+        }
         let named = |named: &Named| (named.faults, vec![Value::Text(named.name.clone())]);
         let process =
             |it: &Process| (it.faults, vec![Value::Id(it.pid), Value::Text(it.name.clone())]);
@@ -91,6 +98,10 @@ impl Profile {
                 &["function"],
                 self.script_functions.iter().map(named),
             ),
+        ]);
+        // After the answer, since a flame graph can be several screens tall.
+        blocks.extend(figures);
+        blocks.extend([
             self.ranking("Mappings", &["mapping"], self.mappings.iter().map(named)),
             self.ranking("Processes", &["pid", "name"], processes),
         ]);
@@ -99,25 +110,32 @@ impl Profile {
         Document { title: format!("Page faults of {}", self.target), blocks }
     }
 
+    /// The kinds to show. Most profiles of a running server have no reused page.
+    fn kinds(&self) -> impl Iterator<Item = Kind> {
+        Kind::ALL.into_iter().filter(|&kind| kind != Kind::Reused || self.faults.reused > 0)
+    }
+
     fn ranking(
         &self,
         title: &'static str,
         names: &[&'static str],
         entries: impl Iterator<Item = (ByKind, Vec<Value>)>,
     ) -> Block {
-        let row = |(ByKind { cow, first_touch, file }, names)| {
-            let share = Value::Share(cow, self.faults.cow);
-            let counts = [Value::Count(cow), share, Value::Count(first_touch), Value::Count(file)];
-            counts.into_iter().chain(names).collect()
+        let others = || self.kinds().filter(|&kind| kind != Kind::Cow);
+        let row = |(faults, names): (ByKind, _)| {
+            let share = Value::Share(faults.copies(), self.faults.copies());
+            let others = others().map(|kind| Value::Count(faults.of(kind)));
+            [Value::Count(faults.copies()), share].into_iter().chain(others).chain(names).collect()
         };
-        let columns = [&["copies", "share", "first touch", "file"], names].concat();
+        let columns = ["copies", "share"].into_iter().chain(others().map(Kind::name));
+        let columns = columns.chain(names.iter().copied()).collect();
         Block::Table(Table { title, columns, rows: entries.map(row).collect(), is_ranked: true })
     }
 
     fn heaviest_stack(&self) -> Option<Block> {
-        let stack = self.stacks.iter().max_by_key(|stack| stack.faults.cow)?;
+        let stack = self.stacks.iter().max_by_key(|stack| stack.faults.copies())?;
         let calls =
-            stack.frames.get(1..).filter(|calls| calls.len() > 1 && stack.faults.cow > 0)?;
+            stack.frames.get(1..).filter(|calls| calls.len() > 1 && stack.faults.copies() > 0)?;
         let rows = calls.iter().rev().map(|&frame| vec![Value::Text(self.frames[frame].clone())]);
         Some(Block::Table(Table {
             title: "The stack with the most copies",
@@ -129,7 +147,6 @@ impl Profile {
 
     /// What the sampling missed, and the way to miss less.
     fn shortfalls(&self) -> Vec<String> {
-        const MORE_ROOM: &str = "For larger buffers, raise `ulimit -l` or use `sudo`.";
         let mut notes = Vec::new();
         if self.faults.total() == 0 {
             notes.push(
@@ -139,13 +156,13 @@ impl Profile {
         }
         if self.lost > 0 {
             let lost = units::count(self.lost);
-            notes.push(format!("{lost} samples were lost, so the counts are low. {MORE_ROOM}"));
+            notes.push(format!("{lost} samples were lost, so the counts are low."));
         }
-        if self.stacks_lost.saturating_add(self.stacks_inferred) > self.faults.total() / 100 {
+        if self.lacks_stacks() {
             notes.push(format!(
                 "Some faults were counted, but their stacks were lost: {} were given the only stack \
-                 seen at their instruction and depth, and {} have none. {MORE_ROOM} A smaller \
-                 `--stack-size` helps too.",
+                 seen at their instruction and depth, and {} have none. A smaller `--stack-size` \
+                 loses fewer, and so does an idle CPU.",
                 units::count(self.stacks_inferred),
                 units::count(self.stacks_lost),
             ));
@@ -154,11 +171,11 @@ impl Profile {
             |frames: &[usize]| frames.get(1).is_some_and(|&it| self.frames[it] == TRUNCATED);
         let mut cut = ByKind::default();
         self.stacks.iter().filter(|it| is_cut(&it.frames)).for_each(|it| cut += it.faults);
-        if cut.cow > self.faults.cow / 4 {
-            let share = percent(cut.cow, self.faults.cow);
+        if cut.copies() > self.faults.copies() / 4 {
+            let share = percent(cut.copies(), self.faults.copies());
             notes.push(format!(
                 "The stacks of {share} of the copies lack their outer frames. \
-                 A larger `--stack-size` reaches further."
+                 If they are deep, a larger `--stack-size` reaches further."
             ));
         }
         notes
@@ -176,6 +193,7 @@ impl Kind {
             Self::Cow => "copied",
             Self::FirstTouch => "fresh",
             Self::File => "file",
+            Self::Reused => "c6",
         }
     }
 }

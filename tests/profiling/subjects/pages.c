@@ -37,6 +37,7 @@ APART static void copy(char *pages, long count) { EACH_PAGE(pages, count) *page 
 APART static void touch(char *pages, long count) { EACH_PAGE(pages, count) *page = 3; }
 APART static void dirty_file(char *pages, long count) { EACH_PAGE(pages, count) *page = 4; }
 APART static void copy_in_thread(char *pages, long count) { EACH_PAGE(pages, count) *page = 5; }
+APART static void write_alone(char *pages, long count) { EACH_PAGE(pages, count) *page = 7; }
 APART static void undo(char *pages, long count) { EACH_PAGE(pages, count) ++*page, --*page; }
 APART static void read_then_write(char *pages, long count) { EACH_PAGE(pages, count) *page = *page + 6; }
 APART static void only_read(char *pages, long count) { EACH_PAGE(pages, count) (void)*page; }
@@ -89,6 +90,7 @@ static void faults(const char *library, int when_told) {
         if (fork() == 0) undo(inherited, 3), _exit(0);
         wait(0);
     }
+    write_alone(inherited, 1000);
 }
 
 // The child makes 600 identical copies, 300 with one word changed, 150 rewritten and 800 new pages.
@@ -178,6 +180,7 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "huge-in-parent")) huge(0);
     if (!strcmp(words[1], "headless")) headless();
     if (!strcmp(words[1], "vfork") && vfork() == 0) say("ready"), await_line(), _exit(0);
+    if (!strcmp(words[1], "daemon") && fork() == 0) say("ready"), await_line();
     if (!strcmp(words[1], "churn")) churn();
     if (!strcmp(words[1], "deny-perf")) deny_perf(words + 2);
     if (!strcmp(words[1], "undumpable")) prctl(PR_SET_DUMPABLE, 0), say("ready"), await_line();

@@ -11,16 +11,18 @@ use crate::units;
 const WIDTH: f64 = 1160.0;
 const MAPPINGS_DRAWN: usize = 12;
 
-fn kinds_legend() -> String {
-    legend(&Kind::ALL.map(|kind| (kind.colour(), kind.name())))
+fn kinds_legend(profile: &Profile) -> String {
+    legend(&Vec::from_iter(profile.kinds().map(|kind| (kind.colour(), kind.name()))))
 }
 
 /// A column with the kinds stacked upwards from `floor`, at `scale` pixels to a fault.
 fn column(faults: ByKind, (x, width): (f64, f64), floor: f64, scale: f64, tip: &str) -> String {
-    let counts = Kind::ALL.map(|kind| format!("{} {}", units::count(faults.of(kind)), kind.name()));
+    let kinds = Kind::ALL.into_iter().filter(|&kind| faults.of(kind) > 0);
+    let count = |kind: Kind| format!("{} {}", units::count(faults.of(kind)), kind.name());
+    let counts = Vec::from_iter(kinds.clone().map(count));
     let mut markup = format!("<g><title>{tip}: {}</title>", counts.join(", "));
     let mut y = floor;
-    for kind in Kind::ALL.into_iter().filter(|&kind| faults.of(kind) > 0) {
+    for kind in kinds {
         let height = (faults.of(kind) as f64 * scale).max(1.0);
         y -= height;
         let _ = write!(
@@ -68,7 +70,7 @@ pub(super) fn timeline(profile: &Profile) -> String {
         "<p class=\"muted\">Faults in each {}, up to the last.</p>{}\
          <svg viewBox=\"0 0 {WIDTH} 214\" role=\"img\" aria-label=\"Faults over time\">\n{marks}</svg>",
         time(1.0),
-        kinds_legend()
+        kinds_legend(profile)
     )
 }
 
@@ -85,7 +87,7 @@ pub(super) fn address_space(profile: &Profile) -> String {
          A column is {} of addresses, and its height is the number of faults. Long stretches \
          without one are cut short.</p>{}{}",
         units::bytes(profile.cell_bytes),
-        kinds_legend(),
+        kinds_legend(profile),
         strips.collect::<String>()
     )
 }
