@@ -57,7 +57,7 @@ impl Value {
             },
             Self::Id(id) => id.to_string(),
             Self::Count(count) => units::count(count),
-            Self::Bytes(bytes) => bytes.map_or_else(|| "-".to_owned(), units::bytes),
+            Self::Bytes(bytes) => bytes.map_or_else(|| "n/a".to_owned(), units::bytes),
             Self::Share(part, whole) => percent(part, whole),
         }
     }

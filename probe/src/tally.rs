@@ -105,11 +105,6 @@ impl FaultTally {
     pub fn forget(&self, pid: u32) {
         self.shared.up_to_date().accounts.remove(&pid);
     }
-
-    /// Whether faults that the kernel takes on a process's behalf, as in `read`, are counted.
-    pub fn sees_kernel_faults(&self) -> bool {
-        self.shared.up_to_date().rings.sees_kernel()
-    }
 }
 
 impl Drop for FaultTally {
