@@ -93,12 +93,11 @@ fn an_orphan_has_sizes_and_no_copies() {
 fn a_child_of_vfork_is_not_counted_twice() {
     let stage = Stage::new();
     let mut parent = stage.start(&["vfork"]);
+    if parent.line("kcmp") != "0" {
+        return eprintln!("SKIPPED: kcmp is denied");
+    }
     parent.ready();
     let inspection = inspect(&stage, parent.pid());
-    // The filter of a container, which denies perf events, denies `kcmp` too.
-    if coldfork_probe::FaultTally::attach(parent.pid()).is_err() {
-        return eprintln!("SKIPPED: this is a sandbox");
-    }
     let child = &inspection["processes"][1];
     assert!(child["pss_bytes"].is_null() && child["copied_bytes"].is_null(), "{child}");
     assert!(inspection["notes"][0].as_str().unwrap().contains("vfork"));

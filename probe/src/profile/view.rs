@@ -86,6 +86,7 @@ impl Profile {
                 units::count(reused),
             )));
         }
+        blocks.extend(figures);
         let named = |named: &Named| (named.faults, vec![Value::Text(named.name.clone())]);
         let process =
             |it: &Process| (it.faults, vec![Value::Id(it.pid), Value::Text(it.name.clone())]);
@@ -98,10 +99,6 @@ impl Profile {
                 &["function"],
                 self.script_functions.iter().map(named),
             ),
-        ]);
-        // After the answer, since a flame graph can be several screens tall.
-        blocks.extend(figures);
-        blocks.extend([
             self.ranking("Mappings", &["mapping"], self.mappings.iter().map(named)),
             self.ranking("Processes", &["pid", "name"], processes),
         ]);

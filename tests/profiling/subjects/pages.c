@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <linux/filter.h>
+#include <linux/kcmp.h>
 #include <linux/seccomp.h>
 #include <pthread.h>
 #include <signal.h>
@@ -157,6 +158,11 @@ static void headless(void) {
     wait(0);
 }
 
+static void borrow(void) {
+    dprintf(1, "kcmp %ld\n", syscall(SYS_kcmp, getpid(), getpid(), KCMP_VM, 0, 0));
+    if (vfork() == 0) say("ready"), await_line(), _exit(0);
+}
+
 // Runs a command as Docker's default profile would.
 static void deny_perf(char **command) {
     struct sock_filter rules[] = {
@@ -179,7 +185,7 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "huge")) huge(1);
     if (!strcmp(words[1], "huge-in-parent")) huge(0);
     if (!strcmp(words[1], "headless")) headless();
-    if (!strcmp(words[1], "vfork") && vfork() == 0) say("ready"), await_line(), _exit(0);
+    if (!strcmp(words[1], "vfork")) borrow();
     if (!strcmp(words[1], "daemon") && fork() == 0) say("ready"), await_line();
     if (!strcmp(words[1], "churn")) churn();
     if (!strcmp(words[1], "deny-perf")) deny_perf(words + 2);
