@@ -15,10 +15,12 @@ fn a_thousand_silent_or_slow_clients_hold_no_one_up() {
     // None of them ever times out, so whatever had to wait for one would wait for ever.
     let flags = ["-w2", "--header-timeout=1h", "--body-timeout=1h", "--write-timeout=1h"];
     let server = trial::start(&flags);
-    let starts = ["", "GET / HT", "POST /length HTTP/1.1\r\ncontent-length: 9\r\n\r\nsome"];
+    let starts =
+        ["", "GET / HT", "POST /length HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\nsome"];
     let slow = |index: usize| {
         let mut client = server.connect();
-        let start = if index < 10 { "GET /endless HTTP/1.1\r\n\r\n" } else { starts[index % 3] };
+        let start =
+            if index < 10 { "GET /endless HTTP/1.1\r\nhost: a\r\n\r\n" } else { starts[index % 3] };
         client.send(start).map(|()| client).unwrap()
     };
     let _slow: Vec<_> = (0..1000).map(slow).collect();

@@ -38,6 +38,7 @@ fn what_is_not_http_gets_400() {
         "\x16\x03\x01\x02\x00\x01".into(),
         "GET /a b HTTP/1.1\r\n\r\n".into(),
         "GET / HTTP/1.1\r\nno colon\r\n\r\n".into(),
+        "GET / HTTP/1.1\r\n\r\n".into(),
         get_with("a: b\r\n folded\r\n"),
         get_with("name : value\r\n"),
         get_with("host: another\r\n"),
@@ -49,7 +50,9 @@ fn what_is_not_http_gets_400() {
         println!("{request:?}");
         refused(&server, request, 400, "malformed");
     }
-    assert_eq!(server.get("/").status, 200);
+    let mut client = server.connect();
+    client.send("GET / HTTP/1.0\r\n\r\n").unwrap();
+    assert_eq!(client.reply().unwrap().status, 200);
 }
 
 #[test]
@@ -199,9 +202,9 @@ fn a_panic_gives_500_and_leaves_the_heap_sound() {
 #[test]
 fn a_body_that_the_app_ignores_is_not_taken_for_the_next_request() {
     let server = trial::start(&["-w", "1"]);
-    let (mut client, body) = (server.connect(), "GET /exit HTTP/1.1\r\n\r\n");
+    let (mut client, body) = (server.connect(), "GET /exit HTTP/1.1\r\nhost: a\r\n\r\n");
     client
-        .send(format!("POST / HTTP/1.1\r\ncontent-length: {}\r\n\r\n{body}", body.len()))
+        .send(format!("POST / HTTP/1.1\r\nhost: a\r\ncontent-length: {}\r\n\r\n{body}", body.len()))
         .unwrap();
     client.send_get("/forks").unwrap();
     client.socket().shutdown(Shutdown::Write).unwrap();

@@ -41,7 +41,9 @@ fn text_logs_keep_foreign_text_harmless_and_are_reopened_on_usr1() {
     containing(&log, "ready generation=1 workers=1");
 
     let mut client = Client::connect(&address).unwrap();
-    client.send(b"GET /log?q=%22 HTTP/1.1\r\nuser-agent: a\" \"b\t\xff\r\n\r\n").unwrap();
+    client
+        .send(b"GET /log?q=%22 HTTP/1.1\r\nhost: a\r\nuser-agent: a\" \"b\t\xff\r\n\r\n")
+        .unwrap();
     client.reply().unwrap();
     // A reader can see a write of several pages half done, so wait for the end of it.
     let text = containing(&log, "\n  ERROR forged \\u{1b}[0m\n");

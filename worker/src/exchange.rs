@@ -95,11 +95,19 @@ fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refus
         Err(Refusal::HeaderSize)
     } else if request.body().size_hint().lower() > limits.max_body_size {
         Err(Refusal::BodySize)
-    } else if request.headers().get_all(HOST).iter().nth(1).is_some() {
-        // A proxy in front may have gone by the other one.
+    } else if !has_one_host(request) {
         Err(Refusal::Malformed)
     } else {
         Ok(())
+    }
+}
+
+/// RFC 9112, section 3.2. HTTP/1.0 may name none, and HTTP/2 names it in the target.
+fn has_one_host(request: &http::Request<Incoming>) -> bool {
+    let mut hosts = request.headers().get_all(HOST).into_iter();
+    match hosts.next() {
+        Some(_) => hosts.next().is_none(),
+        None => request.version() != Version::HTTP_11,
     }
 }
 

@@ -85,7 +85,7 @@ fn wait(text: &str) -> Result<Duration, String> {
 /// Why a worker turned a client away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
-    /// The request was not HTTP.
+    /// The request was not valid HTTP.
     Malformed,
     /// `--max-uri-size`.
     UriSize,
