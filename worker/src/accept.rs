@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use nix::libc::{SOCK_CLOEXEC, SOCK_NONBLOCK};
+use nix::libc::{self, SOCK_CLOEXEC, SOCK_NONBLOCK};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockAddr;
 use tokio::net::{TcpStream, UnixStream};
@@ -51,7 +51,7 @@ impl Listener {
         }
         // If the whole server stops, no one else will come for those that have connected.
         for _ in 0..LAST_CALL {
-            if self.accept().is_err() {
+            if self.accept().is_err_and(|error| !concerns_one_connection(&error)) {
                 break;
             }
         }
@@ -76,7 +76,7 @@ impl Listener {
                 // Those already open get their share of the thread.
                 Ok(()) => tokio::task::coop::consume_budget().await,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
-                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) if concerns_one_connection(&error) => {}
                 // `accept` wants a free descriptor even to find that no one waits.
                 Err(_) if !self.has_backlog() => ready.clear_ready(),
                 Err(error) => {
@@ -122,6 +122,15 @@ impl Listener {
         tokio::task::spawn_local(Connection::open(self.shift.clone(), peer).serve(stream));
         Ok(())
     }
+}
+
+/// Linux's `accept` passes on an error that is pending on the new connection. The listener is well.
+fn concerns_one_connection(error: &io::Error) -> bool {
+    use libc::{ECONNABORTED, EHOSTDOWN, EHOSTUNREACH, ENETDOWN, ENETUNREACH, ENONET, EPROTO};
+    matches!(
+        error.raw_os_error(),
+        Some(ECONNABORTED | EHOSTDOWN | EHOSTUNREACH | ENETDOWN | ENETUNREACH | ENONET | EPROTO)
+    )
 }
 
 /// An IPv4 client of a dual-stack socket arrives as `::ffff:a.b.c.d`.
