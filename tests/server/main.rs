@@ -6,6 +6,7 @@ mod configuration;
 mod deploy;
 #[path = "../harness/mod.rs"]
 mod harness;
+mod http2;
 mod library;
 mod lifecycle;
 mod limits;

@@ -3,8 +3,11 @@
 //! A request only notes times here. The connection's one timer wakes now and then to read them,
 //! which is far cheaper than to set and cancel timers for each request.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use bytes::Bytes;
 
 use crate::{Limits, Refusal};
 
@@ -18,8 +21,20 @@ pub(crate) struct Activity {
     open: Cell<u32>,
     /// Those of them that are waiting for the app, not for the client.
     with_app: Cell<u32>,
-    /// Under HTTP/2 a response can wait for the client with the socket still writable.
-    has_flow_control: Cell<bool>,
+    /// Only under HTTP/2, where a response can wait for the client's window with the socket still
+    /// writable, and after its request has ended. Each piece that waits holds a clone.
+    unsent: OnceCell<Arc<()>>,
+}
+
+struct Unsent {
+    bytes: Bytes,
+    _counted: Arc<()>,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 impl Activity {
@@ -30,13 +45,25 @@ impl Activity {
             last_progress: Cell::new(now),
             open: Cell::new(0),
             with_app: Cell::new(0),
-            has_flow_control: Cell::new(false),
+            unsent: OnceCell::new(),
         }
     }
 
     pub(crate) fn switched_to_http2(&self) {
         self.head_ended();
-        self.has_flow_control.set(true);
+        self.unsent.get_or_init(Arc::default);
+    }
+
+    fn has_flow_control(&self) -> bool {
+        self.unsent.get().is_some()
+    }
+
+    /// Keeps the connection from counting as idle until hyper has sent `bytes`, and dropped them.
+    pub(crate) fn watch_until_sent(&self, bytes: &mut Bytes) {
+        if let Some(unsent) = self.unsent.get() {
+            let piece = Unsent { bytes: std::mem::take(bytes), _counted: unsent.clone() };
+            *bytes = Bytes::from_owner(piece);
+        }
     }
 
     pub(crate) fn is_between_requests(&self) -> bool {
@@ -69,7 +96,7 @@ impl Activity {
 
     pub(crate) fn app_ended(&self) {
         self.with_app.update(|count| count - 1);
-        if self.has_flow_control.get() {
+        if self.has_flow_control() {
             self.progressed();
         }
     }
@@ -86,7 +113,7 @@ impl Activity {
 
     pub(crate) fn wrote(&self) {
         // HTTP/2 sends a response, as its window allows, long after the request has ended.
-        if self.blocked_since.take().is_some() || self.has_flow_control.get() {
+        if self.blocked_since.take().is_some() || self.has_flow_control() {
             self.progressed();
         }
     }
@@ -111,13 +138,14 @@ impl Activity {
 
     /// Since when the connection has waited for its client, for how long it may, and what for.
     fn wait(&self, limits: &Limits) -> Option<(Instant, Duration, Refusal)> {
+        let has_unsent = self.unsent.get().is_some_and(|unsent| Arc::strong_count(unsent) > 1);
         if let Some(since) = self.blocked_since.get() {
             Some((since, limits.write_timeout, Refusal::WriteTimeout))
         } else if self.with_app.get() > 0 {
             None
-        } else if self.open.get() > 0 {
+        } else if self.open.get() > 0 || has_unsent {
             let wait = (self.last_progress.get(), limits.write_timeout, Refusal::WriteTimeout);
-            self.has_flow_control.get().then_some(wait)
+            self.has_flow_control().then_some(wait)
         } else if let Some(since) = self.head_since.get() {
             Some((since, limits.header_timeout, Refusal::HeaderTimeout))
         } else {

@@ -21,8 +21,9 @@ const HYPER_MAX_HEADERS: u16 = 100;
 /// The least that hyper may buffer each way, whatever the limit on heads.
 const BUFFER: usize = 128 << 10;
 const HTTP2_STREAMS: u32 = 128;
-/// How long an HTTP/2 connection may be idle under `--keep-alive 0`: a request must get in.
-const HTTP2_LEAST_IDLE: Duration = Duration::from_secs(1);
+/// How long an HTTP/2 connection may be idle after GOAWAY, or under `--keep-alive 0`: a request on
+/// its way must get in.
+const HTTP2_LEAST_IDLE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Connection {
     pub(crate) shift: Rc<Shift>,
@@ -152,12 +153,16 @@ impl Connection {
             }
         }
         http.as_mut().graceful_shutdown();
-        // Responses that wait for the client's window look idle, and may take their time.
-        limits.keep_alive = limits.write_timeout;
+        // hyper now waits for the answer to a ping, which a client that is not reading never gives.
+        limits.keep_alive = HTTP2_LEAST_IDLE;
         self.activity.progressed();
         tokio::select! {
             _ = http => {}
-            _ = self.activity.timeout(&limits) => slot.count_refusal(Refusal::WriteTimeout),
+            timeout = self.activity.timeout(&limits) => {
+                if timeout == Refusal::WriteTimeout {
+                    slot.count_refusal(timeout);
+                }
+            }
         }
     }
 

@@ -187,13 +187,16 @@ impl http_body::Body for Reply {
     ) -> Poll<Option<Result<Frame<Bytes>, AppError>>> {
         let Self { body, exchange } = &mut *self;
         let next = AssertUnwindSafe(|| Pin::new(body).poll_frame(cx));
-        let frame = catch_unwind(next).unwrap_or_else(|_| {
+        let mut frame = catch_unwind(next).unwrap_or_else(|_| {
             exchange.connection.shift.slot.panics.add(1);
             Poll::Ready(Some(Err("the response's body panicked".into())))
         });
         exchange.wait_for_app(frame.is_pending());
-        if let Poll::Ready(Some(Ok(frame))) = &frame {
-            exchange.body_bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
+        if let Poll::Ready(Some(Ok(frame))) = &mut frame
+            && let Some(bytes) = frame.data_mut()
+        {
+            exchange.body_bytes += bytes.len() as u64;
+            exchange.connection.activity.watch_until_sent(bytes);
         }
         frame
     }

@@ -1,0 +1,69 @@
+//! HTTP/2 clients that stop reading, which curl never does.
+
+use nix::sys::signal::Signal::SIGTERM;
+
+use crate::harness::{Client, Server, eventually};
+use crate::trial;
+
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+const SETTINGS: u8 = 4;
+const WINDOW_UPDATE: u8 = 8;
+const END_STREAM: u8 = 1;
+const END_HEADERS: u8 = 4;
+
+fn send(client: &mut Client, kind: u8, flags: u8, stream: u8, payload: &[u8]) {
+    let head = [0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream];
+    client.send([&head, payload].concat()).unwrap();
+}
+
+/// A connection that has asked for `path` on stream 1.
+fn get(server: &Server, path: &str) -> Client {
+    let mut client = server.connect();
+    client.send("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").unwrap();
+    send(&mut client, SETTINGS, 0, 0, &[]);
+    // From HPACK's static table: GET, http, and the name of the path.
+    let fields = [&[0x82, 0x86, 0x04, path.len() as u8], path.as_bytes()].concat();
+    send(&mut client, HEADERS, END_STREAM | END_HEADERS, 1, &fields);
+    client
+}
+
+fn body_length(client: &mut Client) -> usize {
+    let mut total = 0;
+    loop {
+        let head = client.exactly(9).unwrap();
+        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize;
+        client.exactly(length).unwrap();
+        if head[3] == DATA {
+            total += length;
+            if head[4] & END_STREAM != 0 {
+                return total;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_drain_waits_for_a_response_held_by_its_window_and_not_for_an_idle_client() {
+    let flags = ["-w1", "--keep-alive=1h", "--write-timeout=1h", "--graceful-timeout=1h"];
+    let mut server = trial::start(&flags);
+    let mut held = get(&server, "/large");
+    eventually("it has begun", || (server.of_workers("requests") == [1]).then_some(()));
+    let mut idle = get(&server, "/");
+    assert_eq!(body_length(&mut idle), 2);
+
+    server.signal(SIGTERM);
+    idle.rest().unwrap();
+    for stream in [0, 1] {
+        send(&mut held, WINDOW_UPDATE, 0, stream, &(8u32 << 20).to_be_bytes());
+    }
+    assert_eq!(body_length(&mut held), 8 << 20);
+    assert!(server.wait().success());
+}
+
+#[test]
+fn a_window_that_stays_shut_meets_the_write_timeout() {
+    let server = trial::start(&["-w1", "--keep-alive=1h", "--write-timeout=500ms"]);
+    get(&server, "/large").rest().unwrap();
+    assert_eq!(server.metric(r#"coldfork_refusals_total{reason="write_timeout"}"#), 1.0);
+}
