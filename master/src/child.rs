@@ -98,6 +98,7 @@ fn new_worker(equipment: Equipment, slot: usize, identity: &Identity) -> io::Res
             let _ = channel.send(&match notice {
                 Notice::Serving => Report::Serving { slot },
                 Notice::Spent => Report::Spent { slot },
+                Notice::Draining => Report::Draining { slot },
             });
         }),
     })

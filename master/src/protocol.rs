@@ -65,6 +65,9 @@ pub(crate) enum Report {
     Spent {
         slot: usize,
     },
+    Draining {
+        slot: usize,
+    },
     WorkerFailed {
         slot: usize,
         failure: Failure,
@@ -92,6 +95,7 @@ impl Report {
             Self::Forked { slot, .. }
             | Self::Serving { slot }
             | Self::Spent { slot }
+            | Self::Draining { slot }
             | Self::WorkerFailed { slot, .. }
             | Self::Leaving { slot, .. }
             | Self::Exited { slot, .. } => Some(slot),

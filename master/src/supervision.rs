@@ -10,6 +10,7 @@ mod terms;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::time::{Duration, Instant};
 
 use coldfork_worker::scoreboard::HEARTBEAT;
@@ -19,6 +20,10 @@ use self::backoff::Backoff;
 pub(crate) use self::terms::{Action, Ending, Event, Policy, State};
 use crate::protocol::Failure;
 use crate::settings::MAX_WORKERS;
+
+/// A worker that has served for this long is in no crash loop. To back off for it would let one
+/// bad request now and then keep every worker down.
+const SETTLED: Duration = Duration::from_secs(1);
 
 pub(crate) struct Supervision {
     generations: BTreeMap<u32, Generation>,
@@ -156,13 +161,20 @@ impl Supervision {
             Event::Forked { slot } => self.advance(slot, State::Starting),
             Event::Serving { slot } => self.advance(slot, State::Serving),
             Event::Spent { slot } => self.advance(slot, State::Spent),
+            Event::Draining { slot } => {
+                self.lose(slot, "was told to stop");
+                self.advance(slot, State::Draining);
+            }
             Event::Silent { slot, silence } => self.silent(slot, silence),
             Event::WorkerFailed { slot, failure } => {
                 if let Some(worker) = self.workers.get(&slot) {
                     self.reject(worker.generation, failure);
                 }
             }
-            Event::WorkerExited { slot, ending } => self.worker_exited(slot, ending),
+            Event::WorkerExited { slot, ending } => {
+                self.lose(slot, ending);
+                self.release(slot, ending);
+            }
         }
     }
 
@@ -213,14 +225,18 @@ impl Supervision {
         }
     }
 
-    fn worker_exited(&mut self, slot: usize, ending: Ending) {
-        let Some(worker) = self.release(slot, ending) else { return };
-        if worker.state >= State::Draining {
+    /// A worker is leaving. That is a mishap, unless it was dismissed.
+    fn lose(&mut self, slot: usize, how: impl Display) {
+        let Some(&Worker { generation: number, state, since, .. }) = self.workers.get(&slot) else {
+            return;
+        };
+        if state >= State::Draining {
             return;
         }
-        let number = worker.generation;
-        self.reject(number, Failure::new(format!("a worker {ending} as it started")));
-        if let Some(generation) = self.generations.get_mut(&number)
+        self.reject(number, Failure::new(format!("a worker {how} as it started")));
+        let had_settled = state.accepts() && self.now - since >= SETTLED;
+        if !had_settled
+            && let Some(generation) = self.generations.get_mut(&number)
             && generation.stage == Stage::Current
         {
             let wait = generation.crashes.fail(self.now);
@@ -253,11 +269,10 @@ impl Supervision {
         }
     }
 
-    fn release(&mut self, slot: usize, ending: Ending) -> Option<Worker> {
-        let worker = self.workers.remove(&slot)?;
+    fn release(&mut self, slot: usize, ending: Ending) {
+        let Some(worker) = self.workers.remove(&slot) else { return };
         let expected = worker.state >= State::Draining && ending.code() == Some(0);
         self.actions.push(Action::Release { slot, ending, expected });
-        Some(worker)
     }
 
     /// Moves a worker on to `state`, unless it is there or past it.

@@ -192,6 +192,7 @@ impl Supervisor {
                 info!(worker, generation, "recycling a worker that has reached --max-requests");
                 Event::Spent { slot }
             }
+            Report::Draining { slot } => Event::Draining { slot },
             Report::WorkerFailed { slot, failure } => {
                 // Before the first generation is ready, this is the error that the server ends with.
                 if self.roster.lock().current.is_some() {

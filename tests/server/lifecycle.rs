@@ -106,6 +106,21 @@ fn a_killed_worker_is_replaced_and_loses_only_its_own_connections() {
 }
 
 #[test]
+fn a_worker_that_is_sent_term_is_replaced_while_it_drains() {
+    let server = trial::start(&["-w1", "--keep-alive=1h", "--graceful-timeout=1h"]);
+    let mut idle = server.connect();
+    let pid = pid_behind(&mut idle);
+    signal(pid, SIGTERM);
+    for _ in 0..2 {
+        server.wait_for("worker started");
+    }
+    assert_ne!(pid_behind(&mut server.connect()), pid);
+    assert!(idle.get("/").unwrap().closes());
+    drop(idle);
+    assert_eq!(server.wait_for("worker exited")["level"], "info");
+}
+
+#[test]
 fn a_killed_master_is_replaced_and_no_connection_is_lost() {
     let server = trial::start(&["-w", "2", "--keep-alive", "100s"]);
     let clients = one_each(&server, 2);

@@ -45,6 +45,8 @@ pub enum Notice {
     Serving,
     /// It has served its quota, and serves on until it is told to drain.
     Spent,
+    /// It accepts no more.
+    Draining,
 }
 
 impl Worker {
@@ -134,6 +136,7 @@ impl Shift {
         self.draining.set(true);
         self.show_availability();
         self.drain_began.notify_waiters();
+        (self.notify)(Notice::Draining);
         for listener in accepting {
             listener.await?;
         }

@@ -57,7 +57,7 @@ impl Supervision {
                 State::Dying if waited > LAST_WORDS => {
                     self.dismiss(slot, Dismissal::Kill);
                 }
-                State::Killed if waited > UNREAPED => drop(self.release(slot, Ending::default())),
+                State::Killed if waited > UNREAPED => self.release(slot, Ending::default()),
                 _ => {}
             }
         }

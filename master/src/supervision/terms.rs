@@ -51,6 +51,10 @@ pub(crate) enum Event {
     Spent {
         slot: usize,
     },
+    /// It has had TERM, from the supervisor or from anyone else.
+    Draining {
+        slot: usize,
+    },
     Silent {
         slot: usize,
         silence: Duration,

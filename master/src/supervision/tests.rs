@@ -150,12 +150,15 @@ impl World {
     fn break_something(&mut self) {
         let (slot, generation) =
             (self.rng.choice(self.workers.keys()), self.rng.choice(&self.masters));
-        match (self.rng.u8(..5), slot.copied(), generation.copied()) {
+        match (self.rng.u8(..6), slot.copied(), generation.copied()) {
             (0, Some(slot), _) => self.end_worker(slot, 9),
             (1, Some(slot), _) => self.send(Event::Silent { slot, silence: Duration::MAX }),
             (2, _, Some(generation)) => self.kill_master(generation),
             (3, _, Some(generation)) => {
                 self.send(Event::LoadFailed { generation, failure: Failure::new("broken") });
+            }
+            (4, Some(slot), _) if self.slots(State::accepts).contains(&slot) => {
+                self.send(Event::Draining { slot });
             }
             _ => {
                 self.now += Duration::from_millis(self.rng.u64(..3000));
@@ -243,4 +246,17 @@ fn reloads_wait_while_too_many_generations_drain() {
     assert_eq!(world.supervision.current(), Some(MAX_GENERATIONS as u32));
     world.wait(70);
     assert_eq!(Vec::from_iter(world.masters), [MAX_GENERATIONS as u32 + 1]);
+}
+
+#[test]
+fn only_workers_that_die_young_are_replaced_slowly() {
+    for (lifetime, backs_off) in [(0, true), (1, false)] {
+        let mut world = World::new(0);
+        for _ in 0..3 {
+            world.wait(lifetime);
+            world.end_worker(world.slots(State::accepts)[0], 11);
+            world.settle();
+        }
+        assert_eq!(world.slots(State::accepts).len() < WORKERS as usize, backs_off);
+    }
 }
