@@ -9,6 +9,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use coldfork_worker::scoreboard::Scoreboard;
@@ -17,7 +18,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1, SIGUSR2};
 
 use crate::account::Account;
 use crate::child::{self, Equipment};
@@ -66,7 +67,7 @@ pub(crate) fn fail(channel: &Channel, error: &(dyn std::error::Error + 'static))
 fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Equipment, AppError> {
     // These are the supervisor's, but `pkill` sends them to the whole tree. An empty handler,
     // unlike an ignored signal, does not pass to programs that the app runs.
-    for signal in [SIGHUP, SIGUSR1] {
+    for signal in [SIGHUP, SIGUSR1, SIGUSR2] {
         signal_hook::flag::register(signal, Arc::default())?;
     }
     // Not in the terminal's foreground group, a handler for these would run for ever.
@@ -93,6 +94,7 @@ struct Master<A> {
     workers: BTreeMap<Pid, usize>,
     child_exited: UnixStream,
     on_child_exit: signal_hook::SigId,
+    had_hup: Arc<AtomicBool>,
     other_threads: Vec<String>,
 }
 
@@ -102,14 +104,20 @@ impl<A: App> Master<A> {
         nix::sys::prctl::set_name(c"coldfork master")?;
         let (child_exited, writer) = UnixStream::pair()?;
         let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
-        let (workers, other_threads) = Default::default();
-        Ok(Self { app, equipment, workers, child_exited, on_child_exit, other_threads })
+        let (workers, had_hup, other_threads) = Default::default();
+        signal_hook::flag::register(SIGHUP, Arc::clone(&had_hup))?;
+        Ok(Self { app, equipment, workers, child_exited, on_child_exit, had_hup, other_threads })
     }
 
     /// Returns only if the supervisor has gone.
     fn obey(mut self) -> io::Result<()> {
         loop {
             let (exited, ordered) = self.wait()?;
+            // Under gunicorn the master is the one to signal, and its sender now expects new code.
+            if self.had_hup.swap(false, Ordering::Relaxed) {
+                let supervisor_pid = nix::unistd::getppid().as_raw();
+                tracing::warn!(supervisor_pid, "a master ignores HUP; the supervisor takes it");
+            }
             if exited {
                 self.reap()?;
             }

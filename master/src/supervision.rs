@@ -125,6 +125,11 @@ impl Supervision {
         self.current().is_some() && self.workers.values().any(|worker| worker.state.accepts())
     }
 
+    /// Whether a reload has been asked for, and cannot start yet.
+    pub(crate) fn has_reload_waiting(&self) -> bool {
+        self.reload_wanted && self.stop.is_none()
+    }
+
     fn record(&mut self, event: Event) {
         match event {
             Event::Tick => {}

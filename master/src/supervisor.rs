@@ -12,7 +12,9 @@ use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1};
+use signal_hook::consts::{
+    SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2,
+};
 use tracing::{error, info, warn};
 
 use crate::account::Account;
@@ -107,7 +109,7 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
 }
 
 fn forward_signals(inputs: Sender<Input>) -> std::io::Result<()> {
-    let wanted = [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1];
+    let wanted = [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2];
     let mut signals = signal_hook::iterator::Signals::new(wanted)?;
     // Whatever started us may have left some blocked.
     nix::sys::signal::SigSet::empty().thread_set_mask()?;
@@ -121,7 +123,12 @@ fn forward_signals(inputs: Sender<Input>) -> std::io::Result<()> {
 impl Supervisor {
     fn on_signal(&mut self, signal: i32) {
         match signal {
-            SIGHUP => self.handle(Event::Reload),
+            SIGHUP => {
+                self.handle(Event::Reload);
+                if self.supervision.has_reload_waiting() {
+                    info!("a reload waits for an earlier generation to load or drain");
+                }
+            }
             SIGTERM => self.handle(Event::Stop),
             SIGINT | SIGQUIT => self.handle(Event::Quit),
             SIGTTIN => self.handle(Event::Scale(1)),
@@ -131,6 +138,8 @@ impl Supervisor {
                     info!("logs reopened");
                 }
             }
+            // gunicorn's upgrade begins with it, and by default it would kill the server.
+            SIGUSR2 => warn!(help = "send HUP, which loads new code", "USR2 does nothing"),
             _ => {
                 while let Ok(Some((pid, status))) = sys::reap(None) {
                     self.on_reaped(pid, Ending(Some(status)));

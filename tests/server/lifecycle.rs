@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use nix::sys::signal::Signal::{SIGINT, SIGKILL, SIGQUIT, SIGSTOP, SIGTERM};
+use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGSTOP, SIGTERM, SIGUSR2};
 
 use crate::harness::{Client, Server, eventually, is_running, signal};
 use crate::trial;
@@ -82,6 +82,27 @@ fn int_and_quit_wait_for_no_connection() {
         assert!(server.wait().success());
         assert!(!tree.into_iter().any(is_running));
     }
+}
+
+#[test]
+fn usr2_ends_no_process_and_says_what_to_send() {
+    let server = Server::start(&["-w1", "--records=10"]);
+    let before = tree(&server);
+    before.iter().for_each(|&pid| signal(pid, SIGUSR2));
+    server.wait_for("USR2 does nothing");
+    assert_eq!(server.get("/healthz").status, 200);
+    assert_eq!(tree(&server), before);
+}
+
+#[test]
+fn a_master_that_is_sent_hup_names_the_supervisor() {
+    let server = Server::start(&["-w1", "--records=10"]);
+    let master = master_of(&server);
+    let warning = eventually("it warns", || {
+        signal(master, SIGHUP);
+        server.logged("a master ignores HUP").pop()
+    });
+    assert_eq!(warning["supervisor_pid"], server.pid());
 }
 
 #[test]

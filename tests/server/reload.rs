@@ -138,9 +138,8 @@ fn reloads_during_a_reload_come_to_one_more() {
     signal(master, SIGSTOP);
     for _ in 0..5 {
         server.signal(SIGHUP);
-        // Its answer shows that the supervisor has run, so the kernel is not what merges them.
-        server.signal(nix::sys::signal::Signal::SIGUSR1);
-        server.wait_for("logs reopened");
+        // So the kernel is not what merges them.
+        server.wait_for("a reload waits");
     }
     plan.set("");
     signal(master, SIGCONT);
