@@ -91,6 +91,12 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
     let mut last_tick = Instant::now();
     loop {
         if let Some(outcome) = supervisor.outcome.take() {
+            // The caller prints it, but to stderr, which whoever set a log file may not keep.
+            if let Err(failure) = &outcome
+                && supervisor.settings.log_file.as_ref().is_some_and(|file| file.as_os_str() != "-")
+            {
+                error!(cause = failure.cause(), "cannot start");
+            }
             outcome?;
             info!("stopped");
             return Ok(());

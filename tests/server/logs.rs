@@ -77,3 +77,11 @@ fn the_access_log_has_every_request_by_the_time_the_server_exits() {
         assert_eq!(line["remote"], "127.0.0.1");
     }
 }
+
+#[test]
+fn the_log_file_says_why_the_first_load_failed() {
+    let (plan, log) = (trial::Plan::new("fail"), tempfile::NamedTempFile::new().unwrap());
+    let mut command = plan.command(&["--log-file", log.path().to_str().unwrap()]);
+    assert_eq!(Server::spawn(&mut command).wait().code(), Some(1));
+    assert!(fs::read_to_string(log).unwrap().contains("the plan was to fail"));
+}

@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::time::SystemTime;
 
+use coldfork_probe::printable;
 use coldfork_worker::Identity;
 use serde_json::Value;
 use tracing::field::{Field, Visit};
@@ -37,7 +38,7 @@ impl Line {
         let mut out = format!("{} {:5} [{}] ", now(), self.level, std::process::id());
         let mut below = String::new();
         let (headline, rest) = self.message.split_once('\n').unwrap_or((&self.message, ""));
-        push_printable(&mut out, headline);
+        out += &printable(headline);
         push_indented(&mut below, rest);
         for (name, value) in &self.fields {
             let _ = match value {
@@ -106,20 +107,10 @@ fn is_one_word(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"')
 }
 
-fn push_printable(out: &mut String, text: &str) {
-    for character in text.chars() {
-        if character.is_control() {
-            out.extend(character.escape_default());
-        } else {
-            out.push(character);
-        }
-    }
-}
-
 fn push_indented(out: &mut String, text: &str) {
     for line in text.lines() {
         out.push_str("  ");
-        push_printable(out, line);
+        out.push_str(&printable(line));
         out.push('\n');
     }
 }
