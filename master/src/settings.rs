@@ -36,8 +36,8 @@ pub struct Settings {
 
     /// How many connections may wait to be accepted
     #[arg(long, value_name = "N", default_value_t = 4096)]
-    #[arg(value_parser = value_parser!(i32).range(1..))]
-    pub backlog: i32,
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    pub backlog: u32,
 
     /// The permissions of a unix socket, in octal
     #[arg(long, value_name = "MODE", default_value = "666", value_parser = octal_mode)]

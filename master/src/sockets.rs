@@ -73,7 +73,7 @@ fn tcp(host: &str, port: u16, settings: &Settings) -> anyhow::Result<Socket> {
         let is_ipv4_twin = |bind: &Bind| matches!(bind, Bind::Tcp { host, port: other } if *other == port && !host.contains(':'));
         socket.set_only_v6(settings.bind.iter().any(is_ipv4_twin))?;
     }
-    let listening = socket.bind(&address.into()).and_then(|()| socket.listen(settings.backlog));
+    let listening = socket.bind(&address.into()).and_then(|()| socket.listen(backlog(settings)));
     listening.map_err(|error| {
         let help = match error.kind() {
             ErrorKind::AddrInUse => "stop what listens there, or choose another port",
@@ -106,8 +106,13 @@ fn unix(path: &Path, settings: &Settings) -> anyhow::Result<Socket> {
     // No one can connect before `listen`, so the permissions come in time.
     fs::set_permissions(path, fs::Permissions::from_mode(settings.socket_mode))?;
     chown(path, account.user.map(u32::from), account.group.map(u32::from))?;
-    socket.listen(settings.backlog)?;
+    socket.listen(backlog(settings))?;
     Ok(socket)
+}
+
+/// The kernel lowers it to `net.core.somaxconn`.
+fn backlog(settings: &Settings) -> i32 {
+    settings.backlog.try_into().unwrap_or(i32::MAX)
 }
 
 fn inherited(fd: i32) -> anyhow::Result<Socket> {

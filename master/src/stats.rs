@@ -10,7 +10,7 @@ pub const VERSION: u32 = 1;
 
 /// A server, at one moment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, tag = "kind", rename = "stats")]
 #[non_exhaustive]
 pub struct Stats {
     /// [`VERSION`].

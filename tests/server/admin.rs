@@ -30,6 +30,7 @@ fn it_answers_before_the_first_load_and_during_a_reload() {
     server.wait_for("waiting for another plan");
     assert_eq!(server.get_admin("/ready").status, 200);
     assert_eq!(server.stats()["masters"].as_array().unwrap().len(), 2);
+    assert_eq!(server.stats()["kind"], "stats");
     assert_eq!(server.get_admin("/nothing").status, 404);
 }
 

@@ -93,7 +93,11 @@ impl Page {
         });
         self.by("workers", "Workers in each state.", "state", states);
         if let Some(bytes) = stats.total_pss_bytes {
-            self.single("pss_bytes", "Memory of the whole tree, shared pages counted once.", bytes);
+            self.single(
+                "total_pss_bytes",
+                "Memory of the whole tree, shared pages counted once.",
+                bytes,
+            );
         }
     }
 
@@ -126,7 +130,7 @@ impl Page {
             "Those of the oldest objects.",
             totals.full_collections,
         );
-        self.single("collection_seconds_total", "Time spent collecting.", totals.pause_seconds);
+        self.single("pause_seconds_total", "Time spent collecting.", totals.pause_seconds);
         let faults = ["cow", "first_touch"].into_iter().zip(totals.faults.into_iter().flatten());
         self.by("page_faults_total", "Sampled page faults of workers.", "kind", faults);
     }
