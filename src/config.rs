@@ -4,6 +4,7 @@
 //! flags, so it has the same names, forms and checks.
 
 mod file;
+mod gunicorn;
 mod variables;
 
 use std::ffi::OsString;
@@ -11,6 +12,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
+use clap::error::{ContextKind, ErrorKind};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
@@ -18,6 +20,8 @@ use crate::Settings;
 
 #[derive(clap::Args)]
 #[group(id = "configuration")]
+// A wrapper script gives its defaults first, and its caller's flags after them.
+#[command(args_override_self = true)]
 pub(crate) struct Args {
     /// Read settings from this TOML file, again at each reload
     #[arg(short, long, value_name = "FILE")]
@@ -41,8 +45,20 @@ pub(crate) fn flags_from_elsewhere(
     command: &Command,
     args: &[OsString],
 ) -> anyhow::Result<Vec<OsString>> {
-    // Bad flags and `--help` are for the real parse to deal with.
-    let Ok(typed) = command.clone().try_get_matches_from(args) else { return Ok(Vec::new()) };
+    let typed = match command.clone().try_get_matches_from(args) {
+        Ok(typed) => typed,
+        Err(error) => {
+            let flag = error.get(ContextKind::InvalidArg).map(ToString::to_string);
+            if let Some(text) =
+                flag.filter(|flag| flag.starts_with('-')).and_then(|flag| gunicorn::explain(&flag))
+            {
+                let text = text.replace('\n', "\n  ") + "\n";
+                bail!(clap::Error::raw(ErrorKind::UnknownArgument, text));
+            }
+            // Other bad flags, and `--help`, are for the real parse to deal with.
+            return Ok(Vec::new());
+        }
+    };
     let mut command = command.clone();
     command.build();
 

@@ -3,13 +3,14 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, Command};
 use toml::de::{DeTable, DeValue};
 
-use super::{Given, is_repeatable, key, look_up};
+use super::{Given, gunicorn, is_repeatable, key, look_up};
 
 const MAX_SIZE: u64 = 1 << 20;
 
@@ -18,6 +19,11 @@ pub(super) fn read<'c>(path: &Path, command: &'c Command) -> anyhow::Result<Vec<
         ensure!(
             path.extension().is_none_or(|extension| extension != "py"),
             "it is Python, and settings are TOML\nhelp: --check-config prints a file to start from"
+        );
+        // The supervisor would empty it, and the master would then run on the defaults.
+        ensure!(
+            !path.metadata()?.file_type().is_fifo(),
+            "it is a pipe, and each generation reads its settings again\nhelp: save it as a file"
         );
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
@@ -61,7 +67,9 @@ fn parse<'c>(text: &str, path: &Path, command: &'c Command) -> anyhow::Result<Ve
             "line {line}: [{name}] is a table\nhelp: put its keys at the top"
         );
         let setting = look_up(command, name).map_err(|(nearest, _)| {
-            anyhow!("line {line}: there is no setting {name:?}\nhelp: did you mean {nearest:?}?")
+            let unknown =
+                || format!("there is no setting {name:?}\nhelp: did you mean {nearest:?}?");
+            anyhow!("line {line}: {}", gunicorn::explain(name).unwrap_or_else(unknown))
         })?;
         if given.iter().any(|earlier| earlier.setting == setting) {
             bail!("line {line}: {} is set twice\nhelp: keep one", key(setting));

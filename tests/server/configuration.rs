@@ -66,6 +66,35 @@ fn what_it_prints_reads_back_as_the_same_from_a_file_and_from_variables() {
 }
 
 #[test]
+fn the_last_of_a_repeated_flag_wins_and_binds_add_up() {
+    let settings = check("", &[], &["-w2", "-b:1", "-w3", "-b:2"]).unwrap();
+    assert_eq!(settings["workers"], 3.into());
+    assert_eq!(settings["bind"], vec!["0.0.0.0:1", "0.0.0.0:2"].into());
+}
+
+#[test]
+fn a_flag_that_only_gunicorn_has_gets_advice() {
+    for (flag, advice) in [
+        ("-kgthread", "--threads"),
+        ("--limit-request-field_size=9", "--max-header-size"),
+        ("--reload-engine", "HUP"),
+        ("--wokers", "--workers"),
+    ] {
+        let error = check("", &[], &[flag]).unwrap_err();
+        assert!(error.contains(advice), "{error}");
+    }
+}
+
+#[test]
+fn a_pipe_is_refused_because_it_cannot_be_read_twice() {
+    let output = coldfork()
+        .args(["serve", "--check-config", "-c/dev/stdin"])
+        .stdin(std::process::Stdio::piped())
+        .output();
+    assert!(String::from_utf8(output.unwrap().stderr).unwrap().contains("it is a pipe"));
+}
+
+#[test]
 fn a_file_may_have_been_saved_on_windows() {
     let text = "\u{feff}# é\r\nworkers = 7\r\n";
     let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -79,6 +108,7 @@ fn an_error_names_the_place_and_the_fix() {
     let deep = format!("bind = {}", "[".repeat(100_000));
     for (file, variable, expected) in [
         ("\nwokers = 2", ("", ""), &["a.toml", "line 2", "did you mean \"workers\"?"][..]),
+        ("worker_class = 'sync'", ("", ""), &["line 1", "gunicorn's worker_class", "--threads"]),
         ("workers = 0", ("", ""), &["workers in a.toml, line 1", "not in 1..=512"]),
         ("timeout = 'soon'", ("", ""), &["timeout in a.toml", "soon"]),
         ("mode = 'frozn'", ("", ""), &["mode in a.toml", "frozen"]),
