@@ -8,6 +8,7 @@ use crate::trial;
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const SETTINGS: u8 = 4;
+const PING: u8 = 6;
 const WINDOW_UPDATE: u8 = 8;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
@@ -28,14 +29,25 @@ fn get(server: &Server, path: &str) -> Client {
     client
 }
 
+fn widen(client: &mut Client) {
+    for stream in [0, 1] {
+        send(client, WINDOW_UPDATE, 0, stream, &(8u32 << 20).to_be_bytes());
+    }
+}
+
+/// The next frame's head and payload.
+fn frame(client: &mut Client) -> (Vec<u8>, Vec<u8>) {
+    let head = client.exactly(9).unwrap();
+    let length = u32::from_be_bytes([0, head[0], head[1], head[2]]);
+    (head, client.exactly(length as usize).unwrap())
+}
+
 fn body_length(client: &mut Client) -> usize {
     let mut total = 0;
     loop {
-        let head = client.exactly(9).unwrap();
-        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize;
-        client.exactly(length).unwrap();
+        let (head, payload) = frame(client);
         if head[3] == DATA {
-            total += length;
+            total += payload.len();
             if head[4] & END_STREAM != 0 {
                 return total;
             }
@@ -54,11 +66,27 @@ fn a_drain_waits_for_a_response_held_by_its_window_and_not_for_an_idle_client() 
 
     server.signal(SIGTERM);
     idle.rest().unwrap();
-    for stream in [0, 1] {
-        send(&mut held, WINDOW_UPDATE, 0, stream, &(8u32 << 20).to_be_bytes());
-    }
+    widen(&mut held);
     assert_eq!(body_length(&mut held), 8 << 20);
+    drop(held);
     assert!(server.wait().success());
+}
+
+#[test]
+fn a_drain_waits_for_a_client_that_has_yet_to_read_what_was_sent() {
+    let flags = ["-w1", "--keep-alive=1h", "--write-timeout=1h", "--graceful-timeout=1h"];
+    let server = trial::start(&flags);
+    let mut slow = get(&server, "/medium");
+    widen(&mut slow);
+    eventually("it has begun", || (server.of_workers("requests") == [1]).then_some(()));
+    let mut idle = get(&server, "/");
+    assert_eq!(body_length(&mut idle), 2);
+
+    server.signal(SIGTERM);
+    idle.rest().unwrap();
+    assert_eq!(body_length(&mut slow), 80 << 10);
+    send(&mut slow, PING, 0, 0, b"are you?");
+    while frame(&mut slow).1 != b"are you?" {}
 }
 
 #[test]

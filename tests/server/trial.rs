@@ -143,6 +143,7 @@ impl App for Trial {
             "/peer" => format!("{:?}", peer.remote.map(|address| address.ip())),
             "/endless" => return Response::new(Body::stream(Endless(Duration::ZERO))),
             "/laboured" => return Response::new(Body::stream(Endless(Duration::from_millis(2)))),
+            "/medium" => "x".repeat(80 << 10),
             "/large" => "x".repeat(8 << 20),
             "/length" => {
                 let mut length = 0;

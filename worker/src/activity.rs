@@ -11,6 +11,9 @@ use bytes::Bytes;
 
 use crate::{Limits, Refusal};
 
+/// HTTP/2's first window, which reaches even a slow client in a moment.
+const READ_AT_ONCE: usize = 64 << 10;
+
 pub(crate) struct Activity {
     /// When the head that is being received began. A new connection is waiting for its first.
     head_since: Cell<Option<Instant>>,
@@ -24,6 +27,8 @@ pub(crate) struct Activity {
     /// Only under HTTP/2, where a response can wait for the client's window with the socket still
     /// writable, and after its request has ended. Each piece that waits holds a clone.
     unsent: OnceCell<Arc<()>>,
+    /// Only under HTTP/2: the bytes of the responses since the connection was last idle.
+    last_burst: Cell<usize>,
 }
 
 struct Unsent {
@@ -46,6 +51,7 @@ impl Activity {
             open: Cell::new(0),
             with_app: Cell::new(0),
             unsent: OnceCell::new(),
+            last_burst: Cell::new(0),
         }
     }
 
@@ -59,11 +65,18 @@ impl Activity {
     }
 
     /// Keeps the connection from counting as idle until hyper has sent `bytes`, and dropped them.
-    pub(crate) fn watch_until_sent(&self, bytes: &mut Bytes) {
+    pub(crate) fn watch_until_sent(&self, bytes: &mut Bytes, is_first: bool) {
         if let Some(unsent) = self.unsent.get() {
+            let is_new_burst = self.open.get() == 1 && is_first && Arc::strong_count(unsent) == 1;
+            self.last_burst.update(|sum| bytes.len() + if is_new_burst { 0 } else { sum });
             let piece = Unsent { bytes: std::mem::take(bytes), _counted: unsent.clone() };
             *bytes = Bytes::from_owner(piece);
         }
+    }
+
+    /// Whether the last responses were large enough to be in the sockets' buffers for long.
+    pub(crate) fn may_be_reading(&self) -> bool {
+        self.last_burst.get() > READ_AT_ONCE
     }
 
     pub(crate) fn is_between_requests(&self) -> bool {

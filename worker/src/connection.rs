@@ -153,8 +153,10 @@ impl Connection {
             }
         }
         http.as_mut().graceful_shutdown();
-        // hyper now waits for the answer to a ping, which a client that is not reading never gives.
-        limits.keep_alive = HTTP2_LEAST_IDLE;
+        // hyper now waits for the answer to a ping. An idle client may never read it, and a slow one
+        // reads it late: to close on that one would turn its next frame into a reset.
+        let may_be_reading = self.activity.may_be_reading();
+        limits.keep_alive = if may_be_reading { limits.write_timeout } else { HTTP2_LEAST_IDLE };
         self.activity.progressed();
         tokio::select! {
             _ = http => {}

@@ -195,8 +195,8 @@ impl http_body::Body for Reply {
         if let Poll::Ready(Some(Ok(frame))) = &mut frame
             && let Some(bytes) = frame.data_mut()
         {
+            exchange.connection.activity.watch_until_sent(bytes, exchange.body_bytes == 0);
             exchange.body_bytes += bytes.len() as u64;
-            exchange.connection.activity.watch_until_sent(bytes);
         }
         frame
     }
