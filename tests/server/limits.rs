@@ -39,6 +39,8 @@ fn what_is_not_http_gets_400() {
         "GET /a b HTTP/1.1\r\n\r\n".into(),
         "GET / HTTP/1.1\r\nno colon\r\n\r\n".into(),
         "GET / HTTP/1.1\r\n\r\n".into(),
+        "GET records HTTP/1.1\r\nhost: test\r\n\r\n".into(),
+        "CONNECT test:443 HTTP/1.1\r\nhost: test\r\n\r\n".into(),
         get_with("a: b\r\n folded\r\n"),
         get_with("name : value\r\n"),
         get_with("host: another\r\n"),

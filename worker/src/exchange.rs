@@ -88,8 +88,9 @@ async fn linger(mut unread: Incoming) {
 }
 
 fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refusal> {
-    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
-    if target as u64 > limits.max_uri_size {
+    // hyper takes a bare word for a host, which only CONNECT may name, and there are no tunnels.
+    let target = request.uri().path_and_query().ok_or(Refusal::Malformed)?;
+    if target.as_str().len() as u64 > limits.max_uri_size {
         Err(Refusal::UriSize)
     } else if request.headers().len() > limits.max_headers.into() {
         Err(Refusal::HeaderSize)
