@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use nix::fcntl::{Flock, FlockArg};
 
 /// The lock tells a live server's file from one that a killed server left.
@@ -16,7 +16,10 @@ pub(crate) struct PidFile {
 impl PidFile {
     pub(crate) fn create(path: &Path) -> anyhow::Result<Self> {
         let create = || {
-            let file = File::options().write(true).create(true).truncate(false).open(path)?;
+            let file =
+                File::options().write(true).create(true).truncate(false).open(path).map_err(
+                    |error| anyhow!("{error}\nhelp: its folder must exist and be writable"),
+                )?;
             let held = fs::read_to_string(path).unwrap_or_else(|_| "not text".into());
             if !held.trim().bytes().all(|byte| byte.is_ascii_digit()) {
                 bail!("it holds something other than a pid\nhelp: give --pid another file");

@@ -37,7 +37,17 @@ pub(crate) fn listeners(
     let listen = |bind: &Bind| match open.iter().position(|listener| listener.bind == *bind) {
         Some(index) => Ok(open.remove(index)),
         None => {
-            let listener = Listener::open(bind, settings)?;
+            let listener = Listener::open(bind, settings).map_err(|error| {
+                let kind = error.downcast_ref().map(|refused: &Refused| refused.0.kind());
+                let mut old = open.iter().filter(|_| kind == Some(ErrorKind::AddrInUse));
+                match old.find(|old| old.shares_a_port_with(bind)) {
+                    Some(old) => anyhow!(
+                        "cannot listen on {bind} while this server listens on {old}\n\
+                         help: restart it to change the host and keep the port"
+                    ),
+                    None => error,
+                }
+            })?;
             tracing::info!(address = %listener, "listening");
             Ok(Arc::new(listener))
         }
@@ -61,6 +71,11 @@ impl Listener {
         };
         open().with_context(|| format!("cannot listen on {bind}"))
     }
+
+    fn shares_a_port_with(&self, bind: &Bind) -> bool {
+        let own = self.socket.local_addr().ok().and_then(|local| local.as_socket());
+        matches!((bind, own), (Bind::Tcp { port, .. }, Some(own)) if *port == own.port())
+    }
 }
 
 fn tcp(host: &str, port: u16, settings: &Settings) -> anyhow::Result<Socket> {
@@ -74,19 +89,28 @@ fn tcp(host: &str, port: u16, settings: &Settings) -> anyhow::Result<Socket> {
         socket.set_only_v6(settings.bind.iter().any(is_ipv4_twin))?;
     }
     let listening = socket.bind(&address.into()).and_then(|()| socket.listen(backlog(settings)));
-    listening.map_err(|error| {
-        let help = match error.kind() {
-            ErrorKind::AddrInUse => "stop what listens there, or choose another port",
-            ErrorKind::PermissionDenied => "choose a port above 1023, or start as root with --user",
-            _ => "choose an address that this machine has",
-        };
-        anyhow!("{error}\nhelp: {help}")
-    })?;
+    listening.map_err(Refused)?;
     Ok(socket)
 }
 
+/// Why the kernel would not give a TCP port.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}\nhelp: {help}", help = self.help())]
+struct Refused(io::Error);
+
+impl Refused {
+    fn help(&self) -> &'static str {
+        match self.0.kind() {
+            ErrorKind::AddrInUse => "stop what listens there, or choose another port",
+            ErrorKind::PermissionDenied => "choose a port above 1023, or start as root with --user",
+            _ => "choose an address that this machine has",
+        }
+    }
+}
+
 fn unix(path: &Path, settings: &Settings) -> anyhow::Result<Socket> {
-    let address = SockAddr::unix(path)?;
+    let address = SockAddr::unix(path)
+        .map_err(|_| anyhow!("the path is longer than 107 bytes\nhelp: choose a shorter one"))?;
     if let Ok(file) = fs::symlink_metadata(path) {
         ensure!(
             file.file_type().is_socket(),

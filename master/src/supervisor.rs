@@ -164,7 +164,8 @@ impl Supervisor {
             held.master = None;
             if held.has_ended() {
                 self.generations.remove(&generation);
-            } else {
+            } else if !held.is_retired {
+                // A retired one has no work left, and a TERM for the whole cgroup ends it early.
                 let (code, signal, master_pid) = (ending.code(), ending.signal(), pid.as_raw());
                 error!(generation, master_pid, code, signal, "master exited");
             }

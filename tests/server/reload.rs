@@ -165,6 +165,11 @@ fn a_reload_reads_the_configuration_again() {
     let cause = server.wait_for("reload failed")["cause"].to_string();
     assert!(cause.contains("did you mean") && cause.contains("workers"), "{cause}");
 
+    write(&format!("bind = '{}'", server.address.replace("127.0.0.1", "localhost")));
+    server.signal(SIGHUP);
+    let cause = server.wait_for("reload failed")["cause"].to_string();
+    assert!(cause.contains("while this server listens") && cause.contains("restart"), "{cause}");
+
     let second = format!("unix:{}", socket.display());
     write(&format!("workers = 3\nbind = ['127.0.0.1:0', '{second}']"));
     reload_wholly(&server, 3);
