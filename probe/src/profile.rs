@@ -23,6 +23,7 @@ mod record;
 mod replay;
 mod symbols;
 mod totals;
+mod tree;
 mod unwind;
 mod view;
 

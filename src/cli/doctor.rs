@@ -7,7 +7,12 @@ use coldfork_probe::Checkup;
 use super::report::terminal;
 
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Run it as the user, and in the container, that will run coldfork.")]
+#[command(after_help = "\
+Run it as the user, and in the container, that will run coldfork.
+
+Examples:
+  coldfork doctor
+  sudo -u www-data coldfork doctor")]
 pub(super) struct Args {}
 
 pub(super) fn run(Args {}: Args) -> anyhow::Result<()> {

@@ -108,7 +108,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
         }
     };
     match written {
-        Err(error) if !is_broken_pipe(&error) => Err(error),
+        Err(error) if !super::is_closed_stdout(&error) => Err(error),
         _ => Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8),
     }
 }
@@ -171,10 +171,6 @@ fn failed_to_launch(error: Error) -> Result<u8> {
     };
     let _ = super::print_error(&anyhow!("{error}\nhelp: {help}"));
     Ok(status)
-}
-
-fn is_broken_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
 }
 
 /// Puts the fix on a line of its own.

@@ -11,6 +11,7 @@ use nix::time::{ClockId, clock_gettime};
 
 use super::reader::Reader;
 use super::replay::Replay;
+use super::tree::Tree;
 use super::{Profile, record};
 use crate::proc::{self, Stat, page_size};
 use crate::rings::{self, Bell, Rings};
@@ -74,31 +75,18 @@ impl Profiler {
     /// open files as far as it may: each thread takes three for each CPU.
     pub fn attach(pids: &[u32], stack_bytes: u32) -> Result<Self> {
         allow_many_files();
-        let (mut tree, mut notes) = (Vec::new(), Vec::new());
-        for &root in pids {
-            proc::bare_mappings(root)?;
-            // To sample ourselves would feed back: reading samples takes faults.
-            for pid in proc::descendants(root)?.into_iter().filter(|&pid| pid != std::process::id())
-            {
-                match proc::bare_mappings(pid) {
-                    Ok(_) if !tree.contains(&pid) => tree.push(pid),
-                    Ok(_) | Err(Error::Gone(_)) => {}
-                    Err(error) => notes.push(format!("Not sampled, because {error}.")),
-                }
-            }
-        }
-        let threads: Vec<u32> = tree.iter().flat_map(|&pid| proc::threads(pid)).flatten().collect();
-        let (mut faults, mut stacks) = open(&threads, stack_bytes, false)?;
+        let (tree, (mut faults, mut stacks)) =
+            Tree::open_on(pids, |threads| open(threads, stack_bytes, false))?;
         let began = now();
         stacks.iter_mut().chain([&mut faults]).try_for_each(Rings::enable)?;
         // After the events are on, so that no mapping falls between the two.
         let mut replay = Replay::new(began);
-        tree.iter().for_each(|&pid| replay.adopt(pid));
+        tree.processes.iter().for_each(|&pid| replay.adopt(pid));
 
         let name = |&pid| Some(format!("{} (pid {pid})", Stat::of(pid).ok()?.name));
         let target = pids.iter().filter_map(name).collect::<Vec<_>>().join(", ");
         let mut profiler = Self::start(target, began, (faults, stacks), stack_bytes, replay)?;
-        profiler.notes.append(&mut notes);
+        profiler.notes.extend(tree.notes);
         Ok(profiler)
     }
 
