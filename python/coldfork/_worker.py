@@ -56,7 +56,7 @@ def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[C
             hooked.set()
         loops[0]()
 
-    _start_thread(0, first)
+    _start_thread(0, _as_main_thread(first) if len(loops) == 1 else first)
     hooked.wait()
     if failure:
         raise failure[0]
@@ -83,11 +83,26 @@ def _keep_signal_handlers_from_children() -> None:
     os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=reset)
 
 
+def _as_main_thread(loop: Callable[[], None]) -> Callable[[], None]:
+    """Give a lone app thread the import's context variables, and an event loop to ask for.
+
+    Several threads must not have those variables: they would share what is meant for one, such as
+    Django's cache clients, or the `g` and the database session of a Flask context.
+    """
+    context, asyncio = contextvars.copy_context(), sys.modules.get("asyncio")
+    event_loop = asyncio and asyncio.new_event_loop()
+
+    def run() -> None:
+        if asyncio:
+            asyncio.set_event_loop(event_loop)
+        context.run(loop)
+
+    return run
+
+
 def _start_thread(number: int, loop: Callable[[], None]) -> None:
-    # The app sees the context variables that its import set. Its own threads inherit `daemon`, and
-    # have to be waited for at exit.
-    context = contextvars.copy_context()
-    threading.Thread(target=context.run, args=[loop], name=f"coldfork-{number}", daemon=False).start()
+    # The app's own threads inherit `daemon`, and have to be waited for at exit.
+    threading.Thread(target=loop, name=f"coldfork-{number}", daemon=False).start()
 
 
 def finish(worker: Worker, hook: Callable[[Worker], object] | None, inherited_files: list[Any]) -> None:

@@ -65,6 +65,13 @@ def test_hooks_and_fork_handlers_run_in_order():
     server.wait_for("worker-exit 0")
 
 
+def test_only_a_lone_thread_stands_in_for_the_main_one():
+    with Server("lifecycle:app") as server:
+        assert (server.json("/state")["context"], server.json("/event_loop")) == ("at import", "ran")
+    with Server("lifecycle:app", "--threads", 2) as server:
+        assert server.json("/state")["context"] is None
+
+
 def test_workers_get_their_own_random_numbers():
     with Server("lifecycle:app", *HOOKS, workers=3) as server:
         eventually(lambda: len(server.logged("random ")) == 3)

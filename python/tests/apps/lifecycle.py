@@ -1,5 +1,6 @@
 """An app that tells what its interpreter has been through."""
 
+import asyncio
 import atexit
 import contextvars
 import gc
@@ -15,6 +16,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from urllib.parse import unquote
 
 import numpy.random
 
@@ -109,6 +111,16 @@ def stuck_yielding_nothing():
 
 def child():
     return subprocess.run(["sh", "-c", "exit 7"]).returncode
+
+
+def event_loop():
+    return asyncio.get_event_loop().run_until_complete(asyncio.sleep(0, "ran"))
+
+
+def fork():
+    if pid := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    eval(unquote(request["QUERY_STRING"]))
 
 
 def terminate_children():
