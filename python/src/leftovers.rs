@@ -34,7 +34,7 @@ pub(crate) fn warn(py: Python<'_>, before: &Sockets) -> PyResult<()> {
             descriptor,
             socket,
             "the app left a socket open, and all workers will share it: \
-             open it on first use, or in a --post-fork hook"
+             close it once the app has loaded, or open it in a --post-fork hook"
         );
     }
     let threads: Vec<String> =

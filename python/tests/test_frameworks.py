@@ -82,3 +82,16 @@ def test_django(tmp_path):
         assert browser.request(f"/uploads/{DIGEST}").data == UPLOAD
         assert server.stop() == 0
     assert not server.logged("warm-up") and not server.logged("the app failed")
+
+
+def test_sqlalchemy_s_connections_stay_out_of_workers(tmp_path):
+    (tmp_path / "pooled.py").write_text(
+        "import os, sqlalchemy\n"
+        "engine = sqlalchemy.create_engine('sqlite:///pooled.sqlite3')\n"
+        "def app(environ, start_response):\n"
+        "    start_response('200 OK', [])\n"
+        "    with engine.connect() as connection:\n"
+        "        return [b'%d' % connection.info.setdefault('opened by', os.getpid())]\n"
+    )
+    with Server("pooled:app", "--chdir", tmp_path, "--warm-up", "/") as server:
+        assert server.json("/") == server.stats()["workers"][0]["pid"]
