@@ -6,6 +6,7 @@ import http.client
 import json
 import os
 import random
+import re
 import shutil
 import socket
 import subprocess
@@ -201,6 +202,27 @@ def test_a_bad_response_is_refused(server, what, why):
     response = server.request(respond(**what))
     assert response.status == 500 and "X-Forged" not in response.headers
     server.wait_for(why)
+
+
+def test_a_random_head_is_sent_as_given_or_refused(server):
+    chance, outcomes = random.Random(3), set()
+
+    def text():
+        return "".join(chance.choices(["aZ9-", *" \t:é\r\n\0\x7f€"], [30, *[1] * 9], k=chance.randrange(5)))
+
+    for _ in range(300):
+        reason, name, value = f"R{text()}", f"X{text()}", text()
+        path = respond(status=f"299 {reason}", headers=[[name, value]], blocks=["body"])
+        head, body = exchange(server, get(path))
+        is_valid = re.fullmatch(r"[\w-]+", name, re.ASCII) and re.fullmatch(r"[\t -~é]*", reason + value)
+        outcomes.add(bool(is_valid))
+        if is_valid:
+            lines = head.decode("latin-1").split("\r\n")
+            given = [f"HTTP/1.1 299 {reason}", "content-type: text/plain", f"{name}: {value.strip()}"]
+            assert (lines[:3], body) == ([line.lower() for line in given], b"body")
+        else:
+            assert head.startswith(b"http/1.1 500 "), path
+    assert outcomes == {True, False}
 
 
 @pytest.mark.parametrize("lazy", [{}, {"lazy": 1}])
