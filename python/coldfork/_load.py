@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import os
 import sys
 import traceback
@@ -27,8 +28,11 @@ def enter(directory: str | None, pythonpath: list[str], variables: list[tuple[st
         sys.stdout.reconfigure(line_buffering=True)
 
 
-def find(name: str) -> Callable[..., object]:
-    """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names."""
+def find(name: str, parameters: list[str]) -> Callable[..., object]:
+    """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names.
+
+    It has to take an argument for each of `parameters`.
+    """
     module_name, _, expression = name.partition(":")
     path, call = _parse(expression or "application")
     found: object = _import(module_name)
@@ -38,7 +42,43 @@ def find(name: str) -> Callable[..., object]:
         found = found(*call[0], **call[1])
     if not callable(found):
         raise LoadError(f"{name} gives an object of type {type(found).__name__}, which cannot be called")
+    _check_call(name, found, parameters)
     return found
+
+
+def _check_call(name: str, found: Callable[..., object], parameters: list[str]) -> None:
+    """Refuse now what would fail at every call, so that a reload to it changes nothing."""
+    try:
+        signature = inspect.signature(found, follow_wrapped=False)
+        is_async = any(map(inspect.iscoroutinefunction, [found, type(found).__call__]))
+    except Exception:
+        return  # Extensions and proxies need not say.
+    if is_async:
+        raise LoadError(
+            f"{name} is async, and coldfork calls plain functions only\n"
+            "help: an ASGI app needs an ASGI server. For Django, name the wsgi module"
+        )
+    try:
+        signature.bind(*parameters)
+    except TypeError:
+        is_app = "environ" in parameters
+        advice = f"if it makes the app, write '{name}()'" if is_app else "change its parameters"
+        raise LoadError(
+            f"{name} takes ({', '.join(signature.parameters)}), "
+            f"and would be called with ({', '.join(parameters)})\nhelp: {advice}"
+        ) from None
+
+
+def refuse_green_threads() -> None:
+    """An app thread would be a greenlet on the I/O thread, which then could never serve."""
+    gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
+    if (gevent and gevent.is_module_patched("threading")) or (
+        eventlet and eventlet.is_monkey_patched("thread")
+    ):
+        raise LoadError(
+            "the app has let gevent or eventlet patch threading, and coldfork needs real threads\n"
+            "help: take out the monkey patching, and use --threads"
+        )
 
 
 def _parse(expression: str) -> tuple[list[str], tuple[list[object], dict[str, object]] | None]:

@@ -10,9 +10,12 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
+
+from coldfork import _native
 
 _BUFFERED_FILES = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
@@ -39,6 +42,7 @@ def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[C
     if numpy_random := sys.modules.get("numpy.random"):
         numpy_random.seed()
     _keep_signal_handlers_from_children()
+    os.register_at_fork(after_in_child=_native.note_fork)
 
     hooked = threading.Event()
     failure: list[BaseException] = []
@@ -114,6 +118,17 @@ def finish(worker: Worker, hook: Callable[[Worker], object] | None, inherited_fi
     finally:
         atexit._run_exitfuncs()
         flush(inherited_files + buffered_files())
+
+
+def leave(error: BaseException | None) -> NoReturn:
+    """End a child that the app forked. The exit handlers and the open files are the worker's."""
+    status = error.code if isinstance(error, SystemExit) else error
+    if isinstance(status, BaseException):
+        traceback.print_exception(status)
+    elif not isinstance(status, int | None):
+        print(status, file=sys.stderr)
+    flush([])
+    os._exit(status if isinstance(status, int) else status is not None)
 
 
 def buffered_files() -> list[Any]:

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use pyo3::prelude::*;
 use crate::heap::collector::Collector;
 use crate::interpreter::{self, Forking};
 use crate::leftovers::{self, Sockets};
+use crate::stacks::Stacks;
 use crate::traceback::describe;
 use crate::wsgi::{self, Application, Handoff};
 
@@ -24,7 +26,8 @@ const WARM_UP_CALLS: usize = 10;
 
 /// Serves the app that `options` names. Only a master imports it.
 pub(crate) fn serve(options: &Options, mode: Mode, settings: Settings) -> anyhow::Result<()> {
-    let load = || Ok(Python::attach(|py| Host::load(py, options, mode))?);
+    let logs_to_file = settings.log_file.as_deref().is_some_and(|path| path != Path::new("-"));
+    let load = || Ok(Python::attach(|py| Host::load(py, options, mode, logs_to_file))?);
     Ok(coldfork::serve(settings, load)?)
 }
 
@@ -35,6 +38,9 @@ struct Host {
     hooks: Hooks,
     /// The buffered files that the load left open. Being frozen, nothing else will flush them.
     files: Py<PyAny>,
+    /// If so, what Python would write to stderr has to be passed on to the log.
+    logs_to_file: bool,
+    stacks: Option<Stacks>,
     stage: Stage,
 }
 
@@ -53,16 +59,21 @@ enum Stage {
 }
 
 impl Host {
-    fn load(py: Python<'_>, options: &Options, mode: Mode) -> anyhow::Result<Self> {
+    fn load(
+        py: Python<'_>,
+        options: &Options,
+        mode: Mode,
+        logs_to_file: bool,
+    ) -> anyhow::Result<Self> {
         let explain = |error: PyErr| anyhow!(describe(py, &error));
         let name = options.app.as_deref().context("no app was named")?;
         let loader = py.import("coldfork._load")?;
-        let find = |name: &str| {
-            let found = loader.call_method1("find", (name,)).map_err(explain);
+        let find = |name: &str, parameters: &[&str]| {
+            let found = loader.call_method1("find", (name, parameters)).map_err(explain);
             found.with_context(|| format!("cannot load {name}"))
         };
-        let hook = |name: &Option<String>| {
-            name.as_deref().map(|name| find(name).map(Bound::unbind)).transpose()
+        let hook = |name: &Option<String>, parameters| {
+            name.as_deref().map(|name| find(name, parameters).map(Bound::unbind)).transpose()
         };
 
         let sockets = Sockets::open_now();
@@ -71,21 +82,28 @@ impl Host {
         let directory = options.chdir.as_ref().map(|path| path.as_os_str());
         loader.call_method1("enter", (directory, pythonpath, &options.env)).map_err(explain)?;
         let threads = options.threads.into();
+        let callable = find(name, &["environ", "start_response"])?;
+        let errors = match logs_to_file {
+            true => py.import("coldfork._errors")?.call_method0("log_stream")?,
+            false => py.import("sys")?.getattr("stderr")?,
+        };
         let application =
-            Application::new(find(name)?, threads, options.forwarded_allow_ips.clone())?;
+            Application::new(callable, &errors, threads, options.forwarded_allow_ips.clone())?;
         let hooks = Hooks {
-            pre_fork: hook(&options.pre_fork)?,
-            post_fork: hook(&options.post_fork)?,
-            worker_exit: hook(&options.worker_exit)?,
+            pre_fork: hook(&options.pre_fork, &[])?,
+            post_fork: hook(&options.post_fork, &["worker"])?,
+            worker_exit: hook(&options.worker_exit, &["worker"])?,
         };
 
         options.warm_up.iter().try_for_each(|target| warm_up(py, &application, target))?;
-        close_connections(py).map_err(explain).context("cannot close Django's connections")?;
+        loader.call_method0("refuse_green_threads").map_err(explain)?;
+        close_connections(py).map_err(explain).context("cannot close the app's connections")?;
         collector.after_load(py).map_err(explain).context("cannot freeze the heap")?;
         let files = if collector.freezes() { "frozen_files" } else { "buffered_files" };
         let files = py.import("coldfork._worker")?.call_method0(files)?.unbind();
         leftovers::warn(py, &sockets)?;
-        Ok(Self { application, threads, collector, hooks, files, stage: Stage::Master })
+        let (stacks, stage) = (None, Stage::Master);
+        Ok(Self { application, threads, collector, hooks, files, logs_to_file, stacks, stage })
     }
 }
 
@@ -146,6 +164,7 @@ impl App for Host {
         let handoff = Handoff::new(self.threads)?;
         let worker = in_python("cannot start the app in a worker", |py| {
             self.collector.after_fork(py)?;
+            self.stacks = self.logs_to_file.then(|| Stacks::watch(py)).transpose()?;
             let module = py.import("coldfork._worker")?;
             let identity = (identity.worker, identity.generation, std::process::id());
             let worker = module.call_method1("Worker", identity)?;
@@ -167,6 +186,8 @@ impl App for Host {
     }
 
     fn stalled_for(&self) -> Duration {
+        // Each heartbeat asks this, so it comes well within the second between SIGABRT and SIGKILL.
+        self.stacks.iter().for_each(Stacks::obey_abort);
         match &self.stage {
             Stage::Serving(handoff, _) => handoff.stalled_for(),
             _ => Duration::ZERO,

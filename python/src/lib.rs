@@ -4,6 +4,7 @@
 //!   workers through their lives. What is easier said in Python is in the package beside this crate.
 //! - [`interpreter`] takes CPython through a fork that it does not make itself.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
+//! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //!
 //! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
@@ -13,6 +14,7 @@ mod host;
 #[allow(unsafe_code)]
 mod interpreter;
 mod leftovers;
+mod stacks;
 mod traceback;
 mod wsgi;
 
@@ -33,6 +35,14 @@ mod _native {
     use crate::heap::immortal::{immortal_refusal, immortalize};
     #[pymodule_export]
     use crate::heap::pools::fill_pools;
+    #[pymodule_export]
+    use crate::wsgi::note_fork;
+
+    /// Logs what the app wrote to `wsgi.errors`.
+    #[pyfunction]
+    fn log_error(py: Python<'_>, text: &str) {
+        py.detach(|| tracing::error!("{text}"));
+    }
 
     /// Runs the command line, and returns its exit code.
     #[pyfunction]

@@ -12,6 +12,7 @@ mod call;
 #[allow(unsafe_code)]
 mod descriptor;
 mod environ;
+mod forked;
 mod handoff;
 mod head;
 mod reply;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use call::Application;
 use coldfork::{Peer, Request, Response};
+pub(crate) use forked::note_fork;
 pub(crate) use handoff::Handoff;
 use http::request::Parts;
 use http::{StatusCode, Version};

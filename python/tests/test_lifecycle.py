@@ -1,11 +1,14 @@
 """Loading, freezing, forking, reloading and leaving."""
 
 import json
+import re
 import signal
+import socket
+import subprocess
 import sys
 
 import pytest
-from harness import APPS, HAS_IMMORTALS, Server, coldfork, eventually, get, read_until
+from harness import APPS, COLDFORK, ENVIRONMENT, HAS_IMMORTALS, Server, coldfork, eventually, get, read_until
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -100,6 +103,30 @@ def test_a_stuck_worker_shows_its_stack_and_is_replaced(stuck):
         assert server.json("/state")["pid"] != pid
 
 
+def test_a_log_file_gets_the_stuck_stack_and_the_error_stream(tmp_path):
+    log = tmp_path / "log"
+    log.touch()
+    flags = "--pythonpath", APPS, "-w", "1", "-b", "127.0.0.1:0", "--timeout", "3", "--log-file", log
+    command = [COLDFORK, "serve", "lifecycle:app", *flags]
+    with subprocess.Popen(command, env={**ENVIRONMENT, "PYTHONFAULTHANDLER": "1"}) as server:
+        try:
+            port = eventually(lambda: re.search(r"127.0.0.1:(\d+)\n.* ready ", log.read_text(), re.S))[1]
+            with socket.create_connection(("127.0.0.1", int(port))) as client:
+                client.sendall(get("/stuck_with_the_gil"))
+                eventually(lambda: "worker exited" in log.read_text())
+        finally:
+            server.send_signal(signal.SIGINT)
+    assert re.search(r"ERROR .* about to stick, é .*in stuck_with_the_gil.*SIGABRT", log.read_text(), re.S)
+
+
+def test_a_child_that_comes_back_out_of_the_app_ends():
+    with Server("lifecycle:app") as server:
+        ways = "sys.exit(3)", "sys.exit()", "sys.exit('why')", "1/0", "None"
+        assert [server.json(f"/fork?{way}") for way in ways] == [3, 0, 1, 1, 0]
+        server.wait_for("ZeroDivisionError")
+        assert server.logged("why", exact=True) and not server.logged("atexit")
+
+
 def test_a_signal_to_the_app_s_own_child_leaves_the_worker_alone():
     with Server("lifecycle:app") as server:
         pid = server.json("/state")["pid"]
@@ -186,6 +213,10 @@ def test_what_the_load_left_open_is_named(tmp_path):
         (["raises.py"], "name the module instead: raises"),
         (["hello"], "did you mean 'app'?"),
         (["hello:__doc__"], "cannot be called"),
+        (["factory:says"], "write 'factory:says()'"),
+        (["asgi:app"], "needs an ASGI server"),
+        (["green:app"], "needs real threads"),
+        (["hello:app", "--worker-exit", "lifecycle:gunicorn_hook"], "takes (server, worker)"),
         (["hello:app(print(1))"], "only literals"),
         (["hello:app", "--chdir", "nowhere"], "cannot enter nowhere"),
         (["hello:app", "--post-fork", "lifecycle:postfork"], "did you mean 'post_fork'?"),
@@ -198,6 +229,9 @@ def test_a_failed_load_says_why_once(tmp_path, arguments, message):
     (tmp_path / "misspelt.py").write_text("def")
     (tmp_path / "needs.py").write_text("import not_installed")
     (tmp_path / "exits.py").write_text("raise SystemExit(0)")
+    (tmp_path / "factory.py").write_text(SAYS)
+    (tmp_path / "asgi.py").write_text("async def app(scope, receive, send): pass")
+    (tmp_path / "green.py").write_text("import gevent.monkey as m; m.patch_all(); from hello import app")
     done = coldfork("serve", *arguments, "--pythonpath", APPS, "-w", 3, "-b", "127.0.0.1:0")
     assert (done.returncode, done.stderr.count(message)) == (1, 1), done.stderr
     assert "importlib" not in done.stderr

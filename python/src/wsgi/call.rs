@@ -11,12 +11,12 @@ use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
 use tokio::sync::oneshot;
 
-use super::Job;
 use super::environ::{Builder, Constants};
 use super::handoff::{Handoff, Lane};
 use super::responder::{Refusal, Responder};
 use super::start_response::StartResponse;
 use super::upload::Upload;
+use super::{Job, forked};
 use crate::traceback::describe;
 
 /// A WSGI app, ready to be called.
@@ -29,13 +29,14 @@ pub(crate) struct Application {
 impl Application {
     pub(crate) fn new(
         callable: Bound<'_, PyAny>,
+        errors: &Bound<'_, PyAny>,
         threads: usize,
         proxies: Proxies,
     ) -> PyResult<Arc<Self>> {
         let file_wrapper =
             callable.py().import("coldfork._file_wrapper")?.getattr("FileWrapper")?;
         Ok(Arc::new(Self {
-            environ: Constants::new(&file_wrapper, threads, proxies)?,
+            environ: Constants::new(&file_wrapper, errors, threads, proxies)?,
             file_wrapper: file_wrapper.unbind(),
             callable: callable.unbind(),
         }))
@@ -83,6 +84,7 @@ impl Application {
 
         let exchange = start_response.get();
         let report = |error: PyErr| {
+            forked::leave_if_child(py, Some(&error));
             let gone = exchange.responder(py).is_disconnected();
             if !(gone && error.is_instance_of::<PyBrokenPipeError>(py)) {
                 let (path, traceback) = (&environ.target, describe(py, &error));
@@ -139,6 +141,7 @@ impl AppThread {
         while let Some(job) = self.lane.next_job(py) {
             if !job.is_cancelled() {
                 self.application.run(py, job, &mut environs, Some(self.lane.clone()));
+                forked::leave_if_child(py, None);
             }
         }
     }

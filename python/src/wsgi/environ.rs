@@ -35,6 +35,7 @@ pub(super) struct Constants {
 impl Constants {
     pub(super) fn new(
         file_wrapper: &Bound<'_, PyAny>,
+        errors: &Bound<'_, PyAny>,
         threads: usize,
         proxies: Proxies,
     ) -> PyResult<Self> {
@@ -72,7 +73,7 @@ impl Constants {
         }
         template.set_item(key("SCRIPT_NAME"), latin1(py, &script_name))?;
         template.set_item(key("wsgi.version"), (1, 0))?;
-        template.set_item(key("wsgi.errors"), py.import("sys")?.getattr("stderr")?)?;
+        template.set_item(key("wsgi.errors"), errors)?;
         template.set_item(key("wsgi.file_wrapper"), file_wrapper)?;
         let bytes_io = py.import("io")?.getattr("BytesIO")?.unbind();
         Ok(Self { template: template.unbind(), bytes_io, script_name, proxies })

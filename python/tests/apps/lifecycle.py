@@ -56,6 +56,10 @@ def worker_exit(worker):
     print("worker-exit", worker.number)
 
 
+def gunicorn_hook(server, worker):
+    pass
+
+
 def broken_hook(*_):
     raise RuntimeError("the hook broke")
 
@@ -100,6 +104,7 @@ def stuck_asleep():
 
 
 def stuck_with_the_gil():
+    print("about to stick,", "é", file=request["wsgi.errors"])
     re.match(r"(a+)+b", "a" * 100)
 
 

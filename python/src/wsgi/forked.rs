@@ -1,0 +1,25 @@
+//! A child that a request forks, and that comes back out of the app, as by `sys.exit`.
+//!
+//! It has a copy of the worker's queue and no I/O thread. If it went on, it would run the waiting
+//! requests a second time, and then wait for ever.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use pyo3::prelude::*;
+
+static IS_CHILD: AtomicBool = AtomicBool::new(false);
+
+/// Call in each child of a worker.
+#[pyfunction]
+pub(crate) fn note_fork() {
+    IS_CHILD.store(true, Ordering::Relaxed);
+}
+
+/// Ends such a child, as `error` would end a Python program.
+pub(super) fn leave_if_child(py: Python<'_>, error: Option<&PyErr>) {
+    if IS_CHILD.load(Ordering::Relaxed) {
+        let error = error.map(|error| error.clone_ref(py).into_value(py));
+        let _ = py.import("coldfork._worker").and_then(|it| it.call_method1("leave", (error,)));
+        signal_hook::low_level::exit(1);
+    }
+}
