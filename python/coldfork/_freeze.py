@@ -1,6 +1,7 @@
 """Freezing the heap, so that a forked child reads it without copying it."""
 
 import gc
+import inspect
 import sys
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,6 @@ from typing import Any, Literal
 
 from coldfork import _native
 
-_CO_OPTIMIZED = 1  # `inspect` has it, and takes 10 ms to import
 _CODE_MEMBERS = "consts", "names", "filename", "name", "qualname", "linetable", "exceptiontable"
 _TYPE_MEMBERS = "__name__", "__qualname__", "__mro__", "__bases__"
 
@@ -76,7 +76,7 @@ def _roots() -> Iterator[object]:
         while frame:
             if frame.f_globals is not globals():
                 yield frame.f_code
-                if frame.f_code.co_flags & _CO_OPTIMIZED:
+                if frame.f_code.co_flags & inspect.CO_OPTIMIZED:
                     # On 3.12 this leaves the frame a snapshot. If a variable held the frame itself,
                     # the two form a frozen cycle, and that one call's variables are never freed.
                     yield from list(frame.f_locals.values())

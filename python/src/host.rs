@@ -111,12 +111,13 @@ fn warm_up(py: Python<'_>, application: &Application, target: &Uri) -> PyResult<
     for _ in 0..WARM_UP_CALLS {
         let status = application.warm_up(py, target)?.as_u16();
         if status >= 400 {
-            tracing::warn!(
-                %target,
-                status,
-                help = "if the app checks the host, give a whole URL: --warm-up https://example.com/",
-                "a warm-up request failed"
-            );
+            let help = match status {
+                400 => {
+                    "if the app checks the host, give a whole URL: --warm-up https://example.com/"
+                }
+                _ => "give a page that answers a GET, with no login",
+            };
+            tracing::warn!(%target, status, help, "a warm-up request failed");
             break;
         }
     }
