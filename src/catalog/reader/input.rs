@@ -1,4 +1,4 @@
-//! A window of fixed size on the text, which knows its line and column.
+//! A small window on the text, which knows its line and column.
 
 use std::fmt::{self, Display};
 use std::io::{ErrorKind, Read};
@@ -70,10 +70,15 @@ impl<'a> Input<'a> {
     #[cold]
     fn fill(&mut self, least: usize) -> Result<()> {
         self.check_record_size()?;
-        self.window.copy_within(self.at..self.end, 0);
-        self.base += self.at as u64;
-        self.end -= self.at;
-        self.at = 0;
+        if self.at > 0 {
+            self.window.copy_within(self.at..self.end, 0);
+            self.base += self.at as u64;
+            self.end -= self.at;
+            self.at = 0;
+        }
+        // Only `closes_by` leaves much unread, and so makes the window grow.
+        self.window.resize(self.end + WINDOW, 0);
+        self.window.shrink_to(2 * self.window.len());
         while self.end < least {
             match self.source.read(&mut self.window[self.end..]) {
                 Ok(0) => break,
@@ -176,13 +181,41 @@ impl<'a> Input<'a> {
 
     fn check_record_size(&self) -> Result<()> {
         match self.record {
-            Some((start, offset)) if self.offset() - offset > MAX_RECORD => bail!(
-                "{start}: the record is larger than the limit of {} MiB\n\
-                 help: split it, or look for a bracket or quote that is never closed",
-                MAX_RECORD >> 20
-            ),
+            Some((start, offset)) if self.offset() - offset > MAX_RECORD => Err(too_large(start)),
             _ => Ok(()),
         }
+    }
+
+    /// Fails now if the record, which has `open` brackets to close, will pass [`MAX_RECORD`].
+    #[cold]
+    pub(super) fn foresee_record_size(&mut self, open: u32) -> Result<()> {
+        let Some((start, offset)) = self.record else { return Ok(()) };
+        if self.closes_by(open, offset + MAX_RECORD)? { Ok(()) } else { Err(too_large(start)) }
+    }
+
+    /// False if the `open` brackets around the next byte are still open past the offset `stop`.
+    /// It passes nothing, and heeds only brackets and quotes, which is far cheaper than parsing.
+    pub(super) fn closes_by(&mut self, mut open: u32, stop: u64) -> Result<bool> {
+        let (mut seen, mut is_quoted, mut is_escaped) = (0, false, false);
+        while self.offset() + seen as u64 <= stop {
+            let bytes = &self.ahead(seen + 1)?[seen..];
+            if bytes.is_empty() {
+                return Ok(true);
+            }
+            for byte in bytes {
+                match (byte, is_quoted) {
+                    _ if is_escaped => is_escaped = false,
+                    (b'\\', true) => is_escaped = true,
+                    (b'"', _) => is_quoted = !is_quoted,
+                    (b'[' | b'{', false) => open += 1,
+                    (b']' | b'}', false) if open == 1 => return Ok(true),
+                    (b']' | b'}', false) => open -= 1,
+                    _ => {}
+                }
+            }
+            seen += bytes.len();
+        }
+        Ok(false)
     }
 
     /// An error at the next byte.
@@ -229,4 +262,12 @@ impl<'a> Input<'a> {
             "convert the file, for example with `iconv -f WINDOWS-1252 -t UTF-8`",
         )
     }
+}
+
+fn too_large(start: Position) -> Error {
+    anyhow!(
+        "{start}: the record is larger than the limit of {} MiB\n\
+         help: split it, or look for a bracket or quote that is never closed",
+        MAX_RECORD >> 20
+    )
 }

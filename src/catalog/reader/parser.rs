@@ -14,18 +14,30 @@ use crate::catalog::json;
 /// of everything that later visits the record.
 const MAX_NESTING: u32 = 128;
 
+/// After so many values it pays to look for their end before parsing the rest. A record of small
+/// values would otherwise reach its limit only with a tape six times that size.
+pub(super) const MANY: usize = 1 << 16;
+
 pub(super) struct Parser<'a> {
     pub(super) input: Input<'a>,
     tokens: Vec<Token>,
     text: Vec<u8>,
     /// The lone surrogates of the string being read, each with its place in `text`.
     surrogates: Vec<(u32, u16)>,
+    /// Whether this record's end has been looked for.
+    has_looked: bool,
 }
 
 impl<'a> Parser<'a> {
     pub(super) fn new(text: Box<dyn Read + 'a>) -> Self {
         let input = Input::new(text);
-        Self { input, tokens: Vec::new(), text: Vec::new(), surrogates: Vec::new() }
+        Self {
+            input,
+            tokens: Vec::new(),
+            text: Vec::new(),
+            surrogates: Vec::new(),
+            has_looked: false,
+        }
     }
 
     /// Parses the next value, within the limits of a record.
@@ -59,6 +71,7 @@ impl<'a> Parser<'a> {
     fn record(&mut self, parse: fn(&mut Self) -> Result<()>) -> Result<Tape<'_>> {
         self.tokens.clear();
         self.text.clear();
+        self.has_looked = false;
         self.input.peek()?;
         self.input.begin_record();
         parse(self)?;
@@ -100,6 +113,9 @@ impl<'a> Parser<'a> {
             }
             self.push_value(nesting + 1)?;
             len += 1;
+            if self.tokens.len() > MANY && !std::mem::replace(&mut self.has_looked, true) {
+                self.input.foresee_record_size(nesting + 1)?;
+            }
         }
         self.tokens[at] = if close == b'}' { Token::Object(len) } else { Token::Array(len) };
         Ok(())

@@ -7,7 +7,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use serde_json::Value;
 
-use super::parser::Parser;
+use super::parser::{MANY, Parser};
 use super::{Fields, Reader, Tape, Token};
 use crate::catalog::json;
 
@@ -201,6 +201,31 @@ fn input_without_end_is_refused() {
     assert!(endless("", b'[').unwrap_err().contains("limit of 128"));
     let error = endless("{\"id\":1}\n{\"id\":\"", b'x').unwrap_err();
     assert!(error.starts_with("line 2: the record is larger than the limit of 64 MiB"), "{error}");
+}
+
+#[test]
+fn a_record_of_many_values_is_measured_before_the_rest_is_parsed() {
+    // A parser that reached the `x` would complain of that.
+    let many = "0,".repeat(MANY + 1);
+    let text = Cursor::new(format!(r#"{{"id":1,"n":[{many}"#)).chain(io::repeat(b'x'));
+    let error = read_from(text).unwrap_err();
+    assert!(error.starts_with("line 1: the record is larger than the limit of 64 MiB"), "{error}");
+
+    let record = format!(r#"{{"id":1,"n":[{many}["]}}\"[[","\\"],{many}{{}}]}}"#);
+    for text in [format!("{record}\n{A}"), format!(r#"{{"n":[{many}0],"rows":[{record},{A}]}}"#)] {
+        let lines = read(text).unwrap();
+        assert_eq!((lines.lines().next(), lines.lines().count()), (Some(&*record), 2));
+    }
+}
+
+#[test]
+fn brackets_in_strings_neither_open_nor_close() {
+    let closes = |text: &'static str| {
+        let endless = text.as_bytes().chain(io::repeat(b' '));
+        Parser::new(Box::new(endless)).input.closes_by(2, 100).unwrap()
+    };
+    assert!(closes(r#""[{\"[","\\",[{}]]}"#));
+    assert!(!closes(r#""]}\"]}",[{}]]"#));
 }
 
 /// `COLDFORK_FUZZ_CASES` asks for a longer run.

@@ -8,7 +8,7 @@ use anyhow::{Error, Result, anyhow, bail};
 use super::Fields;
 use super::excerpt::{excerpt, listing};
 use super::input::MAX_RECORD;
-use super::parser::Parser;
+use super::parser::{MANY, Parser};
 use super::tape::Token;
 
 /// How much an object looks like a record.
@@ -46,10 +46,10 @@ impl Member {
         if parser.input.peek_between_records()? != Some(b'{') {
             return Ok(None);
         }
-        let stop = parser.input.offset() + MAX_RECORD;
+        let stop = Some(parser.input.offset() + MAX_RECORD);
         parser.input.advance(1);
-        let mut survey = Survey::default();
-        let is_whole = match survey.read_members(&mut parser, fields, 0, stop) {
+        let mut survey = Survey { stop, ..Survey::default() };
+        let is_whole = match survey.read_members(&mut parser, fields, 0) {
             // Reading it as a record will meet the same fault, and can say where the record began.
             Err(_) if survey.has_id => return Ok(None),
             result => result?,
@@ -99,7 +99,7 @@ impl Member {
     /// [`find`](Self::find) may not have reached.
     pub(super) fn leave(self, parser: &mut Parser, fields: &Fields) -> Result<()> {
         let mut survey = Survey::default();
-        survey.read_members(parser, fields, self.index + 1, u64::MAX)?;
+        survey.read_members(parser, fields, self.index + 1)?;
         if let Some(rival) = survey.arrays.into_iter().find(|it| it.likeness >= self.likeness) {
             return Err(ambiguous(&[self, rival]));
         }
@@ -137,22 +137,19 @@ fn ambiguous(arrays: &[Member]) -> Error {
 /// What is known of the first object.
 #[derive(Default)]
 struct Survey {
+    /// The offset past which it is too large for a record, if the survey is to end there.
+    stop: Option<u64>,
+    is_cut_short: bool,
     has_id: bool,
     has_links: bool,
     arrays: Vec<Member>,
 }
 
 impl Survey {
-    /// Reads the members from number `first` on. Returns whether they ended by the offset `stop`.
-    fn read_members(
-        &mut self,
-        parser: &mut Parser,
-        fields: &Fields,
-        first: usize,
-        stop: u64,
-    ) -> Result<bool> {
+    /// Reads the members from number `first` on. Returns whether they ended before the stop.
+    fn read_members(&mut self, parser: &mut Parser, fields: &Fields, first: usize) -> Result<bool> {
         let mut index = first;
-        while parser.input.offset() <= stop && parser.has_item(b'}', index == 0)? {
+        while self.goes_on(parser, index == MANY)? && parser.has_item(b'}', index == 0)? {
             let name = parser.name()?;
             let is_array = parser.input.peek()? == Some(b'[');
             self.has_id |= name == fields.id;
@@ -160,26 +157,38 @@ impl Survey {
             let line = parser.input.position().line;
             if !is_array {
                 parser.value()?;
-            } else if let Some(likeness) = read_array(parser, fields, stop)? {
+            } else if let Some(likeness) = self.read_array(parser, fields)? {
                 self.arrays.push(Member { index, name, line, likeness });
             }
             index += 1;
         }
-        Ok(parser.input.offset() <= stop)
+        self.goes_on(parser, false)
     }
-}
 
-/// The likeness of an array's likeliest object, if it holds any before the offset `stop`.
-fn read_array(parser: &mut Parser, fields: &Fields, stop: u64) -> Result<Option<Likeness>> {
-    parser.input.advance(1);
-    let (mut best, mut is_first) = (None, true);
-    while parser.input.offset() <= stop && parser.has_item(b']', is_first)? {
-        let item = parser.value()?;
-        if best < Some(Likeness::IdAndLinks) && matches!(item.tokens[0], Token::Object(_)) {
-            let [id, links] = item.find(0, [&fields.id, &fields.links]);
-            best = best.max(Some(Likeness::of(id.is_some(), links.is_some())));
+    /// The likeness of an array's likeliest object, if it holds any before the stop.
+    fn read_array(&mut self, parser: &mut Parser, fields: &Fields) -> Result<Option<Likeness>> {
+        parser.input.advance(1);
+        let (mut best, mut len) = (None, 0);
+        while self.goes_on(parser, len == MANY && best < Some(Likeness::Id))?
+            && parser.has_item(b']', len == 0)?
+        {
+            let item = parser.value()?;
+            if best < Some(Likeness::IdAndLinks) && matches!(item.tokens[0], Token::Object(_)) {
+                let [id, links] = item.find(0, [&fields.id, &fields.links]);
+                best = best.max(Some(Likeness::of(id.is_some(), links.is_some())));
+            }
+            len += 1;
         }
-        is_first = false;
+        Ok(best)
     }
-    Ok(best)
+
+    /// Whether the stop is still to come. If the array or object being read `seems_barren` of
+    /// records, and will not end before the stop, that is as good as reached.
+    fn goes_on(&mut self, parser: &mut Parser, seems_barren: bool) -> Result<bool> {
+        if let Some(stop) = self.stop.filter(|_| !self.is_cut_short) {
+            self.is_cut_short = parser.input.offset() > stop
+                || (seems_barren && !parser.input.closes_by(1, stop)?);
+        }
+        Ok(!self.is_cut_short)
+    }
 }
