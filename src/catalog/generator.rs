@@ -2,6 +2,9 @@
 //!
 //! As in real data sorted by topic, most links go to records close by, and the rest to a few
 //! popular ones. Requests for one part of the catalog therefore leave the other parts cold.
+//!
+//! An app's load frees some objects among those that it keeps, and so leaves holes for sealing to
+//! close. The catalog's frees almost none, unless a field is repeated. So a few records repeat one.
 
 use std::io::{self, BufRead, Cursor, Read};
 use std::ops::Range;
@@ -18,6 +21,9 @@ const NEAR: usize = 60;
 /// How many records are popular, and one link in how many goes to one of them.
 const POPULAR: usize = 16;
 const FAR_ODDS: u32 = 25;
+
+/// One record in so many has its tags twice.
+const RETAGGED: usize = 100;
 
 const STYLES: &str = "Compact Classic Folding Rugged Slim Modular Nordic Vintage Portable Heavy \
                       Adjustable Stackable Café Studio Outdoor Everyday";
@@ -54,7 +60,12 @@ impl Generator {
         line.text(r#"","price":"#).number(2..400).text(".").number(10..100);
         line.text(r#","stock":"#).number(0..500);
         line.text(r#","size":{"width":"#).number(5..200).text(r#","height":"#).number(5..200);
-        line.text(r#"},"tags":[""#).several(1..5, r#"",""#, |line| line.word(tags));
+        line.text(if number.is_multiple_of(RETAGGED) {
+            r#"},"tags":["new","draft"]"#
+        } else {
+            "}"
+        });
+        line.text(r#","tags":[""#).several(1..5, r#"",""#, |line| line.word(tags));
         line.text(r#""],"description":""#).several(10..30, " ", |line| line.word(prose));
         line.text(r#"","links":["#).several(3..9, ",", |line| {
             let target = if line.random.u32(..FAR_ODDS) == 0 {
