@@ -49,6 +49,11 @@ impl<'m, C: Collector> Records<'m, C> {
         name == self.links
     }
 
+    pub(super) fn has_any_link(&self) -> bool {
+        let records = self.index.iter(self.m).filter_map(|(_, record)| record.as_dict());
+        records.filter_map(|record| self.links_of(record)).any(|links| !links.is_empty())
+    }
+
     /// The records in a list of links.
     #[inline]
     pub(super) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Dict<'m>> + use<'m, C> {

@@ -51,6 +51,12 @@ impl CollectorVisitor for Plan<'_> {
             .open()
             .and_then(|reader| load::records(&mut heap, reader))
             .with_context(|| source.failure())?;
+        if !heap.mutate(|m| roots.open(m).has_any_link()) {
+            tracing::warn!(
+                "no record links to another, so every walk is empty; \
+                 --links-field names the field that holds a record's array of ids"
+            );
+        }
         match self.mode {
             Mode::Disabled | Mode::Enabled => {}
             Mode::Frozen => heap.freeze(),
