@@ -14,6 +14,9 @@ use super::reader::{Fields, Key, Reader};
 /// About 100 MiB of heap under `refcount`.
 const DEFAULT_RECORDS: usize = 150_000;
 
+/// Percent-encoding makes three bytes of one at most, so this fits the default `--max-uri-size`.
+const LONGEST_REQUESTED_ID: usize = 2 << 10;
+
 const STDIN: &str = "/dev/stdin";
 
 const ID_FIELD: &str = "id";
@@ -77,7 +80,9 @@ impl Source {
         let read = || {
             let (mut reader, mut ids) = (self.open()?, Vec::new());
             while let Some(record) = reader.next_record()? {
-                if let Key::Text(id) = record.key {
+                if let Key::Text(id) = record.key
+                    && id.len() <= LONGEST_REQUESTED_ID
+                {
                     ids.push(id.into_owned());
                 }
             }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use http::StatusCode;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::workload::{Shape, Workload};
 
@@ -80,14 +80,17 @@ struct Step {
 
 fn has_shape(body: &[u8], shape: Shape, parse: bool) -> bool {
     match (shape, body) {
-        (Shape::Record, [b'{', .., b'}']) => {
-            !parse || serde_json::from_slice::<IgnoredAny>(body).is_ok()
-        }
-        (Shape::Walk, [b'[', .., b']']) => {
-            !parse || serde_json::from_slice::<Vec<Step>>(body).is_ok()
-        }
+        (Shape::Record, [b'{', .., b'}']) => !parse || parses::<IgnoredAny>(body),
+        (Shape::Walk, [b'[', .., b']']) => !parse || parses::<Vec<Step>>(body),
         _ => false,
     }
+}
+
+/// The catalog writes `NaN` and `Infinity` as Python does, and `serde_json` knows neither.
+fn parses<T: DeserializeOwned>(body: &[u8]) -> bool {
+    let finite = |text: &str| text.replace("NaN", "0").replace("Infinity", "0");
+    serde_json::from_slice::<T>(body).is_ok()
+        || str::from_utf8(body).is_ok_and(|text| serde_json::from_str::<T>(&finite(text)).is_ok())
 }
 
 #[cfg(test)]

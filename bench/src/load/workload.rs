@@ -98,7 +98,7 @@ impl Workload {
     pub fn catalog(ids: &[String], hot: Share, requests: u64, seed: u64) -> Result<Self, Error> {
         let hot = &ids[..hot.of(ids.len())];
         if hot.is_empty() {
-            return Err(Error::NothingToRequest("the catalog has no records"));
+            return Err(Error::NothingToRequest("no record has an id that fits in a URL"));
         }
         let mut random = fastrand::Rng::with_seed(seed);
         let [lookups, walks] = [(); 2].map(|()| {
@@ -116,13 +116,11 @@ impl Workload {
                 ]
             })
             .collect::<Result<_, _>>()?;
-        let total = coldfork_probe::units::count(ids.len() as u64);
-        let description = match hot.len() == ids.len() {
-            true => format!("lookups and walks over all {total} records"),
-            false => {
-                let hot = coldfork_probe::units::count(hot.len() as u64);
-                format!("lookups and walks over the first {hot} of {total} records")
-            }
+        let [part, total] = [hot.len(), ids.len()].map(|n| coldfork_probe::units::count(n as u64));
+        let description = match ids.len() {
+            1 => "lookups and walks of the one record".into(),
+            all if all == hot.len() => format!("lookups and walks over all {total} records"),
+            _ => format!("lookups and walks over the first {part} of {total} records"),
         };
         Ok(Self { targets, requests, headers: HeaderMap::new(), description })
     }
