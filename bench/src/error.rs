@@ -21,6 +21,12 @@ pub enum Error {
         /// What the kernel said.
         source: io::Error,
     },
+    /// There are more connections than this process may have descriptors.
+    #[error(
+        "this process may not open so many connections\n\
+         help: lower --connections, or raise the limit with `ulimit -n`"
+    )]
+    TooManyConnections,
     /// The server ended by itself. This holds its last words.
     #[error("{0}")]
     ServerEnded(String),

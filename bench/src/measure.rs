@@ -15,6 +15,7 @@ use self::interruption::Interruption;
 use self::run::Bench;
 use crate::comparison::{Run, VERSION};
 use crate::load::Answers;
+use crate::summary::findings::counted;
 use crate::{Comparison, Error, Workload};
 
 /// What to compare. Every mode runs under every collector, `repeat` times.
@@ -86,7 +87,7 @@ impl Plan {
         let mut comparison = Comparison {
             version: VERSION,
             subject: self.subject.clone(),
-            workload: format!("{workload}, on {} connections", self.connections),
+            workload: format!("{workload}, on {}", counted(self.connections.into(), "connection")),
             machine: machine(),
             ..Comparison::default()
         };
@@ -101,8 +102,8 @@ impl Plan {
         let answers = Rc::new(Answers::new(&workload));
         let bench = Bench { plan: self, workload: Rc::new(workload), answers };
 
+        let runs = self.repeat as usize * self.collectors.len() * self.modes.len();
         let all_runs = async {
-            let runs = self.repeat as usize * self.collectors.len() * self.modes.len();
             for (run, (mode, gc)) in (1..).zip(self.schedule()) {
                 let mut progress = |stage| progress(Progress { run, runs, mode, gc, stage });
                 let command = serve(mode, gc).map_err(Error::system("start the server"))?;
@@ -113,6 +114,10 @@ impl Plan {
             Ok(())
         };
         let result = until_interrupted(all_runs);
+        if result.is_err() {
+            let done = comparison.runs.len();
+            comparison.note(format!("The comparison was cut short, after {done} of {runs} runs."));
+        }
         Outcome { comparison, result }
     }
 

@@ -49,6 +49,10 @@ impl<'a> Variant<'a> {
         sizes.is_some_and(|(unshared, copied)| unshared > 1.25 * copied + SLACK_BYTES)
     }
 
+    pub(crate) fn counts_references(&self) -> bool {
+        matches!(self.gc, "refcount" | "cpython")
+    }
+
     /// Whether this is `enabled`, and some worker had not yet met the full collection that is that
     /// mode's whole cost.
     pub(crate) fn awaits_full(&self) -> bool {

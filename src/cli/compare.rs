@@ -27,6 +27,11 @@ Examples:
 const CATALOG_REQUESTS_PER_WORKER: u64 = 25_000;
 /// A Python app is many times slower.
 const APP_REQUESTS_PER_WORKER: u64 = 2_500;
+const WORKERS: u32 = 4;
+/// A tracing collector waits for one worker's garbage to be a share of the whole heap. So a ranking
+/// has one worker and a smaller catalog, and these bring every collector to a full collection.
+const RANKING_RECORDS: usize = 50_000;
+const RANKING_REQUESTS: u64 = 125_000;
 const CONNECTIONS_PER_WORKER: u32 = 4;
 /// Within the usual limit of 1,024 descriptors.
 const MOST_CONNECTIONS_BY_DEFAULT: u32 = 512;
@@ -41,15 +46,15 @@ pub(super) struct Args {
     #[arg(default_value = "disabled,enabled,frozen,immortal")]
     modes: Vec<Mode>,
 
-    /// The catalog's collector. Name several, or all, to rank them in each mode
+    /// The catalog's collector. Name several, or all, to rank them in each mode: that defaults to
+    /// 1 worker, 50000 records and 125000 requests, so that each runs a full collection
     #[arg(long, value_name = "COLLECTOR,...", value_delimiter = ',', value_parser = collector())]
     #[arg(default_value = CollectorKind::default().name())]
     gc: Vec<String>,
 
-    /// Workers in each server
-    #[arg(short, long, value_name = "N", default_value_t = 4)]
-    #[arg(value_parser = value_parser!(u32).range(1..=512))]
-    workers: u32,
+    /// Workers in each server [default: 4]
+    #[arg(short, long, value_name = "N", value_parser = value_parser!(u32).range(1..=512))]
+    workers: Option<u32>,
 
     /// How a worker leaves. Faults at exit are reported apart
     #[arg(long, value_name = "HOW", value_enum, default_value_t)]
@@ -126,12 +131,12 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<wsgi::Host>) ->
     if args.exit != Exit::default() {
         description += &format!(" with --exit {}", exit.get_name());
     }
-    let connections = (CONNECTIONS_PER_WORKER * args.workers).min(MOST_CONNECTIONS_BY_DEFAULT);
+    let connections = (CONNECTIONS_PER_WORKER * args.workers()).min(MOST_CONNECTIONS_BY_DEFAULT);
     let plan = Plan {
         subject: description,
         modes: distinct(args.modes.iter().map(|mode| mode.name())),
         collectors: collectors.iter().map(|(name, _)| *name).collect(),
-        workers: args.workers,
+        workers: args.workers(),
         connections: args.connections.unwrap_or(connections),
         repeat: args.repeat,
         profile: args.profile,
@@ -172,17 +177,17 @@ impl Args {
         if let Some(flag) = typed::<wsgi::Options>(matches, &["path"]) {
             bail!("{flag} is for a WSGI app\nhelp: name one, as in `coldfork compare module:app`");
         }
-        let kinds = distinct(self.gc.iter().flat_map(|name| {
-            CollectorKind::ALL
-                .iter()
-                .copied()
-                .filter(move |kind| name == ALL || name == kind.name())
-        }));
+        let kinds = self.collectors();
         self.source.check()?;
         self.tuning.check(&kinds)?;
 
         let mut source = self.source.clone();
+        if self.is_ranking() && source.data.is_none() {
+            source.records.get_or_insert(RANKING_RECORDS);
+        }
         let mut description = "a generated catalog".to_owned();
+        // Errors name the file as it was typed.
+        let as_typed = source.clone();
         if let Some(path) = &mut source.data {
             description = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
             // A name such as /dev/stdin means another file to each server.
@@ -198,7 +203,7 @@ impl Args {
             description += " with --seal off";
         }
         draw("reading the records' ids");
-        let ids = self.source.ids().inspect_err(|_| draw(""))?;
+        let ids = as_typed.ids().inspect_err(|_| draw(""))?;
         let requests = self.requests_or(CATALOG_REQUESTS_PER_WORKER);
         let flags = |kind: CollectorKind| {
             let gc = vec!["--gc".into(), kind.name().into()];
@@ -226,7 +231,23 @@ impl Args {
     }
 
     fn requests_or(&self, per_worker: u64) -> u64 {
-        self.requests.unwrap_or(per_worker * u64::from(self.workers))
+        let least = if self.is_ranking() { RANKING_REQUESTS } else { 0 };
+        self.requests.unwrap_or(least.max(per_worker * u64::from(self.workers())))
+    }
+
+    fn workers(&self) -> u32 {
+        self.workers.unwrap_or(if self.is_ranking() { 1 } else { WORKERS })
+    }
+
+    fn is_ranking(&self) -> bool {
+        self.collectors().len() > 1
+    }
+
+    fn collectors(&self) -> Vec<CollectorKind> {
+        distinct(self.gc.iter().flat_map(|name| {
+            let kinds = CollectorKind::ALL.iter().copied();
+            kinds.filter(move |kind| name == ALL || name == kind.name())
+        }))
     }
 }
 

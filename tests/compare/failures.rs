@@ -1,12 +1,13 @@
 //! Bad flags, and comparisons that are cut short.
 
+use std::collections::HashSet;
 use std::process::{Child, Stdio};
 
 use coldfork_probe::descendants;
 use nix::sys::signal::Signal;
 
 use crate::harness::{eventually, is_running, signal};
-use crate::{compare, refusal};
+use crate::{compare, refusal, unwrapped};
 
 #[test]
 fn bad_flags_name_their_cause() {
@@ -71,6 +72,23 @@ fn no_server_outlives_the_comparison() {
         assert_eq!(child.wait().unwrap().code(), status);
         eventually("the server is gone", || (!tree.iter().any(|&p| is_running(p))).then_some(()));
     }
+}
+
+#[test]
+fn a_comparison_that_is_cut_short_keeps_its_runs_and_says_so() {
+    let mut command = compare("--records 100 -w 1 --requests 10 --repeat 1000");
+    let child = command.stdout(Stdio::piped()).spawn().unwrap();
+    // One server has three processes.
+    let mut seen = HashSet::from([child.id()]);
+    eventually("a second server starts", || {
+        seen.extend(descendants(child.id()).ok()?);
+        (seen.len() > 4).then_some(())
+    });
+    signal(child.id(), Signal::SIGINT);
+    let output = child.wait_with_output().unwrap();
+    let text = unwrapped(&String::from_utf8_lossy(&output.stdout));
+    assert_eq!(output.status.code(), Some(130));
+    assert!(text.contains("Private memory") && text.contains("was cut short"), "{text}");
 }
 
 #[test]

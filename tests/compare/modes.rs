@@ -110,8 +110,9 @@ fn teardown_costs_faults_at_exit_and_only_there() {
 
 #[test]
 fn without_sealing_new_objects_copy_inherited_pages() {
-    let unsealed = saved("--records 2000 --modes immortal -w 1 --requests 400 --seal off");
-    assert!(total(&runs(&unsealed)[0], "heap_copied_bytes") > 0);
+    // The holes are among the 1,500 lists of two tags, which take some twenty pages.
+    let unsealed = saved("--records 6000 --modes immortal -w 1 --requests 400 --seal off");
+    assert!(total(&runs(&unsealed)[0], "heap_copied_bytes") > 48 << 10);
 }
 
 #[test]
@@ -121,6 +122,48 @@ fn every_collector_is_ranked_in_each_mode() {
     for collector in coldfork::heap::CollectorKind::ALL {
         let row = format!("  {} ", collector.name());
         assert_eq!(text.lines().filter(|line| line.starts_with(&row)).count(), 2, "{text}");
+    }
+}
+
+#[test]
+#[ignore = "a million requests: run it with --release"]
+fn a_rankings_defaults_bring_every_collector_to_a_full_collection() {
+    for run in runs(&saved("--gc all --modes enabled")) {
+        assert!(total(run, "full_collections") > 0, "{}", run["gc"]);
+    }
+}
+
+#[test]
+fn a_ranking_has_one_worker_and_a_smaller_catalog() {
+    let ranking = saved("--gc refcount,minimark --modes frozen --requests 10");
+    assert_eq!(workers(&runs(&ranking)[0]).len(), 1);
+    assert!(ranking["workload"].as_str().unwrap().contains("of 50,000 records"));
+}
+
+/// What a comparison of `records`, all of them hot, prints.
+fn compare_records(records: &str, flags: &str) -> String {
+    let data = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&data, records).unwrap();
+    unwrapped(&printed(compare(flags).args(["--hot", "100%", "--data"]).arg(data.path())))
+}
+
+#[test]
+fn whatever_the_catalog_loads_can_be_compared() {
+    let long = "é".repeat(40_000);
+    let records = format!(
+        r#"{{"id":"","n":[NaN,-Infinity,1e999,"\ud800"],"links":[".."]}}
+        {{"id":"..","n":NaN,"links":["","{long}"]}} {{"id":"{long}"}}"#
+    );
+    let text = compare_records(&records, "--modes frozen -w 1 --requests 120");
+    assert!(!text.contains("warning") && !text.contains("--links-field"), "{text}");
+}
+
+#[test]
+fn records_without_links_and_idle_workers_are_flagged() {
+    let flags = "--modes enabled -w 2 --connections 1 --requests 10000";
+    let text = compare_records(r#"{"id":1,"refs":[1]}"#, flags);
+    for flag in ["--links-field", "more --requests are unlikely", "Some workers got no request"] {
+        assert!(text.contains(flag), "{flag}: {text}");
     }
 }
 

@@ -64,7 +64,10 @@ async fn connect(address: SocketAddr) -> Result<SendRequest<Empty<Bytes>>, Error
         stream.set_nodelay(true)?;
         handshake(TokioIo::new(stream)).await.map_err(std::io::Error::other)
     };
-    let (sender, connection) = attempt.await.map_err(Error::system("connect to the server"))?;
+    let (sender, connection) = attempt.await.map_err(|error| match error.raw_os_error() {
+        Some(nix::libc::EMFILE) => Error::TooManyConnections,
+        _ => Error::system("connect to the server")(error),
+    })?;
     // It ends with its sender, and its errors reach whoever is waiting for a response.
     tokio::spawn(connection);
     Ok(sender)

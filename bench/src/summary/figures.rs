@@ -91,6 +91,10 @@ figures! {
     PAUSE_MAX: "pause_max_seconds", Seconds, |run| {
         run.workers.iter().try_fold(0.0, |longest, w| Some(w.pause_max_seconds?.max(longest)))
     };
+    PEAK_PRIVATE: "peak_private_bytes", Bytes, |run| {
+        let readings = run.timeline.iter().filter_map(|moment| moment.private_bytes);
+        Some(PRIVATE.of(run)?.max(readings.max().unwrap_or(0) as f64))
+    };
 }
 
 fn sum(run: &Run, figure: fn(&Worker) -> Option<f64>) -> Option<f64> {

@@ -3,14 +3,16 @@
 use coldfork_probe::units;
 
 use super::figures::{
-    COPIED, EXIT_FAULTS, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PRIVATE, TOTAL_PSS, UNSHARED,
-    Unit,
+    COLLECTIONS, COPIED, EXIT_FAULTS, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PEAK_PRIVATE,
+    PRIVATE, TOTAL_PSS, UNSHARED, Unit,
 };
 use super::{SLACK_BYTES, Variant, has_several_collectors};
 use crate::Comparison;
 
 /// More faults at exit than a flush takes.
 const TEARDOWN_FAULTS: f64 = 256.0;
+/// Enough for a worker that counts references to collect many times, if it makes cyclic garbage.
+const AMPLE_REQUESTS: u64 = 5_000;
 
 /// What was run, in a sentence or three.
 pub(crate) fn setting(comparison: &Comparison, variants: &[Variant]) -> String {
@@ -29,33 +31,38 @@ pub(crate) fn setting(comparison: &Comparison, variants: &[Variant]) -> String {
     if !comparison.workload.is_empty() {
         text += &format!(", {}", comparison.workload);
     }
+    let is_even = variants.iter().all(|variant| variant.runs.len() == first.runs.len());
     match first.runs.len() {
         1 => text + ".",
-        rounds => text + &format!(". Figures are medians of {rounds} runs."),
+        rounds if is_even => text + &format!(". Figures are medians of {rounds} runs."),
+        rounds => text + &format!(". Figures are medians of up to {rounds} runs."),
     }
 }
 
 /// The leanest variant beside the heaviest, if they differ by enough to matter.
 pub(crate) fn verdict(variants: &[Variant]) -> Option<String> {
-    let sized = || variants.iter().filter_map(|variant| Some((variant.median(&PRIVATE)?, variant)));
+    let ranked = has_several_collectors(variants);
+    let (private, holds) = if ranked { (PEAK_PRIVATE, "peaks at") } else { (PRIVATE, "holds") };
+    let sized = || variants.iter().filter_map(|variant| Some((variant.median(&private)?, variant)));
     let (least, lean) = sized().min_by(|a, b| a.0.total_cmp(&b.0))?;
     let (most, heavy) =
         sized().max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| variants.len() > 1)?;
     if most < least * 1.1 + SLACK_BYTES {
         return Some(format!(
-            "A worker holds about {} of its own in every run.",
-            lean.show(&PRIVATE)
+            "The runs differ little: a worker holds at most {} of its own.",
+            heavy.show(&private)
         ));
     }
-    let whole_server = lean.median(&TOTAL_PSS).and(heavy.median(&TOTAL_PSS)).map(|_| {
+    let whole_server = lean.median(&TOTAL_PSS).and(heavy.median(&TOTAL_PSS));
+    let whole_server = whole_server.filter(|_| !ranked).map(|_| {
         let [lean, heavy] = [lean, heavy].map(|variant| variant.show(&TOTAL_PSS));
         format!(" The whole server takes {lean} rather than {heavy}.")
     });
     Some(format!(
-        "A worker holds {} of its own in {}, against {} in {}.{}",
-        lean.show(&PRIVATE),
+        "A worker {holds} {} of its own in {}, against {} in {}.{}",
+        lean.show(&private),
         name(lean, variants),
-        heavy.show(&PRIVATE),
+        heavy.show(&private),
         name(heavy, variants),
         whole_server.unwrap_or_default(),
     ))
@@ -76,7 +83,6 @@ fn while_serving(variant: &Variant) -> Option<String> {
     }
     let copied = copies(variant)?;
     let copied_heap = variant.median(&HEAP_COPIED) != Some(0.0);
-    let counts_references = matches!(variant.gc, "refcount" | "cpython");
     Some(match (variant.mode, variant.median(&FULL)) {
         ("enabled", Some(full)) if full > 0.0 => format!(
             "A full collection goes through the whole inherited heap, requested or not. A worker \
@@ -84,7 +90,7 @@ fn while_serving(variant: &Variant) -> Option<String> {
             variant.show(&PAUSE_MAX),
         ),
         ("enabled", Some(_)) => format!("No full collection came due. A worker {copied}."),
-        ("frozen", _) if counts_references && copied_heap => format!(
+        ("frozen", _) if variant.counts_references() && copied_heap => format!(
             "No collection visits the frozen heap, but reading an object writes its reference \
              count. A worker {copied}."
         ),
@@ -92,6 +98,9 @@ fn while_serving(variant: &Variant) -> Option<String> {
             "Immortal objects have no count to write, but the app's own changes still copy. A \
              worker {copied}."
         ),
+        ("frozen" | "immortal", _) if variant.median(&HEAP_COPIED) > Some(0.0) => {
+            format!("New objects fill holes in the frozen heap's pages. A worker {copied}.")
+        }
         _ if copied_heap => format!("A worker {copied}."),
         _ => format!("Neither reading nor collecting writes to the heap. A worker {copied}."),
     })
@@ -119,8 +128,8 @@ fn growth(variant: &Variant) -> Option<String> {
     let [before, after] = [middle, end]
         .map(|moment| Some(moment.private_bytes? as f64 - moment.copied_bytes? as f64));
     let grown = after? - before?;
-    let requests = end.requests.checked_sub(middle.requests).filter(|&requests| requests > 0)?;
-    Some(if grown > SLACK_BYTES {
+    let requests = end.requests.saturating_sub(middle.requests);
+    Some(if grown > SLACK_BYTES && requests > 0 {
         format!(
             "No collector frees the garbage. The workers were still growing at the end, by {} for \
              every 1,000 requests.",
@@ -156,6 +165,12 @@ pub(crate) fn warnings(variants: &[Variant]) -> Vec<String> {
             ));
         }
     }
+    let mut workers = variants.iter().flat_map(|it| &it.runs).flat_map(|run| &run.workers);
+    if workers.any(|worker| worker.requests == Some(0)) {
+        let idle = "Some workers got no request, which lowers the figures per worker. Raise \
+                    --connections or --requests, or lower --workers.";
+        warnings.push(idle.into());
+    }
     warnings.extend(missed_full_collections(variants));
     warnings
 }
@@ -164,12 +179,25 @@ fn missed_full_collections(variants: &[Variant]) -> Option<String> {
     let missed: Vec<_> = variants.iter().filter(|variant| variant.awaits_full()).collect();
     let collectors: Vec<_> = missed.iter().map(|variant| variant.gc).collect();
     let nowhere = missed.iter().all(|variant| variant.median(&FULL) == Some(0.0));
+    let run = missed.first()?.typical();
+    let ample = AMPLE_REQUESTS.saturating_mul(run.workers.len() as u64);
+    let is_quiet = |variant: &&Variant| {
+        variant.counts_references() && variant.median(&COLLECTIONS) < Some(2.0)
+    };
+    let consequence = match run.requests >= ample && missed.iter().all(is_quiet) {
+        true => {
+            ". Hardly any collection came due, so more --requests are unlikely to bring one.".into()
+        }
+        false => format!(
+            ", so it may look better than it would in a server that runs for longer. \
+             Try --requests {}.",
+            run.requests.max(ample).saturating_mul(10),
+        ),
+    };
     Some(format!(
-        "Under {}, enabled had no full collection{}, so it may look better than it would in a \
-         server that runs for longer. Try --requests {}.",
+        "Under {}, enabled had no full collection{}{consequence}",
         collectors.join(", "),
         if nowhere { "" } else { " in some workers" },
-        missed.first()?.typical().requests.saturating_mul(10),
     ))
 }
 
@@ -190,6 +218,6 @@ pub(crate) fn percent(share: f64) -> String {
     }
 }
 
-fn counted(count: f64, noun: &str) -> String {
+pub(crate) fn counted(count: f64, noun: &str) -> String {
     format!("{} {noun}{}", Unit::Count.show(Some(count)), if count == 1.0 { "" } else { "s" })
 }

@@ -1,6 +1,6 @@
 //! Collectors, in order of how well they behave after a fork.
 
-use super::figures::{Figure, PAUSE_MAX, PRIVATE, RATE, UNSHARED};
+use super::figures::{Figure, PAUSE_MAX, PEAK_PRIVATE, RATE, UNSHARED};
 use super::{Variant, group};
 
 const MIB: f64 = (1 << 20) as f64;
@@ -19,7 +19,13 @@ pub(crate) struct Criterion {
 /// In order of weight: each settles only the ties that those before it left.
 pub(crate) const CRITERIA: [Criterion; 4] = [
     Criterion { label: "unshared", figure: UNSHARED, more_is_better: false, negligible: MIB },
-    Criterion { label: "private", figure: PRIVATE, more_is_better: false, negligible: MIB },
+    // A tracing collector's memory is a sawtooth, so its last reading would rank it by luck.
+    Criterion {
+        label: "peak private",
+        figure: PEAK_PRIVATE,
+        more_is_better: false,
+        negligible: MIB,
+    },
     Criterion {
         label: "longest pause",
         figure: PAUSE_MAX,
@@ -29,15 +35,17 @@ pub(crate) const CRITERIA: [Criterion; 4] = [
     Criterion { label: "requests/s", figure: RATE, more_is_better: true, negligible: 0.0 },
 ];
 
-const MARK: &str = " One marked * has no place, as its first full collection was still to come.";
+const MARK: &str = " Those marked * had yet to run a full collection, so they come last, and are \
+    placed among themselves.";
 const METHOD: &str = "Collectors are in order of the inherited memory that a worker no \
-    longer shares, then its private memory, the longest pause, and throughput. In brackets is \
+    longer shares, then its peak private memory, the longest pause, and throughput. In brackets is \
     each one's place by that figure alone. Figures within 10%, 1 MiB or 1 ms share a place.";
 
 impl Criterion {
     /// One more than the number of rivals that are clearly better.
     fn place(&self, variant: &Variant, rivals: &[&Variant]) -> Option<usize> {
-        let figure = |of: &Variant| of.median(&self.figure).filter(|_| !of.awaits_full());
+        let is_peer = |rival: &Variant| rival.awaits_full() == variant.awaits_full();
+        let figure = |of: &Variant| of.median(&self.figure).filter(|_| is_peer(of));
         let own = figure(variant)?;
         let is_better = |&rival: &f64| {
             let (low, high) = if self.more_is_better { (own, rival) } else { (rival, own) };
@@ -54,7 +62,7 @@ pub(crate) struct Ranked<'a> {
 }
 
 impl Ranked<'_> {
-    /// The collector's name, with a mark if it has no place.
+    /// The collector's name, with a mark if it is placed apart.
     pub(crate) fn name(&self) -> String {
         format!("{}{}", self.variant.gc, if self.variant.awaits_full() { " *" } else { "" })
     }
@@ -67,13 +75,15 @@ pub(crate) fn method(variants: &[Variant]) -> String {
 }
 
 /// For each mode, its collectors from the best. One that has yet to run its first full collection
-/// would win by not having been tested, so it comes last and has no place.
+/// would win by not having been tested, so those come last, in a ranking of their own.
 pub(crate) fn rank<'a>(variants: &'a [Variant<'a>]) -> Vec<(&'a str, Vec<Ranked<'a>>)> {
     let rank_mode = |rivals: Vec<&'a Variant<'a>>| {
         let places = |variant| CRITERIA.each_ref().map(|by| by.place(variant, &rivals));
         let mut ranked: Vec<_> =
             rivals.iter().map(|&variant| Ranked { variant, places: places(variant) }).collect();
-        ranked.sort_by_key(|ranked| ranked.places.map(|place| place.unwrap_or(usize::MAX)));
+        ranked.sort_by_cached_key(|Ranked { variant, places }| {
+            (variant.awaits_full(), places.map(|place| place.unwrap_or(usize::MAX)))
+        });
         ranked
     };
     let modes = group(variants, |variant| variant.mode);
@@ -83,28 +93,35 @@ pub(crate) fn rank<'a>(variants: &'a [Variant<'a>]) -> Vec<(&'a str, Vec<Ranked<
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::comparison::{Run, Worker};
+    use crate::comparison::{Moment, Run, Worker};
     use crate::summary::variants;
 
     #[test]
-    fn close_figures_tie_and_an_untested_collector_comes_last() {
+    fn close_figures_tie_and_untested_collectors_come_last() {
         let run = |(gc, unshared, private, full): (&str, u64, u64, u64)| Run {
             mode: "enabled".into(),
             gc: gc.into(),
             workers: vec![Worker {
                 unshared_bytes: Some(unshared << 20),
-                private_bytes: Some(private << 20),
+                private_bytes: Some(1 << 20),
                 full_collections: Some(full),
                 ..Worker::default()
             }],
+            timeline: vec![Moment { private_bytes: Some(private << 20), ..Moment::default() }],
             ..Run::default()
         };
-        let runs = [("idle", 0, 1, 0), ("big", 50, 90, 1), ("lean", 52, 60, 1), ("best", 9, 99, 1)];
+        let runs = [
+            ("late", 5, 9, 0),
+            ("idle", 0, 1, 0),
+            ("big", 50, 90, 1),
+            ("lean", 52, 60, 1),
+            ("best", 9, 99, 1),
+        ];
         let comparison = crate::Comparison { runs: runs.map(run).into(), ..Default::default() };
         let variants = variants(&comparison);
         let [(_, ranked)] = &rank(&variants)[..] else { panic!("there is one mode") };
         let order: Vec<_> = ranked.iter().map(|it| (it.name(), it.places[0])).collect();
-        let expected = [("best", Some(1)), ("lean", Some(2)), ("big", Some(2)), ("idle *", None)];
-        assert_eq!(order, expected.map(|(name, place)| (name.to_owned(), place)));
+        let expected = [("best", 1), ("lean", 2), ("big", 2), ("idle *", 1), ("late *", 2)];
+        assert_eq!(order, expected.map(|(name, place)| (name.to_owned(), Some(place))));
     }
 }
