@@ -17,6 +17,7 @@ mod render;
 mod route;
 mod source;
 mod store;
+mod unlinked;
 mod walk;
 
 use std::cell::RefCell;

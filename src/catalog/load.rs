@@ -1,20 +1,19 @@
 //! Builds the records' objects from the reader's tapes.
 //!
-//! Garbage that exists at a freeze is frozen with the rest, so loading makes almost none. A link
-//! to a record that is yet to come holds a ticket: a number, which the index has in the record's
-//! place too. A last pass exchanges tickets for records, with no second search of the index. Those
-//! searches miss the cache, and are most of the time that a load takes.
+//! Garbage that exists at a freeze is frozen with the rest, so loading makes almost none. Links may
+//! point ahead, so they wait in [`Unlinked`] until every record is there.
 
 use std::hash::BuildHasher;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use coldfork_heap::{Collector, Dict, Error, Heap, List, Root, Scope, Value};
+use coldfork_heap::{Collector, Dict, Error, Heap, Root, Scope, Value};
 use rustc_hash::FxBuildHasher;
 
 use super::reader::{Fields, Key, Reader, Record, Tape, Token};
 use super::records::Roots;
 use super::route;
+use super::unlinked::Unlinked;
 
 /// About how many words one scope fills or visits. Its exit is the collector's only chance to run.
 const SCOPE_WORDS: usize = 8192;
@@ -58,10 +57,14 @@ pub(super) fn records<C: Collector>(
 ) -> Result<(Roots, Totals)> {
     let mut load = heap.mutate(|m| Load::new(m, reader.fields()))?;
     while heap.mutate(|m| load.builder(m).read_some(&mut reader))? {}
-    while heap.mutate(|m| load.builder(m).link_some())? {}
+    while let Some(dropped) =
+        heap.mutate(|m| load.unlinked.link_some(&load.roots.open(m), SCOPE_WORDS))?
+    {
+        load.totals.dropped_links += dropped;
+    }
     // What only the load needed dies at a safepoint. Left to the workers' first, it would have
-    // each of them write the count of every record that was awaited.
-    drop((load.names, load.awaited, load.unlinked));
+    // each of them write the count of every list of links.
+    drop((load.names, load.unlinked));
     heap.mutate(|_| ());
     Ok((load.roots, load.totals))
 }
@@ -70,8 +73,7 @@ pub(super) fn records<C: Collector>(
 struct Load {
     roots: Roots,
     names: Root,
-    awaited: Root,
-    unlinked: Root,
+    unlinked: Unlinked,
     totals: Totals,
 }
 
@@ -81,8 +83,7 @@ impl Load {
         Ok(Self {
             roots: Roots { index: m.root(m.dict(&[])?), id: m.root(id), links: m.root(links) },
             names: m.root(m.dict(&[(id, id), (links, links)])?),
-            awaited: m.root(m.list(&[])?),
-            unlinked: m.root(m.list(&[])?),
+            unlinked: Unlinked::new(m)?,
             totals: Totals::default(),
         })
     }
@@ -93,8 +94,7 @@ impl Load {
             index: self.roots.open(m).index,
             names: self.names.get(m).as_dict().expect("the names are a dict"),
             recent_names: [Value::NULL; RECENT_NAMES],
-            awaited: self.awaited.get(m).as_list().expect("the awaited records are a list"),
-            unlinked: self.unlinked.get(m).as_list().expect("the unlinked lists are a list"),
+            unlinked: &mut self.unlinked,
             totals: &mut self.totals,
             items: Vec::new(),
             members: Vec::new(),
@@ -109,10 +109,7 @@ struct Builder<'a, 'm, C: Collector> {
     names: Dict<'m>,
     /// Some of those names, where [`recent_slot`] puts them. It saves hashing each name again.
     recent_names: [Value<'m>; RECENT_NAMES],
-    /// For each ticket, the id that was linked to, until its record replaces it.
-    awaited: List<'m>,
-    /// The lists of links that still hold tickets.
-    unlinked: List<'m>,
+    unlinked: &'a mut Unlinked,
     totals: &'a mut Totals,
     /// The contents so far of the arrays and objects that are open.
     items: Vec<Value<'m>>,
@@ -139,10 +136,9 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
 
     /// Adds a record to the index, unless another has its id.
     fn record(&mut self, record: &Record) -> Result<bool, Error> {
-        let key = match self.look_up(&record.key)?.map(ticket_of) {
-            None => self.key(&record.key)?,
-            Some(Some(ticket)) => self.redeem(ticket),
-            Some(None) => return Ok(false),
+        let key = match &record.key {
+            Key::Text(text) => self.m.str(text)?,
+            Key::Escaped(json) => self.m.bytes(json.as_bytes())?,
         };
         let dict = self.object(record.tape, &mut 0, |builder, tape, at| {
             let value = match tape.tokens[*at] {
@@ -153,11 +149,7 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
             *at = tape.after(*at);
             Ok(value)
         })?;
-        // Its own links may have taken a ticket for it meanwhile, so ask the index again.
-        if let Some(ticket) = self.index.insert(self.m, key, dict)?.and_then(ticket_of) {
-            self.awaited.set(self.m, ticket, dict)?;
-        }
-        Ok(true)
+        Ok(self.index.insert(self.m, key, dict)?.is_none())
     }
 
     /// Builds the value at `at`, and moves `at` past it.
@@ -225,87 +217,18 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
     }
 
     fn links(&mut self, tape: Tape, array: usize, len: u32) -> Result<Value<'m>, Error> {
-        let (base, mut at, mut is_linked) = (self.items.len(), array + 1, true);
+        let (base, mut at) = (self.items.len(), array + 1);
         for _ in 0..len {
             if let Some(key) = tape.key(at) {
-                let target = self.mention(&key)?;
-                is_linked &= ticket_of(target).is_none();
-                self.items.push(target);
+                self.items.push(self.unlinked.stand_in(self.m, &key)?);
             }
             at = tape.after(at);
         }
-        let links = self.m.list(self.items.drain(base..).as_slice())?;
-        if !is_linked {
-            self.unlinked.push(self.m, links)?;
-        }
+        let links = self.unlinked.list(self.m, self.items.drain(base..).as_slice())?;
         self.totals.links += u64::from(len);
         self.totals.dropped_links += u64::from(len) - links.len() as u64;
         Ok(links.into())
     }
-
-    /// The record that `key` names or, until there is one, the number of its ticket.
-    fn mention(&self, key: &Key) -> Result<Value<'m>, Error> {
-        if let Some(known) = self.look_up(key)? {
-            return Ok(known);
-        }
-        let (key, ticket) = (self.key(key)?, self.m.int(self.awaited.len() as i64)?);
-        self.awaited.push(self.m, key)?;
-        self.index.insert(self.m, key, ticket)?;
-        Ok(ticket)
-    }
-
-    /// What a ticket stands for: its record if that has come, and otherwise the id.
-    fn redeem(&self, ticket: usize) -> Value<'m> {
-        self.awaited.get(self.m, ticket).expect("each ticket has its place")
-    }
-
-    fn look_up(&self, key: &Key) -> Result<Option<Value<'m>>, Error> {
-        Ok(match key {
-            Key::Text(text) => self.index.get_str(self.m, text),
-            Key::Escaped(_) => self.index.get(self.m, self.key(key)?),
-        })
-    }
-
-    fn key(&self, key: &Key) -> Result<Value<'m>, Error> {
-        match key {
-            Key::Text(text) => self.m.str(text),
-            Key::Escaped(json) => self.m.bytes(json.as_bytes()),
-        }
-    }
-
-    /// Exchanges the tickets in one scope's worth of lists, and returns whether there may be more.
-    fn link_some(&mut self) -> Result<bool, Error> {
-        let m = self.m;
-        let mut words = 0;
-        while words < SCOPE_WORDS {
-            let Some(links) = self.unlinked.pop(m).and_then(Value::as_list) else {
-                return Ok(false);
-            };
-            let mut kept = 0;
-            for position in 0..links.len() {
-                let link = links.get(m, position).unwrap_or_default();
-                let target = ticket_of(link).map_or(link, |ticket| self.redeem(ticket));
-                if target != link && target.as_dict().is_none() {
-                    self.index.remove(m, target);
-                    self.totals.dropped_links += 1;
-                    continue;
-                }
-                if (target, kept) != (link, position) {
-                    links.set(m, kept, target)?;
-                }
-                kept += 1;
-            }
-            words += links.len();
-            links.truncate(m, kept);
-        }
-        Ok(true)
-    }
-}
-
-/// The ticket that a link or an entry of the index holds, unless it holds a record. It tells them
-/// apart without reading the record, which would be another cache miss.
-fn ticket_of(value: Value) -> Option<usize> {
-    if value.address().is_some() { None } else { value.as_int().map(|ticket| ticket as usize) }
 }
 
 fn recent_slot(name: &str) -> usize {

@@ -12,9 +12,9 @@ use crate::header::WORD;
 
 pub(super) const HUGE_PAGE: usize = 2 * MIB;
 
-/// A space asks for huge pages past this size, where copying page tables starts to slow a fork.
+/// A space asks for huge pages past this size, as they make filling, reading and forking it quicker.
 /// Below it, it refuses them: they would round up every worker's private memory.
-pub(super) const HUGE_FROM: usize = 256 * MIB;
+pub(super) const HUGE_FROM: usize = 8 * MIB;
 
 /// Fills freed memory under the verifier. It is no header, and as a pointer it faults.
 const POISON: usize = 0xDEAD_DEAD_DEAD_DEA8;

@@ -8,6 +8,7 @@
 //! A small dict closes the gap when an entry is removed. A large one leaves a vacant entry until
 //! it next runs out of room.
 
+use std::hint::black_box;
 use std::iter;
 
 use super::Value;
@@ -23,6 +24,9 @@ use crate::word::Word;
 
 /// Up to this many entries, comparing each key is quicker than hashing one.
 const SMALL: usize = 8;
+
+/// How many searches run side by side. What they touch must fit in the nearest cache.
+const ABREAST: usize = 64;
 
 handle! {
     /// A map that keeps insertion order. Made by [`Scope::dict`].
@@ -86,6 +90,25 @@ impl<'m> Dict<'m> {
     #[inline]
     pub fn get_str<C: Collector>(self, m: Scope<'m, C>, key: &str) -> Option<Value<'m>> {
         self.lookup(m, key)
+    }
+
+    /// The value for each of `keys`. In a dict too large for the cache, this is several times
+    /// quicker than [`get_str`](Self::get_str) for each.
+    pub fn get_strs<C: Collector>(self, m: Scope<'m, C>, keys: &[&str]) -> Vec<Option<Value<'m>>> {
+        let table = self.table();
+        let Some(index) = table.index() else {
+            return keys.iter().map(|key| self.get_str(m, key)).collect();
+        };
+        let (mut values, mut hashes) = (Vec::with_capacity(keys.len()), Vec::new());
+        for keys in keys.chunks(ABREAST) {
+            hashes.clear();
+            hashes.extend(keys.iter().map(|&key| hash_of(m, key)));
+            table.fetch(index, &hashes);
+            values.extend(iter::zip(keys, &hashes).map(|(&key, &hash)| {
+                Some(m.load(table.value(table.find_hashed(index, key, hash).0?)))
+            }));
+        }
+        values
     }
 
     #[inline]
@@ -278,6 +301,16 @@ impl Table {
             None => ((0..self.0.used).find(|&position| key.matches(self.key(position))), None),
             Some(index) => self.find_hashed(index, key, hash_of(m, key)),
         }
+    }
+
+    /// Brings into the cache what the searches for `hashes` will read. A search waits for a bucket,
+    /// an entry and a key in turn. Taking each step for all searches lets the waits overlap.
+    fn fetch(self, index: Index, hashes: &[u32]) {
+        hashes.iter().for_each(|&hash| _ = black_box(index.first_bucket(hash)));
+        let likely = Vec::from_iter(hashes.iter().flat_map(|&hash| index.candidates(hash).next()));
+        let entries = Vec::from_iter(likely.iter().map(|&at| [self.key(at), self.value(at)]));
+        let objects = entries.as_flattened().iter().filter_map(|word| word.object());
+        objects.for_each(|object| _ = black_box(object.header()));
     }
 
     #[inline(never)]

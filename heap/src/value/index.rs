@@ -30,6 +30,11 @@ impl Index {
         self.0.header().len() / WORD
     }
 
+    #[inline]
+    pub(super) fn first_bucket(self, hash: u32) -> u64 {
+        self.0.raw(hash as usize & (self.buckets() - 1))
+    }
+
     /// The buckets in the order in which `hash` tries them. There is always an empty one.
     #[inline]
     fn probe(self, hash: u32) -> impl Iterator<Item = (usize, u64)> {

@@ -100,6 +100,12 @@ fn dicts_agree_with_an_association_list<C: Collector>(mut heap: Heap<C>) -> Outc
                 };
                 assert_eq!((old.and_then(Value::as_int), dict.len()), (before, expected.len()));
             }
+            let keys = Vec::from_iter((0..130).map(|number| format!("key {number}")));
+            let keys = Vec::from_iter(keys.iter().map(String::as_str));
+            assert!(
+                dict.get_strs(m, &keys)
+                    == Vec::from_iter(keys.iter().map(|it| dict.get_str(m, it)))
+            );
             let found = dict.iter(m).map(|(key, value)| (key.as_str(), value.as_int()));
             assert!(found.eq(expected.iter().map(|(key, n)| (Some(key.as_str()), Some(*n)))));
             Ok(())
