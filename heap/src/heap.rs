@@ -8,7 +8,7 @@ use crate::anchors::Due;
 use crate::collector::{Collector, Outcome, Refcount};
 use crate::options::{Options, OptionsError};
 use crate::scope::Scope;
-use crate::space::allow_huge_pages;
+use crate::space::{allow_huge_pages, forgo_huge_pages};
 use crate::state::State;
 use crate::stats::{Collection, Event, Generation, Stats};
 use crate::verify::verify;
@@ -190,6 +190,7 @@ impl<C: Collector> Heap<C> {
         self.conclude();
         if self.state.plan.freeze_mortal(self.state.permanent.sealing) {
             self.state.relieve();
+            self.stop_forming_huge_pages();
         } else {
             self.freeze_immortal();
         }
@@ -200,6 +201,7 @@ impl<C: Collector> Heap<C> {
     pub fn freeze_immortal(&mut self) {
         self.conclude();
         self.state.freeze_for_good();
+        self.stop_forming_huge_pages();
         self.state.relieve();
         self.settle();
         self.verify();
@@ -221,6 +223,7 @@ impl<C: Collector> Heap<C> {
     /// heap that is not frozen, or each child will fill them, and so copy them. Sealing does this.
     pub fn trim(&mut self) {
         self.state.plan.trim();
+        self.stop_forming_huge_pages();
     }
 
     /// Call this in a forked child. It zeroes the statistics and disowns the finalizers so far,
@@ -228,8 +231,14 @@ impl<C: Collector> Heap<C> {
     pub fn after_fork(&mut self) {
         self.stats = Stats::default();
         mem::forget(mem::take(&mut self.state.anchors.finalizers));
-        // The kernel would make a partly copied huge page whole again by copying the rest.
-        self.pages().into_iter().for_each(|inherited| allow_huge_pages(inherited, false));
+        self.stop_forming_huge_pages();
+        forgo_huge_pages();
+    }
+
+    /// The kernel forms them in the background by copying small pages, shared ones too. Those that
+    /// exist stay.
+    fn stop_forming_huge_pages(&self) {
+        self.pages().into_iter().for_each(|range| allow_huge_pages(range, false));
     }
 
     /// The collections so far. This takes constant time.

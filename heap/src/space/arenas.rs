@@ -11,7 +11,7 @@ use std::mem;
 use std::ops::Range;
 
 use super::Space;
-use super::mapping::{HUGE_FROM, HUGE_PAGE, Mapping, allow_huge_pages, discard, poison};
+use super::mapping::{HUGE_PAGE, Mapping, allow_huge_pages, discard, huge_from, poison};
 use crate::header::{Header, WORD};
 use crate::object::Object;
 
@@ -148,7 +148,7 @@ impl Arenas {
 
     /// Maps one arena or, in a large space, a huge page of them.
     fn map_arena(&mut self) -> Option<()> {
-        let huge = self.pages.len() * PAGE >= HUGE_FROM;
+        let huge = self.pages.len() * PAGE >= huge_from();
         let (len, align) = if huge { (HUGE_PAGE, HUGE_PAGE) } else { (ARENA, PAGE) };
         let first = u32::try_from(self.pages.len()).ok()?;
         let end = first.checked_add((len / PAGE) as u32)?;
@@ -247,6 +247,10 @@ impl Arenas {
     /// Returns spare pages to the kernel, until at most `keep` bytes of them are left.
     pub(super) fn trim(&mut self, keep: usize) {
         let mut excess = self.spare.split_off(self.spare.len().min(keep / PAGE));
+        if keep == 0 {
+            // A huge page brings in pages that were never asked for.
+            excess.append(&mut self.absent);
+        }
         excess.sort_unstable_by(|a, b| b.cmp(a));
         let start = |index: u32| self.pages[index as usize].start;
         for run in excess.chunk_by(|&above, &below| start(above) == start(below) + PAGE) {

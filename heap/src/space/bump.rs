@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::{iter, mem};
 
-use super::mapping::{HUGE_FROM, Mapping, allow_huge_pages, discard, page_end, poison};
+use super::mapping::{Mapping, allow_huge_pages, discard, huge_from, page_end, poison};
 use super::{LARGE, MIB, Space};
 use crate::header::Header;
 use crate::object::Object;
@@ -59,7 +59,7 @@ impl Bump {
             self.filled.push(self.bounds.start..self.cursor);
         }
         self.bounds = mapping.range();
-        let small = page_end(HUGE_FROM.saturating_sub(self.filled_size));
+        let small = page_end(huge_from().saturating_sub(self.filled_size));
         if small < self.bounds.len() {
             allow_huge_pages(self.bounds.start + small..self.bounds.end, true);
         }

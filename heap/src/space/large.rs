@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::ptr;
 
-use super::mapping::{HUGE_FROM, Mapping, allow_huge_pages, discard, poison};
+use super::mapping::{Mapping, allow_huge_pages, discard, huge_from, poison};
 use super::{Cards, MIB, Space};
 use crate::header::Header;
 use crate::object::Object;
@@ -65,7 +65,7 @@ impl Large {
 
     fn map(&mut self, len: usize) -> Option<usize> {
         let mapping = Mapping::new(len)?;
-        if self.size + len > HUGE_FROM {
+        if self.size + len > huge_from() {
             allow_huge_pages(mapping.range(), true);
         }
         let start = mapping.range().start;

@@ -5,6 +5,7 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::ops::Range;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{mem, ptr, slice};
 
 use super::MIB;
@@ -13,8 +14,10 @@ use crate::header::WORD;
 pub(super) const HUGE_PAGE: usize = 2 * MIB;
 
 /// A space asks for huge pages past this size, as they make filling, reading and forking it quicker.
-/// Below it, it refuses them: they would round up every worker's private memory.
-pub(super) const HUGE_FROM: usize = 8 * MIB;
+/// Below it, it refuses them, since most of one would go to waste.
+const HUGE_FROM: usize = 8 * MIB;
+
+static IS_FORKED: AtomicBool = AtomicBool::new(false);
 
 /// Fills freed memory under the verifier. It is no header, and as a pointer it faults.
 const POISON: usize = 0xDEAD_DEAD_DEAD_DEA8;
@@ -56,6 +59,16 @@ impl Drop for Mapping {
         // SAFETY: the range is ours, and a space drops a mapping only with the objects in it.
         unsafe { libc::munmap(self.0.start as *mut _, self.0.len()) };
     }
+}
+
+/// The size past which a space asks for huge pages.
+pub(super) fn huge_from() -> usize {
+    if IS_FORKED.load(Relaxed) { usize::MAX / 2 } else { HUGE_FROM }
+}
+
+/// Has this process ask for no more huge pages. They would round up every worker's private memory.
+pub(crate) fn forgo_huge_pages() {
+    IS_FORKED.store(true, Relaxed);
 }
 
 /// Says whether the kernel may put huge pages in the page-aligned `range` from now on.

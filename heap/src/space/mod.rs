@@ -28,7 +28,7 @@ pub(crate) use bump::Bump;
 pub(crate) use cards::Cards;
 pub(crate) use compaction::Compaction;
 pub(crate) use copier::Copier;
-pub(crate) use mapping::{allow_huge_pages, exhausted, l2_cache_size};
+pub(crate) use mapping::{allow_huge_pages, exhausted, forgo_huge_pages, l2_cache_size};
 pub(crate) use mature::Mature;
 pub(crate) use nursery::Nursery;
 pub(crate) use permanent::Permanent;
