@@ -82,12 +82,7 @@ impl Object {
     /// Starts to bring the header into the cache.
     #[inline]
     pub(crate) fn prefetch(self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch cannot fault, and every x86-64 processor has the instruction.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.address() as *const i8);
-        }
+        prefetch(self.address());
     }
 
     /// The header, or else where the collection under way has moved the object.
@@ -195,6 +190,18 @@ impl Object {
     pub(crate) fn set_raw(self, index: usize, bits: u64) {
         // SAFETY: as for `raw`. A raw payload is never borrowed.
         unsafe { *self.raw_pointer(index) = bits }
+    }
+}
+
+/// Starts to bring `address` into the cache. Any address will do.
+#[inline]
+#[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+pub(crate) fn prefetch(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch cannot fault, and every x86-64 processor has the instruction.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address as *const i8);
     }
 }
 

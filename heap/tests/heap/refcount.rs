@@ -2,12 +2,17 @@
 
 use coldfork_heap::Generation::{Middle, Old, Young};
 use coldfork_heap::collector::Phase;
-use coldfork_heap::{Heap, Thresholds, Value};
+use coldfork_heap::{Heap, Root, Thresholds, Value};
 
 use crate::matrix::{Journal, Outcome, containers, heap_with, read_records, records};
 
 fn drop_a_cycle(heap: &mut Heap) -> Outcome {
     heap.mutate(|m| m.list(&[]).and_then(|cycle| cycle.push(m, cycle)))
+}
+
+/// A container so large that a search for cycles no longer counts on the cache.
+fn ballast(heap: &mut Heap) -> coldfork_heap::Result<Root> {
+    heap.mutate(|m| m.list_with_capacity(2 << 20).map(|list| m.root(list)))
 }
 
 #[test]
@@ -74,12 +79,32 @@ fn a_generation_large_enough_to_be_sorted_is_collected_exactly() -> Outcome {
     let immortal = records(&mut heap, 100)?;
     heap.set_sealing(false);
     heap.freeze_immortal();
-    let all = records(&mut heap, 50_000)?;
+    let _ballast = ballast(&mut heap)?;
+    let all = records(&mut heap, 5000)?;
     (0..1000).try_for_each(|_| drop_a_cycle(&mut heap))?;
     assert_eq!(heap.collect(Old).unreachable, Some(1000));
-    assert_eq!(containers(&mut heap), 100_001);
+    assert_eq!(containers(&mut heap), 10_002);
     read_records(&mut heap, &immortal);
     read_records(&mut heap, &all);
+    Ok(())
+}
+
+#[test]
+fn beside_a_large_heap_a_set_of_any_length_is_collected_exactly() -> Outcome {
+    let mut heap: Heap = Heap::new();
+    heap.disable();
+    let _ballast = ballast(&mut heap)?;
+    for len in (0..40).chain([70_001]) {
+        heap.collect(Middle);
+        let cycles = (0..len).map(|_| {
+            heap.mutate(|m| {
+                m.list_with_capacity(1).and_then(|it| it.push(m, it).map(|()| m.root(it)))
+            })
+        });
+        let cycles = cycles.collect::<Result<Vec<_>, _>>()?;
+        let kept: Vec<_> = cycles.into_iter().step_by(3).collect();
+        assert_eq!(heap.collect(Middle).unreachable, Some(len - kept.len()));
+    }
     Ok(())
 }
 

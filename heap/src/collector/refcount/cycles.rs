@@ -4,9 +4,11 @@
 //! outside it. An object with some left is reachable, and so is all that it leads to.
 
 use std::collections::VecDeque;
+use std::mem;
 
 use super::explain::{Log, Phase};
 use super::prefix::{Link, REFERENCE, Ring, count, set_count};
+use super::scout::{Scout, Trail};
 use crate::header::Flags;
 use crate::object::Object;
 use crate::space::Space;
@@ -25,49 +27,81 @@ pub(super) struct Partition {
     pub(super) scanned: usize,
 }
 
-/// Links all mortal `containers` in the order in which they lie. Reused cells scatter a ring, and
-/// the three passes of a search would each miss the cache at every link.
-pub(super) fn sort_by_place(ring: &Ring, containers: &dyn Space) {
-    ring.clear();
-    containers.for_each_object(&mut |object| {
-        if !object.header().has(Flags::PERMANENT) {
-            ring.push(object);
-        }
-    });
+/// How a search gets through its set. Each way finds the same.
+pub(super) enum Route<'a> {
+    /// Link by link, which is quickest while the members are in the cache.
+    Plain,
+    /// Behind a [`Scout`].
+    Scouted,
+    /// The same, once the set is relinked in address order, since reused cells scatter a ring.
+    /// The set must be all the mortal objects of this space.
+    Sorted(&'a dyn Space),
 }
 
 /// Moves the members of `set` that nothing outside it leads to into the empty ring `unreachable`.
-pub(super) fn partition(set: &Ring, unreachable: &Ring, log: &mut Log) -> Partition {
+pub(super) fn partition(
+    set: &Ring,
+    route: Route<'_>,
+    unreachable: &Ring,
+    log: &mut Log,
+) -> Partition {
     let (mut members, mut scanned) = (0, 0);
-    for object in set.iter() {
+    let mut copy_count = |object: Object| {
         object.set_header(object.header().without(CONDEMNED).with(Flags::SUSPECT));
         Link::of(object).set_gc_refs(count(object));
         members += usize::from(object.header().is_tracked());
         scanned += object.slots().bytes();
+    };
+    let mut trail = Trail::default();
+    match route {
+        Route::Plain => set.iter().for_each(copy_count),
+        Route::Scouted => set.iter_inwards().for_each(|object| {
+            trail.push(object);
+            copy_count(object);
+        }),
+        Route::Sorted(containers) => {
+            let mut last = set.head();
+            containers.for_each_object(&mut |object| {
+                if !object.header().has(Flags::PERMANENT) {
+                    mem::replace(&mut last, Link::of(object)).join(Link::of(object));
+                    copy_count(object);
+                }
+            });
+            last.join(set.head());
+        }
     }
     log.record(Phase::CountsCopied, set);
 
+    let scout = || (!matches!(route, Route::Plain)).then(|| Scout::new(set, &trail));
+    subtract_internal(set, scout());
+    log.record(Phase::InternalSubtracted, set);
+
+    let reachable = move_unreachable(set, unreachable, scout());
+    log.record(Phase::Unreachable, unreachable);
+    Partition { reachable, unreachable: members - reachable, scanned }
+}
+
+#[inline(never)]
+fn subtract_internal(set: &Ring, mut scout: Option<Scout<'_>>) {
     for object in set.iter() {
+        scout.iter_mut().for_each(Scout::advance);
         for_each_suspect(object, |suspect| {
             let link = Link::of(suspect);
             link.set_gc_refs(link.gc_refs() - REFERENCE);
         });
     }
-    log.record(Phase::InternalSubtracted, set);
-
-    let reachable = move_unreachable(set, unreachable);
-    log.record(Phase::Unreachable, unreachable);
-    Partition { reachable, unreachable: members - reachable, scanned }
 }
 
 /// One pass over the set, and then over what came back from `unreachable`. Returns how many
 /// containers stay.
-fn move_unreachable(set: &Ring, unreachable: &Ring) -> usize {
+#[inline(never)]
+fn move_unreachable(set: &Ring, unreachable: &Ring, mut scout: Option<Scout<'_>>) -> usize {
     let mut reachable = 0;
     // CPython appends these to the set. The order is the same, but a queue can be read ahead.
     let mut returned = VecDeque::new();
     let mut last = set.head();
     while let Some(object) = set.after(last) {
+        scout.iter_mut().for_each(Scout::advance);
         let link = Link::of(object);
         if link.gc_refs() == 0 {
             last.skip_next();

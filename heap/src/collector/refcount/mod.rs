@@ -5,11 +5,12 @@ mod cycles;
 mod explain;
 mod prefix;
 mod schedule;
+mod scout;
 mod weaks;
 
 use std::mem;
 
-use cycles::{CONDEMNED, break_cycle, is_reachable, partition, sort_by_place};
+use cycles::{CONDEMNED, Route, break_cycle, is_reachable, partition};
 use explain::Log;
 pub use explain::{Phase, Snapshot, Tally};
 use prefix::{CONTAINER_PREFIX, Claim, HELD, LEAF_PREFIX, Link, REFERENCE, Ring, count, set_count};
@@ -26,9 +27,9 @@ use crate::space::{MIB, Permanent, Pinned, Space};
 use crate::stats::Generation;
 use crate::word::Word;
 
-/// A full collection of more bytes of containers than this, which no longer fit in a core's cache,
-/// sorts them first.
-const SORT_FROM: usize = 4 * MIB;
+/// More bytes of containers than this no longer fit in a core's cache, and a search for cycles
+/// takes a [`Route`] that allows for that.
+const COLD_FROM: usize = 16 * MIB;
 
 /// CPython's scheme, and the default. An object dies when its count reaches zero, and containers
 /// are searched for dead cycles in three generations.
@@ -224,13 +225,13 @@ impl Plan for Refcount {
         let (younger, rest) = self.generations.split_at(generation as usize);
         let set = &rest[0];
         younger.iter().for_each(|ring| set.append(ring));
-        if generation == Generation::Old
-            && self.frozen.is_empty()
-            && self.containers.size() > SORT_FROM
-        {
-            sort_by_place(set, &self.containers);
-        }
-        let found = partition(set, &self.unreachable, &mut self.log);
+        let route = match generation {
+            _ if self.containers.size() <= COLD_FROM => Route::Plain,
+            Generation::Young => Route::Plain,
+            Generation::Old if self.frozen.is_empty() => Route::Sorted(&self.containers),
+            Generation::Middle | Generation::Old => Route::Scouted,
+        };
+        let found = partition(set, route, &self.unreachable, &mut self.log);
         if let Some(older) = rest.get(1) {
             older.append(set);
         } else {
@@ -261,7 +262,8 @@ impl Plan for Refcount {
         let mut resurrected = 0;
         if let Some(generation) = self.resurrect_into.take() {
             let suspects = mem::take(&mut self.unreachable);
-            resurrected = partition(&suspects, &self.unreachable, &mut Log::default()).reachable;
+            let log = &mut Log::default();
+            resurrected = partition(&suspects, Route::Plain, &self.unreachable, log).reachable;
             self.generations[generation].append(&suspects);
         }
         self.log.record(Phase::Garbage, &self.unreachable);

@@ -9,10 +9,10 @@
 
 #![allow(unsafe_code)]
 
-use std::iter;
+use std::{iter, mem};
 
 use crate::header::WORD;
-use crate::object::Object;
+use crate::object::{Object, prefetch};
 
 pub(super) const LEAF_PREFIX: usize = WORD;
 pub(super) const CONTAINER_PREFIX: usize = 3 * WORD;
@@ -32,6 +32,13 @@ pub(super) fn count(object: Object) -> usize {
 pub(super) fn set_count(object: Object, count: usize) {
     // SAFETY: as for `count`.
     unsafe { *((object.address() - WORD) as *mut usize) = count }
+}
+
+/// Starts to bring the header and the prefix into the cache. They often straddle two lines.
+#[inline]
+pub(super) fn prefetch_with_prefix(object: Object) {
+    prefetch(object.address() - CONTAINER_PREFIX);
+    object.prefetch();
 }
 
 /// A part of an object's count that is to be subtracted at the next safepoint. Until then it keeps
@@ -145,15 +152,33 @@ impl Ring {
     /// The member after `link`, which is a member's or the head.
     #[inline]
     pub(super) fn after(&self, link: Link) -> Option<Object> {
-        let next = link.next();
+        self.member(link.next())
+    }
+
+    #[inline]
+    fn member(&self, link: Link) -> Option<Object> {
         // SAFETY: every link of the ring but its head is the prefix of a live container.
-        (next != self.0).then(|| unsafe { Object::at(next.0 as usize + CONTAINER_PREFIX) })
+        (link != self.0).then(|| unsafe { Object::at(link.0 as usize + CONTAINER_PREFIX) })
     }
 
     /// The members. Each may be freed as soon as it is yielded.
     #[inline]
     pub(super) fn iter(&self) -> impl Iterator<Item = Object> {
         iter::successors(self.after(self.0), |&member| self.after(Link::of(member)))
+    }
+
+    /// The members from both ends in turn: the first, the last, the second. That waits for two
+    /// links at a time. Each member's backward pointer may be lent as soon as it is yielded.
+    #[inline]
+    pub(super) fn iter_inwards(&self) -> impl Iterator<Item = Object> {
+        let (mut near, mut far, mut field) = (self.0.next(), self.0.previous(), 0);
+        iter::from_fn(move || {
+            let member = self.member(near)?;
+            let beyond = if near == far { self.0 } else { Link(near.get(field) as *mut _) };
+            near = if beyond == self.0 { beyond } else { mem::replace(&mut far, beyond) };
+            field ^= 1;
+            Some(member)
+        })
     }
 
     pub(super) fn is_empty(&self) -> bool {
