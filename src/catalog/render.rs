@@ -63,7 +63,7 @@ fn any_value<'m, C: Collector>(m: Scope<'m, C>, it: Value<'m>, out: &mut Vec<u8>
         View::Bool(false) => out.extend_from_slice(b"false"),
         View::List(list) => sequence(*b"[]", list.iter(m), out, |item, out| value(m, item, out)),
         View::Dict(dict) => object(m, dict, out, |_, field, out| value(m, field, out)),
-        View::Tuple(_) | View::Instance(_) | View::Weak(_) => unreachable!("no JSON becomes one"),
+        _ => unreachable!("no JSON becomes another kind"),
     }
 }
 

@@ -7,6 +7,7 @@ use crate::header::Shape;
 
 /// A value's type.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
+#[non_exhaustive]
 #[expect(missing_docs, reason = "each is described in `View`")]
 pub enum Kind {
     Null,
@@ -24,6 +25,7 @@ pub enum Kind {
 
 /// A value, taken apart for a `match`. Scalars compare by content, and containers by identity.
 #[derive(Clone, Copy, PartialEq, Debug)]
+#[non_exhaustive]
 pub enum View<'m> {
     /// Nothing.
     Null,
