@@ -17,7 +17,7 @@ use crate::verify::verify;
 ///
 /// Dropping it runs the finalizers that have yet to run, while every object is still intact. Under
 /// `refcount` it then releases each mortal object, which writes to all of their pages. A worker
-/// that leaves by `_exit` avoids both.
+/// that leaves by `_exit` avoids both, and so does a heap that is dropped during a panic.
 ///
 /// ```compile_fail,E0277
 /// let heap: coldfork_heap::Heap = Default::default();
@@ -246,7 +246,8 @@ impl<C: Collector> Heap<C> {
         self.stats
     }
 
-    /// The bytes given out to objects, frozen ones and garbage included. This takes constant time.
+    /// The bytes given out to objects, frozen ones and garbage included. Between full collections
+    /// that includes up to a page of free cells for each size of object. This takes constant time.
     pub fn size(&self) -> usize {
         self.state.size()
     }

@@ -49,6 +49,10 @@ impl<C: Collector> State<C> {
     #[cold]
     #[inline(never)]
     pub(crate) fn allocate_slow(&mut self, header: Header) -> Option<Object> {
+        // A page for each size class is enough to fill a small limit, with nothing alive.
+        if self.size() + header.size() > self.limit {
+            self.plan.recall();
+        }
         let wanted = self.size() + header.size();
         let object = (wanted <= self.limit).then(|| self.plan.allocate(header)).flatten();
         self.under_pressure |= wanted > self.pressure_at || object.is_none();
@@ -67,6 +71,7 @@ impl<C: Collector> State<C> {
 
     /// Notes that the heap holds no garbage, or none that a collection could free.
     pub(crate) fn relieve(&mut self) {
+        self.plan.recall();
         self.pressure_at = self.size().midpoint(self.limit).min(self.limit);
         self.under_pressure = false;
     }

@@ -174,6 +174,10 @@ impl Plan for Hybrid {
         self.trigger.reset(0);
     }
 
+    fn recall(&mut self) {
+        self.mature.recall();
+    }
+
     fn size(&self) -> usize {
         self.moving.size() + self.mature.size()
     }

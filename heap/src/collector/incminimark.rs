@@ -139,6 +139,10 @@ impl Plan for IncMiniMark {
         self.base.surrender(permanent);
     }
 
+    fn recall(&mut self) {
+        self.base.recall();
+    }
+
     fn size(&self) -> usize {
         self.base.size()
     }

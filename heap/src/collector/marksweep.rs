@@ -56,6 +56,10 @@ impl Plan for MarkSweep {
         self.trigger.reset(0);
     }
 
+    fn recall(&mut self) {
+        self.space.recall();
+    }
+
     fn size(&self) -> usize {
         self.space.size()
     }

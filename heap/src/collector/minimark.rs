@@ -202,6 +202,10 @@ impl Plan for MiniMark {
         self.trigger.reset(0);
     }
 
+    fn recall(&mut self) {
+        self.old.recall();
+    }
+
     fn size(&self) -> usize {
         self.nursery.size() + self.old.size()
     }

@@ -105,6 +105,9 @@ pub(crate) trait Plan: Sized {
 
     // At any time.
 
+    /// Takes out of the size the free cells that were set aside for [`Plan::allocate_fast`].
+    fn recall(&mut self) {}
+
     fn size(&self) -> usize;
 
     fn spaces(&self) -> Vec<&dyn Space>;

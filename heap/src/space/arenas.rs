@@ -260,9 +260,9 @@ impl Arenas {
         self.absent.append(&mut excess);
     }
 
-    /// Stops allocation, and sweeping, in the pages now in use. With `holes_too` false, that goes
-    /// only for pages that are full.
-    pub(super) fn seal(&mut self, holes_too: bool) {
+    /// Gives the cells that each class has taken to allocate from back to their pages. Until then
+    /// they count towards the size.
+    pub(super) fn recall(&mut self) {
         for mut cell in mem::replace(&mut self.ready, [0; CLASSES]) {
             while cell != 0 {
                 // SAFETY: a cell on a ready list holds a link.
@@ -271,6 +271,12 @@ impl Arenas {
                 cell = next;
             }
         }
+    }
+
+    /// Stops allocation, and sweeping, in the pages now in use. With `holes_too` false, that goes
+    /// only for pages that are full.
+    pub(super) fn seal(&mut self, holes_too: bool) {
+        self.recall();
         for page in self.pages.iter_mut().filter(|page| holes_too || page.free == 0) {
             (page.sealed, page.listed) = (true, None);
         }

@@ -110,6 +110,10 @@ impl Mature {
         small && large
     }
 
+    pub(crate) fn recall(&mut self) {
+        self.space.recall();
+    }
+
     pub(crate) fn trim(&mut self) {
         self.space.trim();
     }

@@ -56,6 +56,10 @@ impl<const PREFIX: usize> Pinned<PREFIX> {
         }
     }
 
+    pub(crate) fn recall(&mut self) {
+        self.arenas.recall();
+    }
+
     /// Returns every empty page to the kernel.
     pub(crate) fn trim(&mut self) {
         self.arenas.trim(0);

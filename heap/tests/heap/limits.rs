@@ -14,6 +14,7 @@ for_every_collector!(
     a_chain_of_ten_million_is_collected_on_a_small_stack,
     a_full_heap_gives_an_error_and_recovers,
     garbage_alone_never_reaches_the_limit,
+    garbage_of_every_size_fits_the_least_limit_and_leaves_nothing,
     memory_that_the_kernel_refuses_is_an_error,
 );
 
@@ -72,6 +73,20 @@ fn garbage_alone_never_reaches_the_limit<C: Collector>() -> Outcome {
         let ballast = vec![0; if round % 100 == 0 { 50_000 } else { 3000 }];
         heap.mutate(|m| m.list(&[m.bytes(&ballast)?]).and_then(|cycle| cycle.push(m, cycle)))
     })
+}
+
+fn garbage_of_every_size_fits_the_least_limit_and_leaves_nothing<C: Collector>() -> Outcome {
+    let mut heap = heap_with::<C>(|options| options.heap_limit = Some(64 << 10));
+    let latest = heap.mutate(|m| m.root(Value::NULL));
+    for len in 0..500 {
+        heap.mutate(|m| {
+            m.list(&vec![m.bytes(&vec![0; 8 * len])?; len]).map(|it| latest.set(m, it))
+        })?;
+    }
+    drop(latest);
+    heap.collect(Generation::Old);
+    assert_eq!(heap.size(), 0);
+    Ok(())
 }
 
 fn memory_that_the_kernel_refuses_is_an_error<C: Collector>() -> Outcome {

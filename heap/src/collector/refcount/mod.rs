@@ -305,6 +305,11 @@ impl Plan for Refcount {
         self.leaves.unseal();
     }
 
+    fn recall(&mut self) {
+        self.containers.recall();
+        self.leaves.recall();
+    }
+
     fn size(&self) -> usize {
         self.containers.size() + self.leaves.size()
     }
