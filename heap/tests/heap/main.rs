@@ -8,6 +8,7 @@ mod conformance;
 mod cpython;
 mod forking;
 mod limits;
+mod mischief;
 mod model;
 mod process;
 mod refcount;

@@ -50,6 +50,10 @@ impl Pace {
 
     /// A heap under the verifier, with settings so small that a short test sees many collections.
     pub(crate) fn heap<C: Collector>(self) -> Heap<C> {
+        self.heap_with(|_| {})
+    }
+
+    pub(crate) fn heap_with<C: Collector>(self, configure: impl FnOnce(&mut Options)) -> Heap<C> {
         let has = |setting: Setting| setting.applies_to(C::KIND);
         let mut heap = heap_with(|options| {
             options.verify = true;
@@ -57,6 +61,7 @@ impl Pace {
             options.thresholds = has(Setting::Thresholds).then_some(Thresholds([8, 2, 2]));
             options.nursery_size = has(Setting::NurserySize).then_some(1024);
             options.marking_step = has(Setting::MarkingStep).then_some(64);
+            configure(options);
         });
         if self == Self::Never {
             heap.disable();
