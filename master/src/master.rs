@@ -159,11 +159,12 @@ impl<A: App> Master<A> {
     /// Returns twice: with the worker's pid in the master, and with none in the worker.
     fn fork(&mut self) -> Result<(Option<Pid>, Instant), AppError> {
         self.app.before_fork()?;
-        self.warn_of_threads();
         sys::flush_streams();
         let began = Instant::now();
         let forked = sys::fork();
         if !matches!(forked, Ok(None)) {
+            // Only now, as some libraries stop their threads in a fork handler. OpenBLAS does.
+            self.warn_of_threads();
             self.app.after_fork_in_master();
         }
         Ok((forked.map_err(|error| format!("cannot fork: {error}"))?, began))
