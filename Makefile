@@ -16,8 +16,8 @@ lint: tools
 	$(TOOLS) mypy
 
 # `make bench SUITES="healthz walks"` runs some of them.
-bench:
-	bench/run $(SUITES)
+bench: tools
+	$(TOOLS) bench/run $(SUITES)
 
 tools:
 	tests/install

@@ -4,6 +4,7 @@ mod compare;
 mod doctor;
 mod inspect;
 mod manual;
+mod output;
 mod profile;
 mod report;
 mod serve;

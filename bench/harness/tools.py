@@ -33,8 +33,8 @@ def output(*command: str | Path) -> str:
 
 
 def program(name: str) -> str:
-    """A program whose Debian package has the same name."""
-    path = f"{os.environ['PATH']}:/usr/sbin"
+    """A program that `make tools` fetched, or whose Debian package has the same name."""
+    path = f"{os.environ['PATH']}:{ROOT}/target/tools/bin:/usr/sbin"
     if not shutil.which(name, path=path):
         _install(name)
     return shutil.which(name, path=path) or name

@@ -91,4 +91,19 @@ mod tests {
         assert_eq!(Route::of("/records/a/b"), Route::Unknown);
         assert_eq!(Route::of(&path_of("é/%41 ?#")), Route::Record("é/%41 ?#".into()));
     }
+
+    #[test]
+    fn any_id_has_a_path_and_any_query_stays_within_bounds() {
+        let pieces =
+            ["depth", "limit", "=", "&", "%", "%3", "%ff", "/", "+", "-", "é", "0", "9", "99"];
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let text: String = (0..random.u32(..9)).flat_map(|_| random.choice(pieces)).collect();
+            assert_eq!(Route::of(&path_of(&text)), Route::Record(text.as_str().into()));
+            assert_eq!(Route::of(&format!("/{text}")), Route::Unknown);
+            if let Ok(Bounds { depth, limit }) = Bounds::of(&text) {
+                assert!(depth <= DEPTH.most && limit <= LIMIT.most, "{text}");
+            }
+        }
+    }
 }

@@ -11,7 +11,8 @@ use coldfork_bench::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workl
 use coldfork_heap::CollectorKind;
 use coldfork_master::Exit;
 
-use super::report::{self, Outputs};
+use super::output::Outputs;
+use super::report;
 use super::wsgi;
 use crate::{Mode, catalog, config};
 

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use coldfork_probe::Checkup;
 
-use super::report::terminal;
+use super::output::terminal;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use coldfork_probe::{Inspection, units};
 
+use super::output::{Outputs, terminal};
 use super::profile::{Signals, explained, parse_period, parse_pid};
-use super::report::{Outputs, terminal};
 
 const EXAMPLES: &str = "\
 Examples:

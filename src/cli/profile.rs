@@ -10,12 +10,12 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use coldfork_probe::{Error, Profiler, units};
+use coldfork_probe::{Error, Profile, Profiler, units};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 pub(super) use self::signals::Signals;
-use super::report::{Outputs, terminal};
+use super::output::{Outputs, terminal};
 
 const USAGE: &str = "\
 coldfork profile [OPTIONS] --pid <PID>
@@ -87,7 +87,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
         let profiler = Profiler::attach(&[pid], args.stack_size).map_err(explained);
         let profiler = profiler.with_context(|| format!("cannot profile process {pid}"))?;
         wait_for_process(pid, args.duration.unwrap_or(DEFAULT_DURATION), &signals)?;
-        return write(profiler, &outputs).map(|()| 0);
+        return show(&profiler.finish(), &outputs).map(|()| 0);
     }
 
     let mut command = Command::new(&args.command[0]);
@@ -101,7 +101,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
             Err(error) => return failed_to_launch(error),
         };
     wait_for_child(&mut child, args.duration.unwrap_or(Duration::MAX), GRACE, &signals)?;
-    let written = write(profiler, &outputs);
+    let written = show(&profiler.finish(), &outputs);
     let status = loop {
         if let Some(status) = wait_for_child(&mut child, Duration::MAX, Duration::MAX, &signals)? {
             break status;
@@ -113,10 +113,10 @@ pub(super) fn run(args: Args) -> Result<u8> {
     }
 }
 
-fn write(profiler: Profiler, outputs: &Outputs) -> Result<()> {
-    let profile = profiler.finish();
+pub(super) fn show(profile: &Profile, outputs: &Outputs) -> Result<()> {
     outputs.write(&profile.to_text(terminal().width), |flag| match flag {
         "--json" => profile.to_json(),
+        "--csv" => profile.to_csv(),
         "--html" => profile.to_html(),
         "--flamegraph" => profile.to_flame_graph(),
         _ => profile.to_folded(),

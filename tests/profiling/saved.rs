@@ -38,6 +38,12 @@ fn report_shows_what_the_command_showed() {
         assert_eq!(text, again);
         assert_eq!(stage.read("first.html"), stage.read("again.html"));
     }
+    let (_, stderr) = fail(&mut stage.coldfork(&["report", "out.json", "--folded", "-"]));
+    assert!(stderr.contains("is not a profile"), "{stderr}");
+    let profile = ["profile", "--json", "out.json", "--folded", "-", "--", "true"];
+    let folded = succeed(&mut stage.coldfork(&profile));
+    assert_eq!(succeed(&mut stage.coldfork(&["report", "out.json", "--folded", "-"])), folded);
+
     std::fs::write(stage.path("later.json"), r#"{"version": 2, "kind": "profile"}"#).unwrap();
     let (_, stderr) = fail(&mut stage.coldfork(&["report", "later.json"]));
     assert!(stderr.contains("version 2") && stderr.contains("help: "), "{stderr}");

@@ -4,11 +4,12 @@ import subprocess
 from pathlib import Path
 
 from ..results import Measure, Settings, Target
-from ..tools import ROOT, BenchError, Tools
+from ..tools import ROOT, BenchError, Tools, program
 
 
 def collectors(_: Tools) -> Measure:
     """the collectors, beside CPython, PyPy and gc-arena"""
+    program("pypy3")
     return _script(ROOT / "bench/collectors/run")
 
 

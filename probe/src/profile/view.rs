@@ -46,7 +46,8 @@ impl Profile {
         folded
     }
 
-    pub(crate) fn to_csv(&self) -> String {
+    /// A row for each function.
+    pub fn to_csv(&self) -> String {
         let row = |function: &Function| {
             let ByKind { cow, reused, first_touch, file } = function.faults;
             let counts = [cow, first_touch, file, reused].map(Value::Count);

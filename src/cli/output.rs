@@ -1,0 +1,99 @@
+//! Where a command's results go: stdout, and the files that its flags name.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail};
+use coldfork_bench::Terminal;
+
+/// How to lay out text for stdout. A pipe gets 80 columns.
+pub(super) fn terminal() -> Terminal {
+    let size = terminal_size::terminal_size_of(io::stdout());
+    Terminal {
+        width: size.map_or(80, |(columns, _)| usize::from(columns.0).min(100)),
+        styled: super::takes_styles(&io::stdout()),
+    }
+}
+
+/// Files that could be written when the command began, each with the flag that named it.
+pub(super) struct Outputs(Vec<(&'static str, PathBuf)>);
+
+impl Outputs {
+    /// Finds now what would otherwise lose a long run's result, or `input`. It changes no file.
+    pub(super) fn check(
+        wanted: &[(&'static str, Option<&Path>)],
+        input: Option<&Path>,
+    ) -> Result<Self> {
+        let mut outputs: Vec<(&str, PathBuf)> = Vec::new();
+        for (flag, path) in wanted.iter().filter_map(|&(flag, path)| Some((flag, path?))) {
+            let failure = || format!("cannot write {flag} to {}", path.display());
+            if !is_standard(path) {
+                let _trial = Trial::write(path).with_context(failure)?;
+                if input.is_some_and(|input| is_same_file(input, path)) {
+                    return Err(anyhow!("that is the input\nhelp: name another file"))
+                        .with_context(failure);
+                }
+                if let Some((other, _)) = outputs.iter().find(|(_, it)| is_same_file(it, path)) {
+                    bail!("{other} and {flag} name the same file\nhelp: give each its own");
+                }
+            } else if let Some((other, _)) = outputs.iter().find(|(_, it)| is_standard(it)) {
+                bail!("{other} and {flag} both go to stdout\nhelp: give one of them a file");
+            }
+            outputs.push((flag, path.to_owned()));
+        }
+        Ok(Self(outputs))
+    }
+
+    /// Writes `render(flag)` to each file, then `text` to stdout unless a flag has taken that.
+    /// One failure does not keep the others from being written.
+    pub(super) fn write(&self, text: &str, render: impl Fn(&str) -> String) -> Result<()> {
+        let (mut outcome, mut instead) = (Ok(()), None);
+        for (flag, path) in &self.0 {
+            if is_standard(path) {
+                instead = Some(render(flag));
+            } else {
+                let written = fs::write(path, render(flag));
+                let failure = || format!("cannot write {flag} to {}", path.display());
+                outcome = outcome.and(written.with_context(failure));
+            }
+        }
+        let printed = io::stdout().write_all(instead.as_deref().unwrap_or(text).as_bytes());
+        outcome.and(printed.map_err(Into::into))
+    }
+}
+
+/// A file opened for writing, and removed again if that made it.
+struct Trial(Option<PathBuf>);
+
+impl Trial {
+    fn write(path: &Path) -> io::Result<Self> {
+        let found = fs::metadata(path).ok();
+        // To open and close a named pipe would end its reader's input.
+        if found.as_ref().is_none_or(|found| found.is_file() || found.is_dir()) {
+            File::options().append(true).create(true).open(path)?;
+        }
+        // The path may be a link, which is the user's, to a file that is ours.
+        Ok(Self(found.is_none().then(|| fs::canonicalize(path)).transpose()?))
+    }
+}
+
+impl Drop for Trial {
+    fn drop(&mut self) {
+        if let Some(made) = &self.0 {
+            let _ = fs::remove_file(made);
+        }
+    }
+}
+
+pub(super) fn is_standard(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path| {
+        fs::metadata(path).ok().filter(|found| found.is_file()).map(|file| (file.dev(), file.ino()))
+    };
+    identity(one).is_some_and(|one| Some(one) == identity(other))
+}
