@@ -11,7 +11,7 @@ use coldfork_heap::{Collector, Dict, Error, Heap, Root, Scope, Value};
 use rustc_hash::FxBuildHasher;
 
 use super::reader::{Fields, Key, Reader, Record, Tape, Token};
-use super::records::Roots;
+use super::records::{LINK, Roots};
 use super::route;
 use super::unlinked::Unlinked;
 
@@ -220,13 +220,13 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
         let (base, mut at) = (self.items.len(), array + 1);
         for _ in 0..len {
             if let Some(key) = tape.key(at) {
-                self.items.push(self.unlinked.stand_in(self.m, &key)?);
+                self.items.extend(self.unlinked.stand_in(self.m, &key)?);
             }
             at = tape.after(at);
         }
         let links = self.unlinked.list(self.m, self.items.drain(base..).as_slice())?;
         self.totals.links += u64::from(len);
-        self.totals.dropped_links += u64::from(len) - links.len() as u64;
+        self.totals.dropped_links += u64::from(len) - (links.len() / LINK) as u64;
         Ok(links.into())
     }
 }

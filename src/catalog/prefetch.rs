@@ -10,6 +10,10 @@ use super::records::Records;
 
 const CACHE_LINE: usize = 64;
 
+/// The bytes that hold a short string. The processor can wait for only so many lines at once, so
+/// the items of a list are not worth a second.
+const START: usize = 32;
+
 /// Fetches the fields of `batch`, the items of those that are lists, and the ids of their links.
 pub(super) fn records<'m, C: Collector>(
     records: &Records<'m, C>,
@@ -17,24 +21,33 @@ pub(super) fn records<'m, C: Collector>(
 ) {
     let m = records.m;
     for record in batch.clone() {
-        record.iter(m).for_each(|(_, field)| object(field));
+        record.iter(m).for_each(|(_, field)| whole(field));
     }
-    for record in batch.clone() {
-        for list in record.iter(m).filter_map(|(_, field)| field.as_list()) {
-            list.iter(m).for_each(object);
+    for (name, field) in batch.flat_map(|record| record.iter(m)) {
+        match field.as_list() {
+            Some(links) if records.is_links_field(name) => records.ids(links).for_each(start),
+            Some(list) => list.iter(m).for_each(start),
+            None => {}
         }
-    }
-    for links in batch.filter_map(|record| records.links_of(record)) {
-        records.targets(links).for_each(|target| object(records.id_of(target)));
     }
 }
 
-/// Fetches the start of an object, which is all of most.
+/// Fetches two lines of an object, which is all of most.
 #[inline]
-pub(super) fn object(value: Value) {
+pub(super) fn whole(value: Value) {
+    lines(value, CACHE_LINE);
+}
+
+#[inline]
+fn start(value: Value) {
+    lines(value, START - 1);
+}
+
+#[inline]
+fn lines(value: Value, last: usize) {
     if let Some(address) = value.address() {
         line(address);
-        line(address + CACHE_LINE);
+        line(address + last);
     }
 }
 

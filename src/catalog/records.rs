@@ -1,10 +1,17 @@
 //! How the records lie in the heap.
 //!
 //! As in the reference, a record is a dict, its links are a list of the records that they name,
-//! and the index is a dict from each id, as a string, to its record. What the heap has no type for
-//! (an integer past 64 bits, a string with a lone surrogate) is a bytes object that holds its JSON.
+//! and the index is a dict from each id, as a string, to its record. In a list of links each record
+//! is followed by its id, since an answer names many more records than it shows, and to reach
+//! an id through its record would miss the cache twice.
+//!
+//! What the heap has no type for (an integer past 64 bits, a string with a lone surrogate) is a
+//! bytes object that holds its JSON.
 
 use coldfork_heap::{Collector, Dict, List, Root, Scope, Value};
+
+/// The items that one link takes in its list.
+pub(super) const LINK: usize = 2;
 
 /// What keeps the records alive between scopes.
 pub(super) struct Roots {
@@ -56,7 +63,23 @@ impl<'m, C: Collector> Records<'m, C> {
 
     /// The records in a list of links.
     #[inline]
-    pub(super) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Dict<'m>> + use<'m, C> {
-        links.iter(self.m).filter_map(Value::as_dict)
+    pub(super) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
+        self.column(links, 0)
+    }
+
+    /// The ids of those records.
+    #[inline]
+    pub(super) fn ids(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
+        self.column(links, 1)
+    }
+
+    #[inline]
+    fn column(
+        &self,
+        links: List<'m>,
+        first: usize,
+    ) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
+        let m = self.m;
+        (first..).step_by(LINK).map_while(move |at| links.get(m, at))
     }
 }

@@ -34,9 +34,7 @@ pub(super) fn record<'m, C: Collector>(
     let m = records.m;
     object(m, record, out, |name, field, out| {
         match records.is_links_field(name).then(|| field.as_list()).flatten() {
-            Some(links) => sequence(*b"[]", records.targets(links), out, |target, out| {
-                value(m, records.id_of(target), out);
-            }),
+            Some(links) => sequence(*b"[]", records.ids(links), out, |id, out| value(m, id, out)),
             None => value(m, field, out),
         }
     });

@@ -7,7 +7,7 @@
 use coldfork_heap::{Collector, Error, List, Root, Scope, Value};
 
 use super::reader::Key;
-use super::records::Records;
+use super::records::{LINK, Records};
 
 pub(super) struct Unlinked {
     /// A stack of the lists of links.
@@ -30,15 +30,16 @@ impl Unlinked {
         &mut self,
         m: Scope<'m, C>,
         key: &Key,
-    ) -> Result<Value<'m>, Error> {
-        match key {
+    ) -> Result<[Value<'m>; LINK], Error> {
+        let stand_in = match key {
             Key::Text(id) => {
                 self.ids.push_str(id);
                 m.int(id.len() as i64)
             }
             // The index has no string for these, and they are rare.
             Key::Escaped(json) => m.bytes(json.as_bytes()),
-        }
+        };
+        Ok([stand_in?, Value::NULL])
     }
 
     /// The list that will hold the records for which `stand_ins` stand.
@@ -77,17 +78,18 @@ impl Unlinked {
         let mut dropped = 0;
         for &links in lists.iter().rev() {
             let mut kept = 0;
-            for stand_in in links.iter(m) {
+            for stand_in in records.targets(links) {
                 let target = match stand_in.as_int() {
                     Some(_) => found.pop().flatten(),
                     None => records.index.get(m, stand_in),
                 };
-                if let Some(target) = target {
+                if let Some(target) = target.and_then(Value::as_dict) {
                     links.set(m, kept, target)?;
-                    kept += 1;
+                    links.set(m, kept + 1, records.id_of(target))?;
+                    kept += LINK;
                 }
             }
-            dropped += (links.len() - kept) as u64;
+            dropped += ((links.len() - kept) / LINK) as u64;
             links.truncate(m, kept);
         }
         Ok((!lists.is_empty()).then_some(dropped))

@@ -7,6 +7,7 @@
 use coldfork_heap::{Collector, Dict, Error, Instance, Root, Scope, Value};
 use rustc_hash::FxHashSet;
 
+use super::prefetch;
 use super::records::Records;
 use super::route::Bounds;
 
@@ -75,11 +76,12 @@ impl Walker {
         while let Some(&parent) = steps.get(expanded).filter(|step| step.depth < bounds.depth) {
             expanded += 1;
             let Some(links) = records.links_of(parent.record(m)) else { continue };
-            for record in records.targets(links).map(Value::from) {
+            for record in records.targets(links) {
                 if steps.len() > bounds.limit {
                     return Ok(steps);
                 }
                 if self.seen.insert(record.address()) {
+                    prefetch::whole(record);
                     let object = m.instance(&[record, parent.object.into(), Value::NULL])?;
                     last.set(m, NEXT, object)?;
                     last = object;

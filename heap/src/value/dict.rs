@@ -83,7 +83,13 @@ impl<'m> Dict<'m> {
         m: Scope<'m, C>,
         key: impl Into<Value<'m>>,
     ) -> Option<Value<'m>> {
-        self.lookup(m, ValueKey::new(key.into()).ok()?)
+        let (table, key) = (self.table(), key.into());
+        // Records often share their keys, and then this finds one without reading any.
+        let mut few = 0..table.0.used.min(SMALL);
+        match few.find(|&position| table.key(position) == key.word) {
+            Some(position) => Some(m.load(table.value(position))),
+            None => self.lookup(m, ValueKey::new(key).ok()?),
+        }
     }
 
     /// The value for a string key, which need not be in the heap.
