@@ -3,6 +3,7 @@
 import json
 import subprocess
 from collections.abc import Sequence
+from itertools import product, starmap
 from pathlib import Path
 from statistics import mean, median
 
@@ -14,8 +15,9 @@ from ..tools import HOME, BenchError, Tools, output, python_version
 DJANGO_PATHS = ["/login/", "/search?q=user1", "/admin/login/"]
 DJANGO_REQUESTS = 3000
 CPYTHON_LOAD = """
-import gc, json, time
-gc.disable()
+import gc, json, sys, time
+if sys.argv[1] == "off":
+    gc.disable()
 start = time.perf_counter()
 import catalog
 print(json.dumps(time.perf_counter() - start), flush=True)
@@ -86,15 +88,15 @@ def loading(tools: Tools) -> Measure:
     """the time and memory to load WordNet, beside CPython"""
     ours = servers.coldfork(tools.coldfork, "--data", tools.wordnet)
     environment = servers.catalog_app(tools).environment
-    pythons = [tools.peers, tools.system_peers]
+    pythons = list(product([tools.peers, tools.system_peers], ["on", "off"]))
 
     def coldfork() -> tuple[float, float]:
         with running(ours, "/healthz") as server:
             [master] = server.stats()["masters"]
             return master["load_seconds"], processes.peak(master["pid"])
 
-    def cpython(folder: Path) -> tuple[float, float]:
-        command: list[str | Path] = [folder / "python", "-c", CPYTHON_LOAD]
+    def cpython(folder: Path, collector: str) -> tuple[float, float]:
+        command: list[str | Path] = [folder / "python", "-c", CPYTHON_LOAD, collector]
         pipe = subprocess.PIPE
         with subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe) as python:
             try:
@@ -105,8 +107,8 @@ def loading(tools: Tools) -> Measure:
                 python.kill()
 
     def measure(settings: Settings) -> list[Target]:
-        names = ["coldfork", *(f"CPython {python_version(folder)}, collector off" for folder in pythons)]
-        rounds = [[coldfork(), *map(cpython, pythons)] for _ in range(settings.rounds)]
+        names = ["coldfork", *(f"CPython {python_version(at)}, collector {gc}" for at, gc in pythons)]
+        rounds = [[coldfork(), *starmap(cpython, pythons)] for _ in range(settings.rounds)]
         seconds = [[load[0] for load in loads] for loads in zip(*rounds)]
         peaks = [median(load[1] for load in loads) for loads in zip(*rounds)]
         table(
