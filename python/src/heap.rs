@@ -2,6 +2,8 @@
 
 pub(crate) mod collector;
 #[allow(unsafe_code)]
+mod huge_pages;
+#[allow(unsafe_code)]
 pub(crate) mod immortal;
 #[allow(unsafe_code)]
 pub(crate) mod pools;

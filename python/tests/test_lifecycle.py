@@ -1,11 +1,14 @@
 """Loading, freezing, forking, reloading and leaving."""
 
 import json
+import mmap
+import os
 import re
 import signal
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from harness import APPS, COLDFORK, ENVIRONMENT, HAS_IMMORTALS, Server, coldfork, eventually, get, read_until
@@ -53,6 +56,24 @@ def test_an_immortal_heap_stays_shared():
 
     assert copied_by_reading("frozen") > 15 << 20
     assert copied_by_reading("immortal") < 1 << 20
+
+
+def can_collapse():
+    setting = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+    kernel = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return (
+        kernel >= (6, 1)
+        and mmap.PAGESIZE == 4096
+        and setting.exists()
+        and "[never]" not in setting.read_text()
+    )
+
+
+@pytest.mark.skipif(not (HAS_IMMORTALS and can_collapse()), reason="there are no huge pages to move to")
+def test_an_immortal_heap_lies_in_huge_pages():
+    with Server("lifecycle:app", "-e", "RECORDS=400000") as server:
+        memory = Path(f"/proc/{server.stats()['masters'][0]['pid']}/smaps_rollup").read_text()
+    assert int(re.search(r"AnonHugePages: +(\d+) kB", memory)[1]) << 10 > 15 << 20
 
 
 def test_hooks_and_fork_handlers_run_in_order():

@@ -57,6 +57,9 @@ impl Collector {
             }
             let immortal = [("immortal", self.mode == Mode::Immortal)].into_py_dict(py)?;
             let frozen = py.import("coldfork")?.call_method("freeze", (), Some(&immortal))?;
+            if self.mode == Mode::Immortal {
+                super::huge_pages::collapse();
+            }
             let figure = |name| frozen.getattr(name)?.extract::<u64>();
             tracing::info!(
                 mode = %frozen.getattr("mode")?,
