@@ -85,6 +85,13 @@ impl Object {
         prefetch(self.address());
     }
 
+    /// The same for the words on either side of it: a count, and the first slots.
+    #[inline]
+    pub(crate) fn prefetch_around(self) {
+        prefetch(self.address() - WORD);
+        prefetch(self.address() + 3 * WORD);
+    }
+
     /// The header, or else where the collection under way has moved the object.
     #[inline]
     pub(crate) fn header_or_copy(self) -> Result<Header, Object> {

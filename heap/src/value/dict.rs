@@ -316,7 +316,7 @@ impl Table {
         let likely = Vec::from_iter(hashes.iter().flat_map(|&hash| index.candidates(hash).next()));
         let entries = Vec::from_iter(likely.iter().map(|&at| [self.key(at), self.value(at)]));
         let objects = entries.as_flattened().iter().filter_map(|word| word.object());
-        objects.for_each(|object| _ = black_box(object.header()));
+        objects.for_each(Object::prefetch_around);
     }
 
     #[inline(never)]

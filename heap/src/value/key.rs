@@ -86,7 +86,10 @@ impl Key for ValueKey<'_> {
         let stored = Value::from_word(stored);
         a.header().len() == b.header().len()
             && match self.0.leaf() {
-                Some(leaf) => Some(leaf) == stored.leaf(),
+                Some((shape, bytes)) => stored.leaf().is_some_and(|(other_shape, other)| {
+                    // The first byte tells most field names apart, and saves a call.
+                    bytes.first() == other.first() && (shape, bytes) == (other_shape, other)
+                }),
                 None => self.matches_tuple(stored),
             }
     }
