@@ -47,6 +47,8 @@ fn what_is_not_http_gets_400() {
         post_with("content-length: -1\r\n"),
         post_with("content-length: 1\r\ncontent-length: 2\r\n"),
         post_with("transfer-encoding: gzip\r\n"),
+        post_with("transfer-encoding: gzip, chunked\r\n"),
+        post_with("transfer-encoding: gzip\r\ntransfer-encoding: chunked\r\n"),
         post_with("transfer-encoding: chunked\r\n") + "zz\r\n",
     ] {
         println!("{request:?}");

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{CONNECTION, CONTENT_TYPE, EXPECT, HOST};
+use http::header::{CONNECTION, CONTENT_TYPE, EXPECT, HOST, TRANSFER_ENCODING};
 use http::{HeaderValue, StatusCode, Version};
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
@@ -96,7 +96,7 @@ fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refus
         Err(Refusal::HeaderSize)
     } else if request.body().size_hint().lower() > limits.max_body_size {
         Err(Refusal::BodySize)
-    } else if !has_one_host(request) {
+    } else if !has_one_host(request) || !is_decodable(request) {
         Err(Refusal::Malformed)
     } else {
         Ok(())
@@ -109,6 +109,17 @@ fn has_one_host(request: &http::Request<Incoming>) -> bool {
     match hosts.next() {
         Some(_) => hosts.next().is_none(),
         None => request.version() != Version::HTTP_11,
+    }
+}
+
+/// hyper undoes a final `chunked`, and would hand the app a body still in any coding before it.
+fn is_decodable(request: &http::Request<Incoming>) -> bool {
+    let mut codings = request.headers().get_all(TRANSFER_ENCODING).into_iter();
+    match codings.next() {
+        Some(first) => {
+            first.as_bytes().eq_ignore_ascii_case(b"chunked") && codings.next().is_none()
+        }
+        None => true,
     }
 }
 
