@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use super::generator::Generator;
 use super::reader::{Fields, Key, Reader};
 
-/// About 100 MiB of heap under `refcount`.
+/// About 110 MiB of heap under `refcount`.
 const DEFAULT_RECORDS: usize = 150_000;
 
 /// Percent-encoding makes three bytes of one at most, so this fits the default `--max-uri-size`.
@@ -31,7 +31,7 @@ pub(crate) struct Source {
     #[arg(long, value_name = "FILE")]
     pub(crate) data: Option<PathBuf>,
 
-    /// Without --data, generate so many records [default: 150000, about 100 MiB of heap]
+    /// Without --data, generate so many records [default: 150000, about 110 MiB of heap]
     #[arg(long, value_name = "N", conflicts_with = "data")]
     pub(crate) records: Option<usize>,
 
