@@ -3,7 +3,6 @@
 import atexit
 import contextlib
 import contextvars
-import faulthandler
 import gc
 import io
 import os
@@ -36,8 +35,6 @@ class Worker:
 
 def start(worker: Worker, hook: Callable[[Worker], object] | None, loops: list[Callable[[], None]]) -> None:
     """Run each of `loops` on an app thread, once `hook` has returned."""
-    # The supervisor sends SIGABRT to a worker that is stuck, and this prints where. It needs no GIL.
-    faulthandler.enable(2, all_threads=True)
     # `random` reseeds itself after a fork, but numpy's global generator does not.
     if numpy_random := sys.modules.get("numpy.random"):
         numpy_random.seed()

@@ -165,7 +165,7 @@ impl App for Host {
         let handoff = Handoff::new(self.threads)?;
         let worker = in_python("cannot start the app in a worker", |py| {
             self.collector.after_fork(py)?;
-            self.stacks = self.logs_to_file.then(|| Stacks::watch(py)).transpose()?;
+            self.stacks = Some(Stacks::watch(py, self.logs_to_file)?);
             let module = py.import("coldfork._worker")?;
             let identity = (identity.worker, identity.generation, std::process::id());
             let worker = module.call_method1("Worker", identity)?;

@@ -14,6 +14,7 @@ mod host;
 #[allow(unsafe_code)]
 mod interpreter;
 mod leftovers;
+#[allow(unsafe_code)]
 mod stacks;
 mod traceback;
 mod wsgi;

@@ -1,5 +1,6 @@
 """Loading, freezing, forking, reloading and leaving."""
 
+import contextlib
 import json
 import mmap
 import os
@@ -122,6 +123,24 @@ def test_a_stuck_worker_shows_its_stack_and_is_replaced(stuck):
             server.wait_for(f"in {stuck}")
         server.wait_for("", worker_pid=pid, signal="SIGABRT")
         assert server.json("/state")["pid"] != pid
+
+
+def test_workers_that_stick_together_show_whole_stacks():
+    with Server("lifecycle:app", "--timeout", 3, workers=4) as server, contextlib.ExitStack() as clients:
+        for _ in range(16):
+            clients.enter_context(server.send(get("/stuck_asleep")))
+        eventually(lambda: len(server.logged("worker exited", signal="SIGABRT")) > 1)
+    printed = "".join(record["message"] + "\n" for record in server.log if "level" not in record)
+    stack = r'worker \d+ was aborted here\n(.*hread 0x\w+ .*:\n(  File "[^"]+", line \d+ in \S+\n)+\n?)+'
+    whole = [match[0] for match in re.finditer(stack, printed) if "in stuck_asleep" in match[0]]
+    assert len(whole) == printed.count("stuck_asleep") > 1
+
+
+@pytest.mark.parametrize(("page", "cause"), [("abort", "SIGABRT"), ("crash", "SIGSEGV")])
+def test_a_worker_that_crashes_shows_its_stack(page, cause):
+    with Server("lifecycle:app") as server, server.send(get(f"/{page}")):
+        server.wait_for(f"in {page}")
+        server.wait_for("worker exited", signal=cause)
 
 
 def test_a_log_file_gets_the_stuck_stack_and_the_error_stream(tmp_path):

@@ -114,6 +114,14 @@ def stuck_yielding_nothing():
         yield b""
 
 
+def abort():
+    os.abort()
+
+
+def crash():
+    signal.raise_signal(signal.SIGSEGV)
+
+
 def child():
     return subprocess.run(["sh", "-c", "exit 7"]).returncode
 
