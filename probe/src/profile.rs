@@ -72,7 +72,8 @@ pub struct Profile {
 pub struct ByKind {
     /// Writes to a private page that was shared with another process or with a file.
     pub cow: u64,
-    /// The part of `cow` that copied nothing, because every other sharer was seen to have gone.
+    /// The part of `cow` that copied nothing, because every other sharer was seen to have gone, or
+    /// the page had been copied already.
     #[serde(default)]
     pub reused: u64,
     /// First uses of anonymous memory.

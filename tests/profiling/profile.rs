@@ -19,6 +19,10 @@ fn profile(stage: &Stage, command: &[&str]) -> String {
     succeed(stage.coldfork(&["profile"]).args(OUTPUTS).arg("--").args(command))
 }
 
+fn copies(function: &serde_json::Value) -> u64 {
+    number(&function["cow"]) - number(&function["reused"])
+}
+
 #[track_caller]
 fn assert_exact(stage: &Stage) {
     let profile = stage.json("out.json");
@@ -32,13 +36,12 @@ fn assert_exact(stage: &Stage) {
         ("copy_in_thread", 70, 0),
         ("copy_in_library", 90, 0),
         ("undo", 20 * 3, 0),
-        ("write_alone", 1000, 0),
     ] {
-        let counts = (number(&function(name)["cow"]), number(&function(name)["first_touch"]));
+        let counts = (copies(function(name)), number(&function(name)["first_touch"]));
         assert_eq!(counts, (cow, first_touch), "{name}");
     }
     assert_eq!(function("dirty_file")["file"], 25);
-    assert!(["copy", "copy_in_thread", "undo"].iter().all(|name| function(name)["reused"] == 0));
+    assert_eq!(function("write_alone")["cow"], 1000);
     assert_eq!(function("copy_in_library")["binary"], "late.so");
 
     let folded = stage.read("out.folded");
@@ -111,7 +114,7 @@ fn a_stripped_program_is_named_from_its_debug_file() {
     std::fs::copy(stage.path("late.so"), stage.path("pages.debug")).unwrap();
     let text = profile(&stage, &["./pages", "faults", "./late.so"]);
     let top = &stage.json("out.json")["functions"][0];
-    assert!(top["name"].as_str().unwrap().starts_with("pages+0x") && top["cow"] == 300, "{top}");
+    assert!(top["name"].as_str().unwrap().starts_with("pages+0x") && copies(top) == 300, "{top}");
     assert!(text.contains("stripped"), "{text}");
 }
 
@@ -198,7 +201,7 @@ fn functions_of_one_name_in_two_programs_stay_apart() {
     profile(&stage, &["sh", "-c", "./pages faults ./late.so; ./twin faults ./late.so"]);
     let profile = stage.json("out.json");
     let copiers = profile["functions"].as_array().unwrap().iter().filter(|it| it["name"] == "copy");
-    let copiers = copiers.map(|it| (it["binary"].as_str().unwrap(), number(&it["cow"])));
+    let copiers = copiers.map(|it| (it["binary"].as_str().unwrap(), copies(it)));
     assert_eq!(Vec::from_iter(copiers), [("pages", 300), ("twin", 300)]);
 }
 

@@ -66,9 +66,11 @@ impl AddressSpace {
 pub(super) struct PageSet(FxHashMap<u64, u64>);
 
 impl PageSet {
-    pub(super) fn insert(&mut self, address: u64) {
+    /// Returns whether the page is new to the set.
+    pub(super) fn insert(&mut self, address: u64) -> bool {
         let page = address / page_size();
-        *self.0.entry(page / 64).or_default() |= 1 << (page % 64);
+        let (bits, bit) = (self.0.entry(page / 64).or_default(), 1 << (page % 64));
+        std::mem::replace(bits, *bits | bit) & bit == 0
     }
 
     /// Whether it has any part of the page of `page_bytes`, which may be huge, around `address`.

@@ -34,6 +34,7 @@ pub(super) struct Replay {
     totals: Totals,
 }
 
+#[derive(Default)]
 struct Running {
     index: usize,
     name: usize,
@@ -41,6 +42,8 @@ struct Running {
     space: Arc<AddressSpace>,
     /// The anonymous pages that it first touched since it last forked. Nobody else has those.
     touched: PageSet,
+    /// Those that it has copied since then. Threads can fault on one page again, and copy nothing.
+    copied: PageSet,
     /// Held by each process that may share its anonymous pages: an exec begins a family, and a fork
     /// joins one. `None` if the family began before the sampling, and so may have unseen members.
     family: Option<Arc<()>>,
@@ -130,8 +133,8 @@ impl Replay {
             name: self.totals.labels.intern(&name),
             threads: FxHashSet::from_iter([pid]),
             space,
-            touched: PageSet::default(),
             family,
+            ..Running::default()
         };
         self.running.insert(pid, running);
         self.processes.push(Process { pid, parent, name, faults: ByKind::default() });
@@ -147,7 +150,7 @@ impl Replay {
 
     fn fork(&mut self, parent: u32, child: u32) {
         let running = self.process(parent);
-        running.touched = PageSet::default();
+        (running.touched, running.copied) = Default::default();
         let (index, space) = (running.index, Arc::clone(&running.space));
         let family = running.family.clone();
         self.begin(child, parent, self.processes[index].name.clone(), space, family);
@@ -264,14 +267,34 @@ impl Running {
         } else if !is_file && self.touched.overlaps(address, page_bytes) {
             // It was first read, which mapped the zero page. This write gives it its first frame.
             Kind::FirstTouch
-        } else if !is_file && self.family.as_ref().is_some_and(|it| Arc::strong_count(it) == 1) {
+        } else if !is_file && (self.is_alone() || !self.copied.insert(address)) {
             Kind::Reused
         } else {
             Kind::Cow
         }
     }
 
+    fn is_alone(&self) -> bool {
+        self.family.as_ref().is_some_and(|family| Arc::strong_count(family) == 1)
+    }
+
     fn program<'a>(&'a self, binaries: &'a Binaries) -> Program<'a> {
         Program { process: self.index, space: &self.space, binaries }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_is_copied_once_between_forks() {
+        let write = |replay: &mut Replay| replay.process(1).class(1 << 20, page_size(), None);
+        let mut replay = Replay::default();
+        replay.exec(1, "parent".into());
+        for child in [2, 3] {
+            replay.fork(1, child);
+            assert_eq!([write(&mut replay), write(&mut replay)], [Kind::Cow, Kind::Reused]);
+        }
     }
 }

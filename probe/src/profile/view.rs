@@ -82,8 +82,8 @@ impl Profile {
         ];
         if reused > 0 {
             blocks.push(Block::Paragraph(format!(
-                "Of the copy-on-write faults, {} copied nothing: every other sharer had exited or \
-                 called exec, so the page was reused. They are not among the copies below.",
+                "Of the copy-on-write faults, {} copied nothing: the page was no longer shared, \
+                 so it was reused. They are not among the copies below.",
                 units::count(reused),
             )));
         }
