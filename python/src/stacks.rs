@@ -86,10 +86,8 @@ impl Dump {
             let Some(end) = buffer[..len].iter().rposition(|&byte| byte == b'\n') else {
                 return Ok(());
             };
-            // SAFETY: the buffer holds that many bytes.
-            let written =
-                unsafe { libc::write(libc::STDERR_FILENO, buffer.as_ptr().cast(), end + 1) };
-            printed += u64::try_from(written).map_err(|_| io::Error::last_os_error())?;
+            // `Stderr`'s own `write` would take a lock.
+            printed += nix::unistd::write(io::stderr(), &buffer[..=end])? as u64;
         }
     }
 

@@ -4,6 +4,7 @@
 //! the processor's table of pages. Elsewhere huge pages would not last, since the first write to a
 //! count splits one. Immortal objects are only read, so theirs stay whole, and shared.
 
+use coldfork_probe::page_size;
 use libc::{c_int, c_void, madvise};
 
 /// Linux 6.1 has it, and `libc` names it only for glibc.
@@ -15,7 +16,7 @@ const PAGE: usize = 4 << 10;
 /// Does nothing where the kernel cannot, or its administrator has turned huge pages off.
 pub(crate) fn collapse() {
     let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
-    if setting.is_ok_and(|setting| !setting.contains("[never]")) && has_small_pages() {
+    if setting.is_ok_and(|setting| !setting.contains("[never]")) && page_size() == PAGE as u64 {
         let spans = super::pages().into_iter().flat_map(|range| {
             let first = range.start.next_multiple_of(HUGE_PAGE);
             (first..(range.end + 1).saturating_sub(HUGE_PAGE)).step_by(HUGE_PAGE)
@@ -25,11 +26,6 @@ pub(crate) fn collapse() {
             unsafe { madvise(start as *mut c_void, HUGE_PAGE, MADV_COLLAPSE) };
         }
     }
-}
-
-fn has_small_pages() -> bool {
-    // SAFETY: `sysconf` takes no pointer.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) == PAGE as libc::c_long }
 }
 
 /// Whether the huge page at `start` would take little more memory than is resident there now. Each
