@@ -42,6 +42,7 @@ fn assert_exact(stage: &Stage) {
     }
     assert_eq!(function("dirty_file")["file"], 25);
     assert_eq!(function("write_alone")["cow"], 1000);
+    assert_eq!(function("write_alone")["first_touch"], 0);
     assert_eq!(function("copy_in_library")["binary"], "late.so");
 
     let folded = stage.read("out.folded");
