@@ -46,6 +46,7 @@ mod sys;
 mod tally;
 mod text;
 pub mod units;
+mod verdict;
 
 pub use checkup::Checkup;
 pub use counters::{Counters, Counts};
@@ -57,3 +58,4 @@ pub use profile::{ByKind, Function, Profile, Profiler};
 pub use saved::Saved;
 pub use tally::{FaultTally, Faults};
 pub use text::printable;
+pub use verdict::{Cause, Runtime, Verdict};
