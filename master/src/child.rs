@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coldfork_worker::scoreboard::Scoreboard;
-use coldfork_worker::{AccessLog, App, AppError, Identity, Notice, Worker};
+use coldfork_worker::{AccessLog, AppError, Identity, Notice, Worker};
 use nix::sys::resource::{UsageWho, getrusage};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
+use crate::lifecycle::Lifecycle;
 use crate::log::Log;
 use crate::protocol::{Channel, Failure, Report};
 use crate::{Exit, Settings, sys};
@@ -20,7 +21,7 @@ use crate::{Exit, Settings, sys};
 const PANICKED: i32 = 101;
 
 /// What a master has from the supervisor, and each worker from the master.
-pub(crate) struct Equipment {
+pub(crate) struct Resources {
     pub(crate) generation: u32,
     pub(crate) settings: Settings,
     pub(crate) channel: Arc<Channel>,
@@ -30,15 +31,15 @@ pub(crate) struct Equipment {
 }
 
 /// Never returns, and never unwinds: below this frame lies the master's stack.
-pub(crate) fn run<A: App>(
+pub(crate) fn run<A: Lifecycle>(
     app: A,
-    equipment: Equipment,
+    resources: Resources,
     slot: usize,
     worker: u32,
     fork_took: Duration,
 ) -> ! {
-    let channel = equipment.channel.clone();
-    let life = AssertUnwindSafe(|| live(app, equipment, slot, worker, fork_took));
+    let channel = resources.channel.clone();
+    let life = AssertUnwindSafe(|| live(app, resources, slot, worker, fork_took));
     let code = match catch_unwind(life) {
         Ok(Ok(())) => 0,
         Ok(Err(error)) => {
@@ -51,21 +52,21 @@ pub(crate) fn run<A: App>(
     sys::exit_now(code)
 }
 
-fn live<A: App>(
+fn live<A: Lifecycle>(
     mut app: A,
-    equipment: Equipment,
+    resources: Resources,
     slot: usize,
     worker: u32,
     fork_took: Duration,
 ) -> Result<(), AppError> {
-    let (channel, exit) = (equipment.channel.clone(), equipment.settings.exit);
-    let identity = Identity::new(worker, equipment.generation, reseed()?);
-    let serving = new_worker(equipment, slot, &identity)?;
+    let (channel, exit) = (resources.channel.clone(), resources.settings.exit);
+    let identity = Identity::new(worker, resources.generation, reseed()?);
+    let serving = new_worker(resources, slot, &identity)?;
     // Only now that it has handlers may the supervisor learn where to send signals.
     channel.send(&Report::Forked { slot, pid: std::process::id() as i32, took: fork_took })?;
     app.after_fork(&identity)?;
 
-    let mut app = serving.serve(app)?;
+    let mut app = app.serve(serving)?;
 
     let faults_before = page_faults()?;
     app.at_exit();
@@ -76,8 +77,8 @@ fn live<A: App>(
     Ok(channel.send(&Report::Leaving { slot, exit_faults: page_faults()? - faults_before })?)
 }
 
-fn new_worker(equipment: Equipment, slot: usize, identity: &Identity) -> io::Result<Worker> {
-    let Equipment { settings, channel, log, scoreboard, listeners, .. } = equipment;
+fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Result<Worker> {
+    let Resources { settings, channel, log, scoreboard, listeners, .. } = resources;
     nix::sys::prctl::set_name(c"coldfork worker")?;
     log.speak_as(identity);
     let jitter = fastrand::u64(0..=settings.max_requests_jitter);

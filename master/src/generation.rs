@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 use std::{env, fs};
 
 use anyhow::Context;
@@ -25,6 +26,9 @@ use crate::{sys, systemd};
 /// Tells a master what it is: `supervisor's pid:version:channel:lifeline`.
 const ROLE: &str = "_COLDFORK_MASTER";
 
+/// How long a master has to clean up once its generation is over.
+const TIME_TO_LEAVE: Duration = Duration::from_secs(3);
+
 /// The supervisor's hold on one generation. To drop it kills all of its processes.
 pub(crate) struct Generation {
     /// `None` once it has been reaped, when its pid may come to mean another process.
@@ -32,7 +36,11 @@ pub(crate) struct Generation {
     pub(crate) channel: Arc<Channel>,
     pub(crate) listeners: Vec<Arc<Listener>>,
     pub(crate) is_retired: bool,
+    /// Whether its master has loaded the app, and so obeys orders.
+    pub(crate) is_loaded: bool,
     lifeline: Option<PipeWriter>,
+    /// Set when the generation is over.
+    kill_at: Option<Instant>,
 }
 
 impl Generation {
@@ -61,7 +69,9 @@ impl Generation {
             channel: Arc::new(ours),
             listeners: Vec::new(),
             is_retired: false,
+            is_loaded: false,
             lifeline: Some(lifeline),
+            kill_at: None,
         };
         sys::kill_on_hangup(hangup.as_fd(), master)?;
 
@@ -87,15 +97,28 @@ impl Generation {
         self.order(&Order::Retire);
     }
 
-    /// Kills all of its processes.
+    /// Ends all of its processes. A master that has loaded may first remove what the load made.
     pub(crate) fn end(&mut self) {
+        let grace = if self.is_loaded { TIME_TO_LEAVE } else { Duration::ZERO };
+        self.kill_at = Some(Instant::now() + grace);
+        self.order(&Order::Leave);
+        self.kill_if_overdue();
+    }
+
+    pub(crate) fn kill_if_overdue(&mut self) {
+        if self.kill_at.is_some_and(|deadline| deadline <= Instant::now()) {
+            self.kill();
+        }
+    }
+
+    fn kill(&mut self) {
         self.lifeline = None;
         // In case it has left its process group, or closed the lifeline.
         self.kill_master();
     }
 
     pub(crate) fn has_ended(&self) -> bool {
-        self.lifeline.is_none()
+        self.kill_at.is_some()
     }
 
     pub(crate) fn kill_master(&self) {
@@ -107,7 +130,7 @@ impl Generation {
 
 impl Drop for Generation {
     fn drop(&mut self) {
-        self.end();
+        self.kill();
     }
 }
 

@@ -12,7 +12,7 @@
 //! | `supervision` | Every decision, as a pure state machine from events to actions |
 //! | `supervisor` | The shell that gives it events and carries out its actions |
 //! | `generation`, `program`, `protocol` | Starting a master, and talking to it |
-//! | `master`, `child`, `account` | Loading, forking, and a worker's first and last steps |
+//! | `master`, `child`, `lifecycle`, `account` | Loading, forking, and a worker's first and last steps |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
 //! | `roster`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `sys` | All `unsafe` |
@@ -38,6 +38,7 @@ mod admin;
 mod bind;
 mod child;
 mod generation;
+mod lifecycle;
 mod log;
 mod master;
 mod memory_watch;
@@ -56,6 +57,7 @@ mod systemd;
 
 pub use bind::Bind;
 use coldfork_worker::{App, AppError};
+pub use lifecycle::Lifecycle;
 pub use log::LogLevel;
 pub use program::own_command;
 pub use settings::{Exit, Settings};
@@ -74,6 +76,14 @@ pub struct Error(anyhow::Error);
 pub fn serve<A: App>(
     settings: Settings,
     load: impl FnOnce() -> Result<A, AppError>,
+) -> Result<(), Error> {
+    host(settings, load)
+}
+
+/// [`serve`], for a program that has more to its life than an [`App`] has.
+pub fn host<L: Lifecycle>(
+    settings: Settings,
+    load: impl FnOnce() -> Result<L, AppError>,
 ) -> Result<(), Error> {
     match generation::supervisor_channel() {
         Some(channel) => master::run(channel, settings, load),

@@ -12,8 +12,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use coldfork_worker::AppError;
 use coldfork_worker::scoreboard::Scoreboard;
-use coldfork_worker::{App, AppError};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
@@ -21,7 +21,8 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1, SIGUSR2};
 
 use crate::account::Account;
-use crate::child::{self, Equipment};
+use crate::child::{self, Resources};
+use crate::lifecycle::Lifecycle;
 use crate::protocol::{Channel, Failure, Order, Report};
 use crate::{Settings, log, sys};
 
@@ -30,19 +31,19 @@ const ORDER_SIZE: usize = 256;
 /// So many ranges fit in a packet.
 const RANGES_PER_REPORT: usize = 1024;
 
-pub(crate) fn run<A: App>(
+pub(crate) fn run<A: Lifecycle>(
     channel: Channel,
     settings: Settings,
     load: impl FnOnce() -> Result<A, AppError>,
 ) -> ! {
     let channel = Arc::new(channel);
-    let outcome = prepare(channel.clone(), settings).and_then(|equipment| {
+    let outcome = prepare(channel.clone(), settings).and_then(|resources| {
         let started = Instant::now();
         let app = load()?;
         for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
             channel.send(&Report::HeapPages(ranges.to_vec()))?;
         }
-        let master = Master::new(app, equipment)?;
+        let master = Master::new(app, resources)?;
         sys::trim_malloc();
         sys::flush_streams();
         channel.send(&Report::Loaded { took: started.elapsed() })?;
@@ -64,7 +65,7 @@ pub(crate) fn fail(channel: &Channel, error: &(dyn std::error::Error + 'static))
 }
 
 /// Trades the settings for what the supervisor holds, and gives up root.
-fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Equipment, AppError> {
+fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppError> {
     // These are the supervisor's, but `pkill` sends them to the whole tree. An empty handler,
     // unlike an ignored signal, does not pass to programs that the app runs.
     for signal in [SIGHUP, SIGUSR1, SIGUSR2] {
@@ -84,12 +85,12 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Equipment, AppEr
     let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
     Account::look_up(&settings)?.assume()?;
     let listeners: Vec<OwnedFd> = fds.collect();
-    Ok(Equipment { generation, settings, channel, log, scoreboard, listeners })
+    Ok(Resources { generation, settings, channel, log, scoreboard, listeners })
 }
 
 struct Master<A> {
     app: A,
-    equipment: Equipment,
+    resources: Resources,
     /// Slots by pid. Other children are the app's to reap.
     workers: BTreeMap<Pid, usize>,
     child_exited: UnixStream,
@@ -98,18 +99,18 @@ struct Master<A> {
     other_threads: Vec<String>,
 }
 
-impl<A: App> Master<A> {
-    fn new(app: A, equipment: Equipment) -> io::Result<Self> {
+impl<A: Lifecycle> Master<A> {
+    fn new(app: A, resources: Resources) -> io::Result<Self> {
         // Only now, or the threads that the app started would have taken this name too.
         nix::sys::prctl::set_name(c"coldfork master")?;
         let (child_exited, writer) = UnixStream::pair()?;
         let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
         let (workers, had_hup, other_threads) = Default::default();
         signal_hook::flag::register(SIGHUP, Arc::clone(&had_hup))?;
-        Ok(Self { app, equipment, workers, child_exited, on_child_exit, had_hup, other_threads })
+        Ok(Self { app, resources, workers, child_exited, on_child_exit, had_hup, other_threads })
     }
 
-    /// Returns only if the supervisor has gone.
+    /// Returns when the generation is over, or the supervisor has gone.
     fn obey(mut self) -> io::Result<()> {
         loop {
             let (exited, ordered) = self.wait()?;
@@ -124,22 +125,29 @@ impl<A: App> Master<A> {
             if !ordered {
                 continue;
             }
-            match self.equipment.channel.receive(&mut [0; ORDER_SIZE])? {
-                Some((Order::Fork { slot, worker }, _)) => match self.fork() {
+            match self.resources.channel.receive(&mut [0; ORDER_SIZE])? {
+                Some((Order::Fork { slot, worker }, _)) => match self.fork(worker) {
                     Ok((Some(pid), _)) => drop(self.workers.insert(pid, slot)),
                     Ok((None, began)) => {
                         signal_hook::low_level::unregister(self.on_child_exit);
                         drop(self.child_exited);
-                        child::run(self.app, self.equipment, slot, worker, began.elapsed())
+                        child::run(self.app, self.resources, slot, worker, began.elapsed())
                     }
                     Err(error) => {
-                        let channel = &self.equipment.channel;
+                        let channel = &self.resources.channel;
                         channel
                             .send(&Report::WorkerFailed { slot, failure: Failure::of(&*error) })?;
                         channel.send(&Report::Exited { slot, pid: None, wait_status: None })?;
                     }
                 },
-                Some((Order::Retire, _)) => self.equipment.listeners.clear(),
+                Some((Order::Retire, _)) => self.resources.listeners.clear(),
+                Some((Order::Leave, _)) => {
+                    self.app.at_master_exit();
+                    sys::flush_streams();
+                    // Dropping the app would free a heap that the exit frees at once.
+                    std::mem::forget(self);
+                    return Ok(());
+                }
                 Some((Order::Load { .. }, _)) => unreachable!("a master loads once"),
                 None => return Ok(()),
             }
@@ -148,7 +156,7 @@ impl<A: App> Master<A> {
 
     /// Whether a child has exited, and whether an order has come.
     fn wait(&self) -> io::Result<(bool, bool)> {
-        let fds = [self.child_exited.as_fd(), self.equipment.channel.as_fd()];
+        let fds = [self.child_exited.as_fd(), self.resources.channel.as_fd()];
         let mut fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         match poll(&mut fds, PollTimeout::NONE) {
             Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true)).into()),
@@ -157,14 +165,16 @@ impl<A: App> Master<A> {
     }
 
     /// Returns twice: with the worker's pid in the master, and with none in the worker.
-    fn fork(&mut self) -> Result<(Option<Pid>, Instant), AppError> {
-        self.app.before_fork()?;
+    fn fork(&mut self, worker: u32) -> Result<(Option<Pid>, Instant), AppError> {
+        self.app.before_fork(worker)?;
         sys::flush_streams();
         let began = Instant::now();
         let forked = sys::fork();
         if !matches!(forked, Ok(None)) {
             // Only now, as some libraries stop their threads in a fork handler. OpenBLAS does.
-            self.warn_of_threads();
+            if !self.app.reports_threads() {
+                self.warn_of_threads();
+            }
             self.app.after_fork_in_master();
         }
         Ok((forked.map_err(|error| format!("cannot fork: {error}"))?, began))
@@ -180,8 +190,9 @@ impl<A: App> Master<A> {
                 // The app has a SIGCHLD handler that reaps every child.
                 Err(_) => None,
             };
+            self.app.worker_exited(pid.as_raw() as u32);
             let exited = Report::Exited { slot, pid: Some(pid.as_raw()), wait_status };
-            outcome = self.equipment.channel.send(&exited);
+            outcome = self.resources.channel.send(&exited);
             false
         });
         outcome

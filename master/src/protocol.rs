@@ -20,7 +20,7 @@ use crate::{Settings, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// messages, the settings in them, the log's packets or the scoreboard.
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 
 /// The largest packet: well within a socket's default buffer.
 pub(crate) const MAX_PACKET: usize = 128 << 10;
@@ -40,6 +40,8 @@ pub(crate) enum Order {
     },
     /// Close the listeners: there will be no more forks.
     Retire,
+    /// The last worker has gone: clean up, and exit.
+    Leave,
 }
 
 /// From a master, or one of its workers, to the supervisor.

@@ -194,6 +194,7 @@ impl Supervisor {
             }
             Report::Loaded { took } => {
                 self.roster.lock().loaded(generation, took);
+                self.generations.entry(generation).and_modify(|held| held.is_loaded = true);
                 Event::Loaded { generation }
             }
             Report::LoadFailed(failure) => Event::LoadFailed { generation, failure },
@@ -253,6 +254,7 @@ impl Supervisor {
         for (slot, silence) in silences.into_iter().filter(|(_, silence)| *silence > HEARTBEAT) {
             self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
         }
+        self.generations.values_mut().for_each(Generation::kill_if_overdue);
         self.handle(Event::Tick);
     }
 

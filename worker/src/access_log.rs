@@ -34,7 +34,7 @@ pub struct AccessLog {
     sink: Sink,
 }
 
-type Sink = Box<dyn Fn(&[u8])>;
+type Sink = Box<dyn Fn(&[u8]) + Send>;
 
 /// What is logged of a request, kept until its response ends.
 pub(crate) struct Entry {
@@ -74,7 +74,7 @@ struct Line<'e> {
 
 impl AccessLog {
     /// A log that calls `sink` with each batch.
-    pub fn new(format: LogFormat, sink: impl Fn(&[u8]) + 'static) -> Self {
+    pub fn new(format: LogFormat, sink: impl Fn(&[u8]) + Send + 'static) -> Self {
         Self { format, lines: Vec::new(), sink: Box::new(sink) }
     }
 

@@ -35,7 +35,7 @@ pub struct Worker {
     /// When this is readable, the worker returns at once.
     pub quit: Option<OwnedFd>,
     /// Called with each notice.
-    pub notify: Box<dyn Fn(Notice)>,
+    pub notify: Box<dyn Fn(Notice) + Send>,
 }
 
 /// What a worker tells whoever started it.

@@ -1,0 +1,67 @@
+//! What a master and its workers ask of whatever they run.
+
+use std::ops::Range;
+
+use coldfork_worker::{App, AppError, Identity, Worker};
+
+/// A loaded program, from its master's first fork to each process's exit.
+///
+/// Every [`App`] is one, and serves on the thread that forked. The Python host implements this
+/// instead, because its apps need that thread for themselves. The methods that `App` has too mean
+/// the same here.
+pub trait Lifecycle: Sized {
+    /// The mappings that hold the program's objects.
+    fn heap_pages(&self) -> Vec<Range<usize>>;
+
+    /// Runs in the master, before it forks the worker of this number.
+    fn before_fork(&mut self, worker: u32) -> Result<(), AppError>;
+
+    /// Runs in the master after each fork, even one that failed.
+    fn after_fork_in_master(&mut self);
+
+    /// Runs in a new worker.
+    fn after_fork(&mut self, worker: &Identity) -> Result<(), AppError>;
+
+    /// Runs `worker`, on any thread, and returns once it has stopped.
+    fn serve(self, worker: Worker) -> Result<Self, AppError>;
+
+    /// Runs in a worker that has drained.
+    fn at_exit(&mut self);
+
+    /// Runs in the master, once it has reaped a worker.
+    fn worker_exited(&mut self, _pid: u32) {}
+
+    /// Runs in the master when its generation is over, and has a few seconds at most.
+    fn at_master_exit(&mut self) {}
+
+    /// Whether the program has its own warning about the threads that a fork leaves behind.
+    fn reports_threads(&self) -> bool {
+        false
+    }
+}
+
+impl<A: App> Lifecycle for A {
+    fn heap_pages(&self) -> Vec<Range<usize>> {
+        App::heap_pages(self)
+    }
+
+    fn before_fork(&mut self, _worker: u32) -> Result<(), AppError> {
+        App::before_fork(self)
+    }
+
+    fn after_fork_in_master(&mut self) {
+        App::after_fork_in_master(self);
+    }
+
+    fn after_fork(&mut self, worker: &Identity) -> Result<(), AppError> {
+        App::after_fork(self, worker)
+    }
+
+    fn serve(self, worker: Worker) -> Result<Self, AppError> {
+        Ok(worker.serve(self)?)
+    }
+
+    fn at_exit(&mut self) {
+        App::at_exit(self);
+    }
+}
