@@ -57,11 +57,9 @@
 #[doc = include_str!("../docs/architecture.md")]
 struct Manual;
 
-mod catalog;
 #[doc(hidden)]
 pub mod cli;
 mod config;
-mod mode;
 
 use std::process::ExitCode;
 
@@ -73,7 +71,7 @@ pub use coldfork_worker::{
 };
 // Like `cli`, it is for the Python package: no documented item takes one.
 #[doc(hidden)]
-pub use mode::Mode;
+pub use coldfork_master::Mode;
 
 /// A whole `main` for a service: reads [`Settings`] from flags, `COLDFORK_*` variables and
 /// `--config`, calls [`serve`], and prints any error.

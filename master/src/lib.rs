@@ -8,7 +8,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `settings`, `bind` | What the user asked for |
+//! | `settings`, `bind`, `mode` | What the user asked for |
 //! | `supervision` | Every decision, as a pure state machine from events to actions |
 //! | `supervisor` | The shell that gives it events and carries out its actions |
 //! | `generation`, `program`, `protocol` | Starting a master, and talking to it |
@@ -42,6 +42,7 @@ mod lifecycle;
 mod log;
 mod master;
 mod memory_watch;
+mod mode;
 mod pid_file;
 mod program;
 mod protocol;
@@ -59,6 +60,7 @@ pub use bind::Bind;
 use coldfork_worker::{App, AppError};
 pub use lifecycle::Lifecycle;
 pub use log::LogLevel;
+pub use mode::Mode;
 pub use program::own_command;
 pub use settings::{Exit, Settings};
 

@@ -14,7 +14,9 @@ use coldfork_master::Exit;
 use super::output::Outputs;
 use super::report;
 use super::wsgi;
-use crate::{Mode, catalog, config};
+use coldfork_catalog as catalog;
+
+use crate::{Mode, config};
 
 const EXAMPLES: &str = "\
 Examples:

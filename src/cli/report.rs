@@ -10,7 +10,6 @@ use coldfork_probe::{Saved, units};
 
 use super::output::{Outputs, is_standard, terminal};
 use super::profile;
-use crate::catalog;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -89,7 +88,7 @@ pub(super) fn show(comparison: &Comparison, outputs: &Outputs) -> Result<()> {
 fn read(path: &Path) -> Result<String> {
     let file = File::open(if is_standard(path) { Path::new("/dev/stdin") } else { path })?;
     let mut bytes = Vec::new();
-    catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    coldfork_catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than {}", units::bytes(MAX_BYTES));
     let text = String::from_utf8(bytes).map_err(|_| anyhow!("it is not Unicode text\n{HELP}"))?;
     let text = text.trim_start_matches('\u{feff}');

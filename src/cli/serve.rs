@@ -1,9 +1,10 @@
 //! `coldfork serve`.
 
 use clap::ArgMatches;
+use coldfork_catalog as catalog;
 
 use super::wsgi;
-use crate::{Mode, Settings, catalog, config};
+use crate::{Mode, Settings, config};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.

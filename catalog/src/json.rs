@@ -2,7 +2,7 @@
 
 /// Appends `text` in quotes, with everything but printable ASCII escaped.
 #[inline]
-pub(super) fn write_str(out: &mut Vec<u8>, text: &str) {
+pub(crate) fn write_str(out: &mut Vec<u8>, text: &str) {
     out.reserve(text.len() + 2);
     out.push(b'"');
     write_escaped(out, text);
@@ -11,7 +11,7 @@ pub(super) fn write_str(out: &mut Vec<u8>, text: &str) {
 
 /// Appends the inside of a string.
 #[inline]
-pub(super) fn write_escaped(out: &mut Vec<u8>, mut text: &str) {
+pub(crate) fn write_escaped(out: &mut Vec<u8>, mut text: &str) {
     loop {
         let plain = plain_prefix(text.as_bytes());
         out.extend_from_slice(&text.as_bytes()[..plain]);
@@ -39,7 +39,7 @@ fn write_escape(out: &mut Vec<u8>, special: char) {
 }
 
 /// Appends one UTF-16 code unit as `\uXXXX`.
-pub(super) fn write_unit(out: &mut Vec<u8>, unit: u16) {
+pub(crate) fn write_unit(out: &mut Vec<u8>, unit: u16) {
     let digit = |shift: u16| b"0123456789abcdef"[usize::from(unit >> shift & 0xf)];
     out.extend_from_slice(&[b'\\', b'u', digit(12), digit(8), digit(4), digit(0)]);
 }
@@ -48,7 +48,7 @@ pub(super) fn write_unit(out: &mut Vec<u8>, unit: u16) {
 /// the quote and the backslash. Loading and serving both spend more time here than anywhere else,
 /// so it tests eight bytes at once.
 #[inline]
-pub(super) fn plain_prefix(bytes: &[u8]) -> usize {
+pub(crate) fn plain_prefix(bytes: &[u8]) -> usize {
     let Some(last) = bytes.last_chunk() else {
         let is_plain = |byte: &&u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\');
         return bytes.iter().take_while(is_plain).count();
@@ -75,11 +75,11 @@ fn plain_in_word(word: &[u8; 8]) -> usize {
     ((control | quote | backslash | past_ascii) & (ONES * 0x80)).trailing_zeros() as usize / 8
 }
 
-pub(super) fn write_int(out: &mut Vec<u8>, number: i64) {
+pub(crate) fn write_int(out: &mut Vec<u8>, number: i64) {
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
-pub(super) fn write_float(out: &mut Vec<u8>, number: f64) {
+pub(crate) fn write_float(out: &mut Vec<u8>, number: f64) {
     if number.is_nan() {
         out.extend_from_slice(b"NaN");
     } else if number.is_infinite() {
@@ -93,7 +93,7 @@ pub(super) fn write_float(out: &mut Vec<u8>, number: f64) {
 
 /// Python's `str(number)`: the shortest digits that read back as `number`. The standard library's
 /// differ in the last one when two are equally near.
-pub(super) fn float_repr(number: f64) -> String {
+pub(crate) fn float_repr(number: f64) -> String {
     let mut buffer = zmij::Buffer::new();
     let shortest = buffer.format(number);
     if !number.is_finite() || is_positional(number) {

@@ -8,8 +8,8 @@ use clap::ArgAction;
 use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use coldfork_heap::{self as heap, CollectorKind, OptionsError, Thresholds};
 
-use super::Source;
-use crate::Mode;
+use crate::source::Source;
+use coldfork_master::Mode;
 
 /// A freeze leaves the old generation small, so collecting it sooner costs little. Otherwise the
 /// garbage that waits there is most of a worker's private memory.
@@ -19,22 +19,24 @@ const AFTER_A_FREEZE: Thresholds = Thresholds([700, 10, 2]);
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "catalog")]
 #[command(about = None, long_about = None)]
-pub(crate) struct Options {
+pub struct Options {
+    /// Where the records come from.
     #[command(flatten)]
-    pub(crate) source: Source,
+    pub source: Source,
 
     /// The collector of the catalog's heap
     #[arg(long, value_name = "COLLECTOR", default_value_t, value_parser = collector())]
     #[arg(help_heading = "Collector")]
-    pub(crate) gc: CollectorKind,
+    pub gc: CollectorKind,
 
+    /// The collector's settings.
     #[command(flatten)]
-    pub(crate) tuning: Tuning,
+    pub tuning: Tuning,
 }
 
 impl Options {
     /// Checks what can be known without loading.
-    pub(crate) fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         self.source.check()?;
         self.tuning.check(&[self.gc])
     }
@@ -44,7 +46,7 @@ impl Options {
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "tuning")]
 #[command(about = None, long_about = None, next_help_heading = "Collector")]
-pub(crate) struct Tuning {
+pub struct Tuning {
     /// refcount: when each generation is collected, as gc.set_threshold [default: 700,10,10, and
     /// after a freeze 700,10,2]
     #[arg(long, value_name = "N,N,N")]
@@ -53,7 +55,7 @@ pub(crate) struct Tuning {
     /// Keep new objects out of the pages that the freeze leaves partly filled
     #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set)]
     #[arg(value_parser = BoolishValueParser::new(), hide_possible_values = true)]
-    pub(crate) seal: bool,
+    pub seal: bool,
 
     /// Fail an allocation that would take the heap past this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = size)]
@@ -78,7 +80,7 @@ pub(crate) struct Tuning {
 
 impl Tuning {
     /// Checks that each setting given is in range, and that one of `collectors` has it.
-    pub(crate) fn check(&self, collectors: &[CollectorKind]) -> Result<()> {
+    pub fn check(&self, collectors: &[CollectorKind]) -> Result<()> {
         for Setting { flag, alone } in self.given() {
             let checks = collectors.iter().map(|&collector| alone.check(collector));
             let is_lacking = |check: &_| matches!(check, Err(OptionsError::Unsupported { .. }));
@@ -93,13 +95,13 @@ impl Tuning {
     }
 
     /// The flags that give another process those of the settings that `collector` has.
-    pub(crate) fn to_args(&self, collector: CollectorKind) -> Vec<OsString> {
+    pub fn to_args(&self, collector: CollectorKind) -> Vec<OsString> {
         let seal = format!("--seal={}", if self.seal { "on" } else { "off" });
         let suitable = self.given().filter(|setting| setting.alone.check(collector).is_ok());
         suitable.map(|setting| setting.flag).chain([seal]).map(OsString::from).collect()
     }
 
-    pub(super) fn heap_options(&self, collector: CollectorKind, mode: Mode) -> heap::Options {
+    pub(crate) fn heap_options(&self, collector: CollectorKind, mode: Mode) -> heap::Options {
         let freezes = matches!(mode, Mode::Frozen | Mode::Immortal);
         let sooner = (freezes && collector == CollectorKind::Refcount).then_some(AFTER_A_FREEZE);
         let mut options = heap::Options::default();

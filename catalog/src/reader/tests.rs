@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::parser::{MANY, Parser};
 use super::{Fields, Reader, Tape, Token};
-use crate::catalog::json;
+use crate::json;
 
 const A: &str = r#"{"id":"a","name":"Zoë 😀","links":[7]}"#;
 const B: &str = r#"{"parts":[{"id":1,"links":[]}],"id":7}"#;

@@ -6,7 +6,7 @@
 
 use coldfork_heap::{Collector, Dict, Value};
 
-use super::records::Records;
+use crate::records::Records;
 
 const CACHE_LINE: usize = 64;
 
@@ -15,7 +15,7 @@ const CACHE_LINE: usize = 64;
 const START: usize = 32;
 
 /// Fetches the fields of `batch`, the items of those that are lists, and the ids of their links.
-pub(super) fn records<'m, C: Collector>(
+pub(crate) fn records<'m, C: Collector>(
     records: &Records<'m, C>,
     batch: impl Iterator<Item = Dict<'m>> + Clone,
 ) {
@@ -34,7 +34,7 @@ pub(super) fn records<'m, C: Collector>(
 
 /// Fetches two lines of an object, which is all of most.
 #[inline]
-pub(super) fn whole(value: Value) {
+pub(crate) fn whole(value: Value) {
     lines(value, CACHE_LINE);
 }
 

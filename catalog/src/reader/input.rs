@@ -14,7 +14,7 @@ const WHOLE: &str = "check that the file was written or copied whole";
 
 /// Where in the text something starts. Both count from 1, and columns count characters.
 #[derive(Clone, Copy)]
-pub(in crate::catalog) struct Position {
+pub(crate) struct Position {
     pub(super) line: u64,
     column: u64,
 }

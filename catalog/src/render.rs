@@ -2,12 +2,12 @@
 
 use coldfork_heap::{Collector, Dict, Scope, Value, View};
 
-use super::json;
-use super::records::Records;
-use super::walk::Step;
+use crate::json;
+use crate::records::Records;
+use crate::walk::Step;
 
 /// Each step with its depth, the id of the record that led to it, and its own record.
-pub(super) fn steps<'m, C: Collector>(
+pub(crate) fn steps<'m, C: Collector>(
     records: &Records<'m, C>,
     steps: &[Step<'m>],
     out: &mut Vec<u8>,
@@ -26,7 +26,7 @@ pub(super) fn steps<'m, C: Collector>(
 }
 
 /// The record as it was read, with its links as ids again.
-pub(super) fn record<'m, C: Collector>(
+pub(crate) fn record<'m, C: Collector>(
     records: &Records<'m, C>,
     record: Dict<'m>,
     out: &mut Vec<u8>,

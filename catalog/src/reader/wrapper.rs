@@ -5,10 +5,10 @@
 
 use anyhow::{Error, Result, anyhow, bail};
 
-use super::Fields;
 use super::excerpt::{excerpt, listing};
 use super::input::MAX_RECORD;
 use super::parser::{MANY, Parser};
+use super::record::Fields;
 use super::tape::Token;
 
 /// How much an object looks like a record.

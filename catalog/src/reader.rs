@@ -20,20 +20,13 @@ use std::io::Read;
 
 use anyhow::{Result, ensure};
 
-pub(crate) use self::decode::to_utf8;
+pub use self::decode::to_utf8;
 use self::parser::Parser;
-pub(super) use self::record::Record;
+pub(crate) use self::record::{Fields, Record};
 use self::rewind::Rewindable;
-pub(super) use self::tape::{Key, Tape, Token};
+pub(crate) use self::tape::{Key, Tape, Token};
 
-/// The names of the two fields that mean something to the catalog.
-#[derive(Clone, Debug)]
-pub(super) struct Fields {
-    pub(super) id: String,
-    pub(super) links: String,
-}
-
-pub(super) struct Reader {
+pub(crate) struct Reader {
     parser: Parser<'static>,
     fields: Fields,
     place: Place,
@@ -49,11 +42,11 @@ enum Place {
 }
 
 impl Reader {
-    pub(super) fn file(file: File, fields: Fields) -> Result<Self> {
+    pub(crate) fn file(file: File, fields: Fields) -> Result<Self> {
         Self::new(Rewindable::file(file)?, fields)
     }
 
-    pub(super) fn pipe(pipe: impl Read + 'static, fields: Fields) -> Result<Self> {
+    pub(crate) fn pipe(pipe: impl Read + 'static, fields: Fields) -> Result<Self> {
         Self::new(Rewindable::pipe(pipe), fields)
     }
 
@@ -68,11 +61,11 @@ impl Reader {
         Ok(Self { parser, fields, place, member, has_records: false })
     }
 
-    pub(super) fn fields(&self) -> &Fields {
+    pub(crate) fn fields(&self) -> &Fields {
         &self.fields
     }
 
-    pub(super) fn next_record(&mut self) -> Result<Option<Record<'_>>> {
+    pub(crate) fn next_record(&mut self) -> Result<Option<Record<'_>>> {
         if !self.find_record()? {
             // An empty catalog is far more often a file caught half written, or a pipe already
             // read, than what was meant. As an error it leaves a running generation serving.

@@ -7,9 +7,9 @@
 use coldfork_heap::{Collector, Dict, Error, Instance, Root, Scope, Value};
 use rustc_hash::FxHashSet;
 
-use super::prefetch;
-use super::records::Records;
-use super::route::Bounds;
+use crate::prefetch;
+use crate::records::Records;
+use crate::route::Bounds;
 
 /// How many walks are kept, as an application's cache would keep them.
 const RECENT_WALKS: usize = 1000;
@@ -21,24 +21,24 @@ const NEXT: usize = 2;
 
 /// One record reached by a walk.
 #[derive(Clone, Copy)]
-pub(super) struct Step<'m> {
+pub(crate) struct Step<'m> {
     object: Instance<'m>,
-    pub(super) depth: usize,
+    pub(crate) depth: usize,
 }
 
 impl<'m> Step<'m> {
     #[inline]
-    pub(super) fn record<C: Collector>(self, m: Scope<'m, C>) -> Dict<'m> {
+    pub(crate) fn record<C: Collector>(self, m: Scope<'m, C>) -> Dict<'m> {
         self.object.get(m, RECORD).and_then(Value::as_dict).expect("a step holds its record")
     }
 
     #[inline]
-    pub(super) fn parent<C: Collector>(self, m: Scope<'m, C>) -> Option<Self> {
+    pub(crate) fn parent<C: Collector>(self, m: Scope<'m, C>) -> Option<Self> {
         Some(Self { object: self.object.get(m, PARENT)?.as_instance()?, depth: self.depth - 1 })
     }
 }
 
-pub(super) struct Walker {
+pub(crate) struct Walker {
     /// A list of the first steps of the last walks, used as a ring.
     recent: Root,
     oldest: usize,
@@ -47,13 +47,13 @@ pub(super) struct Walker {
 }
 
 impl Walker {
-    pub(super) fn new<C: Collector>(m: Scope<'_, C>) -> Result<Self, Error> {
+    pub(crate) fn new<C: Collector>(m: Scope<'_, C>) -> Result<Self, Error> {
         let recent = m.root(m.list(&[Value::NULL; RECENT_WALKS])?);
         Ok(Self { recent, oldest: 0, seen: FxHashSet::default() })
     }
 
     /// The start, then the other records within `bounds` in breadth-first order, each once.
-    pub(super) fn walk<'m, C: Collector>(
+    pub(crate) fn walk<'m, C: Collector>(
         &mut self,
         records: &Records<'m, C>,
         start: Dict<'m>,

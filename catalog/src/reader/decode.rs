@@ -10,7 +10,7 @@ use flate2::read::MultiGzDecoder;
 const MALFORMED: u8 = 0xff;
 
 /// Undoes gzip, UTF-16 and UTF-32. A byte-order mark comes through, as UTF-8.
-pub(crate) fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
+pub fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
     let (mut head, mut bytes) = peek(file)?;
     if head.starts_with(b"\x1f\x8b") {
         (head, bytes) = peek(MultiGzDecoder::new(bytes)).map_err(|error| {

@@ -8,7 +8,7 @@ const DEPTH: Parameter = Parameter { name: "depth", default: 2, most: 8 };
 const LIMIT: Parameter = Parameter { name: "limit", default: 20, most: 1000 };
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Route<'a> {
+pub(crate) enum Route<'a> {
     Health,
     Record(Cow<'a, str>),
     Related(Cow<'a, str>),
@@ -17,7 +17,7 @@ pub(super) enum Route<'a> {
 
 impl<'a> Route<'a> {
     /// Splits the path before it decodes it, so that an id may hold a slash.
-    pub(super) fn of(path: &'a str) -> Self {
+    pub(crate) fn of(path: &'a str) -> Self {
         let mut segments = path.split('/').skip(1).map(decode);
         let [first, id, third, fourth] = std::array::from_fn(|_| segments.next());
         match (first.as_deref(), id, third.as_deref(), fourth) {
@@ -30,23 +30,23 @@ impl<'a> Route<'a> {
 }
 
 /// The path that leads to the record with this id.
-pub(super) fn path_of(id: &str) -> String {
+pub(crate) fn path_of(id: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     format!("/records/{}", utf8_percent_encode(id, RESERVED))
 }
 
 /// How far a walk goes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Bounds {
+pub(crate) struct Bounds {
     /// The most links between the start and a record reached.
-    pub(super) depth: usize,
+    pub(crate) depth: usize,
     /// The most records reached, not counting the start.
-    pub(super) limit: usize,
+    pub(crate) limit: usize,
 }
 
 impl Bounds {
     /// Reads the bounds from a query string, or says which is wrong.
-    pub(super) fn of(query: &str) -> Result<Self, String> {
+    pub(crate) fn of(query: &str) -> Result<Self, String> {
         Ok(Self { depth: DEPTH.read(query)?, limit: LIMIT.read(query)? })
     }
 }

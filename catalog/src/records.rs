@@ -11,65 +11,65 @@
 use coldfork_heap::{Collector, Dict, List, Root, Scope, Value};
 
 /// The items that one link takes in its list.
-pub(super) const LINK: usize = 2;
+pub(crate) const LINK: usize = 2;
 
 /// What keeps the records alive between scopes.
-pub(super) struct Roots {
-    pub(super) index: Root,
+pub(crate) struct Roots {
+    pub(crate) index: Root,
     /// The names of the id and links fields: the very objects that every record has as its keys.
-    pub(super) id: Root,
-    pub(super) links: Root,
+    pub(crate) id: Root,
+    pub(crate) links: Root,
 }
 
 impl Roots {
-    pub(super) fn open<'m, C: Collector>(&self, m: Scope<'m, C>) -> Records<'m, C> {
+    pub(crate) fn open<'m, C: Collector>(&self, m: Scope<'m, C>) -> Records<'m, C> {
         let index = self.index.get(m).as_dict().expect("the index is a dict");
         Records { m, index, id: self.id.get(m), links: self.links.get(m) }
     }
 }
 
 /// The records, within one scope.
-pub(super) struct Records<'m, C: Collector> {
-    pub(super) m: Scope<'m, C>,
-    pub(super) index: Dict<'m>,
+pub(crate) struct Records<'m, C: Collector> {
+    pub(crate) m: Scope<'m, C>,
+    pub(crate) index: Dict<'m>,
     id: Value<'m>,
     links: Value<'m>,
 }
 
 impl<'m, C: Collector> Records<'m, C> {
-    pub(super) fn find(&self, id: &str) -> Option<Dict<'m>> {
+    pub(crate) fn find(&self, id: &str) -> Option<Dict<'m>> {
         self.index.get_str(self.m, id)?.as_dict()
     }
 
     #[inline]
-    pub(super) fn id_of(&self, record: Dict<'m>) -> Value<'m> {
+    pub(crate) fn id_of(&self, record: Dict<'m>) -> Value<'m> {
         record.get(self.m, self.id).expect("every record has an id")
     }
 
     #[inline]
-    pub(super) fn links_of(&self, record: Dict<'m>) -> Option<List<'m>> {
+    pub(crate) fn links_of(&self, record: Dict<'m>) -> Option<List<'m>> {
         record.get(self.m, self.links)?.as_list()
     }
 
     #[inline]
-    pub(super) fn is_links_field(&self, name: Value<'m>) -> bool {
+    pub(crate) fn is_links_field(&self, name: Value<'m>) -> bool {
         name == self.links
     }
 
-    pub(super) fn has_any_link(&self) -> bool {
+    pub(crate) fn has_any_link(&self) -> bool {
         let records = self.index.iter(self.m).filter_map(|(_, record)| record.as_dict());
         records.filter_map(|record| self.links_of(record)).any(|links| !links.is_empty())
     }
 
     /// The records in a list of links.
     #[inline]
-    pub(super) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
+    pub(crate) fn targets(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
         self.column(links, 0)
     }
 
     /// The ids of those records.
     #[inline]
-    pub(super) fn ids(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
+    pub(crate) fn ids(&self, links: List<'m>) -> impl Iterator<Item = Value<'m>> + use<'m, C> {
         self.column(links, 1)
     }
 

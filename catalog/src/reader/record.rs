@@ -4,17 +4,24 @@ use anyhow::{Error, Result, anyhow, bail, ensure};
 
 use super::excerpt::{EXCERPT, excerpt, listing};
 use super::input::Position;
-use super::{Fields, Key, Tape, Token};
+use super::tape::{Key, Tape, Token};
+
+/// The names of the two fields that mean something to the catalog.
+#[derive(Clone, Debug)]
+pub(crate) struct Fields {
+    pub(crate) id: String,
+    pub(crate) links: String,
+}
 
 /// An object with an id, and with links that are an array if it has any.
-pub(in crate::catalog) struct Record<'a> {
-    pub(in crate::catalog) tape: Tape<'a>,
-    pub(in crate::catalog) start: Position,
-    pub(in crate::catalog) key: Key<'a>,
+pub(crate) struct Record<'a> {
+    pub(crate) tape: Tape<'a>,
+    pub(crate) start: Position,
+    pub(crate) key: Key<'a>,
     /// Where its id is on the tape.
-    pub(in crate::catalog) id: usize,
+    pub(crate) id: usize,
     /// Where its array of links is on the tape.
-    pub(in crate::catalog) links: Option<usize>,
+    pub(crate) links: Option<usize>,
 }
 
 impl<'a> Record<'a> {
@@ -52,7 +59,7 @@ impl<'a> Record<'a> {
     }
 
     /// The error for a record whose key an earlier one has.
-    pub(in crate::catalog) fn repeated(&self) -> Error {
+    pub(crate) fn repeated(&self) -> Error {
         let id = match &self.key {
             Key::Text(text) => excerpt(text),
             Key::Escaped(json) => json.chars().take(EXCERPT).collect(),

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::generator::Generator;
-use super::reader::{Fields, Key, Reader};
+use crate::generator::Generator;
+use crate::reader::{Fields, Key, Reader};
 
 /// About 110 MiB of heap under `refcount`.
 const DEFAULT_RECORDS: usize = 150_000;
@@ -26,27 +26,27 @@ const LINKS_FIELD: &str = "links";
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "source")]
 #[command(about = None, long_about = None, next_help_heading = "Catalog")]
-pub(crate) struct Source {
+pub struct Source {
     /// Serve this file's records: JSON Lines, an array, or an object around one; plain or gzip
     #[arg(long, value_name = "FILE")]
-    pub(crate) data: Option<PathBuf>,
+    pub data: Option<PathBuf>,
 
     /// Without --data, generate so many records [default: 150000, about 110 MiB of heap]
     #[arg(long, value_name = "N", conflicts_with = "data")]
-    pub(crate) records: Option<usize>,
+    pub records: Option<usize>,
 
     /// The field that holds a record's id, a string or a number
     #[arg(long, value_name = "NAME", default_value = ID_FIELD)]
-    pub(crate) id_field: String,
+    pub id_field: String,
 
     /// The field that holds the ids of the records that a record links to
     #[arg(long, value_name = "NAME", default_value = LINKS_FIELD)]
-    pub(crate) links_field: String,
+    pub links_field: String,
 }
 
 impl Source {
     /// Checks what can be known without reading the file, which may be a pipe.
-    pub(crate) fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         ensure!(
             self.id_field != self.links_field,
             "--id-field and --links-field are both {:?}\nhelp: name two different fields",
@@ -64,7 +64,7 @@ impl Source {
     }
 
     /// The flags that give another process the same source.
-    pub(crate) fn to_args(&self) -> Vec<OsString> {
+    pub fn to_args(&self) -> Vec<OsString> {
         let flag = |name: &str, value: OsString| [format!("--{name}=").into(), value];
         let flags = [
             self.data.clone().map(|path| flag("data", path.into())),
@@ -76,7 +76,7 @@ impl Source {
     }
 
     /// The ids that a URL can name, in file order and not percent-encoded. It builds no heap.
-    pub(crate) fn ids(&self) -> Result<Vec<String>> {
+    pub fn ids(&self) -> Result<Vec<String>> {
         let read = || {
             let (mut reader, mut ids) = (self.open()?, Vec::new());
             while let Some(record) = reader.next_record()? {
@@ -91,7 +91,7 @@ impl Source {
         read().with_context(|| self.failure())
     }
 
-    pub(super) fn open(&self) -> Result<Reader> {
+    pub(crate) fn open(&self) -> Result<Reader> {
         let fields = Fields { id: self.id_field.clone(), links: self.links_field.clone() };
         let Some(path) = &self.data else {
             return Reader::pipe(Generator::new(self.records.unwrap_or(DEFAULT_RECORDS)), fields);
@@ -101,7 +101,7 @@ impl Source {
     }
 
     /// The outermost message of any error in reading.
-    pub(super) fn failure(&self) -> String {
+    pub(crate) fn failure(&self) -> String {
         match &self.data {
             Some(path) => format!("cannot read records from {}", path.display()),
             None => "cannot generate the catalog".to_owned(),

@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use crate::catalog::json;
+use crate::json;
 
 /// A container's token comes before those of its contents, and a key's before its value's.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::catalog) enum Token {
+pub(crate) enum Token {
     Null,
     Bool(bool),
     /// Digits, however many.
@@ -24,38 +24,38 @@ pub(in crate::catalog) enum Token {
 
 /// Where a token's text is. The limit on a record's size keeps it within 32 bits.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::catalog) struct Span {
+pub(crate) struct Span {
     pub(super) start: u32,
     pub(super) end: u32,
 }
 
 /// What a record is found by: Python's `str` of its id, so the link `7` finds the id `"7"`.
 #[derive(Debug)]
-pub(in crate::catalog) enum Key<'a> {
+pub(crate) enum Key<'a> {
     Text(Cow<'a, str>),
     /// The text of a [`Token::Escaped`]. A link can name it, but no URL can.
     Escaped(&'a str),
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::catalog) struct Tape<'a> {
-    pub(in crate::catalog) tokens: &'a [Token],
+pub(crate) struct Tape<'a> {
+    pub(crate) tokens: &'a [Token],
     pub(super) text: &'a str,
 }
 
 impl<'a> Tape<'a> {
     #[inline]
-    pub(in crate::catalog) fn text(self, span: Span) -> &'a str {
+    pub(crate) fn text(self, span: Span) -> &'a str {
         &self.text[span.start as usize..span.end as usize]
     }
 
-    pub(in crate::catalog) fn float(self, span: Span) -> f64 {
+    pub(crate) fn float(self, span: Span) -> f64 {
         self.text(span).parse().expect("Rust reads every float that the parser lets through")
     }
 
     /// The position after the value at `at`.
     #[inline]
-    pub(in crate::catalog) fn after(self, mut at: usize) -> usize {
+    pub(crate) fn after(self, mut at: usize) -> usize {
         let mut due = 1;
         while due > 0 {
             match self.tokens[at] {
@@ -70,7 +70,7 @@ impl<'a> Tape<'a> {
 
     /// The key that the value at `at` names. An array or object names none.
     #[inline]
-    pub(in crate::catalog) fn key(self, at: usize) -> Option<Key<'a>> {
+    pub(crate) fn key(self, at: usize) -> Option<Key<'a>> {
         Some(Key::Text(match self.tokens[at] {
             Token::Str(span) | Token::Int(span) => self.text(span).into(),
             Token::Float(span) => json::float_repr(self.float(span)).into(),
@@ -107,7 +107,7 @@ impl<'a> Tape<'a> {
     }
 
     /// About how many words of heap the value takes.
-    pub(in crate::catalog) fn words(self) -> usize {
+    pub(crate) fn words(self) -> usize {
         self.tokens.len() + self.text.len() / size_of::<usize>()
     }
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::input::Input;
 use super::tape::{Span, Tape, Token};
-use crate::catalog::json;
+use crate::json;
 
 /// How many arrays and objects a record may nest, itself included. It also bounds the recursion
 /// of everything that later visits the record.

@@ -6,19 +6,19 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use coldfork_heap::{Collector, CollectorVisitor, Error, Heap, Stats};
 
-use super::Options;
-use super::records::Roots;
-use super::route::Bounds;
-use super::walk::Walker;
-use super::{load, prefetch, render};
-use crate::Mode;
+use crate::options::Options;
+use crate::records::Roots;
+use crate::route::Bounds;
+use crate::walk::Walker;
+use crate::{load, prefetch, render};
+use coldfork_master::Mode;
 
 /// Room for most answers, which saves growing the buffer.
 const RECORD_BYTES: usize = 1000;
 const WALK_BYTES: usize = 12 << 10;
 
 /// The catalog, whichever collector its heap has. `None` means that no record has the id.
-pub(super) trait Store {
+pub(crate) trait Store {
     fn record(&mut self, id: &str) -> Option<Vec<u8>>;
     fn related(&mut self, id: &str, bounds: Bounds) -> Result<Option<Vec<u8>>, Error>;
     fn after_fork(&mut self) -> Result<(), Error>;
@@ -27,7 +27,7 @@ pub(super) trait Store {
 }
 
 /// Loads the catalog into a new heap, and leaves that ready for a fork in `mode`.
-pub(super) fn load(options: &Options, mode: Mode) -> Result<Box<dyn Store>> {
+pub(crate) fn load(options: &Options, mode: Mode) -> Result<Box<dyn Store>> {
     options.gc.visit(Plan { options, mode })
 }
 

@@ -1,46 +1,21 @@
-//! The demo service: a catalog of linked JSON records, all of them in the managed heap.
-//!
-//! Its answers are those of `bench/catalog/catalog.py`, byte for byte. A [`source`] is a file or
-//! the [`generator`]'s output, which the [`reader`] parses and [`load`] turns into [`records`]. A
-//! request is [`route`]d to the [`store`], which may [`walk`] the links, and [`render`]s what it
-//! finds, after a [`prefetch`]. What touches the heap is compiled once for each collector, and the
-//! rest only once.
-
-mod generator;
-mod json;
-mod load;
-mod options;
-mod prefetch;
-mod reader;
-mod records;
-mod render;
-mod route;
-mod source;
-mod store;
-mod unlinked;
-mod walk;
+//! The catalog as an [`App`].
 
 use std::cell::RefCell;
 use std::ops::Range;
 
 use anyhow::Result;
+use coldfork_master::{Mode, Settings};
 use coldfork_worker::http::StatusCode;
 use coldfork_worker::http::header::{CONTENT_TYPE, HeaderValue};
 use coldfork_worker::{App, AppError, Body, CollectorStats, Identity, Peer, Request, Response};
 
-pub(crate) use self::options::{Options, Tuning};
-pub(crate) use self::reader::to_utf8;
-use self::route::{Bounds, Route};
-pub(crate) use self::source::Source;
-use self::store::Store;
-use crate::Mode;
+use crate::json;
+use crate::options::Options;
+use crate::route::{Bounds, Route};
+use crate::store::{self, Store};
 
 /// Runs a server for the catalog. Only its masters load it.
-pub(crate) fn serve(
-    options: &Options,
-    mode: Mode,
-    settings: coldfork_master::Settings,
-) -> Result<()> {
+pub fn serve(options: &Options, mode: Mode, settings: Settings) -> Result<()> {
     Ok(coldfork_master::serve(settings, || Ok(Catalog(RefCell::new(store::load(options, mode)?))))?)
 }
 

@@ -6,10 +6,10 @@
 
 use coldfork_heap::{Collector, Error, List, Root, Scope, Value};
 
-use super::reader::Key;
-use super::records::{LINK, Records};
+use crate::reader::Key;
+use crate::records::{LINK, Records};
 
-pub(super) struct Unlinked {
+pub(crate) struct Unlinked {
     /// A stack of the lists of links.
     lists: Root,
     /// The ids of those lists' links, in the same order.
@@ -17,7 +17,7 @@ pub(super) struct Unlinked {
 }
 
 impl Unlinked {
-    pub(super) fn new<C: Collector>(m: Scope<'_, C>) -> Result<Self, Error> {
+    pub(crate) fn new<C: Collector>(m: Scope<'_, C>) -> Result<Self, Error> {
         Ok(Self { lists: m.root(m.list(&[])?), ids: String::new() })
     }
 
@@ -26,7 +26,7 @@ impl Unlinked {
     }
 
     /// What holds the place of a link to `key` in the next [`list`](Self::list).
-    pub(super) fn stand_in<'m, C: Collector>(
+    pub(crate) fn stand_in<'m, C: Collector>(
         &mut self,
         m: Scope<'m, C>,
         key: &Key,
@@ -43,7 +43,7 @@ impl Unlinked {
     }
 
     /// The list that will hold the records for which `stand_ins` stand.
-    pub(super) fn list<'m, C: Collector>(
+    pub(crate) fn list<'m, C: Collector>(
         &self,
         m: Scope<'m, C>,
         stand_ins: &[Value<'m>],
@@ -55,7 +55,7 @@ impl Unlinked {
 
     /// Puts about `budget` records in their places, and returns how many links named none. Returns
     /// `None` once all are linked.
-    pub(super) fn link_some<C: Collector>(
+    pub(crate) fn link_some<C: Collector>(
         &mut self,
         records: &Records<'_, C>,
         budget: usize,

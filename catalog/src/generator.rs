@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::json;
+use crate::json;
 
 const SEED: u64 = 0xc01d_f07c;
 
@@ -36,7 +36,7 @@ const PROSE: &str = "made to last with a smooth finish that suits any room and n
                      built from sturdy parts for daily use easy clean light enough carry ships flat \
                      in recyclable packaging includes fittings five year warranty designed small spaces";
 
-pub(super) struct Generator {
+pub(crate) struct Generator {
     records: usize,
     next: usize,
     random: Rng,
@@ -45,7 +45,7 @@ pub(super) struct Generator {
 }
 
 impl Generator {
-    pub(super) fn new(records: usize) -> Self {
+    pub(crate) fn new(records: usize) -> Self {
         let words = [STYLES, MATERIALS, THINGS, TAGS, PROSE].map(|list| list.split(' ').collect());
         Self { records, next: 0, random: Rng::with_seed(SEED), words, line: Cursor::default() }
     }

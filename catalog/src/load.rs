@@ -10,10 +10,10 @@ use anyhow::{Result, anyhow};
 use coldfork_heap::{Collector, Dict, Error, Heap, Root, Scope, Value};
 use rustc_hash::FxBuildHasher;
 
-use super::reader::{Fields, Key, Reader, Record, Tape, Token};
-use super::records::{LINK, Roots};
-use super::route;
-use super::unlinked::Unlinked;
+use crate::reader::{Fields, Key, Reader, Record, Tape, Token};
+use crate::records::{LINK, Roots};
+use crate::route;
+use crate::unlinked::Unlinked;
 
 /// About how many words one scope fills or visits. Its exit is the collector's only chance to run.
 const SCOPE_WORDS: usize = 8192;
@@ -26,7 +26,7 @@ const RECENT_NAMES: usize = 128;
 const EXAMPLE_BYTES: usize = 200;
 
 #[derive(Default)]
-pub(super) struct Totals {
+pub(crate) struct Totals {
     records: u64,
     links: u64,
     dropped_links: u64,
@@ -35,7 +35,7 @@ pub(super) struct Totals {
 }
 
 impl Totals {
-    pub(super) fn log(&self, heap_bytes: usize, time: Duration) {
+    pub(crate) fn log(&self, heap_bytes: usize, time: Duration) {
         let Self { records, links, dropped_links, ref example } = *self;
         let (links, seconds) = (links - dropped_links, time.as_millis() as f64 / 1000.0);
         tracing::info!(
@@ -51,7 +51,7 @@ impl Totals {
 }
 
 /// Loads all of the reader's records.
-pub(super) fn records<C: Collector>(
+pub(crate) fn records<C: Collector>(
     heap: &mut Heap<C>,
     mut reader: Reader,
 ) -> Result<(Roots, Totals)> {
