@@ -15,7 +15,7 @@ use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 use crate::lifecycle::Lifecycle;
 use crate::log::Log;
 use crate::protocol::{Channel, Failure, Report};
-use crate::{Exit, Settings, sys};
+use crate::{Exit, MasterContext, Settings, sys, title};
 
 /// What Rust exits with after a panic.
 const PANICKED: i32 = 101;
@@ -80,9 +80,10 @@ fn live<A: Lifecycle>(
 fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Result<Worker> {
     let Resources { settings, channel, log, scoreboard, listeners, .. } = resources;
     nix::sys::prctl::set_name(c"coldfork worker")?;
+    title::set(format_args!("worker {} gen {}", identity.worker, identity.generation), &settings);
     log.speak_as(identity);
     let jitter = fastrand::u64(0..=settings.max_requests_jitter);
-    let access_log = (settings.access_logfile.is_some())
+    let access_log = (settings.access_logfile.is_some() && !MasterContext::host_logs_requests())
         .then(|| AccessLog::new(settings.log_format, move |lines| log.send_access(lines)));
     Ok(Worker {
         listeners,

@@ -38,6 +38,7 @@ pub(crate) struct Generation {
     pub(crate) is_retired: bool,
     /// Whether its master has loaded the app, and so obeys orders.
     pub(crate) is_loaded: bool,
+    has_succeeded: bool,
     lifeline: Option<PipeWriter>,
     /// Set when the generation is over.
     kill_at: Option<Instant>,
@@ -70,6 +71,7 @@ impl Generation {
             listeners: Vec::new(),
             is_retired: false,
             is_loaded: false,
+            has_succeeded: false,
             lifeline: Some(lifeline),
             kill_at: None,
         };
@@ -90,6 +92,13 @@ impl Generation {
         let _ = self.channel.send(order);
     }
 
+    /// Tells a loaded master, once, that no earlier generation is left.
+    pub(crate) fn succeed(&mut self) {
+        if self.is_loaded && !self.is_retired && !std::mem::replace(&mut self.has_succeeded, true) {
+            self.order(&Order::Succeed);
+        }
+    }
+
     /// Lets the listeners go, so that they close with the last worker that accepts from them.
     pub(crate) fn retire(&mut self) {
         self.is_retired = true;
@@ -98,10 +107,12 @@ impl Generation {
     }
 
     /// Ends all of its processes. A master that has loaded may first remove what the load made.
-    pub(crate) fn end(&mut self) {
-        let grace = if self.is_loaded { TIME_TO_LEAVE } else { Duration::ZERO };
+    /// The one that ends the server has `last_grace` more for that.
+    pub(crate) fn end(&mut self, last_grace: Option<Duration>) {
+        let grace = TIME_TO_LEAVE + last_grace.unwrap_or_default();
+        let grace = if self.is_loaded { grace } else { Duration::ZERO };
         self.kill_at = Some(Instant::now() + grace);
-        self.order(&Order::Leave);
+        self.order(&Order::Leave { is_last: last_grace.is_some() });
         self.kill_if_overdue();
     }
 
@@ -134,14 +145,25 @@ impl Drop for Generation {
     }
 }
 
-/// In a master, once: its channel to the supervisor.
-pub(crate) fn supervisor_channel() -> Option<Channel> {
-    static TAKEN: AtomicBool = AtomicBool::new(false);
+/// Whether this process was started as a master.
+pub fn is_master() -> bool {
+    role().is_some()
+}
+
+/// The version, the channel and the lifeline that a master is started with.
+fn role() -> Option<[i32; 3]> {
     let role = env::var(ROLE).ok()?;
     let fields: Vec<i32> = role.split(':').map_while(|field| field.parse().ok()).collect();
     let &[supervisor, version, channel, lifeline, ..] = &fields[..] else { return None };
     // The variable also reaches programs that the app runs.
-    if supervisor != getppid().as_raw() || TAKEN.swap(true, Ordering::Relaxed) {
+    (supervisor == getppid().as_raw()).then_some([version, channel, lifeline])
+}
+
+/// In a master, once: its channel to the supervisor.
+pub(crate) fn supervisor_channel() -> Option<Channel> {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    let [version, channel, lifeline] = role()?;
+    if TAKEN.swap(true, Ordering::Relaxed) {
         return None;
     }
     if version != protocol::VERSION as i32 {

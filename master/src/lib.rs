@@ -15,6 +15,7 @@
 //! | `master`, `child`, `lifecycle`, `account` | Loading, forking, and a worker's first and last steps |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
 //! | `roster`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
+//! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
 //! | `sys` | All `unsafe` |
 //!
 //! ```no_run
@@ -37,6 +38,8 @@ mod account;
 mod admin;
 mod bind;
 mod child;
+mod context;
+mod file_watch;
 mod generation;
 mod lifecycle;
 mod log;
@@ -55,14 +58,19 @@ mod supervisor;
 #[allow(unsafe_code)]
 mod sys;
 mod systemd;
+mod title;
 
 pub use bind::Bind;
 use coldfork_worker::{App, AppError};
+#[doc(hidden)]
+pub use context::MasterContext;
+#[doc(hidden)]
+pub use generation::is_master;
 pub use lifecycle::Lifecycle;
 pub use log::LogLevel;
 pub use mode::Mode;
 pub use program::own_command;
-pub use settings::{Exit, Settings};
+pub use settings::{Derived, Exit, Settings};
 
 /// Why a server could not start. Its sources give the cause.
 #[derive(Debug, thiserror::Error)]

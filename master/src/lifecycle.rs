@@ -28,6 +28,15 @@ pub trait Lifecycle: Sized {
     /// Runs in a worker that has drained.
     fn at_exit(&mut self);
 
+    /// Runs in the master after a fork that succeeded.
+    fn worker_forked(&mut self, _pid: u32) {}
+
+    /// Runs in the master once every earlier generation has ended, and has let go of what it held.
+    fn predecessor_left(&mut self) {}
+
+    /// Runs in the current master when the whole server stops, after its last worker has gone.
+    fn server_stopped(&mut self) {}
+
     /// Runs in the master, once it has reaped a worker.
     fn worker_exited(&mut self, _pid: u32) {}
 

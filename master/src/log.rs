@@ -31,6 +31,7 @@ const ACCESS: u8 = b'a';
 #[non_exhaustive]
 #[allow(missing_docs, reason = "a line for each would only pad `--help`")]
 pub enum LogLevel {
+    #[value(alias = "trace")]
     Debug,
     #[default]
     Info,
@@ -112,7 +113,8 @@ impl Subscriber for Log {
     }
 
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= self.style().1
+        // The app's own loggers have levels of their own, and have applied them.
+        metadata.is_event() && (*metadata.level() <= self.style().1 || metadata.target() == "app")
     }
 
     fn event(&self, event: &Event<'_>) {

@@ -24,7 +24,7 @@ use crate::account::Account;
 use crate::child::{self, Resources};
 use crate::lifecycle::Lifecycle;
 use crate::protocol::{Channel, Failure, Order, Report};
-use crate::{Settings, log, sys};
+use crate::{MasterContext, Settings, log, sys, title};
 
 /// An order is a few dozen bytes.
 const ORDER_SIZE: usize = 256;
@@ -80,11 +80,17 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
         return Err("the supervisor refused the settings".into());
     };
     let mut fds = fds.into_iter();
-    let (log, scoreboard) = fds.next().zip(fds.next()).ok_or("no descriptors came")?;
+    let mut next = || fds.next().ok_or("no descriptors came");
+    let (log, scoreboard, notes) = (next()?, next()?, next()?);
     let log = log::install(Channel(log), &settings);
+    title::set(format_args!("master gen {generation}"), &settings);
+    for (warning, help) in settings.warnings() {
+        tracing::warn!(help, "{warning}");
+    }
     let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
     Account::look_up(&settings)?.assume()?;
     let listeners: Vec<OwnedFd> = fds.collect();
+    MasterContext::set(generation, &listeners, notes, log.clone());
     Ok(Resources { generation, settings, channel, log, scoreboard, listeners })
 }
 
@@ -127,7 +133,10 @@ impl<A: Lifecycle> Master<A> {
             }
             match self.resources.channel.receive(&mut [0; ORDER_SIZE])? {
                 Some((Order::Fork { slot, worker }, _)) => match self.fork(worker) {
-                    Ok((Some(pid), _)) => drop(self.workers.insert(pid, slot)),
+                    Ok((Some(pid), _)) => {
+                        self.workers.insert(pid, slot);
+                        self.app.worker_forked(pid.as_raw() as u32);
+                    }
                     Ok((None, began)) => {
                         signal_hook::low_level::unregister(self.on_child_exit);
                         drop(self.child_exited);
@@ -141,7 +150,11 @@ impl<A: Lifecycle> Master<A> {
                     }
                 },
                 Some((Order::Retire, _)) => self.resources.listeners.clear(),
-                Some((Order::Leave, _)) => {
+                Some((Order::Succeed, _)) => self.app.predecessor_left(),
+                Some((Order::Leave { is_last }, _)) => {
+                    if is_last {
+                        self.app.server_stopped();
+                    }
                     self.app.at_master_exit();
                     sys::flush_streams();
                     // Dropping the app would free a heap that the exit frees at once.

@@ -30,7 +30,7 @@ pub(crate) const MAX_LISTENERS: usize = 128;
 /// From the supervisor to a master.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Order {
-    /// Comes with the log, the scoreboard, and then the listeners.
+    /// Comes with the log, the scoreboard, the notes, and then the listeners.
     Load {
         generation: u32,
     },
@@ -40,8 +40,12 @@ pub(crate) enum Order {
     },
     /// Close the listeners: there will be no more forks.
     Retire,
-    /// The last worker has gone: clean up, and exit.
-    Leave,
+    /// Every earlier generation has ended.
+    Succeed,
+    /// The last worker has gone: clean up, and exit. The server ends with the last to leave.
+    Leave {
+        is_last: bool,
+    },
 }
 
 /// From a master, or one of its workers, to the supervisor.
@@ -195,7 +199,7 @@ impl Channel {
         &self,
         buffer: &'b mut [u8],
     ) -> io::Result<(&'b [u8], Vec<OwnedFd>)> {
-        let mut control = nix::cmsg_space!([RawFd; MAX_LISTENERS + 2]);
+        let mut control = nix::cmsg_space!([RawFd; MAX_LISTENERS + 3]);
         let (length, fds) = loop {
             let parts = &mut [IoSliceMut::new(buffer)];
             match recvmsg::<()>(self.0.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty()) {

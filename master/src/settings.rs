@@ -1,5 +1,7 @@
 //! A server's settings, which are also its flags.
 
+mod checks;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -55,6 +57,10 @@ pub struct Settings {
     #[arg(short, long, value_name = "FILE")]
     pub pid: Option<PathBuf>,
 
+    /// What `ps` calls this server [default: the app]
+    #[arg(short, long, value_name = "NAME")]
+    pub name: Option<String>,
+
     /// Kill and replace a worker that is silent for this long; 0 never does
     #[arg(short, long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
     #[arg(help_heading = "Lifecycle")]
@@ -87,6 +93,14 @@ pub struct Settings {
     #[arg(long, value_name = "HOW", value_enum, default_value_t, help_heading = "Lifecycle")]
     pub exit: Exit,
 
+    /// Reload whenever the app's code or its settings change; for development
+    #[arg(long, help_heading = "Lifecycle")]
+    pub reload: bool,
+
+    /// With --reload, also watch this file, pattern, or folder of Python files; repeatable
+    #[arg(long, value_name = "PATH", help_heading = "Lifecycle")]
+    pub reload_extra_file: Vec<PathBuf>,
+
     /// How log lines are written
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t, help_heading = "Logs")]
     pub log_format: LogFormat,
@@ -107,6 +121,19 @@ pub struct Settings {
     /// What a worker refuses.
     #[command(flatten)]
     pub limits: Limits,
+
+    #[doc(hidden)]
+    #[arg(skip)]
+    pub derived: Derived,
+}
+
+/// What the command line works out, where the user has no flag to give.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Derived {
+    /// The files and folders that the app comes from, if it is not the program itself.
+    pub sources: Vec<PathBuf>,
+    /// Warnings about the configuration, each with its help.
+    pub warnings: Vec<(String, String)>,
 }
 
 /// How a worker leaves once it has drained.

@@ -9,6 +9,7 @@ use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
 
 use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -18,6 +19,7 @@ use signal_hook::consts::{
 use tracing::{error, info, warn};
 
 use crate::account::Account;
+use crate::file_watch::FileWatch;
 use crate::generation::{Generation, withhold_inherited_descriptors};
 use crate::log::{self, Log};
 use crate::pid_file::PidFile;
@@ -26,7 +28,7 @@ use crate::protocol::{Failure, Order, Report};
 use crate::roster::{Roster, SharedRoster};
 use crate::supervision::{Action, Ending, Event, Policy, Supervision};
 use crate::systemd::Notifier;
-use crate::{Settings, admin, memory_watch, sockets, sys};
+use crate::{Settings, admin, memory_watch, sockets, sys, title};
 
 /// How often deadlines and heartbeats are looked at.
 const TICK: Duration = Duration::from_millis(50);
@@ -46,6 +48,11 @@ struct Supervisor {
     generations: BTreeMap<u32, Generation>,
     roster: SharedRoster,
     scoreboard_file: OwnedFd,
+    /// See [`MasterContext::notes`](crate::MasterContext::notes).
+    notes_file: OwnedFd,
+    pid_file: Option<PidFile>,
+    file_watch: Option<FileWatch>,
+    is_stopping: bool,
     log: Arc<Log>,
     log_files: log::Files,
     systemd: Notifier,
@@ -55,6 +62,7 @@ struct Supervisor {
 }
 
 pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
+    settings.check()?;
     let (inputs, received) = mpsc::channel();
     forward_signals(inputs.clone())?;
     let program = Program::current()?;
@@ -64,7 +72,7 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files.min(1 << 20), most_files);
 
-    let _pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
+    let pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
     let (log_files, log_channel) = log::Files::open(&settings)?;
     let log = log::install(log_channel, &settings);
     let (scoreboard, scoreboard_file) = Scoreboard::create()?;
@@ -80,6 +88,10 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
         generations: BTreeMap::new(),
         roster,
         scoreboard_file,
+        notes_file: memfd_create(c"coldfork-notes", MFdFlags::MFD_CLOEXEC)?,
+        pid_file,
+        file_watch: None,
+        is_stopping: false,
         log,
         log_files,
         systemd: Notifier::from_environment(),
@@ -229,8 +241,17 @@ impl Supervisor {
 
     /// Gives a new master what its settings ask for.
     fn equip(&mut self, generation: u32, settings: &Settings) -> anyhow::Result<()> {
+        settings.check()?;
         Account::look_up(settings)?;
         log::Files::check(settings)?;
+        if self.roster.lock().current.is_none() {
+            self.adopt_first(settings)?;
+        }
+        let inputs = self.inputs.clone();
+        FileWatch::update(&mut self.file_watch, settings, move |path| {
+            info!(file = %path.display(), "a file has changed");
+            let _ = inputs.send(Input::Event(Event::Reload));
+        })?;
         let open = self.generations.values().flat_map(|held| held.listeners.clone()).collect();
         let Some(held) = self.generations.get_mut(&generation).filter(|held| !held.is_retired)
         else {
@@ -238,9 +259,22 @@ impl Supervisor {
         };
         held.listeners = sockets::listeners(settings, open)?;
         let listeners = held.listeners.iter().map(|listener| listener.socket.as_fd());
-        let fds = [self.log.as_fd(), self.scoreboard_file.as_fd()].into_iter().chain(listeners);
+        let fds = [self.log.as_fd(), self.scoreboard_file.as_fd(), self.notes_file.as_fd()];
+        let fds = fds.into_iter().chain(listeners);
         held.channel.send_with(&Order::Load { generation }, &fds.collect::<Vec<_>>())?;
         self.roster.lock().configured(generation, settings);
+        Ok(())
+    }
+
+    /// The first master may know more than the supervisor, which runs no Python settings file.
+    fn adopt_first(&mut self, settings: &Settings) -> anyhow::Result<()> {
+        self.settings = Settings { admin: self.settings.admin.take(), ..settings.clone() };
+        self.log.restyle(settings);
+        self.log_files.reopen(settings)?;
+        if self.pid_file.is_none() {
+            self.pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
+        }
+        title::set("supervisor", settings);
         Ok(())
     }
 
@@ -255,6 +289,7 @@ impl Supervisor {
             self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
         }
         self.generations.values_mut().for_each(Generation::kill_if_overdue);
+        self.generations.values_mut().take(1).for_each(Generation::succeed);
         self.handle(Event::Tick);
     }
 
@@ -291,7 +326,8 @@ impl Supervisor {
             Action::End { generation } => {
                 self.roster.lock().masters.remove(&generation);
                 let held = self.generations.get_mut(&generation)?;
-                held.end();
+                let is_last = self.is_stopping && self.roster.lock().current == Some(generation);
+                held.end(is_last.then_some(self.settings.graceful_timeout));
                 if held.master.is_none() {
                     self.generations.remove(&generation);
                 }
@@ -317,6 +353,7 @@ impl Supervisor {
                 );
             }
             Action::Stopping => {
+                self.is_stopping = true;
                 self.systemd.stopping();
                 if self.roster.lock().current.is_some() {
                     info!("stopping");

@@ -110,3 +110,48 @@ pub(crate) fn trim_malloc() {
         libc::malloc_trim(0)
     };
 }
+
+/// Where the kernel has this process's segments, as `/proc/self/stat` gives them.
+pub(crate) struct Layout {
+    pub(crate) code: [u64; 2],
+    pub(crate) data: [u64; 2],
+    pub(crate) heap_start: u64,
+    pub(crate) stack_start: u64,
+    pub(crate) environment: [u64; 2],
+}
+
+/// Makes `text` the content of `/proc/self/cmdline`. Without privileges, that can be done only by
+/// stating the whole layout again. Call it on the main thread, while no other can move the break.
+pub(crate) fn set_command_line(layout: &Layout, text: &'static str) -> io::Result<()> {
+    /// `struct prctl_mm_map`, from `<linux/prctl.h>`.
+    #[repr(C)]
+    struct Map {
+        code: [u64; 2],
+        data: [u64; 2],
+        heap: [u64; 2],
+        stack_start: u64,
+        arguments: [u64; 2],
+        environment: [u64; 2],
+        auxv: *const u64,
+        auxv_size: u32,
+        exe_fd: i32,
+    }
+    let start = text.as_ptr() as u64;
+    let map = Map {
+        code: layout.code,
+        data: layout.data,
+        // SAFETY: with no increment, it only reads the break.
+        heap: [layout.heap_start, unsafe { libc::sbrk(0) } as u64],
+        stack_start: layout.stack_start,
+        arguments: [start, start + text.len() as u64],
+        environment: layout.environment,
+        auxv: std::ptr::null(),
+        auxv_size: 0,
+        exe_fd: -1,
+    };
+    let (option, none) = (libc::PR_SET_MM_MAP as libc::c_ulong, 0 as libc::c_ulong);
+    // SAFETY: `map` outlives the call, and `text` the process. Its other addresses are the ones
+    // that the kernel has already, and the last three fields ask for no change.
+    Errno::result(unsafe { libc::prctl(libc::PR_SET_MM, option, &map, size_of::<Map>(), none) })?;
+    Ok(())
+}

@@ -10,7 +10,7 @@ const ADVICE: [(&[&str], &str); 14] = [
     (&["limit-request-fields"], "use --max-headers"),
     (&["limit-request-field-size"], "use --max-header-size, which is for all fields together"),
     (&["m", "umask"], "use --socket-mode for a unix socket"),
-    (&["reload*"], "send HUP to the server when a file changes"),
+    (&["reload-engine"], "leave it out: --reload polls, and HUP reloads at once"),
     (&["D", "daemon"], "coldfork stays in the foreground: run it under systemd, or with &"),
     (
         &["capture-output", "R", "enable-stdio-inheritance", "log-syslog*", "syslog*"],

@@ -1,0 +1,67 @@
+//! What a master knows of its server, for a host whose hooks ask.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use socket2::SockRef;
+
+use crate::Bind;
+use crate::log::Log;
+
+static CONTEXT: OnceLock<MasterContext> = OnceLock::new();
+
+/// A master's view of its server. Its workers inherit it.
+pub struct MasterContext {
+    /// From one.
+    pub generation: u32,
+    /// The process that takes the server's signals.
+    pub supervisor_pid: u32,
+    /// Where the server listens, with the ports that the kernel chose.
+    pub addresses: Vec<Bind>,
+    /// A file in memory that all masters of a server share. Its content is the host's business.
+    pub notes: File,
+    log: Arc<Log>,
+    host_logs_requests: AtomicBool,
+}
+
+impl MasterContext {
+    /// `None` before the load begins, and in the supervisor.
+    pub fn get() -> Option<&'static Self> {
+        CONTEXT.get()
+    }
+
+    pub(crate) fn set(generation: u32, listeners: &[OwnedFd], notes: OwnedFd, log: Arc<Log>) {
+        CONTEXT.get_or_init(|| Self {
+            generation,
+            supervisor_pid: std::os::unix::process::parent_id(),
+            addresses: listeners.iter().filter_map(address).collect(),
+            notes: notes.into(),
+            log,
+            host_logs_requests: AtomicBool::new(false),
+        });
+    }
+
+    /// From now on, workers leave the access log to [`log_request`](Self::log_request).
+    pub fn take_over_access_log(&self) {
+        self.host_logs_requests.store(true, Ordering::Relaxed);
+    }
+
+    /// Appends `line` to the access log, if there is one.
+    pub fn log_request(&self, line: &str) {
+        let line = crate::log::shorten(line, crate::protocol::MAX_PACKET / 2);
+        self.log.send_access(format!("{line}\n").as_bytes());
+    }
+
+    pub(crate) fn host_logs_requests() -> bool {
+        Self::get().is_some_and(|context| context.host_logs_requests.load(Ordering::Relaxed))
+    }
+}
+
+fn address(listener: &OwnedFd) -> Option<Bind> {
+    let address = SockRef::from(listener).local_addr().ok()?;
+    let tcp =
+        address.as_socket().map(|at| Bind::Tcp { host: at.ip().to_string(), port: at.port() });
+    tcp.or_else(|| Some(Bind::Unix(address.as_pathname()?.into())))
+}
