@@ -17,7 +17,7 @@ use std::sync::OnceLock;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use coldfork_probe::printable;
+use coldfork_format::printable;
 
 use crate::{Settings, config};
 

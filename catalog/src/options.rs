@@ -153,5 +153,5 @@ fn collector() -> impl TypedValueParser<Value = CollectorKind> {
 }
 
 fn size(text: &str) -> Result<usize> {
-    Ok(coldfork_probe::units::parse_bytes(text)?.try_into()?)
+    Ok(coldfork_format::units::parse_bytes(text)?.try_into()?)
 }

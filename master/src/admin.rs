@@ -6,7 +6,6 @@ mod metrics;
 
 use std::sync::Arc;
 
-use coldfork_probe::html;
 use coldfork_worker::http::header::{ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use coldfork_worker::http::{self, Method, StatusCode};
 use coldfork_worker::scoreboard::Scoreboard;
@@ -67,7 +66,8 @@ impl App for Admin {
         }
         match request.uri().path() {
             "/" => {
-                let page = html::page("coldfork", include_str!("admin/live.html"));
+                let page = include_str!("admin/live.html")
+                    .replace("@import shared;", coldfork_format::STYLE);
                 reply(StatusCode::OK, "text/html; charset=utf-8", page)
             }
             "/live.js" => reply(StatusCode::OK, "text/javascript", include_str!("admin/live.js")),

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
-use coldfork_probe::units::{parse_bytes, parse_duration};
+use coldfork_format::units::{parse_bytes, parse_duration};
 use coldfork_worker::{Limits, LogFormat};
 use serde::{Deserialize, Serialize};
 

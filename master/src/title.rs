@@ -2,7 +2,7 @@
 
 use std::{fmt, fs, io};
 
-use coldfork_probe::printable;
+use coldfork_format::printable;
 
 use crate::{Settings, sys};
 

@@ -1,45 +1,52 @@
 //! What this machine allows this user, and how to change it. Where it can, it tries the thing.
 
-use std::fmt::Write;
 use std::fs;
 
+use coldfork_format::units::{bytes, count};
 use nix::sys::resource::{Resource, getrlimit};
 
-use crate::document::wrap;
 use crate::proc::{self, Page, Pagemap, page_size};
 use crate::rings::{self, Rings};
-use crate::units::{bytes, count};
 use crate::{Counters, Memory, sys};
 
 const CAP_SYS_PTRACE: u32 = 19;
 
 /// The findings of `coldfork doctor`.
 #[derive(Clone, Debug)]
-pub struct Checkup(Vec<(&'static str, Finding)>);
+#[non_exhaustive]
+pub struct Checkup {
+    /// Each with its subject.
+    pub findings: Vec<(&'static str, Finding)>,
+}
 
+/// How far the machine allows one thing.
 #[derive(Clone, Debug)]
-struct Finding {
-    verdict: &'static str,
-    detail: String,
-    fix: Option<String>,
+#[non_exhaustive]
+pub struct Finding {
+    /// `ok`, `limited` or `missing`.
+    pub status: &'static str,
+    /// What was found.
+    pub detail: String,
+    /// What would allow more.
+    pub fix: Option<String>,
 }
 
 fn ok(detail: impl Into<String>) -> Finding {
-    Finding { verdict: "ok", detail: detail.into(), fix: None }
+    Finding { status: "ok", detail: detail.into(), fix: None }
 }
 
 fn limited(detail: impl Into<String>, fix: impl Into<String>) -> Finding {
-    Finding { verdict: "limited", detail: detail.into(), fix: Some(fix.into()) }
+    Finding { status: "limited", detail: detail.into(), fix: Some(fix.into()) }
 }
 
 fn missing(detail: impl Into<String>, fix: Option<String>) -> Finding {
-    Finding { verdict: "missing", detail: detail.into(), fix }
+    Finding { status: "missing", detail: detail.into(), fix }
 }
 
 impl Checkup {
     /// Examines the machine, and changes nothing.
     pub fn run() -> Self {
-        Self(vec![
+        let findings = vec![
             ("fault sampling", fault_sampling()),
             ("sample buffers", sample_buffers()),
             ("hardware counters", hardware_counters()),
@@ -50,25 +57,8 @@ impl Checkup {
             ("overcommit", overcommit()),
             ("open files", open_files()),
             ("listen backlog", backlog()),
-        ])
-    }
-
-    /// A line for each finding and for each fix, for a terminal of `width` columns.
-    pub fn to_text(&self, width: usize) -> String {
-        const INDENT: usize = 28;
-        let mut text = String::new();
-        for (subject, Finding { verdict, detail, fix }) in &self.0 {
-            let mut lead = format!("{verdict:<9}{subject}");
-            for part in [Some(detail.clone()), fix.as_ref().map(|fix| format!("help: {fix}"))]
-                .iter()
-                .flatten()
-            {
-                for line in wrap(part, width.saturating_sub(INDENT).max(30)).lines() {
-                    let _ = writeln!(text, "{:<INDENT$}{line}", std::mem::take(&mut lead));
-                }
-            }
-        }
-        text
+        ];
+        Self { findings }
     }
 }
 

@@ -1,8 +1,10 @@
 //! What a process tree shares, what it has copied, and why.
 
+// A field without a comment is named for its figure, and `docs/profiling.md` defines it.
+#![allow(missing_docs)]
+
 mod advice;
 mod census;
-mod view;
 
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
@@ -11,60 +13,61 @@ use serde::{Deserialize, Serialize};
 
 use self::census::{Census, Space};
 use crate::proc::{self, Memory, Stat};
-use crate::{Error, Result, saved, sys};
+use crate::{Error, Result, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
 ///
 /// ```
 /// let inspection = coldfork_probe::Inspection::of(std::process::id())?;
-/// print!("{}", inspection.to_text(80));
+/// assert!(inspection.private_bytes() > Some(0));
 /// # Ok::<(), coldfork_probe::Error>(())
 /// ```
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Inspection {
     /// Each parent before its children.
-    processes: Vec<Process>,
+    pub processes: Vec<Process>,
     /// What could not be measured, and what would allow it.
-    notes: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 /// Sizes are in bytes. `None` could not be measured.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Process {
-    pid: u32,
-    parent: u32,
-    name: String,
-    rss_bytes: Option<u64>,
-    pss_bytes: Option<u64>,
-    swap_bytes: Option<u64>,
-    page_table_bytes: Option<u64>,
+pub struct Process {
+    pub pid: u32,
+    pub parent: u32,
+    pub name: String,
+    pub rss_bytes: Option<u64>,
+    pub pss_bytes: Option<u64>,
+    pub swap_bytes: Option<u64>,
+    pub page_table_bytes: Option<u64>,
     #[serde(flatten)]
-    pages: Pages,
-    mappings: Vec<Mapping>,
+    pub pages: Pages,
+    pub mappings: Vec<Mapping>,
 }
 
 /// All the mappings of a process that have one name.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Mapping {
-    name: String,
+pub struct Mapping {
+    pub name: String,
     #[serde(flatten)]
-    pages: Pages,
+    pub pages: Pages,
 }
 
+/// Resident pages, in bytes, by what became of them.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct Pages {
-    shared_bytes: Option<u64>,
-    private_bytes: Option<u64>,
+pub struct Pages {
+    pub shared_bytes: Option<u64>,
+    pub private_bytes: Option<u64>,
     /// Private pages at addresses where the parent has one too.
-    copied_bytes: Option<u64>,
+    pub copied_bytes: Option<u64>,
     /// Private anonymous pages where it has none.
-    new_bytes: Option<u64>,
+    pub new_bytes: Option<u64>,
     /// Pages that it still shares, with its siblings, though the parent now has its own.
-    parent_copied_bytes: Option<u64>,
+    pub parent_copied_bytes: Option<u64>,
     /// The copied pages, by how they differ from the parent's.
-    unchanged_bytes: Option<u64>,
-    few_words_bytes: Option<u64>,
-    rewritten_bytes: Option<u64>,
+    pub unchanged_bytes: Option<u64>,
+    pub few_words_bytes: Option<u64>,
+    pub rewritten_bytes: Option<u64>,
 }
 
 /// Adds up what is known.
@@ -82,7 +85,8 @@ impl AddAssign for Pages {
     }
 }
 
-fn sum(parts: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
+/// Adds up the parts that are known, if any is.
+pub fn sum(parts: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
     parts.into_iter().flatten().reduce(u64::saturating_add)
 }
 
@@ -97,8 +101,6 @@ enum Gap {
 }
 
 impl Inspection {
-    pub(crate) const KIND: &str = "inspection";
-
     /// Measures `pid` and every process under it. Those that exit meanwhile are left out.
     pub fn of(pid: u32) -> Result<Self> {
         let mut gaps = BTreeMap::<Gap, Vec<u32>>::new();
@@ -120,9 +122,9 @@ impl Inspection {
         Ok(Self { processes, notes: gaps.iter().map(|(gap, pids)| gap.note(pids)).collect() })
     }
 
-    /// The whole inspection, which [`Saved`](crate::Saved) reads back.
-    pub fn to_json(&self) -> String {
-        saved::to_json(Self::KIND, self)
+    /// What the figures suggest, in sentences.
+    pub fn advice(&self) -> Vec<String> {
+        advice::on(self)
     }
 
     /// The private memory of the whole tree, as far as it could be measured.
@@ -130,7 +132,8 @@ impl Inspection {
         self.total().private_bytes
     }
 
-    fn total(&self) -> Pages {
+    /// The pages of the whole tree.
+    pub fn total(&self) -> Pages {
         let mut total = Pages::default();
         self.processes.iter().for_each(|process| total += process.pages);
         total

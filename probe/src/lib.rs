@@ -13,16 +13,14 @@
 //! | Which code copies it? | [`Profiler`], which gives a [`Profile`] |
 //! | Which of these does this machine allow? | [`Checkup`] |
 //!
-//! [`Saved`] reads an inspection or a profile back.
-//! [`units`] and [`html`] hold what every view of these figures shares.
+//! All of it is plain data. `coldfork-report` draws it, saves it and reads it back.
 //!
 //! ```
-//! use coldfork_probe::{Counters, Memory, units};
+//! use coldfork_probe::{Counters, Memory};
 //!
 //! let pid = std::process::id();
 //! let memory = Memory::of(pid)?;
 //! assert_eq!(memory.rss, memory.shared + memory.private);
-//! println!("{} private", units::bytes(memory.private));
 //!
 //! let counts = Counters::attach(pid).read();
 //! assert!(counts.page_faults > Some(0));
@@ -31,31 +29,26 @@
 
 mod checkup;
 mod counters;
-mod document;
 mod error;
-pub mod html;
 mod inheritance;
-mod inspection;
+pub mod inspection;
 #[cfg(test)]
 mod mutation;
 mod proc;
-mod profile;
+pub mod profile;
 mod rings;
-mod saved;
 mod sys;
 mod tally;
-mod text;
-pub mod units;
 mod verdict;
 
-pub use checkup::Checkup;
+pub use checkup::{Checkup, Finding};
+#[doc(hidden)]
+pub use coldfork_format::{printable, units};
 pub use counters::{Counters, Counts};
 pub use error::{Error, Result};
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};
 pub use inspection::Inspection;
 pub use proc::{Memory, descendants, is_running, page_size};
 pub use profile::{ByKind, Function, Profile, Profiler};
-pub use saved::Saved;
 pub use tally::{FaultTally, Faults};
-pub use text::printable;
 pub use verdict::{Cause, Runtime, Verdict};

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{ArgMatches, ValueEnum, value_parser};
-use coldfork_bench::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workload};
+use coldfork_compare::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workload};
 use coldfork_heap::CollectorKind;
 use coldfork_master::Exit;
 

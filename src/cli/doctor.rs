@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use coldfork_probe::Checkup;
+use coldfork_report::checkup;
 
 use super::output::terminal;
 
@@ -16,5 +17,5 @@ Examples:
 pub(super) struct Args {}
 
 pub(super) fn run(Args {}: Args) -> anyhow::Result<()> {
-    Ok(io::stdout().write_all(Checkup::run().to_text(terminal().width).as_bytes())?)
+    Ok(io::stdout().write_all(checkup::to_text(&Checkup::run(), terminal()).as_bytes())?)
 }

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use coldfork_probe::{Inspection, units};
+use coldfork_format::units;
+use coldfork_probe::Inspection;
+use coldfork_report::View;
 
 use super::output::{Outputs, terminal};
 use super::profile::{Signals, explained, parse_period, parse_pid};
@@ -54,7 +56,7 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
         })
     };
     let first = Inspection::of(pid).map_err(explained).with_context(failure)?;
-    let Some(pause) = watch else { return show(&first, &first.to_text(terminal().width)) };
+    let Some(pause) = watch else { return show(&first, &first.to_text(terminal())) };
 
     // Taken between rounds, so that Ctrl-C never leaves a file half written.
     let signals = Signals::hold()?;
@@ -63,10 +65,7 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
         if io::stdout().is_terminal() { ("\x1b[H\x1b[2J", "") } else { ("", "\n") };
     let (mut inspection, mut growth) = (first, String::new());
     loop {
-        show(
-            &inspection,
-            &[before, &inspection.to_text(terminal().width), &growth, after].concat(),
-        )?;
+        show(&inspection, &[before, &inspection.to_text(terminal()), &growth, after].concat())?;
         if signals.interrupted_within(pause)? {
             return Ok(());
         }

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use coldfork_bench::Terminal;
+use coldfork_report::Terminal;
 
 /// How to lay out text for stdout. A pipe gets 80 columns.
 pub(super) fn terminal() -> Terminal {

@@ -10,7 +10,10 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use coldfork_probe::{Error, Profile, Profiler, units};
+use coldfork_format::units;
+use coldfork_probe::{Error, Profile, Profiler};
+use coldfork_report::View;
+use coldfork_report::profile::{to_flame_graph, to_folded};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
@@ -114,12 +117,12 @@ pub(super) fn run(args: Args) -> Result<u8> {
 }
 
 pub(super) fn show(profile: &Profile, outputs: &Outputs) -> Result<()> {
-    outputs.write(&profile.to_text(terminal().width), |flag| match flag {
+    outputs.write(&profile.to_text(terminal()), |flag| match flag {
         "--json" => profile.to_json(),
         "--csv" => profile.to_csv(),
         "--html" => profile.to_html(),
-        "--flamegraph" => profile.to_flame_graph(),
-        _ => profile.to_folded(),
+        "--flamegraph" => to_flame_graph(profile),
+        _ => to_folded(profile),
     })
 }
 

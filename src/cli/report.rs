@@ -5,8 +5,8 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use coldfork_bench::{Comparison, OpenError};
-use coldfork_probe::{Saved, units};
+use coldfork_format::units;
+use coldfork_report::{Saved, View};
 
 use super::output::{Outputs, is_standard, terminal};
 use super::profile;
@@ -55,7 +55,7 @@ pub(super) fn run(Args { saved, csv, html, flamegraph, folded }: Args) -> Result
     let failure = || format!("cannot open {}", saved.display());
     let json = read(&saved).with_context(failure)?;
     let opened = Saved::from_json(&json).with_context(failure)?;
-    if let Some(Saved::Profile(profile)) = &opened {
+    if let Saved::Profile(profile) = &opened {
         return profile::show(profile, &outputs);
     }
     ensure!(
@@ -63,24 +63,14 @@ pub(super) fn run(Args { saved, csv, html, flamegraph, folded }: Args) -> Result
         "{} is not a profile, so it has no stacks\nhelp: leave out --flamegraph and --folded",
         saved.display()
     );
-    if let Some(saved) = opened {
-        return outputs.write(&saved.to_text(terminal().width), |flag| match flag {
-            "--csv" => saved.to_csv(),
-            _ => saved.to_html(),
-        });
-    }
-    let comparison = Comparison::from_json(&json).map_err(|error| match error {
-        OpenError::Json(error) => anyhow!("{error}\n{HELP}"),
-        other => other.into(),
-    });
-    show(&comparison.with_context(failure)?, &outputs)
+    show(opened.view(), &outputs)
 }
 
-pub(super) fn show(comparison: &Comparison, outputs: &Outputs) -> Result<()> {
-    outputs.write(&comparison.to_text(terminal()), |flag| match flag {
-        "--json" => comparison.to_json(),
-        "--csv" => comparison.to_csv(),
-        _ => comparison.to_html(),
+pub(super) fn show(report: &dyn View, outputs: &Outputs) -> Result<()> {
+    outputs.write(&report.to_text(terminal()), |flag| match flag {
+        "--json" => report.to_json(),
+        "--csv" => report.to_csv(),
+        _ => report.to_html(),
     })
 }
 

@@ -8,7 +8,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork_probe::units::parse_duration;
+use coldfork_format::units::parse_duration;
 
 use self::screen::Screen;
 use self::view::View;

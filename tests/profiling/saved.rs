@@ -1,6 +1,7 @@
 //! Profiles and inspections that were saved, by this version or by the first.
 
-use coldfork_probe::Saved;
+use coldfork_report::profile::{to_flame_graph, to_folded};
+use coldfork_report::{Saved, Terminal};
 use serde_json::{Value, json};
 
 use crate::stage::{Stage, fail, succeed};
@@ -10,15 +11,16 @@ const SAMPLES: [&str; 2] =
 
 fn every_view(saved: &Saved) -> [String; 3] {
     if let Saved::Profile(profile) = saved {
-        assert!(!(profile.to_flame_graph() + &profile.to_folded()).contains('\x1b'));
+        assert!(!(to_flame_graph(profile) + &to_folded(profile)).contains('\x1b'));
     }
-    [saved.to_text(80), saved.to_html(), saved.to_csv()]
+    let view = saved.view();
+    [view.to_text(Terminal::plain(80)), view.to_html(), view.to_csv()]
 }
 
 #[test]
 fn version_1_still_opens() {
     for (sample, name) in SAMPLES.into_iter().zip(["copy_in_library", "pages"]) {
-        let views = every_view(&Saved::from_json(sample).unwrap().unwrap());
+        let views = every_view(&Saved::from_json(sample).unwrap());
         assert!(views.iter().all(|view| view.contains(name)));
         assert!(
             views[1].contains("<svg") && !views[1].contains("src=") && !views[1].contains("http")
@@ -78,7 +80,7 @@ fn a_damaged_file_is_refused_or_shown_as_text() {
             let mut value = whole.clone();
             damage(&mut value, &mut random, [5, 40, 300][round % 3]);
             let Ok(saved) = Saved::from_json(&value.to_string()) else { continue };
-            let [text, page, csv] = every_view(&saved.unwrap());
+            let [text, page, csv] = every_view(&saved);
             assert!(!text.contains('\x1b') && !page.contains("<img") && !csv.contains(",\"="));
             shown += 1;
         }

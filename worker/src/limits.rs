@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::value_parser;
-use coldfork_probe::units::{parse_bytes, parse_duration};
+use coldfork_format::units::{parse_bytes, parse_duration};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 

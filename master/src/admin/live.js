@@ -4,6 +4,8 @@
 const EVERY_MS = 1000;
 const KEPT_SECONDS = 600;
 const samples = [];
+// The pid in the row that the reader points at.
+let picked = null;
 
 const known = (format) => (value) => (value == null ? "unavailable" : format(value));
 const count = known((value) => Math.round(value).toLocaleString("en"));
@@ -12,7 +14,6 @@ const bytes = known((value) => {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(value, 1)) / 10));
   return `${+(value / 1024 ** power).toFixed(1)} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
 });
-const colour = (worker) => `var(--c${(worker.worker % 6) + 1})`;
 
 const COLUMNS = [
   ["Generation", "generation", String],
@@ -28,13 +29,14 @@ const COLUMNS = [
   ["Longest pause", "pause_max_seconds", millis],
 ];
 
+// A line has the colour of what it measures, as on every other page.
 const CHARTS = [
-  ["Private memory", "private_bytes", bytes],
-  ["Shared memory", "shared_bytes", bytes],
-  ["Copied memory", "copied_bytes", bytes],
-  ["Page faults", "page_faults", count],
-  ["Copy-on-write faults", "cow_faults", count],
-  ["Collections", "collections", count],
+  ["Private memory", "private_bytes", bytes, "private"],
+  ["Shared memory", "shared_bytes", bytes, "shared"],
+  ["Copied memory", "copied_bytes", bytes, "copied"],
+  ["Page faults", "page_faults", count, "other"],
+  ["Copy-on-write faults", "cow_faults", count, "copied"],
+  ["Collections", "collections", count, "other"],
 ];
 
 function fill(node, attributes, children) {
@@ -48,7 +50,7 @@ const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 const show = (id, ...children) => document.getElementById(id).replaceChildren(...children);
 
-function chart([title, field, format]) {
+function chart([title, field, format, colour]) {
   const [left, right, top, bottom] = [72, 552, 10, 150];
   const end = samples.at(-1).uptime_seconds;
   const span = Math.max(end - samples[0].uptime_seconds, 10);
@@ -82,16 +84,23 @@ function chart([title, field, format]) {
     // The first point is doubled so that a worker seen once still shows, as a dot.
     const path = [points[0], ...points].map(([age, value]) => `${x(age).toFixed(1)},${y(value).toFixed(1)}`);
     const name = svg("title", {}, `worker ${worker.worker}, pid ${worker.pid}`);
-    return svg("polyline", { points: path.join(" "), style: `stroke: ${colour(worker)}` }, name);
+    const emphasis = picked === null || picked === worker.pid ? "" : "dimmed";
+    return svg("polyline", { points: path.join(" "), class: emphasis, style: `stroke: var(--${colour})` }, name);
   });
   const picture = svg("svg", { viewBox: "0 0 560 176", role: "img", "aria-label": title }, ...grid, ...times, ...drawn);
   return html("section", {}, html("h3", {}, title), picture);
 }
 
 function row(worker) {
-  const swatch = html("i", { style: `background: ${colour(worker)}` });
   const cells = COLUMNS.map(([, field, format]) => html("td", { class: "n" }, format(worker[field])));
-  return html("tr", {}, html("td", {}, swatch, String(worker.worker)), ...cells);
+  const node = html("tr", {}, html("td", {}, String(worker.worker)), ...cells);
+  node.addEventListener("pointerenter", () => pick(worker.pid));
+  return node;
+}
+
+function pick(pid) {
+  picked = pid;
+  show("charts", ...CHARTS.map(chart));
 }
 
 function draw() {
@@ -111,7 +120,7 @@ function draw() {
   show("tiles", ...tiles.map(([value, name]) => html("div", { class: "tile" }, html("b", {}, value), html("span", {}, name))));
   show("columns", html("th", {}, "Worker"), ...COLUMNS.map(([title]) => html("th", { class: "n" }, title)));
   show("workers", ...now.workers.map(row));
-  show("charts", ...CHARTS.map(chart));
+  pick(now.workers.some((worker) => worker.pid === picked) ? picked : null);
 }
 
 async function poll() {
@@ -129,4 +138,5 @@ async function poll() {
   setTimeout(poll, EVERY_MS);
 }
 
+document.getElementById("workers").addEventListener("pointerleave", () => pick(null));
 poll();

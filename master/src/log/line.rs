@@ -3,7 +3,7 @@
 use std::fmt::{self, Write};
 use std::time::SystemTime;
 
-use coldfork_probe::printable;
+use coldfork_format::printable;
 use coldfork_worker::Identity;
 use serde_json::Value;
 use tracing::field::{Field, Visit};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use clap::{Args, Command};
-use coldfork_probe::units;
+use coldfork_format::units;
 
 use super::Settings;
 

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 
 use super::{Inspection, Pages, sum};
-use crate::document::percent;
 use crate::units::bytes;
 
 /// Any fork copies this much: its stack, and the data of its libraries and its allocator.
@@ -24,7 +23,8 @@ pub(super) fn on(inspection: &Inspection) -> Vec<String> {
     let mut advice = Vec::new();
     let leading = |part: Option<u64>| {
         let part = part.filter(|&part| most > ORDINARY && part >= copied / 5)?;
-        Some(format!("{} of the copied pages ({})", percent(part, copied), bytes(part)))
+        let percent = 100.0 * part as f64 / copied as f64;
+        Some(format!("{percent:.1}% of the copied pages ({})", bytes(part)))
     };
     if most <= ORDINARY {
         advice.push(format!("Little is copied: no child has more than {}.", bytes(most)));

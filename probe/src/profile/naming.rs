@@ -11,7 +11,8 @@ use super::totals::Interner;
 use super::unwind::Site;
 use super::{ByKind, Function, Named, Profile, Stack};
 
-pub(super) const TRUNCATED: &str = "[outer frames missing]";
+/// The outermost frame of a stack that could not be followed to its start.
+pub const TRUNCATED: &str = "[outer frames missing]";
 
 #[derive(Clone, Copy)]
 struct Frame {

@@ -1,34 +1,32 @@
 //! The last few measurements of a server, as lines of text.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
+use coldfork_format::{printable, units};
 use coldfork_master::stats::{Stats, WorkerStats};
-use coldfork_probe::{printable, units};
+use coldfork_report::{Column, Value, fitted, sparkline};
 
 /// How many measurements a trend shows.
 const KEPT: usize = 12;
-const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
-const UNAVAILABLE: &str = "n/a";
 
-type Cell = fn(&View, &WorkerStats) -> String;
+type Cell = fn(&View, &WorkerStats) -> Value;
 
 /// With a rank: a narrow screen loses the highest first.
 const COLUMNS: [(&str, u8, Cell); 15] = [
-    ("WORKER", 0, |_, w| w.worker.to_string()),
-    ("GEN", 6, |_, w| w.generation.to_string()),
-    ("PID", 0, |_, w| w.pid.to_string()),
-    ("STATE", 2, |_, w| w.state.clone()),
-    ("CONNS", 4, |_, w| units::count(w.connections)),
-    ("REQUESTS", 5, |_, w| units::count(w.requests)),
-    ("REQ/S", 1, |view, w| count(view.rate(|stats| Some(same(w, stats)?.requests)))),
-    ("SHARED", 0, |_, w| bytes(w.shared_bytes)),
-    ("PRIVATE", 0, |_, w| bytes(w.private_bytes)),
-    ("COPIED", 0, |_, w| bytes(w.copied_bytes)),
-    ("FAULTS", 1, |_, w| count(w.page_faults)),
-    ("COW", 7, |_, w| count(w.cow_faults)),
-    ("GCS", 1, |_, w| units::count(w.collections)),
-    ("MAX PAUSE", 8, |_, w| seconds(w.pause_max_seconds)),
+    ("WORKER", 0, |_, w| Value::Id(w.worker)),
+    ("GEN", 6, |_, w| Value::Id(w.generation)),
+    ("PID", 0, |_, w| Value::Id(w.pid)),
+    ("STATE", 2, |_, w| Value::Text(w.state.clone())),
+    ("CONNS", 4, |_, w| Value::Count(Some(w.connections))),
+    ("REQUESTS", 5, |_, w| Value::Count(Some(w.requests))),
+    ("REQ/S", 1, |view, w| Value::Count(view.rate(|stats| Some(same(w, stats)?.requests)))),
+    ("SHARED", 0, |_, w| Value::Bytes(w.shared_bytes)),
+    ("PRIVATE", 0, |_, w| Value::Bytes(w.private_bytes)),
+    ("COPIED", 0, |_, w| Value::Bytes(w.copied_bytes)),
+    ("FAULTS", 1, |_, w| Value::Count(w.page_faults)),
+    ("COW", 7, |_, w| Value::Count(w.cow_faults)),
+    ("GCS", 1, |_, w| Value::Count(Some(w.collections))),
+    ("MAX PAUSE", 8, |_, w| Value::Seconds(Some(w.pause_max_seconds))),
     ("TREND", 3, View::trend),
 ];
 
@@ -78,19 +76,21 @@ impl View {
             (false, false) => "is not ready",
         };
         let sum = |of: fn(&WorkerStats) -> Option<u64>| {
-            bytes(workers.iter().try_fold(0, |sum: u64, worker| sum.checked_add(of(worker)?)))
+            Value::Bytes(
+                workers.iter().try_fold(0, |sum: u64, worker| sum.checked_add(of(worker)?)),
+            )
         };
         vec![
             format!("coldfork {pid} {state}"),
             format!(
                 "up {}, {} requests, {} a second",
-                seconds(*uptime_seconds),
+                Value::Seconds(Some(*uptime_seconds)),
                 units::count(*requests),
-                count(self.rate(|stats| Some(stats.requests))),
+                Value::Count(self.rate(|stats| Some(stats.requests))),
             ),
             format!(
                 "{} in all (PSS), {} private to workers, {} copied by them",
-                bytes(*total_pss_bytes),
+                Value::Bytes(*total_pss_bytes),
                 sum(|worker| worker.private_bytes),
                 sum(|worker| worker.copied_bytes),
             ),
@@ -98,22 +98,11 @@ impl View {
     }
 
     fn table(&self, room: usize) -> Vec<String> {
-        let column = |(title, rank, cell): (&str, u8, Cell)| {
-            let mut cells = vec![title.to_owned()];
-            cells.extend(self.now.workers.iter().map(|worker| cell(self, worker)));
-            (rank, cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0), cells)
+        let column = |(title, rank, cell): (_, _, Cell)| {
+            let cells = self.now.workers.iter().map(|worker| cell(self, worker));
+            Column { title, rank, cells: cells.collect() }
         };
-        let mut columns = Vec::from(COLUMNS.map(column));
-        for rank in (1..=u8::MAX).rev() {
-            if columns.iter().map(|(_, width, _)| width + 2).sum::<usize>() - 2 > room {
-                columns.retain(|column| column.0 < rank);
-            }
-        }
-        let line = |row: usize| {
-            let cells = columns.iter().map(|(_, width, cells)| format!("{:>width$}", cells[row]));
-            cells.collect::<Vec<_>>().join("  ")
-        };
-        (0..=self.now.workers.len()).map(line).collect()
+        fitted(COLUMNS.map(column).into(), room)
     }
 
     /// Per second, between the last two measurements.
@@ -124,26 +113,13 @@ impl View {
     }
 
     /// Private memory over time, from zero to the worker's most.
-    fn trend(&self, worker: &WorkerStats) -> String {
+    fn trend(&self, worker: &WorkerStats) -> Value {
         let all = self.earlier.iter().chain([&self.now]);
         let sizes: Vec<_> = all.filter_map(|stats| same(worker, stats)?.private_bytes).collect();
-        let most = sizes.iter().copied().max().unwrap_or(0).max(1) as f64;
-        sizes.iter().map(|&size| BARS[(size as f64 / most * 7.0).round() as usize]).collect()
+        Value::Text(sparkline(&sizes))
     }
 }
 
 fn same<'s>(worker: &WorkerStats, stats: &'s Stats) -> Option<&'s WorkerStats> {
     stats.workers.iter().find(|other| other.pid == worker.pid)
-}
-
-fn bytes(value: Option<u64>) -> String {
-    value.map_or(UNAVAILABLE.into(), units::bytes)
-}
-
-fn count(value: Option<u64>) -> String {
-    value.map_or(UNAVAILABLE.into(), units::count)
-}
-
-fn seconds(value: f64) -> String {
-    Duration::try_from_secs_f64(value).map_or(UNAVAILABLE.into(), units::duration)
 }

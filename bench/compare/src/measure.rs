@@ -1,0 +1,157 @@
+//! Running a comparison.
+
+mod interruption;
+mod page_map;
+mod run;
+mod server;
+mod stats;
+
+use std::process::Command;
+use std::rc::Rc;
+
+use coldfork_format::units::counted;
+use tokio::task::LocalSet;
+
+use self::interruption::Interruption;
+use self::run::Bench;
+use crate::comparison::Run;
+use crate::load::Answers;
+use crate::{Comparison, Error, Workload};
+
+/// What to compare. Every mode runs under every collector, `repeat` times.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// What the servers serve, in a few words for the report.
+    pub subject: String,
+    /// The names of the modes.
+    pub modes: Vec<&'static str>,
+    /// The names of the collectors.
+    pub collectors: Vec<&'static str>,
+    /// Workers in each server.
+    pub workers: u32,
+    /// Connections, each with one request in flight.
+    pub connections: u32,
+    /// Rounds. They alternate, so that a slow minute does not fall on one mode.
+    pub repeat: u32,
+    /// Whether to sample the workers' faults with their stacks.
+    pub profile: bool,
+}
+
+/// Where a comparison has got to.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    /// The number of this run, from one.
+    pub run: usize,
+    /// How many there will be.
+    pub runs: usize,
+    /// This run's mode.
+    pub mode: &'static str,
+    /// This run's collector.
+    pub gc: &'static str,
+    /// What it is doing.
+    pub stage: Stage,
+}
+
+/// A part of one run.
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
+    /// The master is building its heap.
+    Loading,
+    /// This share of the requests has been answered.
+    Serving(f64),
+    /// The workers are leaving.
+    Draining,
+}
+
+/// The runs that finished, and what stopped the rest.
+#[derive(Debug)]
+pub struct Outcome {
+    /// Every run that finished.
+    pub comparison: Comparison,
+    /// `Ok` if that is all of them.
+    pub result: Result<(), Error>,
+}
+
+impl Plan {
+    /// Sends `workload` to one fresh server after another.
+    ///
+    /// `serve(mode, gc)` gives a `coldfork serve` command line, to which the listeners, the worker
+    /// count and the log format are added. INT and TERM end the comparison early. No process
+    /// is left, however it ends.
+    pub fn run(
+        &self,
+        workload: Workload,
+        serve: impl Fn(&str, &str) -> std::io::Result<Command>,
+        mut progress: impl FnMut(Progress),
+    ) -> Outcome {
+        let mut comparison = Comparison {
+            subject: self.subject.clone(),
+            workload: format!("{workload}, on {}", counted(self.connections.into(), "connection")),
+            machine: machine(),
+            ..Comparison::default()
+        };
+        if cfg!(debug_assertions) {
+            comparison.note("This is a debug build: use --release for true speeds.".into());
+        }
+        if std::thread::available_parallelism().is_ok_and(|n| n.get() <= self.workers as usize) {
+            let note = "The workers and the load generator outnumber the CPUs, so pauses and \
+                        latencies include waiting for one.";
+            comparison.note(note.into());
+        }
+        let answers = Rc::new(Answers::new(&workload));
+        let bench = Bench { plan: self, workload: Rc::new(workload), answers };
+
+        let runs = self.repeat as usize * self.collectors.len() * self.modes.len();
+        let all_runs = async {
+            for (run, (mode, gc)) in (1..).zip(self.schedule()) {
+                let mut progress = |stage| progress(Progress { run, runs, mode, gc, stage });
+                let command = serve(mode, gc).map_err(Error::system("start the server"))?;
+                let (run, notes) = bench.run(command, &mut progress).await?;
+                comparison.runs.push(Run { mode: mode.into(), gc: gc.into(), ..run });
+                notes.into_iter().for_each(|note| comparison.note(note));
+            }
+            Ok(())
+        };
+        let result = until_interrupted(all_runs);
+        if result.is_err() {
+            let done = comparison.runs.len();
+            comparison.note(format!("The comparison was cut short, after {done} of {runs} runs."));
+        }
+        Outcome { comparison, result }
+    }
+
+    fn schedule(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let collectors = (0..self.repeat).flat_map(|_| &self.collectors);
+        collectors.flat_map(|&gc| self.modes.iter().map(move |&mode| (mode, gc)))
+    }
+}
+
+fn until_interrupted(work: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
+    let interruption = Interruption::catch().map_err(Error::system("catch signals"))?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(Error::system("start the load generator"))?;
+    LocalSet::new().block_on(&runtime, async {
+        tokio::select! {
+            biased;
+            signal = interruption.signal() => {
+                Err(Error::Interrupted(signal.map_err(Error::system("catch signals"))?))
+            }
+            result = work => result,
+        }
+    })
+}
+
+/// Such as `2 CPUs, AMD EPYC 9B45, Linux 6.18.0`.
+fn machine() -> String {
+    let cpus = std::thread::available_parallelism().ok().map(|cpus| match cpus.get() {
+        1 => "1 CPU".to_owned(),
+        cpus => format!("{cpus} CPUs"),
+    });
+    let model = std::fs::read_to_string("/proc/cpuinfo").ok().and_then(|text| {
+        let line = text.lines().find(|line| line.starts_with("model name"))?;
+        Some(line.split_once(':')?.1.trim().to_owned())
+    });
+    let kernel = nix::sys::utsname::uname().ok();
+    let kernel = kernel.map(|names| format!("Linux {}", names.release().display()));
+    [cpus, model, kernel].into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

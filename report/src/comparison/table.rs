@@ -1,0 +1,76 @@
+//! The table of modes, before it is laid out for a terminal or a page.
+
+use super::figures::*;
+use super::variant::Variant;
+use crate::value::UNAVAILABLE;
+
+/// A label and its cells. A label that starts with spaces belongs to the row above.
+pub(super) struct Row {
+    pub(super) label: String,
+    /// How the figure is taken over the workers or the requests of a run.
+    pub(super) statistic: &'static str,
+    pub(super) cells: Vec<String>,
+}
+
+impl Row {
+    pub(super) fn new(label: &str, cells: impl IntoIterator<Item = String>) -> Self {
+        Self { label: label.into(), statistic: "", cells: cells.into_iter().collect() }
+    }
+}
+
+/// A header, then the figures, with a column for each of `modes`.
+pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
+    let row = |label, figure: Figure| Row {
+        statistic: statistic(&figure),
+        ..Row::new(label, modes.iter().map(|mode| mode.show(&figure)))
+    };
+    let moved = modes.iter().any(|mode| mode.dropped_much());
+    let counted = modes.iter().any(|mode| mode.median(&IPC).is_some());
+    let has_heap = modes.iter().any(|mode| mode.median(&HEAP_COPIED).is_some());
+    let repeated = modes.iter().any(|mode| mode.runs.len() > 1);
+    let spread = |mode: &&Variant| {
+        let half_range = mode.values(&RATE).map(|rates| (rates[rates.len() - 1] - rates[0]) / 2.0);
+        let share = half_range.zip(mode.median(&RATE)).map(|(half, median)| half / median);
+        share.map_or(UNAVAILABLE.into(), |share| format!("±{:.0}%", share * 100.0))
+    };
+    [
+        Some(Row::new("", modes.iter().map(|mode| mode.mode.into()))),
+        Some(row("Private memory per worker", PRIVATE)),
+        Some(row("  copied from the master", COPIED)),
+        has_heap.then(|| row("  copied from its heap", HEAP_COPIED)),
+        moved.then(|| row("Inherited, no longer shared", UNSHARED)),
+        Some(row("Whole server (total PSS)", TOTAL_PSS)),
+        Some(row("Page faults per worker", FAULTS)),
+        Some(row("  copy-on-write", COW)),
+        Some(row("  first touch", FIRST_TOUCH)),
+        Some(row("  more at exit", EXIT_FAULTS)),
+        Some(row("Collections per worker", COLLECTIONS)),
+        Some(row("  full", FULL)),
+        Some(row("  time paused", PAUSE_TOTAL)),
+        Some(row("  longest pause", PAUSE_MAX)),
+        Some(row("Requests per second", RATE)),
+        repeated.then(|| Row::new("  spread", modes.iter().map(spread))),
+        Some(row("  p50 latency", P50)),
+        Some(row("  p99 latency", P99)),
+        Some(row("  CPU time for each", CPU)),
+        counted.then(|| row("  instructions per cycle", IPC)),
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+}
+
+fn statistic(figure: &Figure) -> &'static str {
+    let is_among = |figures: &[Figure]| figures.iter().any(|it| it.name == figure.name);
+    if is_among(&[PAUSE_MAX]) {
+        "maximum of any worker"
+    } else if is_among(&[TOTAL_PSS, RATE, IPC]) {
+        "total"
+    } else if is_among(&[P50, P99]) {
+        "percentile of requests"
+    } else if is_among(&[CPU]) {
+        "mean of requests"
+    } else {
+        "mean of workers"
+    }
+}
