@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::time::Instant;
 use std::{fmt, mem, thread};
 
-use crate::anchors::Due;
 use crate::collector::{Collector, Outcome, Refcount};
 use crate::options::{Options, OptionsError};
+use crate::root_set::Due;
 use crate::scope::Scope;
 use crate::space::{allow_huge_pages, forgo_huge_pages};
 use crate::state::State;
@@ -87,22 +87,22 @@ impl<C: Collector> Heap<C> {
     /// Frees what has no references left and calls what is due, until neither makes more to do.
     #[inline]
     fn settle(&mut self) {
-        self.state.plan.reap(&mut self.state.anchors);
-        if !self.state.anchors.due.is_empty() {
+        self.state.plan.reap(&mut self.state.root_set);
+        if !self.state.root_set.due.is_empty() {
             self.run_callbacks();
         }
     }
 
     #[cold]
     fn run_callbacks(&mut self) {
-        while let Some(Due { callback, argument }) = self.state.anchors.due.pop_front() {
+        while let Some(Due { callback, argument }) = self.state.root_set.due.pop_front() {
             match argument {
                 Some(word) => Scope::enter(&mut self.state, |m| m.call(callback, word)),
                 None => drop(callback),
             }
             // An object that waits for its finalizer must die before those that were behind it.
-            if self.state.anchors.due.is_empty() {
-                self.state.plan.reap(&mut self.state.anchors);
+            if self.state.root_set.due.is_empty() {
+                self.state.plan.reap(&mut self.state.root_set);
             }
         }
     }
@@ -110,7 +110,7 @@ impl<C: Collector> Heap<C> {
     /// Runs a collection's callbacks and ends it. Returns the containers that they resurrected.
     fn conclude(&mut self) -> usize {
         self.settle();
-        let resurrected = self.state.plan.conclude(&mut self.state.anchors);
+        let resurrected = self.state.plan.conclude(&mut self.state.root_set);
         self.settle();
         resurrected
     }
@@ -123,11 +123,11 @@ impl<C: Collector> Heap<C> {
         // A finalizer's panic may have left the last collection unfinished.
         self.conclude();
         let (started, size) = (Instant::now(), self.size());
-        if self.state.anchors.save_all && !C::COUNTS {
+        if self.state.root_set.save_all && !C::COUNTS {
             self.state.save_garbage();
         }
         let Outcome { generation, scanned, unreachable } =
-            self.state.plan.collect(&mut self.state.anchors, generation);
+            self.state.plan.collect(&mut self.state.root_set, generation);
         let resurrected = self.conclude();
 
         let collection = Collection {
@@ -230,7 +230,7 @@ impl<C: Collector> Heap<C> {
     /// which are the parent's to run: they are neither called nor dropped.
     pub fn after_fork(&mut self) {
         self.stats = Stats::default();
-        mem::forget(mem::take(&mut self.state.anchors.finalizers));
+        mem::forget(mem::take(&mut self.state.root_set.finalizers));
         self.stop_forming_huge_pages();
         forgo_huge_pages();
     }
@@ -290,9 +290,9 @@ impl<C: Collector> Drop for Heap<C> {
             return;
         }
         self.conclude();
-        let anchors = &mut self.state.anchors;
-        let finalizers = mem::take(&mut anchors.finalizers).into_entries();
-        anchors.queue_finalizers(finalizers, |object| {
+        let root_set = &mut self.state.root_set;
+        let finalizers = mem::take(&mut root_set.finalizers).into_entries();
+        root_set.queue_finalizers(finalizers, |object| {
             C::retain(object);
             object
         });
@@ -301,11 +301,11 @@ impl<C: Collector> Drop for Heap<C> {
         if C::COUNTS {
             // From here on the roots are empty, so none of the program's closures may be called.
             self.observers.clear();
-            let State { plan, anchors, .. } = &mut self.state;
-            drop(mem::take(&mut anchors.finalizers));
-            anchors.weaks.cancel_callbacks();
-            anchors.save_all = false;
-            anchors.roots.clear(|word| plan.release(word));
+            let State { plan, root_set, .. } = &mut self.state;
+            drop(mem::take(&mut root_set.finalizers));
+            root_set.weaks.cancel_callbacks();
+            root_set.save_all = false;
+            root_set.roots.clear(|word| plan.release(word));
             plan.unfreeze();
             self.collect(Generation::Old);
         }

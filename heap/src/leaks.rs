@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::{iter, mem};
 
-use crate::anchors::AddressMap;
 use crate::collector::Collector;
 use crate::header::{Flags, Shape};
 use crate::heap::Heap;
 use crate::object::Object;
 use crate::root::Root;
+use crate::root_set::AddressMap;
 use crate::scope::Scope;
 use crate::state::State;
 use crate::stats::Generation;
@@ -67,12 +67,12 @@ impl<C: Collector> Heap<C> {
     /// Under `refcount` those are the dead cycles, after their finalizers have run. Under a tracing
     /// collector they are all the unreachable containers, before any finalizer runs.
     pub fn set_save_all(&mut self, save_all: bool) {
-        self.state_mut().anchors.save_all = save_all;
+        self.state_mut().root_set.save_all = save_all;
     }
 
     /// Takes the garbage saved so far. Once these roots are dropped, it is garbage again.
     pub fn take_garbage(&mut self) -> Vec<Root> {
-        mem::take(&mut self.state_mut().anchors.garbage)
+        mem::take(&mut self.state_mut().root_set.garbage)
     }
 }
 
@@ -82,8 +82,8 @@ impl<C: Collector> State<C> {
     pub(crate) fn save_garbage(&mut self) {
         let reached = self.search(None);
         for object in self.objects(&|it| it.header().is_tracked() && !reached.contains_key(&it)) {
-            let root = Root::new::<C>(&self.anchors, object.word());
-            self.anchors.garbage.push(root);
+            let root = Root::new::<C>(&self.root_set, object.word());
+            self.root_set.garbage.push(root);
         }
     }
 
@@ -95,7 +95,7 @@ impl<C: Collector> State<C> {
     /// `goal`. Returns the parent of each object reached.
     fn search(&self, goal: Option<Object>) -> AddressMap<Object, Option<Object>> {
         let mut parents = AddressMap::default();
-        let rooted = self.anchors.roots.held().into_iter().filter_map(|word| word.object());
+        let rooted = self.root_set.roots.held().into_iter().filter_map(|word| word.object());
         if !spread(&mut parents, rooted.collect(), goal) {
             spread(&mut parents, [self.plan.members(None), self.immortals()].concat(), goal);
         }

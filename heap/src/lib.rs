@@ -42,7 +42,7 @@
 //! | `word`, `header`, `object` | the layout of values and objects, and the invariant behind each access |
 //! | `trace` | the one tracing loop |
 //! | `space` | ways to lay out and reclaim memory |
-//! | `anchors` | side tables: roots, weak references, finalizers, ids, writes to frozen objects |
+//! | `root_set` | side tables: roots, weak references, finalizers, ids, writes to frozen objects |
 //! | `collector` | one file for each collector, composed from the above |
 //! | `state`, `scope`, `heap` | allocation and the store path; the brand; safepoints |
 //! | `value` | strings, tuples, lists, dicts, instances and weak references, built once for all |
@@ -55,7 +55,6 @@ compile_error!("coldfork-heap needs 64-bit Linux");
 #[doc = include_str!("../../docs/heap.md")]
 struct Manual;
 
-mod anchors;
 mod census;
 pub mod collector;
 mod error;
@@ -65,6 +64,7 @@ mod leaks;
 mod object;
 mod options;
 mod root;
+mod root_set;
 mod scope;
 mod space;
 mod state;

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::rc::Rc;
 
-use crate::anchors::{Anchors, RootTable};
 use crate::collector::Collector;
+use crate::root_set::{RootSet, RootTable};
 use crate::scope::Scope;
 use crate::value::Value;
 use crate::word::Word;
@@ -21,9 +21,9 @@ pub struct Root {
 
 impl Root {
     #[inline]
-    pub(crate) fn new<C: Collector>(anchors: &Anchors, word: Word) -> Self {
+    pub(crate) fn new<C: Collector>(root_set: &RootSet, word: Word) -> Self {
         C::retain(word);
-        let table = Rc::clone(&anchors.roots);
+        let table = Rc::clone(&root_set.roots);
         Self { index: table.insert(word), table, counted: C::COUNTS }
     }
 
@@ -52,7 +52,7 @@ impl Root {
 
     #[inline]
     fn check<C: Collector>(&self, m: Scope<'_, C>) {
-        let is_ours = m.with(|state| Rc::ptr_eq(&self.table, &state.anchors.roots));
+        let is_ours = m.with(|state| Rc::ptr_eq(&self.table, &state.root_set.roots));
         assert!(is_ours, "this root belongs to another heap");
     }
 }

@@ -6,12 +6,12 @@ use std::cell::UnsafeCell;
 use std::fmt;
 use std::marker::PhantomData;
 
-use crate::anchors::Callback;
 use crate::collector::{Collector, Refcount};
 use crate::error::{Error, Result};
 use crate::header::{Header, Shape, WORD};
 use crate::object::Object;
 use crate::root::Root;
+use crate::root_set::Callback;
 use crate::state::State;
 use crate::value::Value;
 use crate::word::Word;
@@ -119,7 +119,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     #[inline]
     pub fn root(self, value: impl Into<Value<'m>>) -> Root {
         let word = value.into().word();
-        self.with(|state| Root::new::<C>(&state.anchors, word))
+        self.with(|state| Root::new::<C>(&state.root_set, word))
     }
 
     /// A number that no other living value of this heap has. It stays the same when the object
@@ -129,7 +129,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     pub fn id(self, value: impl Into<Value<'m>>) -> Result<u64> {
         let word = value.into().word();
         let Some(object) = word.object() else { return Ok(word.bits() as u64) };
-        let id = self.with(|state| state.plan.id(&mut state.anchors, word));
+        let id = self.with(|state| state.plan.id(&mut state.root_set, word));
         id.map(|id| id as u64).ok_or_else(|| Error::OutOfMemory { size: object.header().size() })
     }
 

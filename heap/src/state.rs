@@ -2,18 +2,18 @@
 
 use std::hash::RandomState;
 
-use crate::anchors::Anchors;
 use crate::collector::Collector;
 use crate::error::{Error, Result};
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::RootSet;
 use crate::space::{Permanent, Space};
 use crate::word::Word;
 
 pub(crate) struct State<C> {
     pub(crate) plan: C,
-    pub(crate) anchors: Anchors,
+    pub(crate) root_set: RootSet,
     pub(crate) permanent: Permanent,
     /// Keys the dicts' hash, so that no one can choose keys that collide.
     pub(crate) hasher: RandomState,
@@ -29,7 +29,7 @@ impl<C: Collector> State<C> {
         let limit = options.heap_limit.unwrap_or(usize::MAX);
         Self {
             plan: C::new(options),
-            anchors: Anchors::default(),
+            root_set: RootSet::default(),
             permanent: Permanent::new(),
             hasher: RandomState::new(),
             limit,
@@ -96,7 +96,7 @@ impl<C: Collector> State<C> {
     #[inline(never)]
     fn barrier(&mut self, object: Object, index: usize) {
         if object.header().has(Flags::PERMANENT) {
-            self.anchors.frozen_slots.insert(object.slot(index));
+            self.root_set.frozen_slots.insert(object.slot(index));
         } else {
             self.plan.remember(object, index);
         }
@@ -104,7 +104,7 @@ impl<C: Collector> State<C> {
 
     /// Makes every object permanent.
     pub(crate) fn freeze_for_good(&mut self) {
-        self.plan.prepare_freeze(&mut self.anchors);
+        self.plan.prepare_freeze(&mut self.root_set);
         for space in self.plan.spaces() {
             space.for_each_object(&mut |object| self.permanent.admit(object));
         }
@@ -112,7 +112,7 @@ impl<C: Collector> State<C> {
         if C::COUNTS {
             self.permanent.for_each_object(&mut |object| object.slots().for_each(Permanent::retag));
         }
-        self.anchors.freeze();
+        self.root_set.freeze();
         self.plan.surrender(&mut self.permanent);
     }
 

@@ -1,7 +1,7 @@
 //! The heap verifier.
 
-use crate::anchors::AddressSet;
 use crate::collector::Collector;
+use crate::root_set::AddressSet;
 use crate::state::State;
 use crate::word::Word;
 
@@ -18,8 +18,8 @@ pub(crate) fn verify<C: Collector>(state: &State<C>) {
             assert!(is_valid(word), "slot {index} of {shape:?} {object:x?} is stale: {word:x?}");
         }
     }
-    let anchored = state.anchors.strong_words();
-    for word in anchored.iter().copied().chain(state.anchors.weak_words()) {
+    let anchored = state.root_set.strong_words();
+    for word in anchored.iter().copied().chain(state.root_set.weak_words()) {
         assert!(is_valid(word), "a side table has a stale pointer: {word:x?}");
     }
 

@@ -1,10 +1,10 @@
 //! `generation`.
 
 use super::{Outcome, Plan, SemiSpace};
-use crate::anchors::{Anchors, Reach};
 use crate::header::Header;
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Copier, MIB, Nursery, Permanent, Space, l2_cache_size};
 use crate::stats::Generation::{self, Old, Young};
 use crate::word::Word;
@@ -18,16 +18,16 @@ pub struct Generational {
 
 impl Generational {
     /// Copies the nursery's survivors to the end of the old arena.
-    pub(super) fn minor(&mut self, anchors: &mut Anchors) -> usize {
+    pub(super) fn minor(&mut self, root_set: &mut RootSet) -> usize {
         let mut copier = Copier::young(&mut self.old.arena, &self.nursery);
         let scanned = self.nursery.scan_remembered(&mut copier);
-        let scanned = scanned + anchors.trace(&mut copier, Reach::Young);
+        let scanned = scanned + root_set.trace(&mut copier, Reach::Young);
         self.nursery.clear();
         scanned
     }
 
-    fn major(&mut self, anchors: &mut Anchors) -> usize {
-        let trace = |mut copier: Copier<'_>| anchors.trace(&mut copier, Reach::All);
+    fn major(&mut self, root_set: &mut RootSet) -> usize {
+        let trace = |mut copier: Copier<'_>| root_set.trace(&mut copier, Reach::All);
         let scanned = self.old.flip(self.nursery.size(), Nursery::GRADUATE, trace);
         self.nursery.clear();
         scanned
@@ -55,8 +55,8 @@ impl Plan for Generational {
         self.nursery.remember(object);
     }
 
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
-        self.old.id(anchors, word)
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        self.old.id(root_set, word)
     }
 
     #[inline]
@@ -64,13 +64,13 @@ impl Plan for Generational {
         self.nursery.is_full().then(|| self.old.due().unwrap_or(Young))
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
-        let scanned = if generation == Young { self.minor(anchors) } else { self.major(anchors) };
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
+        let scanned = if generation == Young { self.minor(root_set) } else { self.major(root_set) };
         Outcome::traced(generation, scanned)
     }
 
-    fn prepare_freeze(&mut self, anchors: &mut Anchors) {
-        self.minor(anchors);
+    fn prepare_freeze(&mut self, root_set: &mut RootSet) {
+        self.minor(root_set);
     }
 
     fn surrender(&mut self, permanent: &mut Permanent) {

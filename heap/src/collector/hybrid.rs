@@ -4,10 +4,10 @@ use std::mem;
 
 use super::trigger::Trigger;
 use super::{Generational, Outcome, Plan};
-use crate::anchors::{Anchors, Reach};
 use crate::header::{Flags, Header};
 use crate::object::{Object, Slots};
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Copier, LARGE, MIB, Mature, Nursery, Permanent, Space};
 use crate::stats::Generation::{self, Middle, Old, Young};
 use crate::trace::Tracer;
@@ -29,7 +29,7 @@ pub struct Hybrid {
 
 impl Hybrid {
     /// Collects the semispaces, and the mature space too if `full`. The nursery must be empty.
-    fn flip(&mut self, anchors: &mut Anchors, full: bool) -> usize {
+    fn flip(&mut self, root_set: &mut RootSet, full: bool) -> usize {
         let mut gray = mem::take(&mut self.listed);
         gray.iter().for_each(|object| object.unflag(Flags::LISTED));
         if full {
@@ -38,7 +38,7 @@ impl Hybrid {
         }
         let (mature, listed) = (&mut self.mature, &mut self.listed);
         let scanned = self.moving.old.flip(0, Flags::NONE, |copier| {
-            anchors.trace(&mut Ager { copier, mature, listed, gray, scanning: None }, Reach::All)
+            root_set.trace(&mut Ager { copier, mature, listed, gray, scanning: None }, Reach::All)
         });
         if full {
             self.mature.sweep(usize::MAX);
@@ -138,8 +138,8 @@ impl Plan for Hybrid {
         }
     }
 
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
-        self.moving.id(anchors, word)
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        self.moving.id(root_set, word)
     }
 
     #[inline]
@@ -151,16 +151,16 @@ impl Plan for Hybrid {
         })
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
-        let mut scanned = self.moving.minor(anchors);
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
+        let mut scanned = self.moving.minor(root_set);
         if generation != Young {
-            scanned += self.flip(anchors, generation == Old);
+            scanned += self.flip(root_set, generation == Old);
         }
         Outcome::traced(generation, scanned)
     }
 
-    fn prepare_freeze(&mut self, anchors: &mut Anchors) {
-        self.moving.prepare_freeze(anchors);
+    fn prepare_freeze(&mut self, root_set: &mut RootSet) {
+        self.moving.prepare_freeze(root_set);
     }
 
     fn trim(&mut self) {

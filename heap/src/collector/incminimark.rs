@@ -7,10 +7,10 @@
 //! marked, so the work that is left only shrinks.
 
 use super::{MiniMark, Outcome, Plan};
-use crate::anchors::{Anchors, Reach};
 use crate::header::Header;
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Permanent, Space};
 use crate::stats::Generation::{self, Middle, Old, Young};
 use crate::trace::Tracer;
@@ -32,29 +32,29 @@ enum Stage {
 }
 
 impl IncMiniMark {
-    fn minor(&mut self, anchors: &mut Anchors) -> usize {
-        self.base.minor(anchors, self.stage == Stage::Marking)
+    fn minor(&mut self, root_set: &mut RootSet) -> usize {
+        self.base.minor(root_set, self.stage == Stage::Marking)
     }
 
     /// Advances the major collection, or starts one. The nursery must be empty.
-    fn step(&mut self, anchors: &mut Anchors, marking: usize, mut sweeping: usize) -> usize {
+    fn step(&mut self, root_set: &mut RootSet, marking: usize, mut sweeping: usize) -> usize {
         let old = &mut self.base.old;
         let mut scanned = 0;
         if self.stage == Stage::Idle {
             old.unmark_all();
-            anchors.keep_strong(old, Reach::All);
+            root_set.keep_strong(old, Reach::All);
             self.stage = Stage::Marking;
         }
         if self.stage == Stage::Marking {
             scanned = old.advance(marking);
             if !old.has_gray() {
-                anchors.condemn(old, Reach::All);
+                root_set.condemn(old, Reach::All);
             }
             // Marking goes on from the objects whose finalizers were just queued.
             if old.has_gray() {
                 return scanned;
             }
-            anchors.update_weak(old, Reach::All);
+            root_set.update_weak(old, Reach::All);
             self.stage = Stage::Sweeping;
             // This step has done its share. A sweep of nothing hides the dead from the leak tools.
             sweeping = 0;
@@ -67,10 +67,10 @@ impl IncMiniMark {
     }
 
     /// Empties the nursery, and runs to its end any major collection that is under way.
-    fn finish(&mut self, anchors: &mut Anchors) -> usize {
-        let mut scanned = self.minor(anchors);
+    fn finish(&mut self, root_set: &mut RootSet) -> usize {
+        let mut scanned = self.minor(root_set);
         while self.stage != Stage::Idle {
-            scanned += self.step(anchors, usize::MAX, usize::MAX);
+            scanned += self.step(root_set, usize::MAX, usize::MAX);
         }
         scanned
     }
@@ -99,8 +99,8 @@ impl Plan for IncMiniMark {
         self.base.remember(object, index);
     }
 
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
-        self.base.id(anchors, word)
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        self.base.id(root_set, word)
     }
 
     #[inline]
@@ -109,9 +109,9 @@ impl Plan for IncMiniMark {
         self.base.due().map(|generation| if generation == Young && idle { Young } else { Middle })
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         match generation {
-            Young => Outcome::traced(Young, self.minor(anchors)),
+            Young => Outcome::traced(Young, self.minor(root_set)),
             Middle => {
                 // The collection must outrun the program, even one whose scopes overrun the
                 // nursery: a step grows with the allocation since the last.
@@ -119,16 +119,16 @@ impl Plan for IncMiniMark {
                 let nurseries = (self.base.nursery.allocated() / capacity).max(1);
                 let marking = self.marking_step.saturating_mul(nurseries);
                 let sweeping = self.marking_step.max(capacity).saturating_mul(4 * nurseries);
-                let scanned = self.minor(anchors) + self.step(anchors, marking, sweeping);
+                let scanned = self.minor(root_set) + self.step(root_set, marking, sweeping);
                 Outcome::traced(if self.stage == Stage::Idle { Old } else { Middle }, scanned)
             }
             // What died after a collection began would survive it, so another follows.
-            Old => Outcome::traced(Old, self.finish(anchors) + self.base.major(anchors)),
+            Old => Outcome::traced(Old, self.finish(root_set) + self.base.major(root_set)),
         }
     }
 
-    fn prepare_freeze(&mut self, anchors: &mut Anchors) {
-        self.finish(anchors);
+    fn prepare_freeze(&mut self, root_set: &mut RootSet) {
+        self.finish(root_set);
     }
 
     fn trim(&mut self) {

@@ -4,10 +4,10 @@ use std::mem;
 
 use super::trigger::Trigger;
 use super::{Outcome, Plan};
-use crate::anchors::{Anchors, Reach};
 use crate::header::Header;
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Bump, Compaction, MIB, Permanent, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -35,8 +35,8 @@ impl Plan for MarkCompact {
         self.arena.allocate(header)
     }
 
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
-        Some(anchors.assigned_id(word))
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        Some(root_set.assigned_id(word))
     }
 
     #[inline]
@@ -44,14 +44,14 @@ impl Plan for MarkCompact {
         self.trigger.is_reached(self.arena.size()).then_some(Generation::Old)
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         let mut marks = Compaction::new(&self.arena);
-        let scanned = anchors.mark(&mut marks, Reach::All);
+        let scanned = root_set.mark(&mut marks, Reach::All);
         self.trigger.reset(marks.live_size());
 
         let mut slide = marks.plan(&self.arena, self.trigger.at());
-        anchors.keep_strong(&mut slide, Reach::All);
-        anchors.update_weak(&slide, Reach::All);
+        root_set.keep_strong(&mut slide, Reach::All);
+        root_set.update_weak(&slide, Reach::All);
         slide.run(&mut self.arena, self.trigger.at(), self.verify);
         Outcome::traced(generation, scanned)
     }

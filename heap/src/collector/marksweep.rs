@@ -2,10 +2,10 @@
 
 use super::trigger::Trigger;
 use super::{Outcome, Plan};
-use crate::anchors::{Anchors, Reach};
 use crate::header::Header;
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{MIB, Mature, Permanent, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -30,7 +30,7 @@ impl Plan for MarkSweep {
         self.space.allocate(header)
     }
 
-    fn id(&mut self, _: &mut Anchors, word: Word) -> Option<usize> {
+    fn id(&mut self, _: &mut RootSet, word: Word) -> Option<usize> {
         word.object().map(Object::address)
     }
 
@@ -39,9 +39,9 @@ impl Plan for MarkSweep {
         self.trigger.is_reached(self.space.mortal_size()).then_some(Generation::Old)
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         self.space.unmark_all();
-        let scanned = anchors.trace(&mut self.space, Reach::All);
+        let scanned = root_set.trace(&mut self.space, Reach::All);
         self.space.sweep(usize::MAX);
         self.trigger.reset(self.space.mortal_size());
         Outcome::traced(generation, scanned)

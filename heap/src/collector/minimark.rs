@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use super::trigger::Trigger;
 use super::{Outcome, Plan};
-use crate::anchors::{AddressMap, Anchors, Reach};
 use crate::header::{Flags, Header, Shape};
 use crate::object::{Object, Slots};
 use crate::options::Options;
+use crate::root_set::{AddressMap, Reach, RootSet};
 use crate::space::{Cards, LARGE, MIB, Mature, Nursery, Permanent, Space};
 use crate::stats::Generation::{self, Old, Young};
 use crate::trace::{GrayStack, Tracer};
@@ -32,7 +32,7 @@ pub struct MiniMark {
 impl MiniMark {
     /// Promotes the young survivors. While `marking`, it also marks the old objects that they and
     /// the changed objects point to.
-    pub(super) fn minor(&mut self, anchors: &mut Anchors, marking: bool) -> usize {
+    pub(super) fn minor(&mut self, root_set: &mut RootSet, marking: bool) -> usize {
         let span = if self.young_large.is_empty() { self.nursery.span() } else { 0..usize::MAX };
         // The shadow of an object that dies is garbage like any other, for a sweep to find.
         let shadows = mem::take(&mut self.shadows);
@@ -40,7 +40,7 @@ impl MiniMark {
         let mut promoter = Promoter { old: &mut self.old, span, shadows, gray, marking };
         let mut scanned = self.nursery.scan_remembered(&mut promoter);
         scanned += self.cards.scan(&mut promoter);
-        scanned += anchors.trace(&mut promoter, Reach::Young);
+        scanned += root_set.trace(&mut promoter, Reach::Young);
 
         for object in self.young_large.drain(..) {
             if !object.header().has(Flags::TENURED) {
@@ -52,9 +52,9 @@ impl MiniMark {
     }
 
     /// Marks and sweeps the old space. The nursery must be empty.
-    pub(super) fn major(&mut self, anchors: &mut Anchors) -> usize {
+    pub(super) fn major(&mut self, root_set: &mut RootSet) -> usize {
         self.old.unmark_all();
-        let scanned = anchors.trace(&mut self.old, Reach::All);
+        let scanned = root_set.trace(&mut self.old, Reach::All);
         self.old.sweep(usize::MAX);
         self.trigger.reset(self.old.mortal_size());
         scanned
@@ -159,7 +159,7 @@ impl Plan for MiniMark {
         }
     }
 
-    fn id(&mut self, _: &mut Anchors, word: Word) -> Option<usize> {
+    fn id(&mut self, _: &mut RootSet, word: Word) -> Option<usize> {
         let object = word.object()?;
         let header = object.header();
         if header.has(Flags::MATURE) {
@@ -180,16 +180,16 @@ impl Plan for MiniMark {
         self.nursery.is_full().then(generation)
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
-        let mut scanned = self.minor(anchors, false);
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
+        let mut scanned = self.minor(root_set, false);
         if generation == Old {
-            scanned += self.major(anchors);
+            scanned += self.major(root_set);
         }
         Outcome::traced(generation, scanned)
     }
 
-    fn prepare_freeze(&mut self, anchors: &mut Anchors) {
-        self.minor(anchors, false);
+    fn prepare_freeze(&mut self, root_set: &mut RootSet) {
+        self.minor(root_set, false);
     }
 
     fn trim(&mut self) {

@@ -1,9 +1,9 @@
 //! What the heap asks of a collector.
 
-use crate::anchors::Anchors;
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::RootSet;
 use crate::space::{Permanent, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -23,7 +23,7 @@ impl Outcome {
 
 /// A collector's policy. The defaults suit a tracing collector with one generation.
 ///
-/// A plan never runs the program's code. It queues callbacks in the [`Anchors`], and returns.
+/// A plan never runs the program's code. It queues callbacks in the [`RootSet`], and returns.
 pub(crate) trait Plan: Sized {
     /// Whether references are counted.
     const COUNTS: bool = false;
@@ -58,17 +58,17 @@ pub(crate) trait Plan: Sized {
     fn remember(&mut self, _object: Object, _index: usize) {}
 
     /// Entry `index` of the weak table is new.
-    fn watch(&mut self, anchors: &mut Anchors, index: usize) {
-        anchors.weaks.enrol(index);
+    fn watch(&mut self, root_set: &mut RootSet, index: usize) {
+        root_set.weaks.enrol(index);
     }
 
     /// An id for the object that `word` points to. `None` if memory ran out.
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize>;
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize>;
 
     // At a safepoint.
 
     /// Frees what has no references left, and stops early if a finalizer falls due.
-    fn reap(&mut self, _anchors: &mut Anchors) {}
+    fn reap(&mut self, _root_set: &mut RootSet) {}
 
     /// Whether the settings allow collections that the program did not ask for.
     fn is_automatic(&self) -> bool {
@@ -79,10 +79,10 @@ pub(crate) trait Plan: Sized {
     fn due(&self) -> Option<Generation>;
 
     /// `generation` is one of [`Plan::GENERATIONS`].
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome;
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome;
 
     /// Ends a collection, once its callbacks have run. Returns the containers resurrected.
-    fn conclude(&mut self, _anchors: &mut Anchors) -> usize {
+    fn conclude(&mut self, _root_set: &mut RootSet) -> usize {
         0
     }
 
@@ -90,7 +90,7 @@ pub(crate) trait Plan: Sized {
     fn trim(&mut self) {}
 
     /// Moves every object to the place where it will stay for good.
-    fn prepare_freeze(&mut self, _anchors: &mut Anchors) {}
+    fn prepare_freeze(&mut self, _root_set: &mut RootSet) {}
 
     /// Hands over the spaces, whose objects are now all permanent, and starts afresh.
     fn surrender(&mut self, permanent: &mut Permanent);

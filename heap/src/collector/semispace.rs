@@ -4,10 +4,10 @@ use std::mem;
 
 use super::trigger::Trigger;
 use super::{Outcome, Plan};
-use crate::anchors::{Anchors, Reach};
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Bump, Copier, MIB, Permanent, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -47,8 +47,8 @@ impl Plan for SemiSpace {
         self.arena.allocate(header)
     }
 
-    fn id(&mut self, anchors: &mut Anchors, word: Word) -> Option<usize> {
-        Some(anchors.assigned_id(word))
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        Some(root_set.assigned_id(word))
     }
 
     #[inline]
@@ -56,9 +56,9 @@ impl Plan for SemiSpace {
         self.trigger.is_reached(self.arena.size()).then_some(Generation::Old)
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         let scanned =
-            self.flip(0, Flags::NONE, |mut copier| anchors.trace(&mut copier, Reach::All));
+            self.flip(0, Flags::NONE, |mut copier| root_set.trace(&mut copier, Reach::All));
         Outcome::traced(generation, scanned)
     }
 

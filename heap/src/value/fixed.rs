@@ -63,7 +63,7 @@ impl<'m, C: Collector> Scope<'m, C> {
         })?;
         object.initialize(header, words(fields), C::retain);
         let callback = Self::callback(|m, instance| finalizer(m, Instance(instance)));
-        self.with(|state| state.anchors.add_finalizer(object.into(), callback));
+        self.with(|state| state.root_set.add_finalizer(object.into(), callback));
         Ok(Instance::new(object))
     }
 }

@@ -1,10 +1,10 @@
 //! Weak references.
 
 use super::Value;
-use crate::anchors::Callback;
 use crate::collector::Collector;
 use crate::error::Result;
 use crate::header::Shape;
+use crate::root_set::Callback;
 use crate::scope::Scope;
 use crate::word::Word;
 
@@ -32,9 +32,9 @@ impl<'m, C: Collector> Scope<'m, C> {
     fn new_weak(self, target: Value<'m>, callback: Option<Callback>) -> Result<Weak<'m>> {
         let holder = self.container(Shape::Weak, 1, [])?;
         self.with(|state| {
-            let index = state.anchors.weaks.insert(holder.into(), target.word, callback);
+            let index = state.root_set.weaks.insert(holder.into(), target.word, callback);
             holder.slot(0).set(Word::index(index));
-            state.plan.watch(&mut state.anchors, index);
+            state.plan.watch(&mut state.root_set, index);
         });
         Ok(Weak::new(holder))
     }
@@ -44,6 +44,6 @@ impl<'m> Weak<'m> {
     /// The target, unless it has been found dead.
     pub fn get<C: Collector>(self, m: Scope<'m, C>) -> Option<Value<'m>> {
         let index = self.object().slot(0).get().as_index();
-        m.with(|state| state.anchors.weaks.target(index)).map(|target| m.load(target))
+        m.with(|state| state.root_set.weaks.target(index)).map(|target| m.load(target))
     }
 }

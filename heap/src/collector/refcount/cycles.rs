@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 use std::mem;
 
 use super::explain::{Log, Phase};
+use super::prefetch::{Prefetcher, Trail};
 use super::prefix::{Link, REFERENCE, Ring, count, set_count};
-use super::scout::{Scout, Trail};
 use crate::header::Flags;
 use crate::object::Object;
 use crate::space::Space;
@@ -31,8 +31,8 @@ pub(super) struct Partition {
 pub(super) enum Route<'a> {
     /// Link by link, which is quickest while the members are in the cache.
     Plain,
-    /// Behind a [`Scout`].
-    Scouted,
+    /// Behind a [`Prefetcher`].
+    Prefetched,
     /// The same, once the set is relinked in address order, since reused cells scatter a ring.
     /// The set must be all the mortal objects of this space.
     Sorted(&'a dyn Space),
@@ -55,7 +55,7 @@ pub(super) fn partition(
     let mut trail = Trail::default();
     match route {
         Route::Plain => set.iter().for_each(copy_count),
-        Route::Scouted => set.iter_inwards().for_each(|object| {
+        Route::Prefetched => set.iter_inwards().for_each(|object| {
             trail.push(object);
             copy_count(object);
         }),
@@ -72,19 +72,19 @@ pub(super) fn partition(
     }
     log.record(Phase::CountsCopied, set);
 
-    let scout = || (!matches!(route, Route::Plain)).then(|| Scout::new(set, &trail));
-    subtract_internal(set, scout());
+    let prefetcher = || (!matches!(route, Route::Plain)).then(|| Prefetcher::new(set, &trail));
+    subtract_internal(set, prefetcher());
     log.record(Phase::InternalSubtracted, set);
 
-    let reachable = move_unreachable(set, unreachable, scout());
+    let reachable = move_unreachable(set, unreachable, prefetcher());
     log.record(Phase::Unreachable, unreachable);
     Partition { reachable, unreachable: members - reachable, scanned }
 }
 
 #[inline(never)]
-fn subtract_internal(set: &Ring, mut scout: Option<Scout<'_>>) {
+fn subtract_internal(set: &Ring, mut prefetcher: Option<Prefetcher<'_>>) {
     for object in set.iter() {
-        scout.iter_mut().for_each(Scout::advance);
+        prefetcher.iter_mut().for_each(Prefetcher::advance);
         for_each_suspect(object, |suspect| {
             let link = Link::of(suspect);
             link.set_gc_refs(link.gc_refs() - REFERENCE);
@@ -95,13 +95,17 @@ fn subtract_internal(set: &Ring, mut scout: Option<Scout<'_>>) {
 /// One pass over the set, and then over what came back from `unreachable`. Returns how many
 /// containers stay.
 #[inline(never)]
-fn move_unreachable(set: &Ring, unreachable: &Ring, mut scout: Option<Scout<'_>>) -> usize {
+fn move_unreachable(
+    set: &Ring,
+    unreachable: &Ring,
+    mut prefetcher: Option<Prefetcher<'_>>,
+) -> usize {
     let mut reachable = 0;
     // CPython appends these to the set. The order is the same, but a queue can be read ahead.
     let mut returned = VecDeque::new();
     let mut last = set.head();
     while let Some(object) = set.after(last) {
-        scout.iter_mut().for_each(Scout::advance);
+        prefetcher.iter_mut().for_each(Prefetcher::advance);
         let link = Link::of(object);
         if link.gc_refs() == 0 {
             last.skip_next();

@@ -3,9 +3,9 @@
 mod controls;
 mod cycles;
 mod explain;
+mod prefetch;
 mod prefix;
 mod schedule;
-mod scout;
 mod weaks;
 
 use std::mem;
@@ -18,11 +18,11 @@ use schedule::Schedule;
 use weaks::WeakIndex;
 
 use super::{Outcome, Plan};
-use crate::anchors::{AddressMap, Anchors};
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
 use crate::root::Root;
+use crate::root_set::{AddressMap, RootSet};
 use crate::space::{MIB, Permanent, Pinned, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -66,21 +66,21 @@ impl Refcount {
 
     /// Queues the finalizer of `object`, if it has one, with a reference that lasts until it runs.
     #[cold]
-    fn finalize(object: Object, anchors: &mut Anchors) -> bool {
+    fn finalize(object: Object, root_set: &mut RootSet) -> bool {
         object.unflag(Flags::FINALIZER);
-        let Some(finalizer) = anchors.finalizers.remove(object.into()) else { return false };
+        let Some(finalizer) = root_set.finalizers.remove(object.into()) else { return false };
         Self::retain(object.into());
-        anchors.queue_finalizers(vec![(object.into(), finalizer)], |word| word);
+        root_set.queue_finalizers(vec![(object.into(), finalizer)], |word| word);
         true
     }
 
     /// Frees the unreachable ring, and leaves claims on what it held outside itself.
-    fn free_cycles(&mut self, anchors: &mut Anchors) {
+    fn free_cycles(&mut self, root_set: &mut RootSet) {
         let earlier = self.claims.len();
         let mut stack = Vec::new();
         for object in self.unreachable.iter() {
             if object.header().has(Flags::WEAK) {
-                self.weaks.bury(anchors, object, is_reachable);
+                self.weaks.bury(root_set, object, is_reachable);
             }
             break_cycle(object, &mut stack, |outside| {
                 self.claims.push(Claim::new(outside, REFERENCE));
@@ -95,11 +95,11 @@ impl Refcount {
     }
 
     /// Roots the unreachable ring, in place of freeing it.
-    fn save_cycles(&mut self, anchors: &mut Anchors) {
+    fn save_cycles(&mut self, root_set: &mut RootSet) {
         for object in self.unreachable.iter() {
             object.unflag(CONDEMNED);
             if object.header().is_tracked() {
-                anchors.garbage.push(Root::new::<Self>(anchors, object.into()));
+                root_set.garbage.push(Root::new::<Self>(root_set, object.into()));
             }
         }
         self.generations[2].append(&self.unreachable);
@@ -169,16 +169,16 @@ impl Plan for Refcount {
         }
     }
 
-    fn watch(&mut self, anchors: &mut Anchors, index: usize) {
-        self.weaks.watch(anchors, index);
+    fn watch(&mut self, root_set: &mut RootSet, index: usize) {
+        self.weaks.watch(root_set, index);
     }
 
-    fn id(&mut self, _: &mut Anchors, word: Word) -> Option<usize> {
+    fn id(&mut self, _: &mut RootSet, word: Word) -> Option<usize> {
         word.object().map(Object::address)
     }
 
-    fn reap(&mut self, anchors: &mut Anchors) {
-        anchors.roots.drain_dropped(|word| self.release(word));
+    fn reap(&mut self, root_set: &mut RootSet) {
+        root_set.roots.drain_dropped(|word| self.release(word));
         while let Some(claim) = self.claims.pop() {
             let (object, share) = claim.parts();
             let left = count(object) - share;
@@ -188,13 +188,13 @@ impl Plan for Refcount {
             }
             let header = object.header();
             if header.has(Flags::FINALIZER | Flags::WEAK) {
-                if header.has(Flags::FINALIZER) && Self::finalize(object, anchors) {
+                if header.has(Flags::FINALIZER) && Self::finalize(object, root_set) {
                     // If the finalizer resurrects it, it starts again as young, as in CPython.
                     Link::of(object).unlink();
                     self.generations[0].push(object);
                     return;
                 }
-                self.weaks.bury(anchors, object, |_| true);
+                self.weaks.bury(root_set, object, |_| true);
             }
             if header.is_container() {
                 // Backwards, so that they come off the stack as a recursive free would meet them.
@@ -221,7 +221,7 @@ impl Plan for Refcount {
         self.schedule.due()
     }
 
-    fn collect(&mut self, anchors: &mut Anchors, generation: Generation) -> Outcome {
+    fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         let (younger, rest) = self.generations.split_at(generation as usize);
         let set = &rest[0];
         younger.iter().for_each(|ring| set.append(ring));
@@ -229,7 +229,7 @@ impl Plan for Refcount {
             _ if self.containers.size() <= COLD_FROM => Route::Plain,
             Generation::Young => Route::Plain,
             Generation::Old if self.frozen.is_empty() => Route::Sorted(&self.containers),
-            Generation::Middle | Generation::Old => Route::Scouted,
+            Generation::Middle | Generation::Old => Route::Prefetched,
         };
         let found = partition(set, route, &self.unreachable, &mut self.log);
         if let Some(older) = rest.get(1) {
@@ -241,21 +241,22 @@ impl Plan for Refcount {
 
         // Weak references clear first, so that no finalizer can reach the dead through one.
         let flagged = |flag| self.unreachable.iter().filter(move |it| it.header().has(flag));
-        if !anchors.weaks.is_empty() {
+        if !root_set.weaks.is_empty() {
             for object in flagged(Flags::WEAK) {
-                self.weaks.clear(anchors, object, is_reachable);
+                self.weaks.clear(root_set, object, is_reachable);
             }
         }
-        if !anchors.finalizers.is_empty() {
+        if !root_set.finalizers.is_empty() {
             for object in flagged(Flags::FINALIZER) {
-                Self::finalize(object, anchors);
+                Self::finalize(object, root_set);
             }
         }
-        self.resurrect_into = (!anchors.due.is_empty()).then_some((generation as usize + 1).min(2));
+        self.resurrect_into =
+            (!root_set.due.is_empty()).then_some((generation as usize + 1).min(2));
         Outcome { generation, scanned: found.scanned, unreachable: Some(found.unreachable) }
     }
 
-    fn conclude(&mut self, anchors: &mut Anchors) -> usize {
+    fn conclude(&mut self, root_set: &mut RootSet) -> usize {
         if self.unreachable.is_empty() {
             return 0;
         }
@@ -267,10 +268,10 @@ impl Plan for Refcount {
             self.generations[generation].append(&suspects);
         }
         self.log.record(Phase::Garbage, &self.unreachable);
-        if anchors.save_all {
-            self.save_cycles(anchors);
+        if root_set.save_all {
+            self.save_cycles(root_set);
         } else {
-            self.free_cycles(anchors);
+            self.free_cycles(root_set);
         }
         resurrected
     }

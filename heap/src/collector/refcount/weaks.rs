@@ -3,31 +3,31 @@
 use std::collections::BTreeSet;
 
 use super::Refcount;
-use crate::anchors::Anchors;
 use crate::collector::Plan;
 use crate::header::{Flags, Shape};
 use crate::object::Object;
+use crate::root_set::RootSet;
 
 /// Each mortal target, with the index of an entry for it in the weak table.
 #[derive(Default)]
 pub(super) struct WeakIndex(BTreeSet<(Object, usize)>);
 
 impl WeakIndex {
-    pub(super) fn watch(&mut self, anchors: &Anchors, index: usize) {
-        anchors.weaks.holder(index).mortal().inspect(|holder| holder.flag(Flags::WEAK));
-        if let Some(target) = anchors.weaks.target(index).and_then(|word| word.mortal()) {
+    pub(super) fn watch(&mut self, root_set: &RootSet, index: usize) {
+        root_set.weaks.holder(index).mortal().inspect(|holder| holder.flag(Flags::WEAK));
+        if let Some(target) = root_set.weaks.target(index).and_then(|word| word.mortal()) {
             target.flag(Flags::WEAK);
             self.0.insert((target, index));
         }
     }
 
     /// If `object` is a weak reference, clears it with no callback and returns its index.
-    fn detach(&mut self, anchors: &mut Anchors, object: Object) -> Option<usize> {
+    fn detach(&mut self, root_set: &mut RootSet, object: Object) -> Option<usize> {
         let index = object.header().is(Shape::Weak).then(|| object.slot(0).get().as_index())?;
-        if let Some(target) = anchors.weaks.target(index).and_then(|word| word.mortal()) {
+        if let Some(target) = root_set.weaks.target(index).and_then(|word| word.mortal()) {
             self.0.remove(&(target, index));
         }
-        anchors.weaks.clear(index, &mut anchors.due, |_| None);
+        root_set.weaks.clear(index, &mut root_set.due, |_| None);
         Some(index)
     }
 
@@ -35,14 +35,14 @@ impl WeakIndex {
     /// those whose holders `is_reachable` accepts.
     pub(super) fn clear(
         &mut self,
-        anchors: &mut Anchors,
+        root_set: &mut RootSet,
         object: Object,
         is_reachable: impl Fn(Object) -> bool,
     ) -> Option<usize> {
-        let own_index = self.detach(anchors, object);
+        let own_index = self.detach(root_set, object);
         while let Some(&entry) = self.0.range((object, 0)..=(object, usize::MAX)).next() {
             self.0.remove(&entry);
-            anchors.weaks.clear(entry.1, &mut anchors.due, |holder| {
+            root_set.weaks.clear(entry.1, &mut root_set.due, |holder| {
                 holder.mortal().is_none_or(&is_reachable).then(|| {
                     Refcount::retain(holder);
                     holder
@@ -56,12 +56,12 @@ impl WeakIndex {
     #[cold]
     pub(super) fn bury(
         &mut self,
-        anchors: &mut Anchors,
+        root_set: &mut RootSet,
         object: Object,
         is_reachable: impl Fn(Object) -> bool,
     ) {
-        if let Some(index) = self.clear(anchors, object, is_reachable) {
-            anchors.weaks.remove(index, &mut anchors.due);
+        if let Some(index) = self.clear(root_set, object, is_reachable) {
+            root_set.weaks.remove(index, &mut root_set.due);
         }
     }
 }

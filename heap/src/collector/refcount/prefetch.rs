@@ -1,6 +1,6 @@
 //! Reading ahead of a search for cycles, which would otherwise wait for one cache miss at a time.
 //!
-//! Nothing here decides anything: a search finds the same with no scout.
+//! Nothing here decides anything: a search finds the same with no prefetcher.
 
 use super::prefix::{Link, Ring, prefetch_with_prefix};
 use crate::object::Object;
@@ -9,7 +9,7 @@ use crate::object::Object;
 /// processor reads ahead by itself.
 const LISTED: usize = 1 << 16;
 
-/// The members by which the scout leads a pass, and by which the trail leads the scout.
+/// The members by which the prefetcher leads a pass, and by which the trail leads the prefetcher.
 const LEAD: usize = 16;
 
 /// The slots of each member whose objects are fetched. More would only wait for each other.
@@ -42,14 +42,14 @@ impl Trail {
 
 /// Walks a ring ahead of a pass, and fetches what the members hold. The pass may relink the
 /// members that it has reached, and no others.
-pub(super) struct Scout<'a> {
+pub(super) struct Prefetcher<'a> {
     ring: &'a Ring,
     trail: &'a Trail,
     next: Option<Object>,
     position: usize,
 }
 
-impl<'a> Scout<'a> {
+impl<'a> Prefetcher<'a> {
     #[inline]
     pub(super) fn new(ring: &'a Ring, trail: &'a Trail) -> Self {
         Self { ring, trail, next: ring.iter().nth(LEAD), position: LEAD }

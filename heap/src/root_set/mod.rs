@@ -47,7 +47,7 @@ pub(crate) enum Reach {
 }
 
 #[derive(Default)]
-pub(crate) struct Anchors {
+pub(crate) struct RootSet {
     pub(crate) roots: Rc<RootTable>,
     pub(crate) frozen_slots: FrozenSlots,
     pub(crate) weaks: WeakTable,
@@ -61,7 +61,7 @@ pub(crate) struct Anchors {
     serial: u64,
 }
 
-impl Anchors {
+impl RootSet {
     pub(crate) fn add_finalizer(&mut self, object: Word, callback: Callback) {
         self.serial += 1;
         self.finalizers.insert(object, Finalizer { serial: self.serial, callback });
