@@ -116,6 +116,9 @@ impl<C: Collector> Heap<C> {
     }
 
     /// Collects `generation` and the younger ones now, even if the collector is disabled.
+    ///
+    /// Allocation sets aside the room that a moving collector needs for its copies. Should something
+    /// else in the process take it, the collection is not run, and frees nothing.
     #[inline(never)]
     pub fn collect(&mut self, generation: Generation) -> Collection {
         let generation = C::GENERATIONS[generation as usize];
@@ -126,8 +129,11 @@ impl<C: Collector> Heap<C> {
         if self.state.root_set.save_all && !C::COUNTS {
             self.state.save_garbage();
         }
-        let Outcome { generation, scanned, unreachable } =
-            self.state.plan.collect(&mut self.state.root_set, generation);
+        let has_room = self.state.make_room_to_collect();
+        let Outcome { generation, scanned, unreachable } = match has_room {
+            true => self.state.plan.collect(&mut self.state.root_set, generation),
+            false => Outcome::traced(generation, 0),
+        };
         let resurrected = self.conclude();
 
         let collection = Collection {

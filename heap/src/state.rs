@@ -8,13 +8,14 @@ use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
 use crate::root_set::RootSet;
-use crate::space::{Permanent, Space};
+use crate::space::{CopyReserve, LARGE, Permanent, Space};
 use crate::word::Word;
 
 pub(crate) struct State<C> {
     pub(crate) plan: C,
     pub(crate) root_set: RootSet,
     pub(crate) permanent: Permanent,
+    reserve: CopyReserve,
     /// Keys the dicts' hash, so that no one can choose keys that collide.
     pub(crate) hasher: RandomState,
     limit: usize,
@@ -31,6 +32,7 @@ impl<C: Collector> State<C> {
             plan: C::new(options),
             root_set: RootSet::default(),
             permanent: Permanent::new(),
+            reserve: CopyReserve::default(),
             hasher: RandomState::new(),
             limit,
             pressure_at: limit / 2,
@@ -54,7 +56,10 @@ impl<C: Collector> State<C> {
             self.plan.recall();
         }
         let wanted = self.size() + header.size();
-        let object = (wanted <= self.limit).then(|| self.plan.allocate(header)).flatten();
+        // The fast path may allocate `LARGE` bytes more before it comes here again.
+        let copy_room = self.plan.copy_room(header.size() + LARGE);
+        let fits = wanted <= self.limit && self.reserve.hold(copy_room).is_some();
+        let object = fits.then(|| self.plan.allocate(header)).flatten();
         self.under_pressure |= wanted > self.pressure_at || object.is_none();
         object
     }
@@ -67,6 +72,11 @@ impl<C: Collector> State<C> {
             true => Error::HeapLimit { limit: self.limit },
             false => Error::OutOfMemory { size },
         }
+    }
+
+    /// Makes room for a collection's copies, and returns whether there is enough.
+    pub(crate) fn make_room_to_collect(&mut self) -> bool {
+        self.reserve.spend(self.plan.copy_room(0))
     }
 
     /// Notes that the heap holds no garbage, or none that a collection could free.
@@ -104,6 +114,7 @@ impl<C: Collector> State<C> {
 
     /// Makes every object permanent.
     pub(crate) fn freeze_for_good(&mut self) {
+        self.reserve.release();
         self.plan.prepare_freeze(&mut self.root_set);
         for space in self.plan.spaces() {
             space.for_each_object(&mut |object| self.permanent.admit(object));

@@ -78,6 +78,11 @@ impl Plan for Generational {
         self.old.surrender(permanent);
     }
 
+    /// For a minor collection, and then a major one.
+    fn copy_room(&self, more: usize) -> usize {
+        self.size() + self.nursery.size() + 2 * more
+    }
+
     fn size(&self) -> usize {
         self.nursery.size() + self.old.size()
     }

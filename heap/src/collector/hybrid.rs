@@ -178,6 +178,11 @@ impl Plan for Hybrid {
         self.mature.recall();
     }
 
+    /// Every moving object may be promoted too, to a cell that is less than twice its size.
+    fn copy_room(&self, more: usize) -> usize {
+        self.moving.copy_room(more) + 2 * (self.moving.size() + more)
+    }
+
     fn size(&self) -> usize {
         self.moving.size() + self.mature.size()
     }

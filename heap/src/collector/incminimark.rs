@@ -143,6 +143,10 @@ impl Plan for IncMiniMark {
         self.base.recall();
     }
 
+    fn copy_room(&self, more: usize) -> usize {
+        self.base.copy_room(more)
+    }
+
     fn size(&self) -> usize {
         self.base.size()
     }

@@ -61,6 +61,11 @@ impl Plan for MarkCompact {
         self.trigger.reset(0);
     }
 
+    /// For the marks, and for a move to a larger arena.
+    fn copy_room(&self, more: usize) -> usize {
+        (self.size() + more) / 8 * 9
+    }
+
     fn size(&self) -> usize {
         self.arena.size()
     }

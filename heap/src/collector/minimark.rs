@@ -206,6 +206,11 @@ impl Plan for MiniMark {
         self.old.recall();
     }
 
+    /// A cell is less than twice the size of its object.
+    fn copy_room(&self, more: usize) -> usize {
+        2 * (self.nursery.size() + more)
+    }
+
     fn size(&self) -> usize {
         self.nursery.size() + self.old.size()
     }

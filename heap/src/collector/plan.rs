@@ -108,6 +108,11 @@ pub(crate) trait Plan: Sized {
     /// Takes out of the size the free cells that were set aside for [`Plan::allocate_fast`].
     fn recall(&mut self) {}
 
+    /// The most new memory that a collection would need, were `more` bytes allocated first.
+    fn copy_room(&self, _more: usize) -> usize {
+        0
+    }
+
     fn size(&self) -> usize;
 
     fn spaces(&self) -> Vec<&dyn Space>;

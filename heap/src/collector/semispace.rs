@@ -67,6 +67,10 @@ impl Plan for SemiSpace {
         self.trigger.reset(0);
     }
 
+    fn copy_room(&self, more: usize) -> usize {
+        self.size() + more
+    }
+
     fn size(&self) -> usize {
         self.arena.size()
     }

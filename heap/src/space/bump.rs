@@ -51,9 +51,11 @@ impl Bump {
         if self.bounds.end - self.cursor >= bytes {
             return Some(());
         }
-        // Doubling keeps the chunks few, but is not worth a refusal.
+        // Doubling keeps the chunks few, but is not worth a refusal, now or later in a collection.
         let generous = bytes.max(self.size()) + CHUNK;
-        let mapping = Mapping::new(generous).or_else(|| Mapping::new(bytes.max(MIB)))?;
+        let is_plentiful = Mapping::placeholder(generous.saturating_mul(4)).is_some();
+        let mapping = is_plentiful.then(|| Mapping::new(generous)).flatten();
+        let mapping = mapping.or_else(|| Mapping::new(bytes.max(MIB)))?;
         if !self.mappings.is_empty() {
             self.filled_size = self.size();
             self.filled.push(self.bounds.start..self.cursor);

@@ -27,16 +27,22 @@ pub(super) struct Mapping(Range<usize>);
 
 impl Mapping {
     pub(super) fn new(len: usize) -> Option<Self> {
+        // Without MAP_NORESERVE, so that the kernel refuses a size that it could never supply.
+        Self::map(len, 0).inspect(|mapping| allow_huge_pages(mapping.range(), false))
+    }
+
+    /// A mapping that will never be touched, and that only a hard limit refuses.
+    pub(super) fn placeholder(len: usize) -> Option<Self> {
+        Self::map(len, libc::MAP_NORESERVE)
+    }
+
+    fn map(len: usize, flags: libc::c_int) -> Option<Self> {
         let len = len.checked_next_multiple_of(page_size())?;
         let access = libc::PROT_READ | libc::PROT_WRITE;
-        // Without MAP_NORESERVE, so that the kernel refuses a size that it could never supply.
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let flags = flags | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // SAFETY: the kernel chooses the address, so nothing is replaced.
         let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
-        let mapping =
-            (start != libc::MAP_FAILED).then(|| Self(start as usize..start as usize + len))?;
-        allow_huge_pages(mapping.range(), false);
-        Some(mapping)
+        (start != libc::MAP_FAILED).then(|| Self(start as usize..start as usize + len))
     }
 
     /// A mapping that starts at a multiple of `align`. `len` must be whole pages.
@@ -123,7 +129,8 @@ fn sysconf(name: libc::c_int) -> Option<usize> {
     usize::try_from(unsafe { libc::sysconf(name) }).ok().filter(|&value| value > 0)
 }
 
-/// Aborts, as a `Vec` would. A collection that has moved half of the graph cannot be undone.
+/// Aborts, as a `Vec` would: a collection that has moved half of the graph cannot be undone. It
+/// comes to this only if another thread takes the room that the copy reserve has just given up.
 #[cold]
 pub(crate) fn exhausted(bytes: usize) -> ! {
     handle_alloc_error(Layout::array::<u8>(bytes).unwrap_or(Layout::new::<u8>()))

@@ -21,6 +21,7 @@ mod mature;
 mod nursery;
 mod permanent;
 mod pinned;
+mod reserve;
 
 use std::ops::Range;
 
@@ -33,6 +34,7 @@ pub(crate) use mature::Mature;
 pub(crate) use nursery::Nursery;
 pub(crate) use permanent::Permanent;
 pub(crate) use pinned::Pinned;
+pub(crate) use reserve::CopyReserve;
 
 use crate::object::Object;
 

@@ -16,6 +16,7 @@ for_every_collector!(
     garbage_alone_never_reaches_the_limit,
     garbage_of_every_size_fits_the_least_limit_and_leaves_nothing,
     memory_that_the_kernel_refuses_is_an_error,
+    a_heap_that_outgrows_its_address_space_gives_an_error_and_recovers,
 );
 
 /// Puts `count` instances at the front of the chain in `head`.
@@ -97,6 +98,39 @@ fn memory_that_the_kernel_refuses_is_an_error<C: Collector>() -> Outcome {
         assert!(matches!(refused, Some(Error::OutOfMemory { .. })));
         heap.mutate(|m| m.str("still usable").map(drop))
     });
+    Ok(())
+}
+
+fn a_heap_that_outgrows_its_address_space_gives_an_error_and_recovers<C: Collector>() -> Outcome {
+    for (room, collects) in [(100, true), (170, false), (300, true)] {
+        in_child(|| {
+            let mut heap = Heap::<C>::new();
+            let head = heap.mutate(|m| m.root(Value::NULL));
+            limit_address_space(room * MIB);
+            let grow = |heap: &mut Heap<C>| {
+                heap.mutate(|m| {
+                    (0..100).try_for_each(|len| {
+                        let link = m.instance(&[head.get(m), m.bytes(&[0; 5000][..50 * len])?]);
+                        link.map(|it| head.set(m, it))
+                    })
+                })
+            };
+            if !collects {
+                heap.disable();
+            }
+            let error = (0..10_000).find_map(|_| grow(&mut heap).err()).unwrap();
+            assert!(matches!(error, Error::OutOfMemory { .. }), "{error}");
+            assert!(heap.size() > room * MIB / 12, "only {} bytes fit", heap.size());
+            heap.collect(Generation::Old);
+
+            heap.mutate(|m| head.set(m, Value::NULL));
+            heap.collect(Generation::Old);
+            assert_eq!(heap.census().get(Kind::Instance).objects, 0);
+            grow(&mut heap)?;
+            heap.freeze_immortal();
+            Ok(())
+        });
+    }
     Ok(())
 }
 
