@@ -6,14 +6,15 @@
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use coldfork_heap::{Collector, Dict, Error, Heap, Root, Scope, Value};
 use rustc_hash::FxBuildHasher;
 
 use crate::reader::{Fields, Key, Reader, Record, Tape, Token};
-use crate::records::{LINK, Roots};
+use crate::records::Roots;
 use crate::route;
-use crate::unlinked::Unlinked;
+use crate::source::Source;
+use crate::unlinked::{Dropped, Unlinked};
 
 /// About how many words one scope fills or visits. Its exit is the collector's only chance to run.
 const SCOPE_WORDS: usize = 8192;
@@ -22,6 +23,9 @@ const SCOPE_WORDS: usize = 8192;
 const SHARED_NAMES: usize = 4096;
 const RECENT_NAMES: usize = 128;
 
+/// How much the load's own buffers may take before they count against the heap's limit.
+const ALLOWANCE: usize = 32 << 20;
+
 /// The longest id that the log shows.
 const EXAMPLE_BYTES: usize = 200;
 
@@ -29,14 +33,23 @@ const EXAMPLE_BYTES: usize = 200;
 pub(crate) struct Totals {
     records: u64,
     links: u64,
-    dropped_links: u64,
+    dropped: Dropped,
     /// The path of the first record, for the user to try.
     example: Option<String>,
 }
 
 impl Totals {
     pub(crate) fn log(&self, heap_bytes: usize, time: Duration) {
-        let Self { records, links, dropped_links, ref example } = *self;
+        let Self { records, links, ref dropped, ref example } = *self;
+        let dropped_links = dropped.count;
+        if dropped_links > 0 {
+            tracing::warn!(
+                dropped_links,
+                example = dropped.example,
+                help = "add the missing records, or check --id-field and --links-field",
+                "some links name no record, and answers leave them out"
+            );
+        }
         let (links, seconds) = (links - dropped_links, time.as_millis() as f64 / 1000.0);
         tracing::info!(
             records,
@@ -50,18 +63,27 @@ impl Totals {
     }
 }
 
-/// Loads all of the reader's records.
+/// Loads all of the source's records, in no more memory than `limit` and the [`ALLOWANCE`].
 pub(crate) fn records<C: Collector>(
     heap: &mut Heap<C>,
-    mut reader: Reader,
+    source: &Source,
+    limit: Option<usize>,
 ) -> Result<(Roots, Totals)> {
+    let budget = limit.unwrap_or(usize::MAX).saturating_add(ALLOWANCE);
+    let mut reader = source.open(budget as u64)?;
     let mut load = heap.mutate(|m| Load::new(m, reader.fields()))?;
-    while heap.mutate(|m| load.builder(m).read_some(&mut reader))? {}
-    while let Some(dropped) =
-        heap.mutate(|m| load.unlinked.link_some(&load.roots.open(m), SCOPE_WORDS))?
-    {
-        load.totals.dropped_links += dropped;
+    while heap.mutate(|m| load.builder(m).read_some(&mut reader))? {
+        let used = heap.size() + load.unlinked.size();
+        ensure!(
+            used <= budget,
+            "after {} records, they and the ids that their links name pass the heap's limit\n\
+             help: raise --heap-limit, or serve fewer records",
+            load.totals.records
+        );
+        reader.leave_room((budget - used) as u64);
     }
+    let dropped = &mut load.totals.dropped;
+    while heap.mutate(|m| load.unlinked.link_some(&load.roots.open(m), SCOPE_WORDS, dropped))? {}
     // What only the load needed dies at a safepoint. Left to the workers' first, it would have
     // each of them write the count of every list of links.
     drop((load.names, load.unlinked));
@@ -219,14 +241,18 @@ impl<'m, C: Collector> Builder<'_, 'm, C> {
     fn links(&mut self, tape: Tape, array: usize, len: u32) -> Result<Value<'m>, Error> {
         let (base, mut at) = (self.items.len(), array + 1);
         for _ in 0..len {
-            if let Some(key) = tape.key(at) {
-                self.items.extend(self.unlinked.stand_in(self.m, &key)?);
+            match tape.key(at) {
+                Some(key) => self.items.extend(self.unlinked.stand_in(self.m, &key)?),
+                None => {
+                    let dropped = &mut self.totals.dropped;
+                    dropped.count += 1;
+                    dropped.example.get_or_insert_with(|| tape.tokens[at].describe().into());
+                }
             }
             at = tape.after(at);
         }
         let links = self.unlinked.list(self.m, self.items.drain(base..).as_slice())?;
         self.totals.links += u64::from(len);
-        self.totals.dropped_links += u64::from(len) - (links.len() / LINK) as u64;
         Ok(links.into())
     }
 }

@@ -59,7 +59,7 @@ pub struct Tuning {
 
     /// Fail an allocation that would take the heap past this size, such as 2GiB
     #[arg(long, value_name = "SIZE", value_parser = size)]
-    heap_limit: Option<usize>,
+    pub(crate) heap_limit: Option<usize>,
 
     /// Generational tracing collectors: the size of the nursery, such as 4MiB
     #[arg(long, value_name = "SIZE", value_parser = size)]

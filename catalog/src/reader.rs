@@ -6,6 +6,7 @@
 
 mod decode;
 mod excerpt;
+mod foreign;
 mod input;
 mod parser;
 mod record;
@@ -21,6 +22,7 @@ use std::io::Read;
 use anyhow::{Result, ensure};
 
 pub use self::decode::to_utf8;
+pub(crate) use self::excerpt::excerpt;
 use self::parser::Parser;
 pub(crate) use self::record::{Fields, Record};
 use self::rewind::Rewindable;
@@ -42,17 +44,24 @@ enum Place {
 }
 
 impl Reader {
-    pub(crate) fn file(file: File, fields: Fields) -> Result<Self> {
-        Self::new(Rewindable::file(file)?, fields)
+    /// `room` is as for [`leave_room`](Self::leave_room).
+    pub(crate) fn file(file: File, fields: Fields, room: u64) -> Result<Self> {
+        Self::new(Rewindable::file(file)?, fields, room)
     }
 
-    pub(crate) fn pipe(pipe: impl Read + 'static, fields: Fields) -> Result<Self> {
-        Self::new(Rewindable::pipe(pipe), fields)
+    pub(crate) fn pipe(pipe: impl Read + 'static, fields: Fields, room: u64) -> Result<Self> {
+        Self::new(Rewindable::pipe(pipe), fields, room)
     }
 
-    fn new(mut bytes: Rewindable, fields: Fields) -> Result<Self> {
-        let member = wrapper::Member::find(Parser::new(decode::to_utf8(&mut bytes)?), &fields)?;
-        let mut parser = Parser::new(decode::to_utf8(bytes.rewind()?)?);
+    fn new(mut bytes: Rewindable, fields: Fields, room: u64) -> Result<Self> {
+        let (head, whole) = decode::peek(&mut bytes, foreign::SAMPLE)?;
+        foreign::refuse_binary(&head)?;
+        let mut survey = Parser::new(decode::to_utf8(whole)?, room);
+        if !matches!(survey.input.peek_between_records()?, Some(b'{' | b'[')) {
+            foreign::refuse_text(survey.input.ahead(foreign::SAMPLE)?)?;
+        }
+        let member = wrapper::Member::find(survey, &fields)?;
+        let mut parser = Parser::new(decode::to_utf8(bytes.rewind()?)?, room);
         let mut place = Place::TopLevel;
         if let Some(member) = &member {
             member.enter(&mut parser)?;
@@ -63,6 +72,11 @@ impl Reader {
 
     pub(crate) fn fields(&self) -> &Fields {
         &self.fields
+    }
+
+    /// Refuses from now on a record that would take more than `room` bytes to read and to build.
+    pub(crate) fn leave_room(&mut self, room: u64) {
+        self.parser.input.room = room;
     }
 
     pub(crate) fn next_record(&mut self) -> Result<Option<Record<'_>>> {

@@ -78,7 +78,7 @@ impl Source {
     /// The ids that a URL can name, in file order and not percent-encoded. It builds no heap.
     pub fn ids(&self) -> Result<Vec<String>> {
         let read = || {
-            let (mut reader, mut ids) = (self.open()?, Vec::new());
+            let (mut reader, mut ids) = (self.open(u64::MAX)?, Vec::new());
             while let Some(record) = reader.next_record()? {
                 if let Key::Text(id) = record.key
                     && id.len() <= LONGEST_REQUESTED_ID
@@ -91,13 +91,17 @@ impl Source {
         read().with_context(|| self.failure())
     }
 
-    pub(crate) fn open(&self) -> Result<Reader> {
+    pub(crate) fn open(&self, room: u64) -> Result<Reader> {
         let fields = Fields { id: self.id_field.clone(), links: self.links_field.clone() };
         let Some(path) = &self.data else {
-            return Reader::pipe(Generator::new(self.records.unwrap_or(DEFAULT_RECORDS)), fields);
+            return Reader::pipe(
+                Generator::new(self.records.unwrap_or(DEFAULT_RECORDS)),
+                fields,
+                room,
+            );
         };
         check_file(path)?;
-        Reader::file(open_file(path)?, fields)
+        Reader::file(open_file(path)?, fields, room)
     }
 
     /// The outermost message of any error in reading.

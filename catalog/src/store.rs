@@ -47,9 +47,7 @@ impl CollectorVisitor for Plan<'_> {
         if self.mode != Mode::Enabled {
             heap.disable();
         }
-        let (roots, totals) = source
-            .open()
-            .and_then(|reader| load::records(&mut heap, reader))
+        let (roots, totals) = load::records(&mut heap, source, tuning.heap_limit)
             .with_context(|| source.failure())?;
         if !heap.mutate(|m| roots.open(m).has_any_link()) {
             tracing::warn!(

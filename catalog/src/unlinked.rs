@@ -6,8 +6,16 @@
 
 use coldfork_heap::{Collector, Error, List, Root, Scope, Value};
 
-use crate::reader::Key;
+use crate::reader::{Key, excerpt};
 use crate::records::{LINK, Records};
+
+/// The links that name no record.
+#[derive(Default)]
+pub(crate) struct Dropped {
+    pub(crate) count: u64,
+    /// One of them, ready for the log.
+    pub(crate) example: Option<String>,
+}
 
 pub(crate) struct Unlinked {
     /// A stack of the lists of links.
@@ -19,6 +27,11 @@ pub(crate) struct Unlinked {
 impl Unlinked {
     pub(crate) fn new<C: Collector>(m: Scope<'_, C>) -> Result<Self, Error> {
         Ok(Self { lists: m.root(m.list(&[])?), ids: String::new() })
+    }
+
+    /// The bytes that wait outside the heap.
+    pub(crate) fn size(&self) -> usize {
+        self.ids.len()
     }
 
     fn lists<'m, C: Collector>(&self, m: Scope<'m, C>) -> List<'m> {
@@ -53,13 +66,14 @@ impl Unlinked {
         Ok(links)
     }
 
-    /// Puts about `budget` records in their places, and returns how many links named none. Returns
-    /// `None` once all are linked.
+    /// Puts about `budget` records in their places, and notes the links that name none.
+    /// Returns whether there may be more.
     pub(crate) fn link_some<C: Collector>(
         &mut self,
         records: &Records<'_, C>,
         budget: usize,
-    ) -> Result<Option<u64>, Error> {
+        dropped: &mut Dropped,
+    ) -> Result<bool, Error> {
         let (m, stack) = (records.m, self.lists(records.m));
         let (mut lists, mut ids, mut rest) = (Vec::new(), Vec::new(), self.ids.as_str());
         while lists.len() + ids.len() < budget
@@ -73,25 +87,30 @@ impl Unlinked {
             lists.push(links);
         }
         let mut found = records.index.get_strs(m, &ids);
-        self.ids.truncate(rest.len());
+        let waiting = rest.len();
 
-        let mut dropped = 0;
+        // Batches go from the file's end to its start, so the last example is the file's first.
+        let mut example = None;
         for &links in lists.iter().rev() {
             let mut kept = 0;
             for stand_in in records.targets(links) {
-                let target = match stand_in.as_int() {
-                    Some(_) => found.pop().flatten(),
-                    None => records.index.get(m, stand_in),
+                let (id, target) = match stand_in.as_int() {
+                    Some(_) => (ids.pop(), found.pop().flatten()),
+                    None => (None, records.index.get(m, stand_in)),
                 };
                 if let Some(target) = target.and_then(Value::as_dict) {
                     links.set(m, kept, target)?;
                     links.set(m, kept + 1, records.id_of(target))?;
                     kept += LINK;
+                } else {
+                    dropped.count += 1;
+                    example = example.or(id);
                 }
             }
-            dropped += ((links.len() - kept) / LINK) as u64;
             links.truncate(m, kept);
         }
-        Ok((!lists.is_empty()).then_some(dropped))
+        dropped.example = example.map(excerpt).or(dropped.example.take());
+        self.ids.truncate(waiting);
+        Ok(!lists.is_empty())
     }
 }

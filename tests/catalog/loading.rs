@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::process::Stdio;
 
 use crate::harness::{LISTEN, Server, coldfork};
@@ -30,6 +31,9 @@ fn the_log_counts_records_and_dropped_links() {
     let content =
         r#"{"page": 1, "rows": [{"sku": 1, "see": [2, 3, 3]}, {"sku": "2", "see": [1, {}]}]}"#;
     let server = serve_from_pipe(content.into(), &["--id-field", "sku", "--links-field", "see"]);
+    let warning = server.wait_for("some links name no record");
+    assert_eq!(warning["dropped_links"], 3);
+    assert_eq!([&warning["level"], &warning["example"]], ["warn", "\"3\""]);
     let loaded = server.wait_for("catalog loaded");
     assert_eq!([&loaded["records"], &loaded["links"], &loaded["dropped_links"]], [2, 2, 3]);
     assert!(loaded["heap_bytes"].as_u64() > Some(0) && loaded["seconds"].is_number());
@@ -109,6 +113,49 @@ fn flags_that_cannot_work_are_refused_with_the_reason() {
     for (args, expected) in cases {
         let said = refusal(args);
         assert!(said.contains(expected), "{args:?}: {said}");
+    }
+}
+
+#[test]
+fn a_file_that_is_not_json_is_named_for_what_it_is() {
+    let wide: Vec<u8> =
+        "\u{feff}id\tname\r\n1\tx".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let cases: [(&[u8], &str); 8] = [
+        (b"id,name,links\n1,oak,2\n", "a CSV table,"),
+        (b"\xef\xbb\xbf\"id\",\"name\"\r\n\"1\",\"Zo\xeb\"\r\n", "a CSV table,"),
+        (b"Trees\n\nid;height\n1;2,5\n2;4\n", "a CSV table with semicolons"),
+        (&wide, "a tab-separated table"),
+        (b"PK\x03\x04\x14\0[Content_Types].xml..PK\x03\x04xl/workbook.xml", "an Excel spreadsheet"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "an Excel spreadsheet"),
+        (b"SQLite format 3\0\x10\0", "an SQLite database"),
+        (b"<!doctype html>\n<title>Not found</title>", "XML or HTML"),
+    ];
+    for (content, what) in cases {
+        let said = refusal(&["--data", Data::new(content).path()]);
+        assert!(said.contains(&format!("the file is {what}")), "{said}");
+        assert!(said.contains("must be JSON") && said.contains("help: "), "{said}");
+    }
+}
+
+#[test]
+fn a_load_is_refused_before_it_takes_much_more_than_the_heap_limit() {
+    let small_values = format!(r#"{{"id":1,"a":[{}0]}}"#, "0,".repeat(25 << 20));
+    let wrapped = format!(r#"{{"rows":[{small_values}]}}"#);
+    let long_text = format!(r#"{{"id":1,"a":"{}"}}"#, "x".repeat(60 << 20));
+    let linking = |id| format!(r#"{{"id":{id},"links":["{}"]}}"#, "x".repeat(1 << 16));
+    for content in [small_values, wrapped, long_text, (0..2000).map(linking).collect()] {
+        let data = Data::new(content);
+        // A load that passes this cap aborts, and says nothing of the flag.
+        let mut capped = Command::new("sh");
+        capped.args([
+            "-c",
+            r#"ulimit -d 110000 && exec "$@""#,
+            "sh",
+            env!("CARGO_BIN_EXE_coldfork"),
+        ]);
+        capped.args(["serve", "--heap-limit", "8MiB", "--data", data.path()]).args(LISTEN);
+        let said = String::from_utf8(capped.output().unwrap().stderr).unwrap();
+        assert!(said.contains("raise --heap-limit"), "{said}");
     }
 }
 

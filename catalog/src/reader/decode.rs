@@ -11,9 +11,9 @@ const MALFORMED: u8 = 0xff;
 
 /// Undoes gzip, UTF-16 and UTF-32. A byte-order mark comes through, as UTF-8.
 pub fn to_utf8<'a>(file: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
-    let (mut head, mut bytes) = peek(file)?;
+    let (mut head, mut bytes) = peek(file, 4)?;
     if head.starts_with(b"\x1f\x8b") {
-        (head, bytes) = peek(MultiGzDecoder::new(bytes)).map_err(|error| {
+        (head, bytes) = peek(MultiGzDecoder::new(bytes), 4).map_err(|error| {
             anyhow!("the gzip data is cut short or damaged: {error}\nhelp: test it with `gzip -t`")
         })?;
     }
@@ -37,10 +37,13 @@ fn packed<T>(format: &str, command: &str) -> Result<T> {
     bail!("the file is packed with {format}\nhelp: unpack it with `{command}`")
 }
 
-/// The first four bytes, and a reader that starts with them again.
-fn peek<'a>(mut bytes: impl Read + 'a) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
+/// The first `len` bytes, and a reader that starts with them again.
+pub(super) fn peek<'a>(
+    mut bytes: impl Read + 'a,
+    len: usize,
+) -> io::Result<(Vec<u8>, Box<dyn Read + 'a>)> {
     let mut head = Vec::new();
-    bytes.by_ref().take(4).read_to_end(&mut head)?;
+    bytes.by_ref().take(len as u64).read_to_end(&mut head)?;
     Ok((head.clone(), Box::new(Cursor::new(head).chain(bytes))))
 }
 

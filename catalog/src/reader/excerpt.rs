@@ -3,7 +3,7 @@
 /// How many characters of the file's text a message shows.
 pub(super) const EXCERPT: usize = 60;
 
-pub(super) fn excerpt(text: &str) -> String {
+pub(crate) fn excerpt(text: &str) -> String {
     match text.char_indices().nth(EXCERPT) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),

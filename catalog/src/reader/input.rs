@@ -8,6 +8,9 @@ use anyhow::{Error, Result, anyhow, bail};
 /// The most text, as UTF-8, that one record may take.
 pub(super) const MAX_RECORD: u64 = 64 << 20;
 
+/// The memory that a byte of a record can take: in the window, on the tape and in the heap.
+const BYTE_COST: u64 = 3;
+
 const WINDOW: usize = 64 << 10;
 
 const WHOLE: &str = "check that the file was written or copied whole";
@@ -42,12 +45,14 @@ pub(super) struct Input<'a> {
     margin: u64,
     /// The position and offset at which the record being read began.
     record: Option<(Position, u64)>,
+    /// The memory that `--heap-limit` leaves for one record.
+    pub(super) room: u64,
 }
 
 impl<'a> Input<'a> {
-    pub(super) fn new(source: Box<dyn Read + 'a>) -> Self {
+    pub(super) fn new(source: Box<dyn Read + 'a>, room: u64) -> Self {
         let window = vec![0; WINDOW];
-        Self { source, window, at: 0, end: 0, base: 0, line: 1, margin: 0, record: None }
+        Self { source, window, at: 0, end: 0, base: 0, line: 1, margin: 0, record: None, room }
     }
 
     pub(super) fn position(&self) -> Position {
@@ -182,6 +187,19 @@ impl<'a> Input<'a> {
     fn check_record_size(&self) -> Result<()> {
         match self.record {
             Some((start, offset)) if self.offset() - offset > MAX_RECORD => Err(too_large(start)),
+            Some((_, offset)) => self.check_room((self.offset() - offset) * BYTE_COST),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if the record being read is known to take `bytes`, and has no room for them.
+    #[inline]
+    pub(super) fn check_room(&self, bytes: u64) -> Result<()> {
+        match self.record {
+            Some((start, _)) if bytes > self.room => bail!(
+                "{start}: the record does not fit in what is left of the heap's limit\n\
+                 help: raise --heap-limit, or split the record"
+            ),
             _ => Ok(()),
         }
     }
@@ -197,9 +215,11 @@ impl<'a> Input<'a> {
     /// It passes nothing, and heeds only brackets and quotes, which is far cheaper than parsing.
     pub(super) fn closes_by(&mut self, mut open: u32, stop: u64) -> Result<bool> {
         let (mut seen, mut is_quoted, mut is_escaped) = (0, false, false);
+        let room = self.room;
         while self.offset() + seen as u64 <= stop {
             let bytes = &self.ahead(seen + 1)?[seen..];
-            if bytes.is_empty() {
+            // With no room to look further, parsing finds out.
+            if bytes.is_empty() || seen as u64 * BYTE_COST > room {
                 return Ok(true);
             }
             for byte in bytes {

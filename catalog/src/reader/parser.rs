@@ -18,6 +18,9 @@ const MAX_NESTING: u32 = 128;
 /// values would otherwise reach its limit only with a tape six times that size.
 pub(super) const MANY: usize = 1 << 16;
 
+/// The memory that a value takes at least: its token, its place in the builder, and its slot.
+const VALUE_COST: usize = size_of::<Token>() + 2 * size_of::<usize>();
+
 pub(super) struct Parser<'a> {
     pub(super) input: Input<'a>,
     tokens: Vec<Token>,
@@ -29,8 +32,8 @@ pub(super) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    pub(super) fn new(text: Box<dyn Read + 'a>) -> Self {
-        let input = Input::new(text);
+    pub(super) fn new(text: Box<dyn Read + 'a>, room: u64) -> Self {
+        let input = Input::new(text, room);
         Self {
             input,
             tokens: Vec::new(),
@@ -113,8 +116,11 @@ impl<'a> Parser<'a> {
             }
             self.push_value(nesting + 1)?;
             len += 1;
-            if self.tokens.len() > MANY && !std::mem::replace(&mut self.has_looked, true) {
-                self.input.foresee_record_size(nesting + 1)?;
+            if self.tokens.len() > MANY {
+                if !std::mem::replace(&mut self.has_looked, true) {
+                    self.input.foresee_record_size(nesting + 1)?;
+                }
+                self.input.check_room((self.tokens.len() * VALUE_COST) as u64)?;
             }
         }
         self.tokens[at] = if close == b'}' { Token::Object(len) } else { Token::Array(len) };

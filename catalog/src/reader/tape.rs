@@ -114,7 +114,7 @@ impl<'a> Tape<'a> {
 
 impl Token {
     /// What kind of value this is, for an error.
-    pub(super) fn describe(self) -> &'static str {
+    pub(crate) fn describe(self) -> &'static str {
         match self {
             Self::Null => "null",
             Self::Bool(_) => "a boolean",

@@ -69,7 +69,8 @@ impl Tape<'_> {
 /// The records as JSON Lines, or the error.
 fn read_from(bytes: impl Read + 'static) -> Result<String, String> {
     let read = || {
-        let mut reader = Reader::pipe(bytes, Fields { id: "id".into(), links: "links".into() })?;
+        let mut reader =
+            Reader::pipe(bytes, Fields { id: "id".into(), links: "links".into() }, u64::MAX)?;
         let mut lines = Vec::new();
         while let Some(record) = reader.next_record()? {
             record.tape.write(0, &mut lines);
@@ -222,7 +223,7 @@ fn a_record_of_many_values_is_measured_before_the_rest_is_parsed() {
 fn brackets_in_strings_neither_open_nor_close() {
     let closes = |text: &'static str| {
         let endless = text.as_bytes().chain(io::repeat(b' '));
-        Parser::new(Box::new(endless)).input.closes_by(2, 100).unwrap()
+        Parser::new(Box::new(endless), u64::MAX).input.closes_by(2, 100).unwrap()
     };
     assert!(closes(r#""[{\"[","\\",[{}]]}"#));
     assert!(!closes(r#""]}\"]}",[{}]]"#));
@@ -279,7 +280,7 @@ fn fuzzed_text_is_parsed_as_serde_json_parses_it() {
     fuzz(|random| {
         let mut text = random_json(random, 4).into_bytes();
         mutate(random, &mut text);
-        let mut parser = Parser::new(Box::new(Trickle::new(&text[..])));
+        let mut parser = Parser::new(Box::new(Trickle::new(&text[..])), u64::MAX);
         let mut ours = Vec::new();
         let is_json = parser.value().map(|tape| tape.write(0, &mut ours)).is_ok()
             && parser.input.peek().unwrap().is_none();
