@@ -33,9 +33,12 @@ spec:
           readinessProbe:
             httpGet: { path: /ready, port: admin }
             periodSeconds: 2
-          # The supervisor replaces stuck workers, so only it is watched.
+          # The supervisor replaces dead and stuck workers itself. The container is restarted only
+          # if no worker has served for five minutes, which is --load-timeout for a new master.
           livenessProbe:
-            tcpSocket: { port: admin }
+            httpGet: { path: /ready, port: admin }
+            periodSeconds: 10
+            failureThreshold: 30
           lifecycle:
             # Traffic still arrives for a moment after the pod is told to stop.
             preStop:

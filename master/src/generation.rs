@@ -16,7 +16,7 @@ use std::{env, fs};
 use anyhow::Context;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, getpid, getppid};
+use nix::unistd::{Pid, Uid, getpgrp, getpid, getppid};
 
 use crate::program::Program;
 use crate::protocol::{self, Channel, MAX_PACKET, Order, Report};
@@ -173,6 +173,23 @@ pub(crate) fn supervisor_channel() -> Option<Channel> {
     }
     sys::close_on_exec(lifeline).ok()?;
     sys::adopt(channel).ok().map(Channel)
+}
+
+/// In a master: runs `change`, which makes it another user's, and has the lifeline follow.
+///
+/// The kernel sends the lifeline's signal with the ids of whoever asked for it, and heeds no
+/// capability. So only the machine's own root reaches another user, and a namespace's does not.
+pub(crate) fn change_user(change: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let [_, _, lifeline] = role().context("the supervisor has gone")?;
+    // A second reader, so that the first still reaches what was started before the change.
+    let hangup = fs::File::open(format!("/proc/self/fd/{lifeline}"))?;
+    let before = Uid::current();
+    change()?;
+    if Uid::current() != before {
+        sys::kill_on_hangup(hangup.as_fd(), getpgrp())?;
+        std::mem::forget(hangup);
+    }
+    Ok(())
 }
 
 /// Keeps what the supervisor inherited from its masters, apart from the standard streams and files

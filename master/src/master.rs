@@ -88,7 +88,7 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
         tracing::warn!(help, "{warning}");
     }
     let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
-    Account::look_up(&settings)?.assume()?;
+    crate::generation::change_user(|| Account::look_up(&settings)?.assume())?;
     let listeners: Vec<OwnedFd> = fds.collect();
     MasterContext::set(generation, &listeners, notes, log.clone());
     Ok(Resources { generation, settings, channel, log, scoreboard, listeners })

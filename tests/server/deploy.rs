@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use nix::sys::signal::Signal::SIGHUP;
+use nix::sys::signal::Signal::{SIGHUP, SIGKILL};
 
-use crate::harness::{Client, Server, coldfork, eventually, has_tool};
+use crate::harness::{Client, Server, coldfork, eventually, has_tool, signal};
 use crate::traffic::Traffic;
 use crate::trial;
 
@@ -44,6 +44,29 @@ fn systemd_accepts_the_units_and_coldfork_their_configuration() {
     // It only warns of a key that it does not know.
     let warnings = succeed(Command::new("systemd-analyze").arg("verify").args(units));
     assert!(!warnings.contains("coldfork"), "{warnings}");
+}
+
+#[test]
+fn the_units_filter_allows_the_calls_that_its_group_lacks() {
+    let unit = read("coldfork.service");
+    let filter = unit.lines().find_map(|line| line.strip_prefix("SystemCallFilter=")).unwrap();
+    for call in ["@system-service", "perf_event_open", "mincore"] {
+        assert!(filter.split(' ').any(|allowed| allowed == call), "{call}");
+    }
+}
+
+#[test]
+fn the_liveness_probe_fails_while_no_worker_lives() {
+    let manifest = read("kubernetes.yaml");
+    let probe = manifest.split_once("livenessProbe:").unwrap().1.lines().nth(1).unwrap();
+    let path = probe.split_once("path: ").unwrap().1.split(',').next().unwrap();
+    let plan = trial::Plan::new("");
+    let server = Server::spawn(&mut plan.command(&["-w1"])).ready();
+    assert_eq!(server.get_admin(path).status, 200);
+
+    plan.set("fail in workers");
+    signal(server.of_workers("pid")[0] as u32, SIGKILL);
+    eventually("the probe fails", || (server.get_admin(path).status == 503).then_some(()));
 }
 
 #[test]

@@ -169,6 +169,23 @@ fn a_killed_supervisor_takes_stuck_workers_and_their_children_with_it() {
     eventually("nothing is left", || (!tree.iter().copied().any(is_running)).then_some(()));
 }
 
+/// As root in a user namespace is, this supervisor is an ordinary user with capabilities.
+#[test]
+fn a_killed_supervisor_that_is_not_root_takes_another_users_workers_with_it() {
+    if !nix::unistd::Uid::effective().is_root() {
+        assert!(std::env::var_os("CI").is_none(), "this test needs root");
+        return eprintln!("SKIPPED: only root can hand out capabilities");
+    }
+    let able = "+setuid,+setgid,+kill,+dac_override";
+    let launcher = ["setpriv", "--reuid=54320", "--inh-caps", able, "--ambient-caps", able];
+    let args = [&["-w2", "--user", "54321"], &crate::harness::LISTEN[..]].concat();
+    let server = Server::spawn(&mut trial::launched_by(&launcher, &args)).ready();
+    let tree = tree(&server);
+    assert_eq!(tree.len(), 4);
+    server.signal(SIGKILL);
+    eventually("nothing is left", || (!tree.iter().copied().any(is_running)).then_some(()));
+}
+
 #[test]
 fn a_silent_worker_is_killed_and_replaced() {
     let server = trial::start(&["-w", "1", "--timeout", "2s"]);
