@@ -9,6 +9,6 @@
 """
 
 from coldfork._freeze import Frozen, freeze
-from coldfork._worker import Worker
+from coldfork._host.hooks import Worker
 
 __all__ = ["Frozen", "Worker", "freeze"]

@@ -1,8 +1,9 @@
 //! The native half of the `coldfork` Python package: the whole command line, with a WSGI host.
 //!
-//! - [`host`] is the [`App`](coldfork::App): it loads the Python app, and follows its master and
-//!   workers through their lives. What is easier said in Python is in the package beside this crate.
-//! - [`interpreter`] takes CPython through a fork that it does not make itself.
+//! - [`host`] loads the Python app, and follows its master and workers through their lives. What is
+//!   easier said in Python is in the package beside this crate.
+//! - [`interface`] is what the host asks of a protocol. The app has a worker's main thread, and
+//!   [`io_thread`] its sockets. [`signals`] keeps each out of the other's way.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
@@ -11,9 +12,10 @@
 
 mod heap;
 mod host;
+mod interface;
+mod io_thread;
 #[allow(unsafe_code)]
-mod interpreter;
-mod leftovers;
+mod signals;
 #[allow(unsafe_code)]
 mod stacks;
 mod traceback;
@@ -37,6 +39,10 @@ mod _native {
     #[pymodule_export]
     use crate::heap::pools::fill_pools;
     #[pymodule_export]
+    use crate::signals::{note_stop_handlers, restore_stop_handlers, stop_signals_received};
+    #[pymodule_export]
+    use crate::stacks::finish_abort;
+    #[pymodule_export]
     use crate::wsgi::note_fork;
 
     /// Logs what the app wrote to `wsgi.errors`.
@@ -45,11 +51,27 @@ mod _native {
         py.detach(|| tracing::error!("{text}"));
     }
 
+    /// Logs what a worker will not inherit. It is a warning if there is `help` to give.
+    #[pyfunction]
+    #[pyo3(signature = (message, help, *, threads=None, socket=None, file=None, owner=None))]
+    fn log_leftover(
+        message: &str,
+        help: Option<&str>,
+        threads: Option<&str>,
+        socket: Option<&str>,
+        file: Option<&str>,
+        owner: Option<&str>,
+    ) {
+        match help {
+            Some(help) => tracing::warn!(threads, socket, file, owner, help, "{message}"),
+            None => tracing::info!(threads, socket, file, owner, "{message}"),
+        }
+    }
+
     /// Runs the command line, and returns its exit code.
     #[pyfunction]
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
-        // Without the GIL: this thread goes on to be a worker's I/O thread, and threads that the
-        // app starts in the master keep running there.
+        // Without the GIL: threads that the app starts in the master keep running there.
         py.detach(|| coldfork::cli::main(args, Some(crate::host::serve)))
     }
 }

@@ -9,51 +9,129 @@ use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
 
 use libc::{SIGABRT, c_int};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::unistd::{getpid, gettid};
 use pyo3::prelude::*;
-use signal_hook::{flag, low_level};
+use signal_hook::{SigId, flag, low_level};
+
+use crate::lock;
 
 /// Longer stacks go out in several writes, each of whole lines.
 const ONE_WRITE: usize = 32 << 10;
 
+/// How long an app's hook has to answer SIGABRT. The supervisor's SIGKILL follows after a second.
+const TIME_FOR_HOOK: Duration = Duration::from_millis(500);
+
+/// This process's. A worker that was forked from a worker replaces the one that it inherits.
+static CURRENT: Mutex<Option<Arc<Stacks>>> = Mutex::new(None);
+
+/// The kernel's number for the I/O thread.
+static IO_THREAD: AtomicI32 = AtomicI32::new(0);
+
 pub(crate) struct Stacks {
     aborted: Arc<AtomicBool>,
+    noticed: OnceLock<Instant>,
     dump: Arc<Dump>,
+    actions: Vec<SigId>,
+    logs_to_file: bool,
+    patience: Duration,
 }
 
 impl Stacks {
-    /// Call in a new worker. If it `logs_to_file`, only [`obey_abort`](Self::obey_abort) ends it.
-    pub(crate) fn watch(py: Python<'_>, logs_to_file: bool) -> PyResult<Self> {
+    /// Call in a new worker. If it `logs_to_file`, or has a hook for it, SIGABRT ends it only
+    /// by way of [`obey_abort`](Self::obey_abort) or [`finish_abort`].
+    pub(crate) fn watch(py: Python<'_>, logs_to_file: bool) -> PyResult<Arc<Self>> {
         let dump = Arc::new(Dump::new(py)?);
-        py.import("faulthandler")?.call_method1("enable", (libc::STDERR_FILENO,))?;
-        // That was for the other fatal signals.
-        let signal = py.import("signal")?;
-        signal.call_method1("signal", (SIGABRT, signal.getattr("SIG_DFL")?))?;
+        let mut current = lock(&CURRENT);
+        let is_hooked = match current.take() {
+            // Its handlers for the signals are in place, and `signal_hook` sets them only once.
+            Some(inherited) => {
+                inherited.actions.iter().for_each(|&action| _ = low_level::unregister(action));
+                !inherited.patience.is_zero()
+            }
+            None => {
+                py.import("faulthandler")?.call_method1("enable", (libc::STDERR_FILENO,))?;
+                // That was for the other fatal signals.
+                py.import("coldfork._host.worker")?.call_method0("handle_abort")?.extract()?
+            }
+        };
 
-        let shared = dump.clone();
+        let aborted = Arc::<AtomicBool>::default();
+        let shared = (dump.clone(), aborted.clone());
+        let print = move || {
+            if !pass_to_io_thread(&shared.1) {
+                drop(shared.0.print());
+                shared.1.store(true, Ordering::SeqCst);
+            }
+        };
         // SAFETY: the action neither allocates, locks nor panics, and the system calls that it makes
         // are safe in a handler.
-        unsafe { low_level::register(SIGABRT, move || drop(shared.print())) }?;
-        let aborted = Arc::<AtomicBool>::default();
-        flag::register(SIGABRT, aborted.clone())?;
-        if !logs_to_file {
-            flag::register_conditional_default(SIGABRT, aborted.clone())?;
+        let mut actions = vec![unsafe { low_level::register(SIGABRT, print) }?];
+        if is_hooked {
+            // Python runs a handler only once the call that is stuck has returned.
+            py.import("signal")?.call_method1("siginterrupt", (SIGABRT, true))?;
+        } else if !logs_to_file {
+            actions.push(flag::register_conditional_default(SIGABRT, aborted.clone())?);
         }
-        Ok(Self { aborted, dump })
+        let patience = if is_hooked { TIME_FOR_HOOK } else { Duration::ZERO };
+        let noticed = OnceLock::new();
+        let stacks = Self { aborted, noticed, dump, actions, logs_to_file, patience };
+        Ok(current.insert(Arc::new(stacks)).clone())
     }
 
-    /// If SIGABRT has come, logs the stacks and lets it end the worker. Needs no GIL.
+    /// If SIGABRT has come, and any hook has had its time, lets it end the worker. Needs no GIL.
     pub(crate) fn obey_abort(&self) {
-        if self.aborted.load(Ordering::Relaxed) {
-            let stacks = self.dump.text().unwrap_or_else(|error| format!("no stacks: {error}"));
-            tracing::error!("{}", stacks.trim_end());
-            let _ = low_level::emulate_default_handler(SIGABRT);
+        if self.aborted.load(Ordering::Relaxed)
+            && self.noticed.get_or_init(Instant::now).elapsed() >= self.patience
+        {
+            self.abort();
         }
     }
+
+    fn abort(&self) {
+        if self.logs_to_file {
+            let stacks = self.dump.text().unwrap_or_else(|error| format!("no stacks: {error}"));
+            tracing::error!("{}", stacks.trim_end());
+        }
+        let _ = low_level::emulate_default_handler(SIGABRT);
+    }
+}
+
+/// Call on a new I/O thread, which has every signal blocked.
+pub(crate) fn take_aborts_here() {
+    // SAFETY: the set is initialized before it is read, and both numbers are valid.
+    unsafe {
+        let mut signals = std::mem::zeroed();
+        libc::sigemptyset(&mut signals);
+        libc::sigaddset(&mut signals, SIGABRT);
+        libc::sigaddset(&mut signals, libc::SIGRTMAX());
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &signals, std::ptr::null_mut());
+    }
+    IO_THREAD.store(gettid().as_raw(), Ordering::Relaxed);
+}
+
+/// Has the I/O thread handle SIGABRT, if that is another thread, and waits until it has `printed`.
+/// It then accepts no connection in the worker's last moments. This runs in a signal handler.
+fn pass_to_io_thread(printed: &AtomicBool) -> bool {
+    let thread = IO_THREAD.load(Ordering::Relaxed);
+    // SAFETY: the call takes integers, and fails if this process has no such thread.
+    let send = || unsafe { libc::syscall(libc::SYS_tgkill, getpid().as_raw(), thread, SIGABRT) };
+    let has_printed = |_| {
+        std::thread::sleep(Duration::from_millis(1));
+        printed.load(Ordering::SeqCst)
+    };
+    thread != gettid().as_raw() && send() == 0 && (0..500).any(has_printed)
+}
+
+/// Ends a worker whose hook has answered SIGABRT.
+#[pyfunction]
+pub(crate) fn finish_abort() {
+    lock(&CURRENT).iter().for_each(|stacks| stacks.abort());
 }
 
 struct Dump {

@@ -15,6 +15,7 @@ mod environ;
 mod forked;
 mod handoff;
 mod head;
+mod interface;
 mod reply;
 mod responder;
 mod slab;
@@ -23,12 +24,12 @@ mod upload;
 
 use std::sync::Arc;
 
-pub(crate) use call::Application;
 use coldfork::{Peer, Request, Response};
 pub(crate) use forked::note_fork;
-pub(crate) use handoff::Handoff;
+use handoff::Handoff;
 use http::request::Parts;
 use http::{StatusCode, Version};
+pub(crate) use interface::Wsgi;
 use reply::Reply;
 use tokio::sync::oneshot;
 use upload::Upload;
@@ -51,7 +52,7 @@ impl Job {
 }
 
 /// Receives the request's body, and waits for an app thread to answer it.
-pub(crate) async fn answer(handoff: &Arc<Handoff>, request: Request, peer: Peer) -> Response {
+async fn answer(handoff: &Arc<Handoff>, request: Request, peer: Peer) -> Response {
     let (head, body) = request.into_parts();
     let upload = match Upload::receive(body).await {
         Ok(upload) => upload,

@@ -59,9 +59,13 @@ pub struct Options {
     #[arg(long, value_name = "MODULE:FUNCTION")]
     pub worker_exit: Option<String>,
 
-    /// Changes nothing: the master always loads the app
-    #[arg(long)]
+    /// Import the app in the master, and share it with the workers. This is the default
+    #[arg(long, overrides_with = "no_preload")]
     preload: bool,
+
+    /// Import the app in each worker, which then shares none of it. For what cannot be forked
+    #[arg(long, overrides_with = "preload")]
+    pub no_preload: bool,
 }
 
 /// The clients whose forwarded headers are believed.

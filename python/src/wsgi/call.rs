@@ -17,6 +17,7 @@ use super::responder::{Refusal, Responder};
 use super::start_response::StartResponse;
 use super::upload::Upload;
 use super::{Job, forked};
+use crate::signals;
 use crate::traceback::describe;
 
 /// A WSGI app, ready to be called.
@@ -34,7 +35,7 @@ impl Application {
         proxies: Proxies,
     ) -> PyResult<Arc<Self>> {
         let file_wrapper =
-            callable.py().import("coldfork._file_wrapper")?.getattr("FileWrapper")?;
+            callable.py().import("coldfork._wsgi.file_wrapper")?.getattr("FileWrapper")?;
         Ok(Arc::new(Self {
             environ: Constants::new(&file_wrapper, errors, threads, proxies)?,
             file_wrapper: file_wrapper.unbind(),
@@ -139,6 +140,7 @@ impl AppThread {
     fn __call__(&self, py: Python<'_>) {
         let mut environs = Builder::new(py, &self.application.environ);
         while let Some(job) = self.lane.next_job(py) {
+            signals::run_handlers(py);
             if !job.is_cancelled() {
                 self.application.run(py, job, &mut environs, Some(self.lane.clone()));
                 forked::leave_if_child(py, None);

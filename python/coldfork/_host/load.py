@@ -29,10 +29,14 @@ def enter(directory: str | None, pythonpath: list[str], variables: list[tuple[st
 
 
 def find(name: str, parameters: list[str]) -> Callable[..., object]:
-    """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names.
+    """The function that `name` names, which has to take an argument for each of `parameters`."""
+    found = resolve(name)
+    check_call(name, found, parameters)
+    return found
 
-    It has to take an argument for each of `parameters`.
-    """
+
+def resolve(name: str) -> Callable[..., object]:
+    """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names."""
     module_name, _, expression = name.partition(":")
     path, call = _parse(expression or "application")
     found: object = _import(module_name)
@@ -42,11 +46,10 @@ def find(name: str, parameters: list[str]) -> Callable[..., object]:
         found = found(*call[0], **call[1])
     if not callable(found):
         raise LoadError(f"{name} gives an object of type {type(found).__name__}, which cannot be called")
-    _check_call(name, found, parameters)
     return found
 
 
-def _check_call(name: str, found: Callable[..., object], parameters: list[str]) -> None:
+def check_call(name: str, found: Callable[..., object], parameters: list[str]) -> None:
     """Refuse now what would fail at every call, so that a reload to it changes nothing."""
     try:
         signature = inspect.signature(found, follow_wrapped=False)
@@ -70,7 +73,7 @@ def _check_call(name: str, found: Callable[..., object], parameters: list[str]) 
 
 
 def refuse_green_threads() -> None:
-    """An app thread would be a greenlet on the I/O thread, which then could never serve."""
+    """An app thread waits for requests outside Python, where no greenlet could run."""
     gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
     if (gevent and gevent.is_module_patched("threading")) or (
         eventlet and eventlet.is_monkey_patched("thread")
@@ -136,7 +139,8 @@ def describe(error: BaseException) -> str:
     """The traceback of `error`, without the frames that only led into the app."""
     if isinstance(error, LoadError):
         return str(error)
-    ours = os.path.dirname(__file__), os.path.dirname(importlib.__file__), "<frozen importlib"
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    ours = package, os.path.dirname(importlib.__file__), "<frozen importlib"
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
         frames = frames.tb_next

@@ -1,0 +1,119 @@
+"""The moments at which a user's code can join in the life of a master or a worker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from coldfork._host.load import find
+
+
+@dataclass(frozen=True)
+class Worker:
+    """A worker of `coldfork serve`. The `--post-fork` and `--worker-exit` hooks are given one."""
+
+    number: int
+    """From zero. A replacement takes the number of the worker that it replaces."""
+
+    generation: int
+    """From one. Each reload starts a new generation."""
+
+    pid: int
+
+
+class Hooks:
+    """Override some of these, and `register` an instance before the load.
+
+    They run on the main thread, unless they say otherwise. An error fails the load or the new
+    worker. From `worker_interrupted` on, it is only logged.
+    """
+
+    def before_load(self) -> None:
+        """In a new master, once it has entered `--chdir`."""
+
+    def after_load(self, app: Any) -> None:
+        """Where the app has been imported: in the master, or in each worker under `--no-preload`."""
+
+    def wrap_wsgi(self, app: Any) -> Any:
+        """Return what is to be called for each request, in place of a WSGI app."""
+        return app
+
+    def master_ready(self) -> None:
+        """In the master, after any load and warm-up, and before the freeze."""
+
+    def before_fork(self, number: int) -> None:
+        """In the master, before it forks the worker of this number."""
+
+    def after_fork_in_master(self) -> None:
+        """In the master, after each fork, even one that failed."""
+
+    def after_fork(self, worker: Worker) -> None:
+        """In a new worker. Under `--no-preload` the app has not been imported yet."""
+
+    def worker_ready(self, worker: Worker) -> None:
+        """In a new worker that has its app, before any request."""
+
+    def worker_interrupted(self, worker: Worker) -> None:
+        """In a worker that INT or QUIT has stopped. On the I/O thread, as the app may be stuck."""
+
+    def worker_aborted(self, worker: Worker) -> None:
+        """In a worker that got ABRT, as a signal handler: in the midst of whatever was stuck."""
+
+    def worker_exit(self, worker: Worker) -> None:
+        """In a worker that has stopped serving, before the `atexit` handlers."""
+
+    def worker_reaped(self, pid: int) -> None:
+        """In the master, when a worker has ended in any way."""
+
+    def master_exit(self) -> None:
+        """In the master, when its generation is over, by a reload or a stop."""
+
+
+_registered: list[Hooks] = []
+
+
+def register(hooks: Hooks) -> None:
+    _registered.append(hooks)
+
+
+def call(moment: str, *arguments: object) -> None:
+    """Call the method of this name, in the order of registration."""
+    for hooks in _registered:
+        getattr(hooks, moment)(*arguments)
+
+
+def exist_for(moment: str) -> bool:
+    """Whether `call` would do anything."""
+    nothing = getattr(Hooks, moment)
+    return any(getattr(getattr(hooks, moment), "__func__", None) is not nothing for hooks in _registered)
+
+
+def wrap_wsgi(app: Any) -> Any:
+    for hooks in _registered:
+        app = hooks.wrap_wsgi(app)
+    return app
+
+
+class _PreFork(Hooks):
+    def __init__(self, name: str) -> None:
+        self.function = find(name, [])
+
+    def before_fork(self, number: int) -> None:
+        self.function()
+
+
+class _OfWorker(Hooks):
+    def __init__(self, moment: str, function: Callable[[Worker], object]) -> None:
+        setattr(self, moment, function)
+
+
+def register_master_flags(pre_fork: str | None) -> None:
+    """Register the function that `--pre-fork` names."""
+    if pre_fork:
+        register(_PreFork(pre_fork))
+
+
+def register_worker_flags(post_fork: str | None, worker_exit: str | None) -> None:
+    """Register the functions that `--post-fork` and `--worker-exit` name, once the app is imported."""
+    for moment, name in ("worker_ready", post_fork), ("worker_exit", worker_exit):
+        if name:
+            register(_OfWorker(moment, find(name, ["worker"])))

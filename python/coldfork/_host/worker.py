@@ -1,0 +1,89 @@
+"""The start and the end of a worker, as the interpreter sees them."""
+
+import atexit
+import os
+import signal
+import sys
+import threading
+import traceback
+from typing import NoReturn
+
+from coldfork import _native
+from coldfork._host import files, hooks, signals
+from coldfork._host.hooks import Worker
+from coldfork._host.load import describe
+
+_worker: Worker
+
+
+def start(number: int, generation: int) -> None:
+    """The first steps after the fork."""
+    global _worker
+    _worker = Worker(number, generation, os.getpid())
+    signals.guard()
+    # `random` reseeds itself after a fork, but numpy's global generator does not.
+    if numpy_random := sys.modules.get("numpy.random"):
+        numpy_random.seed()
+    hooks.call("after_fork", _worker)
+
+
+def ready() -> None:
+    """The last steps before the first request."""
+    hooks.call("worker_ready", _worker)
+    # An extension may have set its own, without Python.
+    _native.restore_stop_handlers()
+
+
+def handle_abort() -> bool:
+    """Set Python's handler for ABRT, and say whether the worker should wait for it."""
+    is_hooked = hooks.exist_for("worker_aborted")
+    signal.signal(signal.SIGABRT, _aborted if is_hooked else signal.SIG_DFL)
+    return is_hooked
+
+
+def _aborted(*_: object) -> None:
+    _call_and_log("worker_aborted")
+    _call_and_log("worker_exit")
+    files.flush([])
+    _native.finish_abort()
+
+
+def interrupted() -> None:
+    _call_and_log("worker_interrupted")
+
+
+def stop() -> None:
+    """Tell the hooks that this process serves no more."""
+    _call_and_log("worker_exit")
+
+
+def finish() -> None:
+    """Do what the interpreter does at exit, short of freeing its objects."""
+    try:
+        signals.run_deferred_handlers()
+    except BaseException as error:
+        _native.log_error(f"a signal handler failed\n{describe(error)}")
+    try:
+        threading._shutdown()  # type: ignore[attr-defined]
+    finally:
+        stop()
+        atexit._run_exitfuncs()
+        files.flush_all()
+
+
+def _call_and_log(moment: str) -> None:
+    try:
+        hooks.call(moment, _worker)
+    except BaseException as error:
+        _native.log_error(f"the {moment} hook failed\n{describe(error)}")
+
+
+def leave(error: BaseException | None) -> NoReturn:
+    """End a child that the app forked. The exit handlers and the open files are the worker's."""
+    status = error.code if isinstance(error, SystemExit) else error
+    if isinstance(status, BaseException):
+        traceback.print_exception(status)
+    elif not isinstance(status, int | None):
+        print(status, file=sys.stderr)
+    files.flush([])
+    os._exit(status if isinstance(status, int) else status is not None)

@@ -1,0 +1,1 @@
+"""The parts of the WSGI server that are easier said in Python."""

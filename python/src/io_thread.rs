@@ -1,0 +1,87 @@
+//! The thread that owns a worker's sockets, so that the app can have the main one.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use coldfork::{App, CollectorStats, Peer, Request, Response};
+use coldfork_worker::Worker;
+use pyo3::prelude::*;
+
+use crate::heap::collector::Collector;
+use crate::signals;
+use crate::stacks::{self, Stacks};
+
+pub(crate) struct IoThread {
+    unstarted: Option<(Worker, Vitals)>,
+    running: Option<JoinHandle<io::Result<()>>>,
+}
+
+/// What the I/O thread watches for every kind of app. None of it needs the GIL.
+pub(crate) struct Vitals {
+    pub(crate) collector: Arc<Collector>,
+    pub(crate) stacks: Arc<Stacks>,
+    /// Called if INT or QUIT has stopped the worker.
+    pub(crate) on_interrupt: Option<fn()>,
+}
+
+impl IoThread {
+    pub(crate) fn new(worker: Worker, vitals: Vitals) -> Self {
+        Self { unstarted: Some((worker, vitals)), running: None }
+    }
+
+    /// Begins to accept requests for `front`, which passes them to the app. The thread's last act
+    /// is to call `on_end`, whether it has drained, been told to quit, or failed.
+    pub(crate) fn start(
+        &mut self,
+        front: impl App + Send,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> io::Result<()> {
+        let (worker, vitals) = self.unstarted.take().expect("a worker is started once");
+        let on_interrupt = vitals.on_interrupt;
+        let run = move || {
+            stacks::take_aborts_here();
+            let serve = || worker.serve(Watched { front, vitals }).map(drop);
+            let outcome = catch_unwind(AssertUnwindSafe(serve));
+            on_interrupt.filter(|_| signals::was_interrupted()).into_iter().for_each(|call| call());
+            on_end();
+            outcome.unwrap_or_else(|panic| resume_unwind(panic))
+        };
+        let thread = std::thread::Builder::new().name("coldfork io".into());
+        self.running = Some(signals::while_blocked(|| thread.spawn(run))?);
+        Ok(())
+    }
+
+    /// Waits for the thread to end, if it was started.
+    pub(crate) fn join(self, py: Python<'_>) -> io::Result<()> {
+        let join = |thread: JoinHandle<_>| py.detach(|| thread.join());
+        self.running.map_or(Ok(Ok(())), join).unwrap_or_else(|panic| resume_unwind(panic))
+    }
+}
+
+struct Watched<A> {
+    front: A,
+    vitals: Vitals,
+}
+
+impl<A: App> App for Watched<A> {
+    fn handle(&self, request: Request, peer: &Peer) -> impl Future<Output = Response> {
+        self.front.handle(request, peer)
+    }
+
+    fn collector_stats(&self) -> CollectorStats {
+        self.vitals.collector.stats()
+    }
+
+    fn stalled_for(&self) -> Duration {
+        // Each heartbeat asks this, so it comes well within the second between SIGABRT and SIGKILL.
+        self.vitals.stacks.obey_abort();
+        self.front.stalled_for()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.front.is_busy()
+    }
+}

@@ -1,0 +1,89 @@
+//! The kernel's side of the signals that a worker shares with its app. `_host/signals.py` has
+//! Python's, and the reasons.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, Mutex};
+
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
+use pyo3::prelude::*;
+
+use crate::lock;
+use crate::traceback::describe;
+
+const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];
+
+/// The worker's handler for each of them.
+static HANDLERS: Mutex<Vec<(Signal, SigAction)>> = Mutex::new(Vec::new());
+
+/// Whether each has come. The first use starts to listen.
+static RECEIVED: LazyLock<[(Signal, Arc<AtomicBool>); 3]> = LazyLock::new(|| {
+    STOP_SIGNALS.map(|signal| {
+        let flag = Arc::<AtomicBool>::default();
+        signal_hook::flag::register(signal as i32, flag.clone()).expect("it can be handled");
+        (signal, flag)
+    })
+});
+
+fn set_default(signal: Signal) -> SigAction {
+    let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
+    // SAFETY: the default action runs no code, and the previous handler is never called from here.
+    unsafe { sigaction(signal, &default) }.expect("it can be handled")
+}
+
+/// Takes the import's handlers from the kernel, or a worker's own would go on to call them. Call
+/// once, in the master.
+pub(crate) fn withdraw_stop_handlers() {
+    for signal in STOP_SIGNALS {
+        set_default(signal);
+    }
+}
+
+/// Remembers the handlers of a new worker, which has one thread.
+#[pyfunction]
+pub(crate) fn note_stop_handlers() {
+    RECEIVED.iter().for_each(|(_, flag)| flag.store(false, Ordering::Relaxed));
+    while_blocked(|| {
+        *lock(&HANDLERS) = STOP_SIGNALS.map(|signal| (signal, set_default(signal))).into();
+        restore_stop_handlers();
+    });
+}
+
+/// Puts them back.
+#[pyfunction]
+pub(crate) fn restore_stop_handlers() {
+    for (signal, action) in &*lock(&HANDLERS) {
+        // SAFETY: this very action was installed for this signal, by `signal_hook`.
+        unsafe { sigaction(*signal, action) }.expect("it can be handled");
+    }
+}
+
+/// The signals that have told this worker to stop.
+#[pyfunction]
+pub(crate) fn stop_signals_received() -> Vec<i32> {
+    let received = RECEIVED.iter().filter(|(_, flag)| flag.load(Ordering::Relaxed));
+    received.map(|(signal, _)| *signal as i32).collect()
+}
+
+pub(crate) fn was_interrupted() -> bool {
+    stop_signals_received().iter().any(|&signal| signal != libc::SIGTERM)
+}
+
+/// A thread that `run` starts takes no signal but its own faults, so the app's alarm always
+/// interrupts the app.
+pub(crate) fn while_blocked<T>(run: impl FnOnce() -> T) -> T {
+    use Signal::{SIGBUS, SIGFPE, SIGILL, SIGSEGV};
+    let mut blocked = SigSet::all();
+    [SIGBUS, SIGFPE, SIGILL, SIGSEGV].into_iter().for_each(|fault| blocked.remove(fault));
+    let before = blocked.thread_swap_mask(SigmaskHow::SIG_BLOCK).expect("the request is valid");
+    let outcome = run();
+    before.thread_set_mask().expect("the request is valid");
+    outcome
+}
+
+/// Runs the app's handlers for the signals that came between requests, so that none of them raises
+/// in the next. Does nothing on other threads than the main one.
+pub(crate) fn run_handlers(py: Python<'_>) {
+    if let Err(error) = py.check_signals() {
+        tracing::error!("a signal handler failed\n{}", describe(py, &error));
+    }
+}

@@ -1,0 +1,71 @@
+//! A WSGI app as the host sees it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coldfork::cli::wsgi::Options;
+use coldfork::{App, Peer, Request, Response};
+use http::{StatusCode, Uri};
+use pyo3::prelude::*;
+
+use super::call::Application;
+use super::handoff::Handoff;
+use crate::interface::Interface;
+use crate::io_thread::IoThread;
+
+pub(crate) struct Wsgi {
+    application: Arc<Application>,
+    threads: usize,
+}
+
+impl Wsgi {
+    /// If the server `logs_to_file`, so does `wsgi.errors`.
+    pub(crate) fn new(
+        callable: Bound<'_, PyAny>,
+        options: &Options,
+        logs_to_file: bool,
+    ) -> PyResult<Self> {
+        let py = callable.py();
+        let errors = match logs_to_file {
+            true => py.import("coldfork._wsgi.errors")?.call_method0("log_stream")?,
+            false => py.import("sys")?.getattr("stderr")?,
+        };
+        // Now, so that workers share it.
+        py.import("coldfork._wsgi.threads")?;
+        let (threads, proxies) = (options.threads.into(), options.forwarded_allow_ips.clone());
+        Ok(Self { application: Application::new(callable, &errors, threads, proxies)?, threads })
+    }
+}
+
+impl Interface for Wsgi {
+    fn warm_up(&self, py: Python<'_>, target: &Uri) -> PyResult<StatusCode> {
+        self.application.warm_up(py, target)
+    }
+
+    fn serve(&self, py: Python<'_>, io: &mut IoThread) -> PyResult<()> {
+        let handoff = Handoff::new(self.threads)?;
+        let threads = py.import("coldfork._wsgi.threads")?;
+        let loops = self.application.threads(&handoff).into_pyobject(py)?;
+        threads.call_method0("provide_event_loop")?;
+        let others = threads.call_method1("start_others", (&loops,))?;
+        io.start(Front(handoff.clone()), move || handoff.close())?;
+        threads.call_method1("run_first", (loops.get_item(0)?, others)).map(drop)
+    }
+}
+
+/// The I/O thread's end of the handoff.
+struct Front(Arc<Handoff>);
+
+impl App for Front {
+    async fn handle(&self, request: Request, peer: &Peer) -> Response {
+        super::answer(&self.0, request, *peer).await
+    }
+
+    fn stalled_for(&self) -> Duration {
+        self.0.stalled_for()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.0.is_busy()
+    }
+}
