@@ -19,6 +19,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use coldfork_format::printable;
 
+pub use crate::config::gunicorn;
 use crate::{Settings, config};
 
 const EXAMPLES: &str = "\
@@ -63,19 +64,26 @@ enum Command {
 /// How many arguments the program was given, as opposed to an interpreter that runs it.
 static OWN_ARGUMENTS: OnceLock<usize> = OnceLock::new();
 
-/// Runs `coldfork`, and returns its exit status. `host` is there in the Python package.
-pub fn main(args: Vec<OsString>, host: Option<wsgi::Host>) -> u8 {
+/// Runs `coldfork`, and returns its exit status. `host` and `reader` are there in the Python
+/// package.
+pub fn main(args: Vec<OsString>, host: Option<wsgi::Host>, reader: Option<gunicorn::Reader>) -> u8 {
     OWN_ARGUMENTS.get_or_init(|| args.len().saturating_sub(1));
-    exit_status(dispatch(args, host))
+    exit_status(dispatch(args, host, reader))
 }
 
-fn dispatch(mut args: Vec<OsString>, host: Option<wsgi::Host>) -> anyhow::Result<u8> {
+fn dispatch(
+    mut args: Vec<OsString>,
+    host: Option<wsgi::Host>,
+    reader: Option<gunicorn::Reader>,
+) -> anyhow::Result<u8> {
     let command = Cli::command();
     let serve = command.find_subcommand("serve").expect("it is declared above");
     let first = args.get(1).map(|word| word.to_string_lossy().into_owned()).unwrap_or_default();
+    let mut resolved = config::Resolved::default();
     if first == "serve" {
-        args.splice(2..2, config::flags_from_elsewhere(serve, &args[1..])?);
-    } else if first.contains([':', '-']) && serve.clone().try_get_matches_from(&args).is_ok() {
+        resolved = config::resolve(serve, &args[1..], reader)?;
+        args.splice(1.., resolved.args.drain(..));
+    } else if first.contains([':', '-']) && config::would_parse(serve, &args, reader) {
         // gunicorn's command line, with only the program's name changed.
         let advice = "the command is missing\n  help: put these arguments after `coldfork serve`\n";
         return Err(clap::Error::raw(ErrorKind::MissingSubcommand, advice).into());
@@ -83,7 +91,7 @@ fn dispatch(mut args: Vec<OsString>, host: Option<wsgi::Host>) -> anyhow::Result
     let matches = command.try_get_matches_from(args)?;
     let (_, own) = matches.subcommand().expect("a command is required");
     match Cli::from_arg_matches(&matches)?.command {
-        Command::Serve(args) => serve::run(*args, own, host)?,
+        Command::Serve(args) => serve::run(*args, own, resolved, host)?,
         Command::Compare(args) => compare::run(*args, own, host)?,
         Command::Report(args) => report::run(args)?,
         Command::Inspect(args) => inspect::run(args)?,
@@ -112,14 +120,11 @@ struct Service {
 /// The command line of a user's own service.
 pub(crate) fn main_of_service(serve: impl FnOnce(Settings) -> anyhow::Result<()>) -> u8 {
     let run = || {
-        let mut args: Vec<_> = std::env::args_os().collect();
-        let after_name = args.len().min(1);
-        args.splice(
-            after_name..after_name,
-            config::flags_from_elsewhere(&Service::command(), &args)?,
-        );
-        let matches = Service::command().try_get_matches_from(args)?;
-        let Service { config, settings } = Service::from_arg_matches(&matches)?;
+        let args: Vec<_> = std::env::args_os().collect();
+        let resolved = config::resolve(&Service::command(), &args, None)?;
+        let matches = Service::command().try_get_matches_from(resolved.args)?;
+        let Service { config, mut settings } = Service::from_arg_matches(&matches)?;
+        settings.derived.sources.extend(resolved.file.into_iter().chain(std::env::current_exe()));
         if config.check_config {
             config::print::<Service>(&matches, &settings)?;
         } else {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use socket2::SockRef;
 
@@ -20,8 +20,7 @@ pub struct MasterContext {
     pub supervisor_pid: u32,
     /// Where the server listens, with the ports that the kernel chose.
     pub addresses: Vec<Bind>,
-    /// A file in memory that all masters of a server share. Its content is the host's business.
-    pub notes: File,
+    notes: Mutex<Option<File>>,
     log: Arc<Log>,
     host_logs_requests: AtomicBool,
 }
@@ -37,10 +36,16 @@ impl MasterContext {
             generation,
             supervisor_pid: std::os::unix::process::parent_id(),
             addresses: listeners.iter().filter_map(address).collect(),
-            notes: notes.into(),
+            notes: Mutex::new(Some(notes.into())),
             log,
             host_logs_requests: AtomicBool::new(false),
         });
+    }
+
+    /// A file in memory that all masters of a server share, for whatever the host has to tell the
+    /// next one. It is closed after the load, unless the load has taken it.
+    pub fn take_notes(&self) -> Option<File> {
+        self.notes.lock().ok()?.take()
     }
 
     /// From now on, workers leave the access log to [`log_request`](Self::log_request).

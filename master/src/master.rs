@@ -40,6 +40,7 @@ pub(crate) fn run<A: Lifecycle>(
     let outcome = prepare(channel.clone(), settings).and_then(|resources| {
         let started = Instant::now();
         let app = load()?;
+        drop(MasterContext::get().and_then(MasterContext::take_notes));
         for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
             channel.send(&Report::HeapPages(ranges.to_vec()))?;
         }

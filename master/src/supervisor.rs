@@ -48,7 +48,7 @@ struct Supervisor {
     generations: BTreeMap<u32, Generation>,
     roster: SharedRoster,
     scoreboard_file: OwnedFd,
-    /// See [`MasterContext::notes`](crate::MasterContext::notes).
+    /// See [`MasterContext::take_notes`](crate::MasterContext::take_notes).
     notes_file: OwnedFd,
     pid_file: Option<PidFile>,
     file_watch: Option<FileWatch>,

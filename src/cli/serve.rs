@@ -8,6 +8,8 @@ use crate::{Mode, Settings, config};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.
+gunicorn's flags and GUNICORN_CMD_ARGS work too, as do uvicorn's --host, --port, --uds, --factory
+and --app-dir.
 
 Signals: HUP reloads, TERM drains, INT and QUIT stop now, TTIN and TTOU add and remove a worker,
 USR1 reopens the logs.
@@ -15,6 +17,7 @@ USR1 reopens the logs.
 Examples:
   coldfork serve --data wordnet.jsonl -w 4 --admin 127.0.0.1:9000
   coldfork serve mysite.wsgi:application -w 8 -b :8000 --warm-up /login/
+  coldfork serve mysite.wsgi:application -c gunicorn.conf.py
   coldfork serve --config coldfork.toml --check-config";
 
 #[derive(clap::Args)]
@@ -33,11 +36,38 @@ pub(super) struct Args {
     settings: Settings,
 }
 
+impl Args {
+    /// Fills in what follows from the flags, and from where they came.
+    fn complete(&mut self, resolved: config::Resolved) {
+        let Self { wsgi, settings, .. } = self;
+        settings.derived.warnings = resolved.warnings;
+        settings.derived.sources.extend(resolved.file);
+        let Some(app) = &mut wsgi.app else {
+            return settings.derived.sources.extend(std::env::current_exe());
+        };
+        settings.name.get_or_insert_with(|| app.clone());
+        if resolved.is_factory && !app.ends_with(')') {
+            *app += "()";
+        }
+        let home = wsgi.chdir.clone().unwrap_or(".".into());
+        settings.derived.sources.extend(wsgi.pythonpath.iter().map(|folder| home.join(folder)));
+        settings.derived.sources.push(home);
+    }
+}
+
 pub(super) fn run(
-    args: Args,
+    mut args: Args,
     matches: &ArgMatches,
+    resolved: config::Resolved,
     host: Option<wsgi::Host>,
 ) -> anyhow::Result<()> {
+    let is_python = args.wsgi.app.is_some() || resolved.is_gunicorn;
+    if args.wsgi.app.is_none() && (resolved.is_factory || is_python) && !resolved.is_partial {
+        anyhow::bail!(
+            "no app is named\nhelp: give it as MODULE:APP, or as wsgi_app in gunicorn's file"
+        );
+    }
+    args.complete(resolved);
     match (&args.wsgi.app, config::forwarded::<catalog::Options>(matches).first()) {
         (None, _) => args.catalog.check()?,
         (Some(_), None) => {}
@@ -49,7 +79,7 @@ pub(super) fn run(
     if args.config.check_config {
         return config::print::<Args>(matches, &args.settings);
     }
-    if args.wsgi.app.is_none() {
+    if !is_python {
         return catalog::serve(&args.catalog, args.mode, args.settings);
     }
     wsgi::host_or_advice(host)?(&args.wsgi, args.mode, args.settings)

@@ -1,41 +1,260 @@
-//! What to say to someone who gives a setting that gunicorn has and coldfork lacks. The nearest
-//! name would mislead: `--worker-class` is nothing like `--worker-exit`.
+//! gunicorn's settings, from its flags, `GUNICORN_CMD_ARGS` and its Python file.
+//!
+//! `table` says what becomes of each one, and `convert` has those that change their form.
 
-/// Flags without their dashes and keys with `-`, and the advice. A `*` stands for any ending.
-const ADVICE: [(&[&str], &str); 14] = [
-    (&["k", "worker-class"], "leave it out: there is one class of worker, which takes --threads"),
-    (&["worker-connections"], "use --max-connections"),
-    (&["worker-tmp-dir"], "leave it out: heartbeats are in shared memory"),
-    (&["limit-request-line"], "use --max-uri-size"),
-    (&["limit-request-fields"], "use --max-headers"),
-    (&["limit-request-field-size"], "use --max-header-size, which is for all fields together"),
-    (&["m", "umask"], "use --socket-mode for a unix socket"),
-    (&["reload-engine"], "leave it out: --reload polls, and HUP reloads at once"),
-    (&["D", "daemon"], "coldfork stays in the foreground: run it under systemd, or with &"),
-    (
-        &["capture-output", "R", "enable-stdio-inheritance", "log-syslog*", "syslog*"],
-        "leave it out, and let a service manager collect stdout and stderr",
-    ),
-    (
-        &["access-logformat", "access-log-format", "logger-class", "log-config*", "logconfig*"],
-        "use --log-format text or json",
-    ),
-    (&["statsd-*", "dogstatsd-tags"], "use --admin, which serves Prometheus metrics"),
-    (
-        &["keyfile", "certfile", "ca-certs", "cert-reqs", "ciphers", "ssl-version"],
-        "coldfork has no TLS: end it at a proxy",
-    ),
-    (
-        &["n", "name", "proc-name", "reuse-port", "no-sendfile", "sendfile", "initgroups"],
-        "leave it out",
-    ),
-];
+mod convert;
+mod table;
 
-/// An error's text, if `name` is such a flag or key.
-pub(super) fn explain(name: &str) -> Option<String> {
-    let bare = name.trim_start_matches('-').replace('_', "-");
-    let is_it =
-        |known: &&str| known.strip_suffix('*').map_or(*known == bare, |s| bare.starts_with(s));
-    let (_, advice) = ADVICE.iter().find(|(names, _)| names.iter().any(is_it))?;
-    Some(format!("coldfork does not have gunicorn's {name}\nhelp: {advice}"))
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use clap::Command;
+
+use self::convert::Outcome;
+pub(super) use self::table::explain;
+pub use self::table::setting_names;
+use self::table::{Entry, Rule};
+use super::foreign::{self, Flag, Treatment};
+use super::setting::{Given, key};
+
+const VARIABLE: &str = "GUNICORN_CMD_ARGS";
+const USUAL_FILE: &str = "gunicorn.conf.py";
+/// gunicorn opens these after it has entered `chdir`, where we open them before.
+const PATHS: [&str; 7] =
+    ["pid", "log-file", "access-logfile", "certfile", "keyfile", "ca-certs", "reload-extra-file"];
+
+/// Settings by their gunicorn names, each with its values as text.
+pub type Values = Vec<(String, Vec<String>)>;
+
+/// Runs a configuration file, if one is named, and returns what it sets. It also takes the values
+/// of gunicorn's flags, some of which only Python can honour.
+pub type Reader = fn(file: Option<&str>, flags: &Values) -> anyhow::Result<Values>;
+
+/// Whether `--config` names a gunicorn file.
+pub(super) fn is_python(location: &Path) -> bool {
+    let text = location.to_string_lossy();
+    text.ends_with(".py") || text.starts_with("python:") || text.starts_with("file:")
+}
+
+/// What the three sources say, in gunicorn's terms.
+pub(super) struct Gunicorn<'c> {
+    command: &'c Command,
+    reader: Option<Reader>,
+    file: Option<String>,
+    in_flags: Vec<Flag<&'static Entry>>,
+    in_variable: Vec<Flag<&'static Entry>>,
+    /// The flags in the variable that are ours too.
+    own_in_variable: Vec<Given<'c>>,
+    in_file: Values,
+    warnings: Vec<(String, String)>,
+}
+
+/// The same in our terms.
+pub(super) struct Said<'c> {
+    pub(super) in_flags: Vec<Given<'c>>,
+    pub(super) in_variable: Vec<Given<'c>>,
+    pub(super) in_file: Vec<Given<'c>>,
+    /// Where a file counts on a default of gunicorn's that is not ours.
+    pub(super) by_default: Vec<Given<'c>>,
+    pub(super) warnings: Vec<(String, String)>,
+}
+
+impl<'c> Gunicorn<'c> {
+    /// Takes gunicorn's flags out of `words`, and returns the rest too. Without a `reader` there is
+    /// no Python app to move, and they only get advice.
+    pub(super) fn take_flags(
+        command: &'c Command,
+        words: &[OsString],
+        reader: Option<Reader>,
+    ) -> anyhow::Result<(Vec<OsString>, Self)> {
+        let (left, in_flags) = foreign::take(command, words, |flag| match reader {
+            Some(_) => treatment(flag),
+            None => explain(flag).map(Treatment::Refused),
+        })?;
+        let (file, in_variable, own_in_variable, in_file, warnings) = Default::default();
+        Ok((
+            left,
+            Self {
+                command,
+                reader,
+                file,
+                in_flags,
+                in_variable,
+                own_in_variable,
+                in_file,
+                warnings,
+            },
+        ))
+    }
+
+    pub(super) fn read_variable(&mut self) -> anyhow::Result<()> {
+        let Some(line) = std::env::var(VARIABLE).ok().filter(|_| self.reader.is_some()) else {
+            return Ok(());
+        };
+        let unusable = |error: &dyn std::fmt::Display| {
+            let text = error.to_string();
+            let text =
+                text.trim_start_matches("error: ").split("\nUsage:").next().unwrap_or_default();
+            let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+            anyhow!(lines.collect::<Vec<_>>().join("\n")).context(format!("cannot use {VARIABLE}"))
+        };
+        // As in Python's `shlex.split`, a `#` starts no comment.
+        let words = shlex::split(&line.replace('#', "\0"))
+            .ok_or_else(|| unusable(&"a quote is not closed"))?;
+        let words: Vec<OsString> =
+            words.iter().map(|word| word.replace('\0', "#").into()).collect();
+        let (left, flags) =
+            foreign::take(self.command, &words, treatment).map_err(|e| unusable(&e))?;
+        let left = [OsString::new()].into_iter().chain(left);
+        let own = self.command.clone().try_get_matches_from(left).map_err(|e| unusable(&e))?;
+        self.file = own.get_one::<PathBuf>("config").map(|path| path.to_string_lossy().into());
+        self.own_in_variable = Given::all_typed(self.command, &own, VARIABLE);
+        self.in_variable = flags;
+        Ok(())
+    }
+
+    /// `--config` overrules a file that the variable names, whether it is `python` or TOML.
+    pub(super) fn choose_file(
+        &mut self,
+        python: Option<&Path>,
+        is_toml: bool,
+    ) -> anyhow::Result<()> {
+        if python.is_some() || is_toml {
+            self.file = python.map(|location| location.to_string_lossy().into());
+        } else if self.file.is_none() && self.reader.is_some() && Path::new(USUAL_FILE).exists() {
+            let warning = format!("./{USUAL_FILE} is not read, because it is not named");
+            self.warnings.push((warning, format!("add -c {USUAL_FILE}")));
+        }
+        if let (Some(file), None) = (&self.file, self.reader) {
+            bail!(
+                "{file} is Python, which this program cannot run\n\
+                 help: use the `coldfork` of the Python package, or a TOML file: --check-config prints one"
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_file(&self) -> bool {
+        self.file.is_some()
+    }
+
+    pub(super) fn path(&self) -> Option<PathBuf> {
+        let file = self.file.as_deref().filter(|file| !file.starts_with("python:"))?;
+        Some(file.strip_prefix("file:").unwrap_or(file).into())
+    }
+
+    pub(super) fn run_file(&mut self) -> anyhow::Result<()> {
+        let flags = [grouped(&self.in_variable), grouped(&self.in_flags)].concat();
+        if let Some(read) = self.reader.filter(|_| self.has_file() || !flags.is_empty()) {
+            self.in_file = read(self.file.as_deref(), &flags)?;
+        }
+        Ok(())
+    }
+
+    /// Translates it all. `higher` has the settings that overrule it, which may include `--chdir`.
+    pub(super) fn finish<'h>(
+        mut self,
+        higher: impl Iterator<Item = &'h Given<'h>>,
+    ) -> anyhow::Result<Said<'c>> {
+        let (flags, variable) = (grouped(&self.in_flags), grouped(&self.in_variable));
+        // A setting that is overruled is not refused, so a flag can make a file usable.
+        let without = |values: &Values, higher: &[&Values]| -> Values {
+            let is_kept = |name: &String| !higher.iter().copied().flatten().any(|it| it.0 == *name);
+            values.iter().filter(|(name, _)| is_kept(name)).cloned().collect()
+        };
+        let mut file = without(&self.in_file, &[&flags, &variable]);
+        let higher: Vec<_> = higher.collect();
+        let mut above_file = higher.iter().copied().chain(&self.own_in_variable);
+        if above_file.any(|given| key(given.setting).ends_with("preload")) {
+            file.retain(|(name, _)| name != "preload_app");
+        }
+        let (variable, source) =
+            (without(&variable, &[&flags]), self.file.clone().unwrap_or_default());
+
+        let in_flags = self.translate(&flags, "on the command line")?;
+        let mut in_variable = self.translate(&variable, &format!("in {VARIABLE}"))?;
+        in_variable.append(&mut self.own_in_variable);
+        let mut in_file = self.translate(&file, &format!("in {source}"))?;
+
+        let chdir = |given: &Given| {
+            given.values.last().filter(|_| key(given.setting) == "chdir").map(PathBuf::from)
+        };
+        let folder = higher
+            .into_iter()
+            .find_map(chdir)
+            .or_else(|| in_variable.iter().chain(&in_file).find_map(chdir));
+        if let Some(folder) = folder {
+            in_variable.iter_mut().chain(&mut in_file).for_each(|given| start_from(&folder, given));
+        }
+        // An app that keeps its state in memory may count on having one worker.
+        let one_worker =
+            self.has_file().then(|| Given::named(self.command, "workers", ["1"], &source));
+        let by_default = one_worker.into_iter().collect::<Result<_, _>>()?;
+        Ok(Said { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
+    }
+
+    fn translate(&mut self, values: &Values, source: &str) -> anyhow::Result<Vec<Given<'c>>> {
+        let mut given = Vec::new();
+        for (name, values) in values {
+            let Some(entry) = table::by_name(name) else { continue };
+            let place = format!("{name} {source}");
+            let outcome =
+                apply(&entry.rule, values).with_context(|| format!("cannot use {place}"))?;
+            for (flag, values) in outcome.flags {
+                given.push(Given::named(self.command, flag, values, &place)?);
+            }
+            let warning =
+                outcome.warning.map(|(text, help)| (format!("{place}: {text}"), help.into()));
+            self.warnings.extend(warning);
+        }
+        Ok(given)
+    }
+}
+
+fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
+    let text = values.join(",");
+    match *rule {
+        Rule::Same(_) if text.is_empty() => Ok(Outcome::default()),
+        Rule::Same(flag) => Ok(Outcome { flags: vec![(flag, values.to_vec())], warning: None }),
+        Rule::Converted(convert, _) => convert(values),
+        Rule::InPython | Rule::Ignored(_) => Ok(Outcome::default()),
+        Rule::Only(harmless, _) if harmless.contains(&&*text.to_lowercase()) => {
+            Ok(Outcome::default())
+        }
+        Rule::Only(_, advice) => bail!("coldfork does not have it\nhelp: {advice}"),
+    }
+}
+
+fn treatment(flag: &str) -> Option<Treatment<&'static Entry>> {
+    let (entry, takes_value) = table::by_flag(flag)?;
+    Some(if takes_value { Treatment::Valued(entry) } else { Treatment::Switch(entry) })
+}
+
+/// Of a flag that is given twice, the last counts, unless it makes a list.
+fn grouped(flags: &[Flag<&'static Entry>]) -> Values {
+    let mut values = Values::new();
+    for Flag { meaning: entry, value, .. } in flags {
+        match values.iter_mut().find(|(name, _)| name == entry.name) {
+            Some((_, list)) if entry.name.starts_with("raw_") => list.push(value.clone()),
+            Some((_, list)) => *list = vec![value.clone()],
+            None => values.push((entry.name.into(), vec![value.clone()])),
+        }
+    }
+    values
+}
+
+/// Makes the relative paths of `given` start from `folder`.
+fn start_from(folder: &Path, given: &mut Given<'_>) {
+    let key = key(given.setting);
+    for value in &mut given.values {
+        if PATHS.contains(&key) && value != "-" {
+            *value = folder.join(&*value).into();
+        } else if key == "bind"
+            && let Some(path) = value.to_str().and_then(|address| address.strip_prefix("unix:"))
+        {
+            let path = folder.join(path.strip_prefix("//").unwrap_or(path));
+            *value = [OsString::from("unix:"), path.into()].into_iter().collect();
+        }
+    }
 }

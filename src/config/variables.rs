@@ -6,7 +6,7 @@ use std::ffi::OsString;
 use anyhow::bail;
 use clap::Command;
 
-use super::{Given, is_repeatable, look_up};
+use super::setting::{Given, is_repeatable, look_up};
 
 const PREFIX: &str = "COLDFORK_";
 /// Each with its setting, and what goes before its value.

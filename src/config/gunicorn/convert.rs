@@ -1,0 +1,191 @@
+//! The gunicorn settings whose values have another form or meaning here.
+
+use anyhow::{Context, bail};
+
+pub(super) type Conversion = fn(&[String]) -> anyhow::Result<Outcome>;
+
+/// What one setting comes to.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Outcome {
+    pub(super) flags: Vec<(&'static str, Vec<String>)>,
+    /// What will differ, and the help.
+    pub(super) warning: Option<(&'static str, &'static str)>,
+}
+
+fn flag(name: &'static str, value: impl ToString) -> anyhow::Result<Outcome> {
+    Ok(Outcome { flags: vec![(name, vec![value.to_string()])], warning: None })
+}
+
+fn nothing() -> anyhow::Result<Outcome> {
+    Ok(Outcome::default())
+}
+
+fn number(values: &[String]) -> anyhow::Result<u64> {
+    let text = values.concat();
+    text.parse().ok().with_context(|| format!("{text:?} is not a whole number, or is below zero"))
+}
+
+/// To gunicorn, a limit of zero is none.
+fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
+    Ok(match number(values)? {
+        0 => most,
+        limit => limit.clamp(least, most),
+    })
+}
+
+pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
+    let name = values.concat();
+    match name.trim_start_matches("egg:gunicorn").trim_start_matches('#') {
+        "" | "sync" | "gunicorn.workers.sync.SyncWorker" => nothing(),
+        "gthread" | "gunicorn.workers.gthread.ThreadWorker" => nothing(),
+        "asgi"
+        | "gunicorn.workers.gasgi.ASGIWorker"
+        | "uvicorn.workers.UvicornWorker"
+        | "uvicorn_worker.UvicornWorker"
+        | "uvicorn_worker.workers.UvicornWorker" => flag("interface", "asgi"),
+        "uvicorn.workers.UvicornH11Worker"
+        | "uvicorn_worker.UvicornH11Worker"
+        | "uvicorn_worker.workers.UvicornH11Worker" => {
+            let mut outcome = flag("interface", "asgi")?;
+            outcome.flags.push(("loop", vec!["asyncio".into()]));
+            Ok(outcome)
+        }
+        green if ["gevent", "eventlet", "meinheld"].iter().any(|it| green.contains(it)) => bail!(
+            "{name} runs green threads, and coldfork runs real ones\n\
+             help: use -k gthread with --threads, and take out any monkey patching"
+        ),
+        _ => bail!(
+            "coldfork has no worker like {name}\n\
+             help: use -k sync or -k gthread for a WSGI app. For an ASGI app, use -k asgi, \
+             with --loop and --lifespan for what a subclass of UvicornWorker sets"
+        ),
+    }
+}
+
+/// Past gunicorn's limit a client waits, and past ours it is refused. So ours is never lowered.
+pub(super) fn worker_connections(values: &[String]) -> anyhow::Result<Outcome> {
+    let default = coldfork_worker::Limits::default().max_connections.into();
+    match number(values)? {
+        connections if connections > default => flag("max-connections", connections),
+        _ => nothing(),
+    }
+}
+
+pub(super) fn request_line(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("max-uri-size", limit(values, 128, 63 << 10)?)
+}
+
+pub(super) fn request_fields(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("max-headers", limit(values, 1, 10_000)?)
+}
+
+/// Our limit is for the whole head, so it leaves room for several fields of that size.
+pub(super) fn field_size(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("max-header-size", 4 * limit(values, 8 << 10, 4 << 20)?)
+}
+
+pub(super) fn message_size(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("ws-max-size", limit(values, 1, 1 << 30)?)
+}
+
+/// Outside daemon mode, gunicorn applies it only to the sockets that it makes.
+pub(super) fn umask(values: &[String]) -> anyhow::Result<Outcome> {
+    let text = values.concat();
+    let mask = match text.as_bytes() {
+        [b'0', b'x', ..] => u32::from_str_radix(&text[2..], 16),
+        [b'0', b'o', ..] => u32::from_str_radix(&text[2..], 8),
+        [b'0', ..] => u32::from_str_radix(&text, 8),
+        _ => text.parse(),
+    };
+    let mask =
+        mask.ok().with_context(|| format!("{text:?} is no mask\nhelp: write it as 0o007"))?;
+    flag("socket-mode", format!("{:o}", 0o777 & !mask))
+}
+
+/// gunicorn's default is not to preload, but only a file that says so gives up the saving.
+pub(super) fn preload_app(values: &[String]) -> anyhow::Result<Outcome> {
+    match &*values.concat().to_lowercase() {
+        "true" => flag("preload", true),
+        "false" => {
+            let warning = (
+                "each worker imports the app, so they share none of it",
+                "if the app can be forked, remove that line or give --preload",
+            );
+            Ok(Outcome { warning: Some(warning), ..flag("no-preload", true)? })
+        }
+        _ => bail!("it is a switch\nhelp: give True or False"),
+    }
+}
+
+pub(super) fn raw_env(values: &[String]) -> anyhow::Result<Outcome> {
+    let variables = values.iter().filter(|variable| !variable.is_empty()).cloned().collect();
+    Ok(Outcome { flags: vec![("env", variables)], warning: None })
+}
+
+/// An empty list is a value too: it trusts nobody.
+pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("forwarded-allow-ips", values.join(","))
+}
+
+pub(super) fn loglevel(values: &[String]) -> anyhow::Result<Outcome> {
+    match &*values.concat().to_lowercase() {
+        level @ ("debug" | "warn" | "warning" | "error" | "critical") => flag("log-level", level),
+        // gunicorn takes any other word for this.
+        _ => flag("log-level", "info"),
+    }
+}
+
+pub(super) fn cert_reqs(values: &[String]) -> anyhow::Result<Outcome> {
+    match number(values)? {
+        0 => nothing(),
+        level => flag("cert-reqs", level),
+    }
+}
+
+pub(super) fn ciphers(values: &[String]) -> anyhow::Result<Outcome> {
+    let warning = (
+        "the list is not used, and the ciphers on offer are those with forward secrecy and AEAD",
+        "remove it, or end TLS at a proxy if you need other ciphers",
+    );
+    Ok(Outcome { flags: Vec::new(), warning: (!values.concat().is_empty()).then_some(warning) })
+}
+
+pub(super) fn paste(values: &[String]) -> anyhow::Result<Outcome> {
+    let uri = serde_json::Value::from(format!("config:{}", values.concat()));
+    flag(
+        "app",
+        format!(
+            "paste.deploy:loadapp({uri}, relative_to={})",
+            serde_json::Value::from(std::env::current_dir()?.to_string_lossy())
+        ),
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn converted(convert: Conversion, value: &str) -> String {
+        let flags = convert(&[value.into()]).unwrap().flags.into_iter();
+        flags.map(|(name, values)| format!("--{name}={}", values.concat())).collect()
+    }
+
+    #[test]
+    fn a_request_that_gunicorn_would_take_is_taken() {
+        assert_eq!(converted(worker_connections, "10"), "");
+        assert_eq!(converted(worker_connections, "5000"), "--max-connections=5000");
+        assert_eq!(converted(request_line, "0"), "--max-uri-size=64512");
+        assert_eq!(converted(request_fields, "32768"), "--max-headers=10000");
+        assert_eq!(converted(field_size, "8190"), "--max-header-size=32768");
+        assert_eq!(converted(field_size, "1000000"), "--max-header-size=4000000");
+        assert_eq!(converted(field_size, "0"), "--max-header-size=16777216");
+    }
+
+    #[test]
+    fn a_mask_is_read_in_each_base_that_python_writes() {
+        for mask in ["23", "027", "0o27", "0x17"] {
+            assert_eq!(converted(umask, mask), "--socket-mode=750");
+        }
+        assert!(umask(&["rwx".into()]).is_err());
+    }
+}
