@@ -34,6 +34,7 @@ pub(crate) fn start(settings: &Settings, roster: SharedRoster) -> anyhow::Result
         limits.max_connections = 128;
         let worker = Worker {
             listeners: vec![socket.into()],
+            tls: None,
             limits,
             scoreboard,
             slot: 0,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coldfork_worker::scoreboard::Scoreboard;
-use coldfork_worker::{AccessLog, AppError, Identity, Notice, Worker};
+use coldfork_worker::{AccessLog, AppError, Identity, Notice, Tls, Worker};
 use nix::sys::resource::{UsageWho, getrusage};
 use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
@@ -28,6 +28,7 @@ pub(crate) struct Resources {
     pub(crate) log: Arc<Log>,
     pub(crate) scoreboard: Scoreboard,
     pub(crate) listeners: Vec<OwnedFd>,
+    pub(crate) tls: Option<Tls>,
 }
 
 /// Never returns, and never unwinds: below this frame lies the master's stack.
@@ -78,7 +79,7 @@ fn live<A: Lifecycle>(
 }
 
 fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Result<Worker> {
-    let Resources { settings, channel, log, scoreboard, listeners, .. } = resources;
+    let Resources { settings, channel, log, scoreboard, listeners, tls, .. } = resources;
     nix::sys::prctl::set_name(c"coldfork worker")?;
     title::set(format_args!("worker {} gen {}", identity.worker, identity.generation), &settings);
     log.speak_as(identity);
@@ -87,6 +88,7 @@ fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Res
         .then(|| AccessLog::new(settings.log_format, move |lines| log.send_access(lines)));
     Ok(Worker {
         listeners,
+        tls,
         limits: settings.limits,
         scoreboard,
         slot,

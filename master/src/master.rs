@@ -12,8 +12,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use coldfork_worker::AppError;
 use coldfork_worker::scoreboard::Scoreboard;
+use coldfork_worker::{AppError, Tls};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
@@ -76,6 +76,8 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
     sys::ignore(Signal::SIGTTIN)?;
     sys::ignore(Signal::SIGTTOU)?;
 
+    // Still as root, so that only root need be able to read the key.
+    let tls = Tls::load(&settings.tls)?;
     channel.send(&Report::Configured(Box::new(settings.clone())))?;
     let Some((Order::Load { generation }, fds)) = channel.receive(&mut [0; ORDER_SIZE])? else {
         return Err("the supervisor refused the settings".into());
@@ -92,7 +94,7 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
     crate::generation::change_user(|| Account::look_up(&settings)?.assume())?;
     let listeners: Vec<OwnedFd> = fds.collect();
     MasterContext::set(generation, &listeners, notes, log.clone());
-    Ok(Resources { generation, settings, channel, log, scoreboard, listeners })
+    Ok(Resources { generation, settings, channel, log, scoreboard, listeners, tls })
 }
 
 struct Master<A> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::value_parser;
 use coldfork_format::units::{parse_bytes, parse_duration};
-use coldfork_worker::{Limits, LogFormat};
+use coldfork_worker::{Limits, LogFormat, TlsFiles};
 use serde::{Deserialize, Serialize};
 
 use crate::{Bind, LogLevel};
@@ -117,6 +117,10 @@ pub struct Settings {
     /// Append a line for each request to this file; - is stdout
     #[arg(long, alias = "access-log", value_name = "FILE", help_heading = "Logs")]
     pub access_logfile: Option<PathBuf>,
+
+    /// The certificates for TLS, if any.
+    #[command(flatten)]
+    pub tls: TlsFiles,
 
     /// What a worker refuses.
     #[command(flatten)]

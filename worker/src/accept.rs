@@ -11,12 +11,12 @@ use socket2::SockAddr;
 use tokio::net::{TcpStream, UnixStream};
 
 use crate::connection::Connection;
-use crate::readiness::Watched;
 use crate::scoreboard::Availability;
+use crate::state::WorkerState;
+use crate::sys::{Watched, above_select};
+use crate::transport::Socket;
 use crate::turn::Turn;
-use crate::wire::Stream;
-use crate::worker::Shift;
-use crate::{Peer, Refusal};
+use crate::{Peer, Refusal, Scheme, session};
 
 /// How soon a worker looks again at a connection that it left to a peer.
 const RECHECK: Duration = Duration::from_millis(1);
@@ -31,23 +31,23 @@ pub(crate) struct Listener {
     watched: Watched,
     /// The local address of every connection, unless the socket listens on many.
     local: Option<SockAddr>,
-    shift: Rc<Shift>,
+    worker: Rc<WorkerState>,
 }
 
 impl Listener {
-    pub(crate) fn new(socket: OwnedFd, shift: Rc<Shift>) -> io::Result<Self> {
+    pub(crate) fn new(socket: OwnedFd, worker: Rc<WorkerState>) -> io::Result<Self> {
         let watched = Watched::new(socket)?;
         let socket = watched.socket();
         socket.set_nonblocking(true)?;
         let local = Some(socket.local_addr()?)
             .filter(|local| local.as_socket().is_none_or(|ip| !ip.ip().is_unspecified()));
-        Ok(Self { watched, local, shift })
+        Ok(Self { watched, local, worker })
     }
 
     pub(crate) async fn accept_until_drain(self) {
         tokio::select! {
             Err(error) = self.accept_in_turn() => tracing::error!(%error, "a listener failed"),
-            () = self.shift.drain_began() => {}
+            () = self.worker.drain.began() => {}
         }
         // If the whole server stops, no one else will come for those that have connected.
         for _ in 0..LAST_CALL {
@@ -62,8 +62,8 @@ impl Listener {
         let mut warned: Option<Instant> = None;
         loop {
             let mut ready = self.watched.readable().await?;
-            self.shift.show_availability();
-            if !turn.is_ours(&self.shift) {
+            self.worker.show_availability();
+            if !turn.is_ours(&self.worker) {
                 if self.has_backlog() {
                     self.pause(RECHECK).await;
                 } else {
@@ -80,8 +80,8 @@ impl Listener {
                 // `accept` wants a free descriptor even to find that no one waits.
                 Err(_) if !self.has_backlog() => ready.clear_ready(),
                 Err(error) => {
-                    self.shift.slot.count_refusal(Refusal::Descriptors);
-                    self.shift.slot.show(Availability::Absent);
+                    self.worker.slot.count_refusal(Refusal::Descriptors);
+                    self.worker.slot.show(Availability::Absent);
                     if warned.is_none_or(|last| last.elapsed() > WARN_EVERY) {
                         warned = Some(Instant::now());
                         tracing::warn!(
@@ -98,7 +98,7 @@ impl Listener {
 
     /// Waits for `time`, or less if one of this worker's connections closes.
     async fn pause(&self, time: Duration) {
-        let _ = tokio::time::timeout(time, self.shift.connection_closed.notified()).await;
+        let _ = tokio::time::timeout(time, self.worker.connection_closed.notified()).await;
     }
 
     fn has_backlog(&self) -> bool {
@@ -114,12 +114,14 @@ impl Listener {
             Some(local) => local.as_socket(),
             None => socket.local_addr()?.as_socket(),
         };
-        let peer = Peer { remote: remote.as_socket().map(unmapped), local: local.map(unmapped) };
-        let stream: Box<dyn Stream> = match peer.remote {
-            Some(_) => Box::new(TcpStream::from_std(socket.into())?),
-            None => Box::new(UnixStream::from_std(socket.into())?),
+        let scheme = if self.worker.tls.is_some() { Scheme::Https } else { Scheme::Http };
+        let (remote, local) = (remote.as_socket().map(unmapped), local.map(unmapped));
+        let socket = match (above_select(socket), remote) {
+            (socket, Some(_)) => Socket::Tcp(TcpStream::from_std(socket.into())?),
+            (socket, None) => Socket::Unix(UnixStream::from_std(socket.into())?),
         };
-        tokio::task::spawn_local(Connection::open(self.shift.clone(), peer).serve(stream));
+        let connection = Connection::open(self.worker.clone(), Peer { remote, local, scheme });
+        tokio::task::spawn_local(session::serve(connection, socket));
         Ok(())
     }
 }

@@ -4,12 +4,13 @@
 //! which is far cheaper than to set and cancel timers for each request.
 
 use std::cell::{Cell, OnceCell};
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::{Limits, Refusal};
+use crate::{Limits, Refusal, sys};
 
 /// HTTP/2's first window, which reaches even a slow client in a moment.
 const READ_AT_ONCE: usize = 64 << 10;
@@ -64,7 +65,7 @@ impl Activity {
         self.unsent.get().is_some()
     }
 
-    /// Keeps the connection from counting as idle until hyper has sent `bytes`, and dropped them.
+    /// Keeps the connection from counting as idle until h2 has sent `bytes`, and dropped them.
     pub(crate) fn watch_until_sent(&self, bytes: &mut Bytes, is_first: bool) {
         if let Some(unsent) = self.unsent.get() {
             let is_new_burst = self.open.get() == 1 && is_first && Arc::strong_count(unsent) == 1;
@@ -79,13 +80,9 @@ impl Activity {
         self.last_burst.get() > READ_AT_ONCE
     }
 
-    pub(crate) fn is_between_requests(&self) -> bool {
-        self.open.get() == 0
-    }
-
-    /// Bytes of a request's head have arrived.
+    /// Bytes of a request's head have arrived. Its time runs only between requests.
     pub(crate) fn head_began(&self) {
-        if self.head_since.get().is_none() {
+        if self.open.get() == 0 && self.head_since.get().is_none() {
             self.head_since.set(Some(Instant::now()));
         }
     }
@@ -131,13 +128,29 @@ impl Activity {
         }
     }
 
+    /// All that was written has left for the kernel.
+    pub(crate) fn flushed(&self) {
+        if self.blocked_since.take().is_some() {
+            self.progressed();
+        }
+    }
+
     /// Waits until a timeout has passed, and names it.
-    pub(crate) async fn timeout(&self, limits: &Limits) -> Refusal {
+    pub(crate) async fn timeout(&self, limits: &Limits, socket: RawFd) -> Refusal {
         // No deadline that is set during a nap this short can pass before it ends.
-        let timeouts = [limits.header_timeout, limits.write_timeout, limits.keep_alive];
+        let timeouts = [limits.header_timeout, limits.write_timeout / 4, limits.keep_alive];
         let nap =
             timeouts.into_iter().filter(|time| !time.is_zero()).min().unwrap_or(Duration::MAX);
+        let mut queued = None;
         loop {
+            // A socket turns writable only when a third of its megabytes have gone, which can take
+            // a steady reader minutes. The kernel's queue shows each step.
+            let is_writing = matches!(self.wait(limits), Some((.., Refusal::WriteTimeout)));
+            let now_queued = is_writing.then(|| sys::send_queue(socket)).flatten();
+            if std::mem::replace(&mut queued, now_queued).zip(queued).is_some_and(|(a, b)| b < a) {
+                self.progressed();
+                self.blocked_since.update(|since| since.and(Some(self.last_progress.get())));
+            }
             let left = match self.wait(limits) {
                 Some((since, limit, refusal)) => match limit.checked_sub(since.elapsed()) {
                     Some(left) => left.min(nap),

@@ -4,10 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::{Body, RequestBody};
-
-/// Any error of an [`App`]. It is logged with its chain of sources.
-pub type AppError = Box<dyn std::error::Error + Send + Sync>;
+use crate::{AppError, Body, RequestBody};
 
 /// A request, whose body arrives as it is read.
 pub type Request = http::Request<RequestBody>;
@@ -44,6 +41,13 @@ pub trait App: 'static {
     /// Answers one request. A panic becomes a 500.
     fn handle(&self, request: Request, peer: &Peer) -> impl Future<Output = Response>;
 
+    /// Whether an HTTP/1 client that closes its side of the connection counts as gone, so that its
+    /// [`handle`](App::handle) or its response's body is dropped at once. By default it is still
+    /// answered, and only a write finds out that it has left.
+    fn cancels_on_close(&self) -> bool {
+        false
+    }
+
     /// What this worker's collector has done since the fork. Asked after every request, so it
     /// must be cheap.
     fn collector_stats(&self) -> CollectorStats {
@@ -61,6 +65,10 @@ pub trait App: 'static {
     fn is_busy(&self) -> bool {
         false
     }
+
+    /// Runs once, when the worker stops accepting. It leaves when its last connection has closed,
+    /// so this is the time to end the responses that would otherwise never end.
+    fn drain_began(&self) {}
 
     /// Runs in a worker that has drained. Flush here: the worker then leaves by `_exit`, and
     /// drops the app only under `--exit teardown`.
@@ -86,7 +94,7 @@ impl Identity {
     }
 }
 
-/// The two ends of a request's connection. Both are `None` on a unix socket.
+/// A request's connection. Both of its addresses are `None` on a unix socket.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Peer {
@@ -94,6 +102,28 @@ pub struct Peer {
     pub remote: Option<SocketAddr>,
     /// The address that the client connected to.
     pub local: Option<SocketAddr>,
+    /// Whether the connection itself is encrypted, whatever a proxy's headers say.
+    pub scheme: Scheme,
+}
+
+/// How a client has connected.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Scheme {
+    /// In the clear.
+    #[default]
+    Http,
+    /// Over TLS.
+    Https,
+}
+
+impl Scheme {
+    /// `http` or `https`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+        }
+    }
 }
 
 /// A collector's work in one worker. Start from `default()`, and set what is known.

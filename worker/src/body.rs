@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 
-use crate::AppError;
+use crate::{AppError, Upgraded};
 
 /// The body of a response: bytes that are all there, or a stream of them.
 #[derive(Default)]
@@ -20,7 +20,11 @@ enum Kind {
     Empty,
     Whole(Bytes),
     Stream(Pin<Box<dyn http_body::Body<Data = Bytes, Error = AppError>>>),
+    Upgrade(TakeOver),
 }
+
+/// What becomes of a connection once it has left HTTP.
+pub(crate) type TakeOver = Box<dyn FnOnce(Upgraded) -> Pin<Box<dyn Future<Output = ()>>>>;
 
 impl Body {
     /// A body that is sent as it is produced, at the client's pace. An error cuts the response
@@ -31,6 +35,25 @@ impl Body {
         B::Error: Into<AppError>,
     {
         Self(Kind::Stream(Box::pin(body.map_err(Into::into))))
+    }
+
+    /// The body of a `101 Switching Protocols`: once the head is sent, `take_over` gets the
+    /// connection, in a task of its own. It is dropped uncalled if the client leaves first.
+    ///
+    /// Only an HTTP/1.1 request with an `Upgrade` header can be answered so. Any other gets a 500.
+    pub fn upgrade<F>(take_over: impl FnOnce(Upgraded) -> F + 'static) -> Self
+    where
+        F: Future<Output = ()> + 'static,
+    {
+        Self(Kind::Upgrade(Box::new(|connection| Box::pin(take_over(connection)))))
+    }
+
+    pub(crate) fn take_upgrade(&mut self) -> Option<TakeOver> {
+        match std::mem::take(&mut self.0) {
+            Kind::Upgrade(take_over) => return Some(take_over),
+            other => self.0 = other,
+        }
+        None
     }
 }
 
@@ -73,7 +96,7 @@ impl http_body::Body for Body {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, AppError>>> {
         match &mut self.0 {
-            Kind::Empty => Poll::Ready(None),
+            Kind::Empty | Kind::Upgrade(_) => Poll::Ready(None),
             Kind::Whole(bytes) => {
                 let frame = Frame::data(std::mem::take(bytes));
                 self.0 = Kind::Empty;
@@ -85,7 +108,7 @@ impl http_body::Body for Body {
 
     fn is_end_stream(&self) -> bool {
         match &self.0 {
-            Kind::Empty => true,
+            Kind::Empty | Kind::Upgrade(_) => true,
             Kind::Whole(_) => false,
             Kind::Stream(stream) => stream.is_end_stream(),
         }
@@ -93,7 +116,7 @@ impl http_body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
-            Kind::Empty => SizeHint::with_exact(0),
+            Kind::Empty | Kind::Upgrade(_) => SizeHint::with_exact(0),
             Kind::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Kind::Stream(stream) => stream.size_hint(),
         }

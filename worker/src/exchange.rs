@@ -1,6 +1,5 @@
 //! One request and its response: check it, ask the app, and count the outcome.
 
-use std::convert::Infallible;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -9,49 +8,84 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{CONNECTION, CONTENT_TYPE, EXPECT, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, UPGRADE};
 use http::{HeaderValue, StatusCode, Version};
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 
 use crate::access_log::Entry;
+use crate::admission::admit;
 use crate::connection::Connection;
-use crate::wire::LINGER;
-use crate::{AppError, Body, Limits, Refusal, RequestBody, Response};
+use crate::request_body::Incoming;
+use crate::transport::LINGER;
+use crate::{AppError, Body, Refusal, RequestBody, Response};
 
 pub(crate) async fn exchange(
     connection: Rc<Connection>,
     request: http::Request<Incoming>,
-) -> Result<http::Response<Reply>, Infallible> {
+) -> http::Response<Reply> {
     let version = request.version();
+    // hyper marks a request that may leave HTTP with an extension, and few have any.
+    let may_upgrade = version == Version::HTTP_11
+        && !request.extensions().is_empty()
+        && request.headers().contains_key(UPGRADE);
     let mut exchange = Exchange::begin(connection, &request);
     let connection = &*exchange.connection;
-    let shift = &connection.shift;
+    let worker = &connection.worker;
 
     let (mut response, read_to_end) = match answer(connection, request).await {
         Ok(answered) => answered,
         Err((refusal, unread)) => {
-            shift.slot.count_refusal(refusal);
+            worker.slot.count_refusal(refusal);
             if version == Version::HTTP_2 {
                 tokio::task::spawn_local(linger(unread));
             }
             (plain(refusal.status()), false)
         }
     };
-    shift.slot.publish(shift.app.collector_stats());
-    shift.slot.count_response(response.status());
+    let is_upgrade = response.status().is_informational()
+        && begin_upgrade(connection, &mut response, may_upgrade && read_to_end);
+    worker.slot.publish(worker.app.collector_stats());
+    worker.slot.count_response(response.status());
 
-    let is_last = !read_to_end || shift.is_draining() || shift.limits.keep_alive.is_zero();
-    if is_last && version < Version::HTTP_2 {
-        connection.closing.set(true);
-        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-        // Or hyper would add "keep-alive" for an HTTP/1.0 client that asked for it.
-        *response.version_mut() = version;
+    if version < Version::HTTP_2 && !is_upgrade {
+        if !read_to_end || worker.drain.has_begun() || worker.limits.keep_alive.is_zero() {
+            connection.closing.set(true);
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            // Or hyper would add "keep-alive" for an HTTP/1.0 client that asked for it.
+            *response.version_mut() = version;
+        }
+        if version == Version::HTTP_10 && !has_length(&response) {
+            connection.close_ends_body.set(true);
+        }
     }
     exchange.status = Some(response.status());
     exchange.wait_for_app(false);
-    Ok(response.map(|body| Reply { body, exchange }))
+    response.map(|body| Reply { body, exchange, failure: None })
+}
+
+/// Of the statuses below 200, only a 101 that takes the connection over can be a last word. Any
+/// other response is replaced.
+fn begin_upgrade(connection: &Connection, response: &mut Response, is_possible: bool) -> bool {
+    let status = response.status();
+    match response.body_mut().take_upgrade() {
+        Some(take_over) if is_possible && status == StatusCode::SWITCHING_PROTOCOLS => {
+            connection.take_over.set(Some(take_over));
+            true
+        }
+        _ => {
+            tracing::error!(
+                status = status.as_u16(),
+                "the app answered with an interim status, and not to upgrade a request that asked"
+            );
+            *response = plain(StatusCode::INTERNAL_SERVER_ERROR);
+            false
+        }
+    }
+}
+
+fn has_length(response: &Response) -> bool {
+    response.body().size_hint().exact().is_some() || response.headers().contains_key(CONTENT_LENGTH)
 }
 
 /// The app's response, and whether the request has been read to its end. Or a refusal, and the
@@ -60,18 +94,18 @@ async fn answer(
     connection: &Connection,
     request: http::Request<Incoming>,
 ) -> Result<(Response, bool), (Refusal, Incoming)> {
-    let shift = &connection.shift;
-    if let Err(refusal) = admit(&request, &shift.limits) {
+    let worker = &connection.worker;
+    if let Err(refusal) = admit(&request, &worker.limits) {
         return Err((refusal, request.into_body()));
     }
     let (head, incoming) = request.into_parts();
-    let (body, receipt) = RequestBody::new(incoming, &shift.limits);
+    let (body, receipt) = RequestBody::new(incoming, &worker.limits);
     let waits_for_continue = receipt.is_some() && head.headers.contains_key(EXPECT);
 
     let request = http::Request::from_parts(head, body);
-    let handled = async { shift.app.handle(request, &connection.peer).await };
+    let handled = async { worker.app.handle(request, &connection.peer).await };
     let response = AssertUnwindSafe(handled).catch_unwind().await.unwrap_or_else(|_| {
-        shift.slot.panics.add(1);
+        worker.slot.panics.add(1);
         plain(StatusCode::INTERNAL_SERVER_ERROR)
     });
     let Some(receipt) = receipt else { return Ok((response, true)) };
@@ -85,42 +119,6 @@ async fn answer(
 async fn linger(mut unread: Incoming) {
     let discard = async { while let Some(Ok(_)) = unread.frame().await {} };
     let _ = tokio::time::timeout(LINGER, discard).await;
-}
-
-fn admit(request: &http::Request<Incoming>, limits: &Limits) -> Result<(), Refusal> {
-    // hyper takes a bare word for a host, which only CONNECT may name, and there are no tunnels.
-    let target = request.uri().path_and_query().ok_or(Refusal::Malformed)?;
-    if target.as_str().len() as u64 > limits.max_uri_size {
-        Err(Refusal::UriSize)
-    } else if request.headers().len() > limits.max_headers.into() {
-        Err(Refusal::HeaderSize)
-    } else if request.body().size_hint().lower() > limits.max_body_size {
-        Err(Refusal::BodySize)
-    } else if !has_one_host(request) || !is_decodable(request) {
-        Err(Refusal::Malformed)
-    } else {
-        Ok(())
-    }
-}
-
-/// RFC 9112, section 3.2. HTTP/1.0 may name none, and HTTP/2 names it in the target.
-fn has_one_host(request: &http::Request<Incoming>) -> bool {
-    let mut hosts = request.headers().get_all(HOST).into_iter();
-    match hosts.next() {
-        Some(_) => hosts.next().is_none(),
-        None => request.version() != Version::HTTP_11,
-    }
-}
-
-/// hyper undoes a final `chunked`, and would hand the app a body still in any coding before it.
-fn is_decodable(request: &http::Request<Incoming>) -> bool {
-    let mut codings = request.headers().get_all(TRANSFER_ENCODING).into_iter();
-    match codings.next() {
-        Some(first) => {
-            first.as_bytes().eq_ignore_ascii_case(b"chunked") && codings.next().is_none()
-        }
-        None => true,
-    }
 }
 
 fn plain(status: StatusCode) -> Response {
@@ -147,9 +145,8 @@ impl Exchange {
         activity.head_ended();
         activity.request_began();
         activity.app_began();
-        connection.request_line.take();
-        connection.shift.count_request();
-        let logged = connection.shift.access_log.is_some();
+        connection.worker.count_request();
+        let logged = connection.worker.access_log.is_some();
         let entry = logged.then(|| Box::new(Entry::new(request, connection.peer)));
         Self {
             connection,
@@ -174,19 +171,21 @@ impl Drop for Exchange {
     fn drop(&mut self) {
         self.wait_for_app(false);
         let now = Instant::now();
-        let Connection { shift, activity, .. } = &*self.connection;
+        let Connection { worker, activity, .. } = &*self.connection;
         activity.request_ended(now);
-        shift.slot.count_duration(now - self.began);
-        if let (Some(log), Some(entry)) = (&shift.access_log, &self.entry) {
+        worker.slot.count_duration(now - self.began);
+        if let (Some(log), Some(entry)) = (&worker.access_log, &self.entry) {
             log.borrow_mut().record(entry, self.status, self.body_bytes, now - self.began);
         }
     }
 }
 
-/// A response's body, which keeps its exchange open until the last of it is handed to hyper.
+/// A response's body, which keeps its exchange open until the last of it is handed to the protocol.
 pub(crate) struct Reply {
     body: Body,
     exchange: Exchange,
+    /// An error drops what is buffered, so it is held back for one turn, in which that is sent.
+    failure: Option<AppError>,
 }
 
 impl http_body::Body for Reply {
@@ -197,10 +196,13 @@ impl http_body::Body for Reply {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, AppError>>> {
-        let Self { body, exchange } = &mut *self;
+        let Self { body, exchange, failure } = &mut *self;
+        if let Some(error) = failure.take() {
+            return Poll::Ready(Some(Err(error)));
+        }
         let next = AssertUnwindSafe(|| Pin::new(body).poll_frame(cx));
         let mut frame = catch_unwind(next).unwrap_or_else(|_| {
-            exchange.connection.shift.slot.panics.add(1);
+            exchange.connection.worker.slot.panics.add(1);
             Poll::Ready(Some(Err("the response's body panicked".into())))
         });
         exchange.wait_for_app(frame.is_pending());
@@ -210,11 +212,16 @@ impl http_body::Body for Reply {
             exchange.connection.activity.watch_until_sent(bytes, exchange.body_bytes == 0);
             exchange.body_bytes += bytes.len() as u64;
         }
+        if let Poll::Ready(Some(Err(error))) = frame {
+            *failure = Some(error);
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         frame
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.failure.is_none() && self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {

@@ -1,18 +1,26 @@
 //! One worker of a prefork server, and the [`App`] that it serves.
 //!
 //! A [`Worker`] runs on one thread. It accepts its share of the connections, speaks HTTP/1 and
-//! cleartext HTTP/2 within the [`Limits`], counts what it does on the [`scoreboard`], and drains
-//! when told to. It neither forks nor takes signals: that is the master's job.
+//! HTTP/2 within the [`Limits`], in the clear or over [`Tls`], counts what it does on the
+//! [`scoreboard`], and drains when told to. It neither forks nor takes signals: that is the
+//! master's job.
+//!
+//! ```text
+//! accept ─▶ transport ─▶ wire ─▶ http1 or http2 ─▶ exchange ─▶ App
+//!           (plain, TLS)           └─▶ upgrade: the app takes the transport
+//! ```
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `app`, `body`, `request_body` | What a service implements and sees |
-//! | `worker` | The runtime, the heartbeat and the drain |
+//! | `app`, `body`, `request_body`, `upgrade` | What a service implements and sees |
+//! | `worker`, `state`, `drain` | The runtime, the heartbeat, and what its tasks share |
 //! | `accept`, `turn` | Taking connections, and whose turn it is |
-//! | `connection`, `wire`, `activity` | One connection: its protocol, its bytes, its timeouts |
-//! | `exchange`, `access_log` | One request and its response |
+//! | `transport`, `tls` | A client's socket, and its encryption |
+//! | `session`, `connection`, `activity` | One connection: its course, its state, its timeouts |
+//! | `wire`, `framing`, `http1`, `http2` | From bytes to requests, and back |
+//! | `exchange`, `admission`, `access_log` | One request and its response |
 //! | `limits`, `scoreboard` | What is refused, and what is counted |
-//! | `readiness`, `shared_memory` | All `unsafe` |
+//! | `sys`, `shared_memory` | All `unsafe` |
 //!
 //! ```
 //! use coldfork_worker::{App, Peer, Request, Response};
@@ -29,25 +37,43 @@
 mod accept;
 mod access_log;
 mod activity;
+mod admission;
 mod app;
 mod body;
 mod connection;
+mod drain;
 mod exchange;
+mod framing;
+mod http1;
+mod http2;
 mod limits;
-#[allow(unsafe_code)]
-mod readiness;
 mod request_body;
 pub mod scoreboard;
+mod session;
 #[allow(unsafe_code)]
 mod shared_memory;
+mod state;
+#[allow(unsafe_code)]
+mod sys;
+mod tls;
+mod transport;
 mod turn;
+mod upgrade;
 mod wire;
 mod worker;
 
 pub use access_log::{AccessLog, LogFormat};
-pub use app::{App, AppError, CollectorStats, Identity, Peer, Request, Response};
+pub use app::{App, CollectorStats, Identity, Peer, Request, Response, Scheme};
 pub use body::Body;
+pub use framing::RawTarget;
 pub use http;
 pub use limits::{Limits, Refusal};
 pub use request_body::{BodyError, RequestBody};
-pub use worker::{Notice, Worker};
+pub use state::Notice;
+pub use sys::above_select;
+pub use tls::{CertReqs, Tls, TlsError, TlsFiles};
+pub use upgrade::Upgraded;
+pub use worker::Worker;
+
+/// Any error of an [`App`]. It is logged with its chain of sources.
+pub type AppError = Box<dyn std::error::Error + Send + Sync>;

@@ -34,7 +34,7 @@ pub struct Limits {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
 
-    /// The time to send a whole request head; past it, 408
+    /// The time to send a whole request head, with any TLS handshake; past it, 408
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = wait)]
     pub header_timeout: Duration,
 
@@ -105,11 +105,13 @@ pub enum Refusal {
     KeepAlive,
     /// The worker had no descriptor or memory to accept with.
     Descriptors,
+    /// The TLS handshake failed, or the client sent plain HTTP in its place.
+    Handshake,
 }
 
 impl Refusal {
     /// Every refusal, in the order of the scoreboard's counters.
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Malformed,
         Self::UriSize,
         Self::HeaderSize,
@@ -120,6 +122,7 @@ impl Refusal {
         Self::WriteTimeout,
         Self::KeepAlive,
         Self::Descriptors,
+        Self::Handshake,
     ];
 
     /// Its label in the metrics.
@@ -135,13 +138,14 @@ impl Refusal {
             Self::WriteTimeout => "write_timeout",
             Self::KeepAlive => "keep_alive",
             Self::Descriptors => "descriptors",
+            Self::Handshake => "tls_handshake",
         }
     }
 
     /// The status that tells a client which can still be answered.
     pub(crate) fn status(self) -> StatusCode {
         match self {
-            Self::Malformed => StatusCode::BAD_REQUEST,
+            Self::Malformed | Self::Handshake => StatusCode::BAD_REQUEST,
             Self::UriSize => StatusCode::URI_TOO_LONG,
             Self::HeaderSize => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::BodySize => StatusCode::PAYLOAD_TOO_LARGE,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use http_body_util::combinators::BoxBody;
 use tokio::time::Sleep;
 
 use crate::{Limits, Refusal};
@@ -50,6 +50,41 @@ impl From<BodyError> for Refusal {
             BodyError::TooLarge => Self::BodySize,
             BodyError::TimedOut => Self::BodyTimeout,
             BodyError::Broken => Self::Malformed,
+        }
+    }
+}
+
+/// A request's body as its protocol delivers it, before any limit.
+pub(crate) enum Incoming {
+    Http1(hyper::body::Incoming),
+    Other(BoxBody<Bytes, BodyError>),
+}
+
+impl Body for Incoming {
+    type Data = Bytes;
+    type Error = BodyError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        match self.get_mut() {
+            Self::Http1(body) => Pin::new(body).poll_frame(cx).map_err(|_| BodyError::Broken),
+            Self::Other(body) => Pin::new(body).poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body) => body.is_end_stream(),
+            Self::Other(body) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Http1(body) => body.size_hint(),
+            Self::Other(body) => body.size_hint(),
         }
     }
 }
@@ -147,7 +182,7 @@ impl Upload {
         };
         self.silence = None;
         Poll::Ready(frame.map(|frame| {
-            let frame = frame.map_err(|_| BodyError::Broken)?;
+            let frame = frame?;
             let size = frame.data_ref().map_or(0, Bytes::len);
             self.room = self.room.checked_sub(size as u64).ok_or(BodyError::TooLarge)?;
             Ok(frame)

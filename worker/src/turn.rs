@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use crate::scoreboard::{Availability, Slot};
-use crate::worker::Shift;
+use crate::state::WorkerState;
 
 /// How long a connection waits for a less busy worker that accepts nothing.
 const PATIENCE: Duration = Duration::from_millis(40);
@@ -24,8 +24,8 @@ struct Wait {
 
 impl Turn {
     /// Whether this worker should take the connection that is waiting.
-    pub(crate) fn is_ours(&mut self, shift: &Shift) -> bool {
-        let Some(peer) = less_busy_peer(shift) else {
+    pub(crate) fn is_ours(&mut self, worker: &WorkerState) -> bool {
+        let Some(peer) = less_busy_peer(worker) else {
             self.0 = None;
             return true;
         };
@@ -49,16 +49,16 @@ impl Turn {
     }
 }
 
-fn less_busy_peer(shift: &Shift) -> Option<&'static Slot> {
+fn less_busy_peer(worker: &WorkerState) -> Option<&'static Slot> {
     // Lower is better placed: first by having room, then by being free, then by connections.
     let standing = |slot: &Slot, slack: fn(u64) -> u64| {
         let connections = slot.connections.get();
-        let is_full = connections >= shift.limits.max_connections.into();
+        let is_full = connections >= worker.limits.max_connections.into();
         (is_full, Reverse(slot.availability()), connections + slack(connections))
     };
-    let peers = shift.scoreboard.used().filter(|&slot| !std::ptr::eq(slot, shift.slot));
+    let peers = worker.scoreboard.used().filter(|&slot| !std::ptr::eq(slot, worker.slot));
     let best = (peers.filter(|slot| slot.availability() != Availability::Absent))
         .min_by_key(|slot| standing(slot, |_| 0))?;
     // The slack lets a burst be taken in runs, not strictly in turn.
-    (standing(best, |connections| connections / 4) < standing(shift.slot, |_| 0)).then_some(best)
+    (standing(best, |connections| connections / 4) < standing(worker.slot, |_| 0)).then_some(best)
 }

@@ -1,0 +1,29 @@
+//! The moment from which a worker takes no new connections.
+
+use std::cell::Cell;
+
+use tokio::sync::Notify;
+
+#[derive(Default)]
+pub(crate) struct Drain {
+    has_begun: Cell<bool>,
+    waiting: Notify,
+}
+
+impl Drain {
+    pub(crate) fn begin(&self) {
+        self.has_begun.set(true);
+        self.waiting.notify_waiters();
+    }
+
+    pub(crate) fn has_begun(&self) -> bool {
+        self.has_begun.get()
+    }
+
+    /// Waits until it has begun.
+    pub(crate) async fn began(&self) {
+        if !self.has_begun() {
+            self.waiting.notified().await;
+        }
+    }
+}

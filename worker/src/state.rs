@@ -1,0 +1,99 @@
+//! What a worker's tasks share.
+
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use crate::drain::Drain;
+use crate::scoreboard::{Availability, Scoreboard, Slot};
+use crate::{AccessLog, App, CollectorStats, Limits, Peer, Request, Response, Tls};
+
+/// What a worker tells whoever started it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// It accepts connections.
+    Serving,
+    /// It has served its quota, and serves on until it is told to drain.
+    Spent,
+    /// It accepts no more.
+    Draining,
+}
+
+pub(crate) struct WorkerState {
+    pub(crate) app: Rc<dyn Handler>,
+    pub(crate) limits: Limits,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) scoreboard: Scoreboard,
+    pub(crate) slot: &'static Slot,
+    pub(crate) access_log: Option<RefCell<AccessLog>>,
+    pub(crate) request_quota: Option<u64>,
+    pub(crate) notify: Box<dyn Fn(Notice)>,
+    pub(crate) drain: Rc<Drain>,
+    pub(crate) connection_closed: Notify,
+}
+
+impl WorkerState {
+    pub(crate) fn count_request(&self) {
+        self.slot.requests.add(1);
+        if Some(self.slot.requests.get()) == self.request_quota {
+            (self.notify)(Notice::Spent);
+        }
+    }
+
+    /// Tells peers how far they can leave connections to this worker.
+    pub(crate) fn show_availability(&self) {
+        self.slot.show(match (self.drain.has_begun(), self.app.is_busy()) {
+            (true, _) => Availability::Absent,
+            (false, true) => Availability::Busy,
+            (false, false) => Availability::Free,
+        });
+    }
+
+    pub(crate) fn publish(&self) {
+        self.slot.publish(self.app.collector_stats());
+        if let Some(log) = &self.access_log {
+            log.borrow_mut().flush();
+        }
+    }
+}
+
+/// An [`App`] without its type, so that the HTTP stack is compiled once, here.
+pub(crate) trait Handler {
+    fn handle<'a>(&'a self, request: Request, peer: &'a Peer) -> Answer<'a>;
+    fn cancels_on_close(&self) -> bool;
+    fn collector_stats(&self) -> CollectorStats;
+    fn stalled_for(&self) -> Duration;
+    fn is_busy(&self) -> bool;
+    fn drain_began(&self);
+}
+
+type Answer<'a> = Pin<Box<dyn Future<Output = Response> + 'a>>;
+
+impl<A: App> Handler for A {
+    fn handle<'a>(&'a self, request: Request, peer: &'a Peer) -> Answer<'a> {
+        Box::pin(App::handle(self, request, peer))
+    }
+
+    fn cancels_on_close(&self) -> bool {
+        App::cancels_on_close(self)
+    }
+
+    fn collector_stats(&self) -> CollectorStats {
+        App::collector_stats(self)
+    }
+
+    fn stalled_for(&self) -> Duration {
+        App::stalled_for(self)
+    }
+
+    fn is_busy(&self) -> bool {
+        App::is_busy(self)
+    }
+
+    fn drain_began(&self) {
+        App::drain_began(self);
+    }
+}

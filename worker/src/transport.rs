@@ -1,0 +1,199 @@
+//! A client's socket, with or without TLS.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use nix::sys::socket::{MsgFlags, recv};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::server::TlsStream;
+
+/// How long a client that is being closed on may go on sending.
+pub(crate) const LINGER: Duration = Duration::from_secs(2);
+/// Parts up to this size in all are gathered and sent, which the kernel does faster than `writev`.
+const GATHER: usize = 1024;
+
+pub(crate) enum Socket {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+}
+
+/// What is written to a TLS transport may stay in its buffer until it is flushed.
+pub(crate) enum Transport {
+    Plain(Socket),
+    Tls(Box<TlsStream<Socket>>),
+}
+
+impl Socket {
+    /// Waits for the client to send something, and says whether it opens a TLS handshake. `None`
+    /// if the client leaves first.
+    pub(crate) async fn opens_with_tls(&self) -> Option<bool> {
+        const HANDSHAKE_RECORD: u8 = 22;
+        let mut first = [0];
+        let socket = self.as_fd().as_raw_fd();
+        let peek = || Ok(recv(socket, &mut first, MsgFlags::MSG_PEEK)?);
+        let peeked = match self {
+            Self::Tcp(stream) => stream.async_io(Interest::READABLE, peek).await,
+            Self::Unix(stream) => stream.async_io(Interest::READABLE, peek).await,
+        };
+        (peeked.ok()? > 0).then_some(first == [HANDSHAKE_RECORD])
+    }
+}
+
+impl Transport {
+    pub(crate) fn has_chosen_http2(&self) -> bool {
+        matches!(self, Self::Tls(stream) if stream.get_ref().1.alpn_protocol() == Some(b"h2"))
+    }
+
+    /// Reads what was read too `early`, and only then from the client.
+    pub(crate) fn poll_read_after(
+        &mut self,
+        early: &mut Bytes,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if early.is_empty() {
+            return Pin::new(self).poll_read(cx, buf);
+        }
+        buf.put_slice(&early.split_to(early.len().min(buf.remaining())));
+        Poll::Ready(Ok(()))
+    }
+
+    /// Whether closing the socket resets it, as the kernel then also does if the worker is killed.
+    /// A unix socket has no reset, and ignores this.
+    pub(crate) fn reset_on_close(&self, resets: bool) {
+        let _ = SockRef::from(self).set_linger(resets.then_some(Duration::ZERO));
+    }
+
+    /// Closes the connection, after `last_words`.
+    ///
+    /// To close a socket with bytes unread resets it, and a reset can destroy a response that the
+    /// client has not read yet. So this reads on until the client closes too.
+    pub(crate) async fn close_gently(mut self, last_words: &[u8]) {
+        let close = async {
+            self.write_all(last_words).await?;
+            self.shutdown().await?;
+            let mut discarded = Vec::with_capacity(8192);
+            while self.read_buf(&mut discarded).await? > 0 {
+                discarded.clear();
+            }
+            io::Result::Ok(())
+        };
+        let _ = tokio::time::timeout(LINGER, close).await;
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Tcp(stream) => stream.as_fd(),
+            Self::Unix(stream) => stream.as_fd(),
+        }
+    }
+}
+
+impl AsFd for Transport {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Plain(socket) => socket.as_fd(),
+            Self::Tls(stream) => stream.get_ref().0.as_fd(),
+        }
+    }
+}
+
+/// Implements [`AsyncWrite`] for an enum of two writers.
+macro_rules! write_to_either {
+    ($enum:ident: $one:ident, $other:ident) => {
+        impl AsyncWrite for $enum {
+            fn poll_write(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                bytes: &[u8],
+            ) -> Poll<io::Result<usize>> {
+                match self.get_mut() {
+                    Self::$one(stream) => Pin::new(stream).poll_write(cx, bytes),
+                    Self::$other(stream) => Pin::new(stream).poll_write(cx, bytes),
+                }
+            }
+
+            fn poll_write_vectored(
+                self: Pin<&mut Self>,
+                cx: &mut Context<'_>,
+                parts: &[IoSlice<'_>],
+            ) -> Poll<io::Result<usize>> {
+                if let Some(gathered) = gather(parts, &mut [MaybeUninit::uninit(); GATHER]) {
+                    return self.poll_write(cx, gathered.filled());
+                }
+                match self.get_mut() {
+                    Self::$one(stream) => Pin::new(stream).poll_write_vectored(cx, parts),
+                    Self::$other(stream) => Pin::new(stream).poll_write_vectored(cx, parts),
+                }
+            }
+
+            fn is_write_vectored(&self) -> bool {
+                true
+            }
+
+            fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                match self.get_mut() {
+                    Self::$one(stream) => Pin::new(stream).poll_flush(cx),
+                    Self::$other(stream) => Pin::new(stream).poll_flush(cx),
+                }
+            }
+
+            fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+                match self.get_mut() {
+                    Self::$one(stream) => Pin::new(stream).poll_shutdown(cx),
+                    Self::$other(stream) => Pin::new(stream).poll_shutdown(cx),
+                }
+            }
+        }
+    };
+}
+
+write_to_either!(Socket: Tcp, Unix);
+write_to_either!(Transport: Plain, Tls);
+
+fn gather<'s>(parts: &[IoSlice<'_>], space: &'s mut [MaybeUninit<u8>]) -> Option<ReadBuf<'s>> {
+    (parts.iter().map(|part| part.len()).sum::<usize>() <= space.len()).then(|| {
+        let mut gathered = ReadBuf::uninit(space);
+        parts.iter().for_each(|part| gathered.put_slice(part));
+        gathered
+    })
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match self.get_mut() {
+            Self::Tcp(stream) => Pin::new(stream).poll_read(cx, buf),
+            Self::Unix(stream) => Pin::new(stream).poll_read(cx, buf),
+        }
+    }
+}
+
+impl AsyncRead for Transport {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match self.get_mut() {
+            Self::Plain(socket) => Pin::new(socket).poll_read(cx, buf),
+            // Most clients send no `close_notify`. A request's own framing shows whether it was cut.
+            Self::Tls(stream) => Pin::new(stream).poll_read(cx, buf).map(|read| match read {
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(()),
+                read => read,
+            }),
+        }
+    }
+}
