@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use coldfork_worker::{App, AppError, Identity, Worker};
 
+use crate::mode::Mode;
+
 /// A loaded program, from its master's first fork to each process's exit.
 ///
 /// Every [`App`] is one, and serves on the thread that forked. The Python host implements this
@@ -42,6 +44,11 @@ pub trait Lifecycle: Sized {
 
     /// Runs in the master when its generation is over, and has a few seconds at most.
     fn at_master_exit(&mut self) {}
+
+    /// The mode that the program runs in, where that may differ from the one that was asked for.
+    fn mode(&self) -> Option<Mode> {
+        None
+    }
 
     /// Whether the program has its own warning about the threads that a fork leaves behind.
     fn reports_threads(&self) -> bool {

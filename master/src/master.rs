@@ -44,6 +44,9 @@ pub(crate) fn run<A: Lifecycle>(
         for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
             channel.send(&Report::HeapPages(ranges.to_vec()))?;
         }
+        if let Some(mode) = app.mode().or(resources.settings.derived.mode) {
+            channel.send(&Report::Mode(mode))?;
+        }
         let master = Master::new(app, resources)?;
         sys::trim_malloc();
         sys::flush_streams();

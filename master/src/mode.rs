@@ -1,7 +1,10 @@
 //! What the master does with its heap before it forks.
 
+use serde::{Deserialize, Serialize};
+
 /// How the collector runs in the master and in the workers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Mode {
     /// No collector anywhere: cyclic garbage grows without bound
     Disabled,

@@ -16,7 +16,7 @@ use nix::sys::socket::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Settings, sys};
+use crate::{Mode, Settings, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// messages, the settings in them, the log's packets or the scoreboard.
@@ -55,6 +55,8 @@ pub(crate) enum Report {
     Configured(Box<Settings>),
     /// Some of the heap's pages. All of them come before `Loaded`.
     HeapPages(Vec<Range<usize>>),
+    /// It comes before `Loaded`, unless the program has no modes.
+    Mode(Mode),
     Loaded {
         took: Duration,
     },
@@ -96,6 +98,7 @@ impl Report {
         match *self {
             Self::Configured(_)
             | Self::HeapPages(_)
+            | Self::Mode(_)
             | Self::Loaded { .. }
             | Self::LoadFailed(_) => None,
             Self::Forked { slot, .. }

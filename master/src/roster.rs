@@ -9,10 +9,10 @@ use coldfork_probe::{Counters, FaultTally, Inheritance};
 use coldfork_worker::scoreboard::{Scoreboard, Slot};
 use nix::unistd::Pid;
 
-use crate::Settings;
 use crate::admin::Totals;
 use crate::protocol::Report;
 use crate::supervision::{State, Supervision};
+use crate::{Mode, Settings};
 
 /// Readers copy what they need and let go before they measure, so supervision never waits long.
 #[derive(Clone)]
@@ -54,6 +54,7 @@ pub(crate) struct Master {
     /// `None` once it has died. Its workers may outlive it.
     pub(crate) pid: Option<Pid>,
     pub(crate) settings: Option<Settings>,
+    pub(crate) mode: Option<Mode>,
     pub(crate) load_time: Option<Duration>,
     pub(crate) heap_pages: Arc<Vec<Range<u64>>>,
     pub(crate) inheritance: Option<Arc<Inheritance>>,
@@ -111,6 +112,10 @@ impl Roster {
         self.masters
             .entry(generation)
             .and_modify(|master| master.settings = Some(settings.clone()));
+    }
+
+    pub(crate) fn set_mode(&mut self, generation: u32, mode: Mode) {
+        self.masters.entry(generation).and_modify(|master| master.mode = Some(mode));
     }
 
     pub(crate) fn add_heap_pages(&mut self, generation: u32, ranges: Vec<Range<usize>>) {

@@ -138,6 +138,8 @@ pub struct Derived {
     pub sources: Vec<PathBuf>,
     /// Warnings about the configuration, each with its help.
     pub warnings: Vec<(String, String)>,
+    /// The mode that was asked for, if the program has modes.
+    pub mode: Option<crate::mode::Mode>,
 }
 
 /// How a worker leaves once it has drained.

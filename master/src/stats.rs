@@ -19,6 +19,8 @@ pub struct Stats {
     pub pid: u32,
     /// Whether a new connection would be served.
     pub ready: bool,
+    /// The mode of the generation that serves; `None` for a program that has no modes.
+    pub mode: Option<String>,
     /// Since the supervisor started.
     pub uptime_seconds: f64,
     /// Requests since then, those of workers that have left included.
@@ -42,6 +44,8 @@ pub struct MasterStats {
     pub generation: u32,
     /// Its process.
     pub pid: u32,
+    /// What it did with its heap before it forked.
+    pub mode: Option<String>,
     /// How long the app took to load; `None` while it does.
     pub load_seconds: Option<f64>,
     /// The mappings that hold the app's objects.

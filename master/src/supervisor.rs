@@ -201,6 +201,7 @@ impl Supervisor {
                 Ok(()) => Event::Configured { generation, policy: Policy::of(&settings) },
                 Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
             },
+            Report::Mode(mode) => return self.roster.lock().set_mode(generation, mode),
             Report::HeapPages(ranges) => {
                 return self.roster.lock().add_heap_pages(generation, ranges);
             }

@@ -76,6 +76,7 @@ pub(super) fn run(
             flag.display()
         ),
     }
+    args.settings.derived.mode = Some(args.mode);
     if args.config.check_config {
         return config::print::<Args>(matches, &args.settings);
     }

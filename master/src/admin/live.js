@@ -109,6 +109,7 @@ function draw() {
   const sum = (field) =>
     now.workers.some((worker) => worker[field] == null) ? null : now.workers.reduce((all, w) => all + w[field], 0);
   const tiles = [
+    ...(now.mode ? [[now.mode, "mode"]] : []),
     [count(now.workers.length), "workers"],
     [before ? count(rate) : "…", "requests per second"],
     [bytes(now.total_pss_bytes), "in all (PSS)"],

@@ -36,6 +36,7 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         version: stats::VERSION,
         pid: std::process::id(),
         ready: roster.is_ready,
+        mode: roster.current.and_then(|generation| mode_of(roster.masters.get(&generation)?)),
         uptime_seconds: roster.started.elapsed().as_secs_f64(),
         requests: totals.requests,
         total_pss_bytes: others.chain([own]).sum(),
@@ -44,6 +45,10 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         workers,
     };
     (stats, totals, roster)
+}
+
+fn mode_of(master: &Master) -> Option<String> {
+    master.mode.map(|mode| mode.name().to_owned())
 }
 
 fn master_stats(generation: u32, master: &Master) -> Option<MasterStats> {
@@ -55,6 +60,7 @@ fn master_stats(generation: u32, master: &Master) -> Option<MasterStats> {
     Some(MasterStats {
         generation,
         pid,
+        mode: mode_of(master),
         load_seconds: master.load_time.map(|time| time.as_secs_f64()),
         heap_pages: master.heap_pages.to_vec(),
         rss_bytes: memory.as_ref().map(|memory| memory.rss),

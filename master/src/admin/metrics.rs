@@ -82,6 +82,8 @@ impl Page {
         self.single("ready", "1 while a new connection would be served.", u8::from(stats.ready));
         self.single("uptime_seconds", "The supervisor's age.", stats.uptime_seconds);
         self.single("generation", "The generation that serves.", roster.current.unwrap_or(0));
+        let mode = stats.mode.iter().map(|mode| (mode, 1));
+        self.by("mode", "1 for the mode of the generation that serves.", "mode", mode);
         let loads = [("ready", roster.loads), ("failed", roster.failed_loads)];
         self.by("loads_total", "Generations started, by how that ended.", "outcome", loads);
         let exits = ["expected", "unexpected"].into_iter().zip(roster.exits);

@@ -80,8 +80,9 @@ impl View {
                 workers.iter().try_fold(0, |sum: u64, worker| sum.checked_add(of(worker)?)),
             )
         };
+        let mode = self.now.mode.as_ref().map(|mode| format!(", in {mode} mode,"));
         vec![
-            format!("coldfork {pid} {state}"),
+            format!("coldfork {pid}{} {state}", mode.unwrap_or_default()),
             format!(
                 "up {}, {} requests, {} a second",
                 Value::Seconds(Some(*uptime_seconds)),

@@ -33,7 +33,7 @@ impl Bench<'_> {
     ) -> Result<(Run, Vec<String>), Error> {
         progress(Stage::Loading);
         let mut server = Server::start(serve, self.plan.workers)?;
-        let addresses = server.ready().await?;
+        let addresses = server.ready(self.plan.workers).await?;
         let (mut run, mut notes) = tokio::select! {
             biased;
             error = server.trouble() => return Err(error),

@@ -1,23 +1,30 @@
 //! A real `coldfork serve`, as a child that cannot outlive this process.
+//!
+//! Nothing here depends on the wording of its log. It is handed listeners whose addresses are
+//! known, its admin listener says when it is ready, and an exit is known by a log line's fields.
 
 use std::collections::{HashMap, VecDeque};
-use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::socket::{Backlog, listen};
 use nix::unistd::Pid;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::unix::pipe;
 
-use crate::Error;
+use super::stats;
+use crate::error::Error;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(120);
 const STOP_LIMIT: Duration = Duration::from_secs(5);
-const LOG_DELAY: Duration = Duration::from_millis(200);
+const LOG_DELAY: Duration = Duration::from_secs(2);
 /// Enough for a traceback.
 const KEPT_LINES: usize = 60;
 const KEPT_WARNINGS: usize = 5;
@@ -27,12 +34,19 @@ const KEPT_WARNINGS: usize = 5;
 struct Event {
     level: String,
     message: String,
-    address: Option<String>,
     worker_pid: Option<u32>,
+    code: Option<IgnoredAny>,
+    signal: Option<IgnoredAny>,
     exit_faults: Option<u64>,
 }
 
-/// Where a server that is ready listens.
+impl Event {
+    fn is_a_workers_exit(&self) -> bool {
+        self.worker_pid.is_some() && (self.code.is_some() || self.signal.is_some())
+    }
+}
+
+/// Where a server listens.
 #[derive(Clone, Copy)]
 pub(super) struct Addresses {
     pub(super) public: SocketAddr,
@@ -41,6 +55,7 @@ pub(super) struct Addresses {
 
 pub(super) struct Server {
     supervisor: Child,
+    addresses: Addresses,
     log: BufReader<pipe::Receiver>,
     /// The start of a line, kept here so that a read of the log can be cancelled.
     line: Vec<u8>,
@@ -52,7 +67,9 @@ impl Server {
     /// Starts `serve`, a `coldfork serve` command line that names what to serve, on loopback.
     pub(super) fn start(mut serve: Command, workers: u32) -> Result<Self, Error> {
         serve.args(["--workers", &workers.to_string(), "--log-format", "json"]);
-        serve.args(["--bind", "127.0.0.1:0", "--admin", "127.0.0.1:0"]);
+        let ((public, for_public), (admin, for_admin)) = (on_loopback()?, on_loopback()?);
+        serve.args(["--bind", &format!("fd://{}", for_public.as_raw_fd())]);
+        serve.args(["--admin", &format!("fd://{}", for_admin.as_raw_fd())]);
         // Connections wait while the page tables are read, and a large heap is slow to load and
         // to collect. None of that may cost a worker, whose figures would go with it.
         serve.args(["--keep-alive", "600", "--timeout", "0", "--load-timeout", "0"]);
@@ -67,9 +84,10 @@ impl Server {
         serve.env_remove("PORT");
         // In a group of its own, Ctrl-C reaches it through this process, and so only once.
         serve.process_group(0).stdin(Stdio::null()).stdout(Stdio::null());
-        tie_to_this_thread(&mut serve);
+        prepare_child(&mut serve, [for_public, for_admin]);
 
-        // This takes the command, whose copy of the pipe would otherwise hide the log's end.
+        // This takes the command, whose copies of the pipe and the listeners would otherwise hide
+        // the server's end.
         let start = move || {
             let (reader, writer) = std::io::pipe()?;
             let log = BufReader::new(pipe::Receiver::from_owned_fd(OwnedFd::from(reader))?);
@@ -77,7 +95,7 @@ impl Server {
         };
         let (supervisor, log) = { start }().map_err(Error::system("start the server"))?;
         let (line, last_words, warnings) = Default::default();
-        Ok(Self { supervisor, log, line, last_words, warnings })
+        Ok(Self { supervisor, addresses: Addresses { public, admin }, log, line, last_words, warnings })
     }
 
     pub(super) fn pid(&self) -> Pid {
@@ -85,27 +103,24 @@ impl Server {
     }
 
     /// Waits until every worker accepts.
-    pub(super) async fn ready(&mut self) -> Result<Addresses, Error> {
-        let (mut public, mut admin, mut ready) = (None, None, false);
-        while let Some(event) = self.next_event().await {
-            let address = event.address.and_then(|address| address.parse().ok());
-            match event.message.as_str() {
-                "listening" => public = address,
-                "admin listening" => admin = address,
-                "ready" => ready = true,
-                _ => {}
-            }
-            if let (Some(public), Some(admin), true) = (public, admin, ready) {
-                return Ok(Addresses { public, admin });
-            }
+    pub(super) async fn ready(&mut self, workers: u32) -> Result<Addresses, Error> {
+        let addresses = self.addresses;
+        let asked = tokio::select! {
+            biased;
+            () = async { while self.next_event().await.is_some() {} } => None,
+            asked = stats::until_serving(addresses.admin, workers) => Some(asked),
+        };
+        match asked {
+            Some(Ok(())) => Ok(addresses),
+            Some(Err(symptom)) => Err(self.explain(symptom).await),
+            None => Err(self.ended()),
         }
-        Err(self.ended())
     }
 
     /// Follows the log for as long as all is well.
     pub(super) async fn trouble(&mut self) -> Error {
         while let Some(event) = self.next_event().await {
-            if event.message == "worker exited" {
+            if event.is_a_workers_exit() {
                 return Error::WorkerEnded(self.last_words());
             }
         }
@@ -200,11 +215,25 @@ impl Drop for Server {
     }
 }
 
-/// Has the kernel kill the child when this thread ends. That covers what `Drop` cannot.
+/// A listener on a free port, and its address.
+fn on_loopback() -> Result<(SocketAddr, TcpListener), Error> {
+    let open = || {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+        listen(&listener, Backlog::MAXALLOWABLE)?;
+        Ok((listener.local_addr()?, listener))
+    };
+    open().map_err(Error::system("listen on loopback"))
+}
+
+/// Passes `listeners` to the child, and has the kernel kill it when this thread ends, which covers
+/// what `Drop` cannot.
 #[allow(unsafe_code)]
-fn tie_to_this_thread(command: &mut Command) {
+fn prepare_child(command: &mut Command, listeners: [TcpListener; 2]) {
     let parent = Pid::this();
     let ask = move || {
+        for listener in &listeners {
+            fcntl(listener, FcntlArg::F_SETFD(FdFlag::empty()))?;
+        }
         // The mask is inherited, and this process holds back the signals that stop a server.
         SigSet::empty().thread_set_mask()?;
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;

@@ -2,13 +2,17 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::time::Duration;
 
 use http::{HeaderMap, StatusCode, Uri};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use crate::Error;
 use crate::comparison::Worker;
 use crate::load::Connection;
+
+const ASK_EVERY: Duration = Duration::from_millis(20);
 
 #[derive(Deserialize)]
 pub(super) struct Stats {
@@ -29,16 +33,44 @@ pub(super) struct Master {
 
 impl Stats {
     pub(super) async fn read(admin: SocketAddr) -> Result<Self, Error> {
-        let mut connection = Connection::open(admin, HeaderMap::new()).await?;
-        let mut body = Vec::new();
-        let problem = match connection.get(&Uri::from_static("/stats"), Some(&mut body)).await? {
-            Ok(StatusCode::OK) => match serde_json::from_slice(&body) {
-                Ok(stats) => return Ok(stats),
-                Err(error) => error.to_string(),
-            },
-            Ok(status) => format!("it answered {status}"),
-            Err(error) => error.to_string(),
-        };
-        Err(Error::Stats(problem))
+        read(&mut Connection::open(admin, HeaderMap::new()).await?).await
     }
+}
+
+/// Waits until the server has `count` workers that serve.
+pub(super) async fn until_serving(admin: SocketAddr, count: u32) -> Result<(), Error> {
+    #[derive(Deserialize)]
+    struct States {
+        workers: Vec<State>,
+    }
+    #[derive(Deserialize)]
+    struct State {
+        state: String,
+    }
+    let mut connection = Connection::open(admin, HeaderMap::new()).await?;
+    // `/stats` walks the master's page tables, which would slow its load.
+    let ready = Uri::from_static("/ready");
+    while !matches!(connection.get(&ready, None).await?, Ok(StatusCode::OK)) {
+        tokio::time::sleep(ASK_EVERY).await;
+    }
+    loop {
+        let States { workers } = read(&mut connection).await?;
+        if workers.iter().filter(|worker| worker.state == "serving").count() >= count as usize {
+            return Ok(());
+        }
+        tokio::time::sleep(ASK_EVERY).await;
+    }
+}
+
+async fn read<T: DeserializeOwned>(admin: &mut Connection) -> Result<T, Error> {
+    let mut body = Vec::new();
+    let problem = match admin.get(&Uri::from_static("/stats"), Some(&mut body)).await? {
+        Ok(StatusCode::OK) => match serde_json::from_slice(&body) {
+            Ok(stats) => return Ok(stats),
+            Err(error) => error.to_string(),
+        },
+        Ok(status) => format!("it answered {status}"),
+        Err(error) => error.to_string(),
+    };
+    Err(Error::Stats(problem))
 }
