@@ -2,8 +2,19 @@
 
 use std::process::Command;
 
-use crate::harness::{coldfork, eventually, has_tool};
+use crate::harness::{Server, coldfork, eventually, has_tool};
 use crate::trial;
+
+#[test]
+fn the_mode_shows_wherever_there_is_one() {
+    let server = Server::start(&["-w1", "--records=100", "--mode=frozen"]);
+    let output = coldfork().args(["top", &server.admin]).output().unwrap();
+    assert!(String::from_utf8(output.stdout).unwrap().contains(", in frozen mode, is ready"));
+    let stats = server.stats();
+    assert_eq!([&stats["mode"], &stats["masters"][0]["mode"]], ["frozen"; 2]);
+    assert_eq!(server.metric("coldfork_mode{mode=\"frozen\"}"), 1.0);
+    assert!(trial::start(&["-w1"]).stats()["mode"].is_null());
+}
 
 #[test]
 fn into_a_pipe_it_prints_one_frame() {

@@ -6,6 +6,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `plan` | What to run |
 //! | `load` | The requests, the connections that send them, and the check of each answer |
 //! | `measure` | Starts each server, reads its figures between bursts of load, and stops it |
 //! | `comparison` | What was measured |
@@ -22,8 +23,10 @@ mod comparison;
 mod error;
 mod load;
 mod measure;
+mod plan;
 
 pub use comparison::{Comparison, Copier, Copiers, Latency, Moment, PageMap, Run, Worker, mean};
 pub use error::Error;
 pub use load::{Header, Share, Workload};
-pub use measure::{Outcome, Plan, Progress, Stage};
+pub use measure::Outcome;
+pub use plan::{Plan, Progress, Stage};

@@ -18,8 +18,8 @@ use self::answers::Flaw;
 pub(crate) use self::connection::Connection;
 use self::workload::Shape;
 pub use self::workload::{Header, Share, Workload};
-use crate::Error;
 use crate::comparison::Latency;
+use crate::error::Error;
 
 /// What the connections have done so far.
 pub(crate) struct Tally {

@@ -14,54 +14,10 @@ use tokio::task::LocalSet;
 
 use self::interruption::Interruption;
 use self::run::Bench;
-use crate::comparison::Run;
-use crate::load::Answers;
-use crate::{Comparison, Error, Workload};
-
-/// What to compare. Every mode runs under every collector, `repeat` times.
-#[derive(Clone, Debug)]
-pub struct Plan {
-    /// What the servers serve, in a few words for the report.
-    pub subject: String,
-    /// The names of the modes.
-    pub modes: Vec<&'static str>,
-    /// The names of the collectors.
-    pub collectors: Vec<&'static str>,
-    /// Workers in each server.
-    pub workers: u32,
-    /// Connections, each with one request in flight.
-    pub connections: u32,
-    /// Rounds. They alternate, so that a slow minute does not fall on one mode.
-    pub repeat: u32,
-    /// Whether to sample the workers' faults with their stacks.
-    pub profile: bool,
-}
-
-/// Where a comparison has got to.
-#[derive(Clone, Copy, Debug)]
-pub struct Progress {
-    /// The number of this run, from one.
-    pub run: usize,
-    /// How many there will be.
-    pub runs: usize,
-    /// This run's mode.
-    pub mode: &'static str,
-    /// This run's collector.
-    pub gc: &'static str,
-    /// What it is doing.
-    pub stage: Stage,
-}
-
-/// A part of one run.
-#[derive(Clone, Copy, Debug)]
-pub enum Stage {
-    /// The master is building its heap.
-    Loading,
-    /// This share of the requests has been answered.
-    Serving(f64),
-    /// The workers are leaving.
-    Draining,
-}
+use crate::comparison::{Comparison, Run};
+use crate::error::Error;
+use crate::load::{Answers, Workload};
+use crate::plan::{Plan, Progress};
 
 /// The runs that finished, and what stopped the rest.
 #[derive(Debug)]

@@ -8,11 +8,12 @@ use crate::colour::Colour;
 ///
 /// Bars stand in the cells of a table, so that they fit any width and can be read aloud.
 pub(crate) fn bar(parts: impl IntoIterator<Item = (Colour, f64, String)>, full: f64) -> Markup {
-    let placed = parts.into_iter().filter(|part| part.1 > 0.0).scan(0.0, |end, (colour, value, tip)| {
-        // Something too small to see must still not look like nothing.
-        let width = (100.0 * value / full).clamp(0.4, 100.0);
-        Some((std::mem::replace(end, *end + width), width, colour, tip))
-    });
+    let placed =
+        parts.into_iter().filter(|part| part.1 > 0.0).scan(0.0, |end, (colour, value, tip)| {
+            // Something too small to see must still not look like nothing.
+            let width = (100.0 * value / full).clamp(0.4, 100.0);
+            Some((std::mem::replace(end, *end + width), width, colour, tip))
+        });
     html! {
         svg.bar {
             @for (x, width, colour, tip) in placed {

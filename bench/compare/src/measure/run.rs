@@ -7,10 +7,10 @@ use coldfork_probe::{Inheritance, Memory, Profile, Profiler};
 
 use super::server::{Addresses, Server};
 use super::stats::Stats;
-use super::{Plan, Stage};
 use crate::comparison::{Copier, Copiers, Moment, PageMap, Run, mean};
-use crate::load::{Answers, Load};
-use crate::{Error, Workload};
+use crate::error::Error;
+use crate::load::{Answers, Load, Workload};
+use crate::plan::{Plan, Stage};
 
 /// The load stops this many times for a reading of the page tables. A reading under load would
 /// hold the workers' memory locks, and show up as latency.

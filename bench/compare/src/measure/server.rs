@@ -95,7 +95,14 @@ impl Server {
         };
         let (supervisor, log) = { start }().map_err(Error::system("start the server"))?;
         let (line, last_words, warnings) = Default::default();
-        Ok(Self { supervisor, addresses: Addresses { public, admin }, log, line, last_words, warnings })
+        Ok(Self {
+            supervisor,
+            addresses: Addresses { public, admin },
+            log,
+            line,
+            last_words,
+            warnings,
+        })
     }
 
     pub(super) fn pid(&self) -> Pid {

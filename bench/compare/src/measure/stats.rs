@@ -8,8 +8,8 @@ use http::{HeaderMap, StatusCode, Uri};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::Error;
 use crate::comparison::Worker;
+use crate::error::Error;
 use crate::load::Connection;
 
 const ASK_EVERY: Duration = Duration::from_millis(20);
