@@ -72,6 +72,15 @@ impl App for Catalog {
         std::future::ready(response)
     }
 
+    fn can_refork(&self) -> bool {
+        true
+    }
+
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        self.0.get_mut().freeze_again();
+        Ok(())
+    }
+
     fn collector_stats(&self) -> CollectorStats {
         let heap = self.0.borrow().stats();
         let mut stats = CollectorStats::default();

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use coldfork_heap::{Collector, CollectorVisitor, Error, Heap, Stats};
+use coldfork_heap::{Collector, CollectorVisitor, Error, Generation, Heap, Stats};
 
 use crate::options::Options;
 use crate::records::Roots;
@@ -22,6 +22,8 @@ pub(crate) trait Store {
     fn record(&mut self, id: &str) -> Option<Vec<u8>>;
     fn related(&mut self, id: &str, bounds: Bounds) -> Result<Option<Vec<u8>>, Error>;
     fn after_fork(&mut self) -> Result<(), Error>;
+    /// Makes a worker's heap ready for a fork, as the load did.
+    fn freeze_again(&mut self);
     fn pages(&self) -> Vec<Range<usize>>;
     fn stats(&self) -> Stats;
 }
@@ -55,15 +57,19 @@ impl CollectorVisitor for Plan<'_> {
                  --links-field names the field that holds a record's array of ids"
             );
         }
-        match self.mode {
-            Mode::Disabled | Mode::Enabled => {}
-            Mode::Frozen => heap.freeze(),
-            Mode::Immortal => heap.freeze_immortal(),
-        }
-        heap.trim();
+        ready_for_fork(&mut heap, self.mode);
         totals.log(heap.size(), start.elapsed());
         Ok(Box::new(HeapStore { roots, walker: None, heap, mode: self.mode }))
     }
+}
+
+fn ready_for_fork<C: Collector>(heap: &mut Heap<C>, mode: Mode) {
+    match mode {
+        Mode::Disabled | Mode::Enabled => {}
+        Mode::Frozen => heap.freeze(),
+        Mode::Immortal => heap.freeze_immortal(),
+    }
+    heap.trim();
 }
 
 struct HeapStore<C: Collector> {
@@ -105,6 +111,13 @@ impl<C: Collector> Store for HeapStore<C> {
         }
         self.walker = Some(self.heap.mutate(|m| Walker::new(m))?);
         Ok(())
+    }
+
+    fn freeze_again(&mut self) {
+        self.walker = None;
+        // A freeze would keep the garbage of past requests for good.
+        self.heap.collect(Generation::Old);
+        ready_for_fork(&mut self.heap, self.mode);
     }
 
     fn pages(&self) -> Vec<Range<usize>> {

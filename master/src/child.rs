@@ -2,19 +2,19 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use coldfork_worker::scoreboard::Scoreboard;
 use coldfork_worker::{AccessLog, AppError, Identity, Notice, Tls, Worker};
 use nix::sys::resource::{UsageWho, getrusage};
-use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
 use crate::lifecycle::Lifecycle;
 use crate::log::Log;
+use crate::promotion::{Candidate, Promotion};
 use crate::protocol::{Channel, Failure, Report};
+use crate::stop_signals::StopSignals;
 use crate::{Exit, MasterContext, Settings, sys, title};
 
 /// What Rust exits with after a panic.
@@ -23,6 +23,8 @@ const PANICKED: i32 = 101;
 /// What a master has from the supervisor, and each worker from the master.
 pub(crate) struct Resources {
     pub(crate) generation: u32,
+    /// Zero, or the number of the refork that promoted the master.
+    pub(crate) refork: u32,
     pub(crate) settings: Settings,
     pub(crate) channel: Arc<Channel>,
     pub(crate) log: Arc<Log>,
@@ -31,18 +33,30 @@ pub(crate) struct Resources {
     pub(crate) tls: Option<Tls>,
 }
 
-/// Never returns, and never unwinds: below this frame lies the master's stack.
-pub(crate) fn run<A: Lifecycle>(
-    app: A,
-    resources: Resources,
-    slot: usize,
-    worker: u32,
-    fork_took: Duration,
-) -> ! {
-    let channel = resources.channel.clone();
-    let life = AssertUnwindSafe(|| live(app, resources, slot, worker, fork_took));
-    let code = match catch_unwind(life) {
-        Ok(Ok(())) => 0,
+/// An app that is ready to be forked, in the process that is to do so.
+pub(crate) struct Loaded<A> {
+    pub(crate) app: A,
+    pub(crate) resources: Resources,
+    /// When the work of readying it began.
+    pub(crate) began: Instant,
+}
+
+/// An app in a process that has just been forked.
+pub(crate) struct Forked<A> {
+    pub(crate) app: A,
+    pub(crate) resources: Resources,
+    pub(crate) slot: usize,
+    pub(crate) worker: u32,
+    pub(crate) took: Duration,
+}
+
+/// Returns only if the worker has been promoted. It never unwinds: below this frame lies the
+/// master's stack.
+pub(crate) fn run<A: Lifecycle>(forked: Forked<A>) -> Loaded<A> {
+    let (channel, slot) = (forked.resources.channel.clone(), forked.slot);
+    let code = match catch_unwind(AssertUnwindSafe(|| live(forked))) {
+        Ok(Ok(Some(promoted))) => return promoted,
+        Ok(Ok(None)) => 0,
         Ok(Err(error)) => {
             let _ = channel.send(&Report::WorkerFailed { slot, failure: Failure::of(&*error) });
             1
@@ -53,50 +67,77 @@ pub(crate) fn run<A: Lifecycle>(
     sys::exit_now(code)
 }
 
-fn live<A: Lifecycle>(
-    mut app: A,
-    resources: Resources,
-    slot: usize,
-    worker: u32,
-    fork_took: Duration,
-) -> Result<(), AppError> {
-    let (channel, exit) = (resources.channel.clone(), resources.settings.exit);
-    let identity = Identity::new(worker, resources.generation, reseed()?);
-    let serving = new_worker(resources, slot, &identity)?;
+fn live<A: Lifecycle>(forked: Forked<A>) -> Result<Option<Loaded<A>>, AppError> {
+    let Forked { mut app, mut resources, slot, worker, took } = forked;
+    let mut identity = Identity::new(worker, resources.generation, reseed()?);
+    identity.refork = resources.refork;
+    let (stop_signals, stop_fds) = StopSignals::catch()?;
+    let serving = new_worker(&mut resources, slot, &identity, stop_fds)?;
     // Only now that it has handlers may the supervisor learn where to send signals.
-    channel.send(&Report::Forked { slot, pid: std::process::id() as i32, took: fork_took })?;
+    resources.channel.send(&Report::Forked { slot, pid: std::process::id() as i32, took })?;
+    let candidate = match resources.settings.refork_after.is_on() {
+        true => Candidate::enter(&app, slot, &resources.channel)?,
+        false => None,
+    };
     app.after_fork(&identity)?;
 
     let mut app = app.serve(serving)?;
 
+    let began = Instant::now();
+    if let Some(candidate) = candidate
+        && let Some(promotion) = candidate.stand(&mut app)?
+    {
+        stop_signals.release()?;
+        return Ok(Some(Loaded { app, resources: resources.after(promotion), began }));
+    }
     let faults_before = page_faults()?;
     app.at_exit();
-    match exit {
+    match resources.settings.exit {
         Exit::Quick => std::mem::forget(app),
         Exit::Teardown => drop(app),
     }
-    Ok(channel.send(&Report::Leaving { slot, exit_faults: page_faults()? - faults_before })?)
+    let exit_faults = page_faults()? - faults_before;
+    resources.channel.send(&Report::Leaving { slot, exit_faults })?;
+    // To free them would copy the pages that they lie in.
+    std::mem::forget(resources);
+    Ok(None)
 }
 
-fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Result<Worker> {
-    let Resources { settings, channel, log, scoreboard, listeners, tls, .. } = resources;
+impl Resources {
+    fn after(self, Promotion { refork, channel, listeners }: Promotion) -> Self {
+        title::set(format_args!("master gen {} refork {refork}", self.generation), &self.settings);
+        self.log.speak_as(None);
+        Self { refork, channel: Arc::new(channel), listeners, ..self }
+    }
+}
+
+/// The listeners pass to the worker, so that they close as it drains.
+fn new_worker(
+    resources: &mut Resources,
+    slot: usize,
+    identity: &Identity,
+    [drain, quit]: [OwnedFd; 2],
+) -> io::Result<Worker> {
+    let listeners = std::mem::take(&mut resources.listeners);
+    let Resources { settings, scoreboard, .. } = &*resources;
+    let (channel, log) = (resources.channel.clone(), resources.log.clone());
     nix::sys::prctl::set_name(c"coldfork worker")?;
-    title::set(format_args!("worker {} gen {}", identity.worker, identity.generation), &settings);
-    log.speak_as(identity);
+    title::set(format_args!("worker {} gen {}", identity.worker, identity.generation), settings);
+    log.speak_as(Some(*identity));
     let jitter = fastrand::u64(0..=settings.max_requests_jitter);
     let access_log = (settings.access_logfile.is_some() && !MasterContext::host_logs_requests())
         .then(|| AccessLog::new(settings.log_format, move |lines| log.send_access(lines)));
     Ok(Worker {
         listeners,
-        tls,
-        limits: settings.limits,
-        scoreboard,
+        tls: resources.tls.clone(),
+        limits: settings.limits.clone(),
+        scoreboard: *scoreboard,
         slot,
         request_quota: (settings.max_requests > 0)
             .then(|| settings.max_requests.saturating_add(jitter)),
         access_log,
-        drain: Some(readable_on(&[SIGTERM])?),
-        quit: Some(readable_on(&[SIGINT, SIGQUIT])?),
+        drain: Some(drain),
+        quit: Some(quit),
         notify: Box::new(move |notice| {
             // This fails only if the supervisor has gone, and then the lifeline ends us.
             let _ = channel.send(&match notice {
@@ -106,16 +147,6 @@ fn new_worker(resources: Resources, slot: usize, identity: &Identity) -> io::Res
             });
         }),
     })
-}
-
-/// tokio's signals pass through one pipe per program. If the app used tokio while it loaded, all
-/// workers would share that pipe, and take each other's wake-ups.
-fn readable_on(signals: &[i32]) -> io::Result<OwnedFd> {
-    let (reader, writer) = UnixStream::pair()?;
-    for &signal in signals {
-        signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-    }
-    Ok(reader.into())
 }
 
 /// Reseeds the generators that coldfork knows of, and returns a seed for the app's own.

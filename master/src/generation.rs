@@ -5,8 +5,9 @@
 //! group. That reaches a worker that is stuck or whose master has died, and what the app spawned,
 //! none of which `PR_SET_PDEATHSIG` would.
 
+use std::collections::BTreeMap;
 use std::io::{self, PipeWriter};
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -34,6 +35,8 @@ pub(crate) struct Generation {
     /// `None` once it has been reaped, when its pid may come to mean another process.
     pub(crate) master: Option<Pid>,
     pub(crate) channel: Arc<Channel>,
+    /// Its other masters, by the refork that made each.
+    pub(crate) promoted: BTreeMap<u32, PromotedMaster>,
     pub(crate) listeners: Vec<Arc<Listener>>,
     pub(crate) is_retired: bool,
     /// Whether its master has loaded the app, and so obeys orders.
@@ -44,11 +47,33 @@ pub(crate) struct Generation {
     kill_at: Option<Instant>,
 }
 
+/// A worker that was told to become a master. It stays in its generation's process group.
+pub(crate) struct PromotedMaster {
+    pub(crate) pid: Pid,
+    pub(crate) channel: Arc<Channel>,
+    /// Its slot, until it has become one.
+    pub(crate) slot: Option<usize>,
+}
+
+/// Starts a thread that hands each report, with its descriptors, to `deliver`.
+pub(crate) fn read_reports(
+    channel: Arc<Channel>,
+    deliver: impl Fn(Report, Vec<OwnedFd>) + Send + 'static,
+) -> io::Result<()> {
+    let read = move || {
+        let mut buffer = vec![0; MAX_PACKET];
+        while let Ok(Some((report, fds))) = channel.receive(&mut buffer) {
+            deliver(report, fds);
+        }
+    };
+    std::thread::Builder::new().name("reports".into()).spawn(read).map(drop)
+}
+
 impl Generation {
     /// Starts a master, and a thread that hands each of its reports to `deliver`.
     pub(crate) fn start(
         program: &Program,
-        deliver: impl Fn(Report) + Send + 'static,
+        deliver: impl Fn(Report, Vec<OwnedFd>) + Send + 'static,
     ) -> anyhow::Result<Self> {
         let (ours, theirs) = Channel::pair()?;
         let (hangup, lifeline) = io::pipe()?;
@@ -68,6 +93,7 @@ impl Generation {
         let generation = Self {
             master: Some(master),
             channel: Arc::new(ours),
+            promoted: BTreeMap::new(),
             listeners: Vec::new(),
             is_retired: false,
             is_loaded: false,
@@ -76,26 +102,26 @@ impl Generation {
             kill_at: None,
         };
         sys::kill_on_hangup(hangup.as_fd(), master)?;
-
-        let channel = generation.channel.clone();
-        std::thread::Builder::new().name("reports".into()).spawn(move || {
-            let mut buffer = vec![0; MAX_PACKET];
-            while let Ok(Some((report, _))) = channel.receive(&mut buffer) {
-                deliver(report);
-            }
-        })?;
+        read_reports(generation.channel.clone(), deliver)?;
         Ok(generation)
     }
 
     /// A master that cannot hear it has died, and its exit is on its way as an event.
-    pub(crate) fn order(&self, order: &Order) {
-        let _ = self.channel.send(order);
+    pub(crate) fn order_master(&self, refork: u32, order: &Order) {
+        let promoted = self.promoted.get(&refork).map(|master| &master.channel);
+        if let Some(channel) = if refork == 0 { Some(&self.channel) } else { promoted } {
+            let _ = channel.send(order);
+        }
+    }
+
+    fn order_promoted(&self, order: &Order) {
+        self.promoted.keys().for_each(|&refork| self.order_master(refork, order));
     }
 
     /// Tells a loaded master, once, that no earlier generation is left.
     pub(crate) fn succeed(&mut self) {
         if self.is_loaded && !self.is_retired && !std::mem::replace(&mut self.has_succeeded, true) {
-            self.order(&Order::Succeed);
+            self.order_master(0, &Order::Succeed);
         }
     }
 
@@ -103,7 +129,8 @@ impl Generation {
     pub(crate) fn retire(&mut self) {
         self.is_retired = true;
         self.listeners.clear();
-        self.order(&Order::Retire);
+        self.order_master(0, &Order::Retire);
+        self.order_promoted(&Order::Retire);
     }
 
     /// Ends all of its processes. A master that has loaded may first remove what the load made.
@@ -112,7 +139,8 @@ impl Generation {
         let grace = TIME_TO_LEAVE + last_grace.unwrap_or_default();
         let grace = if self.is_loaded { grace } else { Duration::ZERO };
         self.kill_at = Some(Instant::now() + grace);
-        self.order(&Order::Leave { is_last: last_grace.is_some() });
+        self.order_master(0, &Order::Leave { is_last: last_grace.is_some() });
+        self.order_promoted(&Order::Leave { is_last: false });
         self.kill_if_overdue();
     }
 
@@ -126,10 +154,14 @@ impl Generation {
         self.lifeline = None;
         // In case it has left its process group, or closed the lifeline.
         self.kill_master();
+        for master in self.promoted.values() {
+            let _ = kill(master.pid, Signal::SIGKILL);
+        }
     }
 
-    pub(crate) fn has_ended(&self) -> bool {
-        self.kill_at.is_some()
+    /// Whether it has been ended, and all of its masters have been reaped.
+    pub(crate) fn is_over(&self) -> bool {
+        self.kill_at.is_some() && self.master.is_none() && self.promoted.is_empty()
     }
 
     pub(crate) fn kill_master(&self) {

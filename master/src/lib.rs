@@ -8,11 +8,12 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `settings`, `bind`, `mode` | What the user asked for |
+//! | `settings`, `bind`, `mode`, `refork_after` | What the user asked for |
 //! | `supervision` | Every decision, as a pure state machine from events to actions |
 //! | `supervisor` | The shell that gives it events and carries out its actions |
 //! | `generation`, `program`, `protocol` | Starting a master, and talking to it |
-//! | `master`, `child`, `lifecycle`, `account` | Loading, forking, and a worker's first and last steps |
+//! | `master`, `child`, `lifecycle`, `account`, `stop_signals` | Loading, forking, and a worker's first and last steps |
+//! | `promotion`, `leftovers` | A drained worker becoming a master, and what rules that out |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
 //! | `roster`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
@@ -41,6 +42,7 @@ mod child;
 mod context;
 mod file_watch;
 mod generation;
+mod leftovers;
 mod lifecycle;
 mod log;
 mod master;
@@ -48,11 +50,14 @@ mod memory_watch;
 mod mode;
 mod pid_file;
 mod program;
+mod promotion;
 mod protocol;
+mod refork_after;
 mod roster;
 mod settings;
 mod sockets;
 pub mod stats;
+mod stop_signals;
 mod supervision;
 mod supervisor;
 #[allow(unsafe_code)]
@@ -70,6 +75,8 @@ pub use lifecycle::Lifecycle;
 pub use log::LogLevel;
 pub use mode::Mode;
 pub use program::own_command;
+pub use promotion::no_refork;
+pub use refork_after::ReforkAfter;
 pub use settings::{Derived, Exit, Settings};
 
 /// Why a server could not start. Its sources give the cause.

@@ -12,6 +12,9 @@ use crate::mode::Mode;
 /// instead, because its apps need that thread for themselves. The methods that `App` has too mean
 /// the same here.
 pub trait Lifecycle: Sized {
+    /// Where a user can release what keeps a worker from becoming a master.
+    const RELEASING_HOOK: &str = "App::before_refork";
+
     /// The mappings that hold the program's objects.
     fn heap_pages(&self) -> Vec<Range<usize>>;
 
@@ -54,6 +57,27 @@ pub trait Lifecycle: Sized {
     fn reports_threads(&self) -> bool {
         false
     }
+
+    /// Whether each worker gets an offset of its own in the files that its master reads.
+    fn reopens_files(&self) -> bool {
+        false
+    }
+
+    /// Whether a worker may become a master.
+    fn can_refork(&self) -> bool {
+        false
+    }
+
+    /// Runs in a drained worker that is to become one. Returns a phrase for each thing that the
+    /// program knows to be in the way, such as a thread if it reports those.
+    fn before_refork(&mut self) -> Result<Vec<String>, AppError> {
+        Ok(Vec::new())
+    }
+
+    /// Runs next, if nothing is. The process is a master once this succeeds.
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        Ok(())
+    }
 }
 
 impl<A: App> Lifecycle for A {
@@ -79,5 +103,17 @@ impl<A: App> Lifecycle for A {
 
     fn at_exit(&mut self) {
         App::at_exit(self);
+    }
+
+    fn can_refork(&self) -> bool {
+        App::can_refork(self)
+    }
+
+    fn before_refork(&mut self) -> Result<Vec<String>, AppError> {
+        App::before_refork(self).map(|()| Vec::new())
+    }
+
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        App::freeze_again(self)
     }
 }

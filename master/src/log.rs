@@ -10,7 +10,7 @@ mod line;
 use std::borrow::Cow;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use coldfork_worker::{Identity, LogFormat};
 use serde::{Deserialize, Serialize};
@@ -45,13 +45,13 @@ pub enum LogLevel {
 pub(crate) struct Log {
     channel: Channel,
     style: RwLock<(LogFormat, Level)>,
-    worker: OnceLock<Identity>,
+    worker: RwLock<Option<Identity>>,
 }
 
 /// Sends this process's `tracing` events and panics to `channel`. A program that has set a
 /// subscriber of its own keeps it.
 pub(crate) fn install(channel: Channel, settings: &Settings) -> Arc<Log> {
-    let log = Arc::new(Log { channel, style: style(settings).into(), worker: OnceLock::new() });
+    let log = Arc::new(Log { channel, style: style(settings).into(), worker: None.into() });
     if tracing::subscriber::set_global_default(log.clone()).is_ok() {
         std::panic::set_hook(Box::new(|panic| {
             let backtrace = std::backtrace::Backtrace::capture();
@@ -79,9 +79,9 @@ impl Log {
         *self.style.write().unwrap_or_else(PoisonError::into_inner) = style(settings);
     }
 
-    /// From now on, each line names this worker.
-    pub(crate) fn speak_as(&self, worker: &Identity) {
-        self.worker.get_or_init(|| *worker);
+    /// From now on, each line names this worker, or none.
+    pub(crate) fn speak_as(&self, worker: Option<Identity>) {
+        *self.worker.write().unwrap_or_else(PoisonError::into_inner) = worker;
     }
 
     pub(crate) fn send_access(&self, lines: &[u8]) {
@@ -118,7 +118,8 @@ impl Subscriber for Log {
     }
 
     fn event(&self, event: &Event<'_>) {
-        let line = Line::of(event, self.worker.get());
+        let worker = *self.worker.read().unwrap_or_else(PoisonError::into_inner);
+        let line = Line::of(event, worker.as_ref());
         let text = if self.style().0 == LogFormat::Json { line.json() } else { line.text() };
         self.send(MAIN, text.as_bytes());
     }

@@ -1,4 +1,4 @@
-//! A master's life: load the app once, then fork and reap on the supervisor's orders.
+//! A master's life: load the app once, or be promoted with it, then fork and reap on orders.
 //!
 //! It decides nothing and keeps no timers, because each page that it writes after a fork is a page
 //! that its workers no longer share.
@@ -21,13 +21,11 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1, SIGUSR2};
 
 use crate::account::Account;
-use crate::child::{self, Resources};
+use crate::child::{self, Forked, Loaded, Resources};
 use crate::lifecycle::Lifecycle;
-use crate::protocol::{Channel, Failure, Order, Report};
-use crate::{MasterContext, Settings, log, sys, title};
+use crate::protocol::{Channel, Failure, ORDER_SIZE, Order, Report};
+use crate::{MasterContext, Settings, leftovers, log, promotion, sys, title};
 
-/// An order is a few dozen bytes.
-const ORDER_SIZE: usize = 256;
 /// So many ranges fit in a packet.
 const RANGES_PER_REPORT: usize = 1024;
 
@@ -37,25 +35,34 @@ pub(crate) fn run<A: Lifecycle>(
     load: impl FnOnce() -> Result<A, AppError>,
 ) -> ! {
     let channel = Arc::new(channel);
-    let outcome = prepare(channel.clone(), settings).and_then(|resources| {
-        let started = Instant::now();
+    let loaded = prepare(channel.clone(), settings).and_then(|resources| {
+        let began = Instant::now();
         let app = load()?;
         drop(MasterContext::get().and_then(MasterContext::take_notes));
-        for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
-            channel.send(&Report::HeapPages(ranges.to_vec()))?;
-        }
-        if let Some(mode) = app.mode().or(resources.settings.derived.mode) {
-            channel.send(&Report::Mode(mode))?;
-        }
-        let master = Master::new(app, resources)?;
-        sys::trim_malloc();
-        sys::flush_streams();
-        channel.send(&Report::Loaded { took: started.elapsed() })?;
-        Ok(master.obey()?)
+        Ok(Loaded { app, resources, began })
     });
-    match outcome {
-        Ok(()) => sys::exit_now(0),
-        Err(error) => fail(&channel, &*error),
+    let mut loaded = loaded.unwrap_or_else(|error| fail(&channel, &*error));
+    drop(channel);
+    warn_if_no_worker_can_refork(&loaded);
+    // Each further turn is taken by a worker of the last one, which has been promoted.
+    loop {
+        let channel = loaded.resources.channel.clone();
+        loaded = match Master::announce(loaded).and_then(Master::obey) {
+            Ok(Some(forked)) => child::run(forked),
+            Ok(None) => sys::exit_now(0),
+            Err(error) => fail(&channel, &error),
+        };
+    }
+}
+
+fn warn_if_no_worker_can_refork(Loaded { app, resources, .. }: &Loaded<impl Lifecycle>) {
+    let cause = match (app.can_refork(), promotion::is_ruled_out()) {
+        (false, _) => "the app has not opted in, as App::can_refork would",
+        (_, true) => "the app called no_refork() as it loaded",
+        _ => return,
+    };
+    if resources.settings.refork_after.is_on() {
+        tracing::warn!(cause, "--refork-after does nothing");
     }
 }
 
@@ -97,7 +104,7 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
     crate::generation::change_user(|| Account::look_up(&settings)?.assume())?;
     let listeners: Vec<OwnedFd> = fds.collect();
     MasterContext::set(generation, &listeners, notes, log.clone());
-    Ok(Resources { generation, settings, channel, log, scoreboard, listeners, tls })
+    Ok(Resources { generation, refork: 0, settings, channel, log, scoreboard, listeners, tls })
 }
 
 struct Master<A> {
@@ -105,6 +112,8 @@ struct Master<A> {
     resources: Resources,
     /// Slots by pid. Other children are the app's to reap.
     workers: BTreeMap<Pid, usize>,
+    /// Those of them that have become masters.
+    promoted: Vec<Pid>,
     child_exited: UnixStream,
     on_child_exit: signal_hook::SigId,
     had_hup: Arc<AtomicBool>,
@@ -112,23 +121,43 @@ struct Master<A> {
 }
 
 impl<A: Lifecycle> Master<A> {
-    fn new(app: A, resources: Resources) -> io::Result<Self> {
+    /// Tells the supervisor that there is a master to give orders to.
+    fn announce(Loaded { app, resources, began }: Loaded<A>) -> io::Result<Self> {
+        for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
+            resources.channel.send(&Report::HeapPages(ranges.to_vec()))?;
+        }
+        if let Some(mode) = app.mode().or(resources.settings.derived.mode) {
+            resources.channel.send(&Report::Mode(mode))?;
+        }
         // Only now, or the threads that the app started would have taken this name too.
         nix::sys::prctl::set_name(c"coldfork master")?;
         let (child_exited, writer) = UnixStream::pair()?;
         let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
-        let (workers, had_hup, other_threads) = Default::default();
+        let (workers, promoted, had_hup, other_threads) = Default::default();
         signal_hook::flag::register(SIGHUP, Arc::clone(&had_hup))?;
-        Ok(Self { app, resources, workers, child_exited, on_child_exit, had_hup, other_threads })
+        sys::trim_malloc();
+        sys::flush_streams();
+        resources.channel.send(&Report::Loaded { took: began.elapsed() })?;
+        Ok(Self {
+            app,
+            resources,
+            workers,
+            promoted,
+            child_exited,
+            on_child_exit,
+            had_hup,
+            other_threads,
+        })
     }
 
-    /// Returns when the generation is over, or the supervisor has gone.
-    fn obey(mut self) -> io::Result<()> {
+    /// Returns in each new worker. In the master it returns `None`, when the generation is over or
+    /// the supervisor has gone.
+    fn obey(mut self) -> io::Result<Option<Forked<A>>> {
         loop {
             let (exited, ordered) = self.wait()?;
             // Under gunicorn the master is the one to signal, and its sender now expects new code.
             if self.had_hup.swap(false, Ordering::Relaxed) {
-                let supervisor_pid = nix::unistd::getppid().as_raw();
+                let supervisor_pid = MasterContext::get().map(|context| context.supervisor_pid);
                 tracing::warn!(supervisor_pid, "a master ignores HUP; the supervisor takes it");
             }
             if exited {
@@ -145,8 +174,16 @@ impl<A: Lifecycle> Master<A> {
                     }
                     Ok((None, began)) => {
                         signal_hook::low_level::unregister(self.on_child_exit);
-                        drop(self.child_exited);
-                        child::run(self.app, self.resources, slot, worker, began.elapsed())
+                        let Self { app, resources, workers, .. } = self;
+                        // To free it would copy the pages that it lies in.
+                        std::mem::forget(workers);
+                        return Ok(Some(Forked {
+                            app,
+                            resources,
+                            slot,
+                            worker,
+                            took: began.elapsed(),
+                        }));
                     }
                     Err(error) => {
                         let channel = &self.resources.channel;
@@ -155,6 +192,12 @@ impl<A: Lifecycle> Master<A> {
                         channel.send(&Report::Exited { slot, pid: None, wait_status: None })?;
                     }
                 },
+                Some((Order::Disown { pid }, _)) => {
+                    if self.workers.contains_key(&Pid::from_raw(pid)) {
+                        self.promoted.push(Pid::from_raw(pid));
+                        self.app.worker_exited(pid as u32);
+                    }
+                }
                 Some((Order::Retire, _)) => self.resources.listeners.clear(),
                 Some((Order::Succeed, _)) => self.app.predecessor_left(),
                 Some((Order::Leave { is_last }, _)) => {
@@ -165,10 +208,12 @@ impl<A: Lifecycle> Master<A> {
                     sys::flush_streams();
                     // Dropping the app would free a heap that the exit frees at once.
                     std::mem::forget(self);
-                    return Ok(());
+                    return Ok(None);
                 }
-                Some((Order::Load { .. }, _)) => unreachable!("a master loads once"),
-                None => return Ok(()),
+                Some((Order::Load { .. } | Order::Promote { .. }, _)) => {
+                    unreachable!("it is a master already")
+                }
+                None => return Ok(None),
             }
         }
     }
@@ -209,7 +254,10 @@ impl<A: Lifecycle> Master<A> {
                 // The app has a SIGCHLD handler that reaps every child.
                 Err(_) => None,
             };
-            self.app.worker_exited(pid.as_raw() as u32);
+            match self.promoted.iter().position(|&master| master == pid) {
+                Some(index) => drop(self.promoted.swap_remove(index)),
+                None => self.app.worker_exited(pid.as_raw() as u32),
+            }
             let exited = Report::Exited { slot, pid: Some(pid.as_raw()), wait_status };
             outcome = self.resources.channel.send(&exited);
             false
@@ -218,12 +266,7 @@ impl<A: Lifecycle> Master<A> {
     }
 
     fn warn_of_threads(&mut self) {
-        let own = nix::unistd::gettid().to_string();
-        let threads = std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
-        let names: Vec<String> = (threads.filter(|thread| thread.file_name() != *own))
-            .filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok())
-            .map(|name| name.trim_end().to_owned())
-            .collect();
+        let names = leftovers::other_threads();
         if !names.is_empty() && names != self.other_threads {
             tracing::warn!(
                 threads = names.join(", "),

@@ -1,12 +1,12 @@
-//! `--max-private-memory`. It has a thread of its own, because to count a worker's private pages
-//! the kernel walks its page tables.
+//! Workers' private memory, for `--max-private-memory` and `--refork-after`. It has a thread of its
+//! own, because to count a worker's private pages the kernel walks its page tables.
 
 use std::time::{Duration, Instant};
 
-use coldfork_probe::Memory;
+use nix::unistd::Pid;
 
-use crate::roster::{SharedRoster, number};
-use crate::supervision::{Event, State};
+use crate::roster::{SharedRoster, private_bytes};
+use crate::supervision::{Event, State, Usage};
 
 const EVERY: Duration = Duration::from_secs(1);
 /// With many large workers, it rests this many times as long as it works.
@@ -20,7 +20,7 @@ pub(crate) fn start(
     let watch = move || {
         loop {
             let began = Instant::now();
-            if !over_the_limit(&roster).into_iter().all(|slot| deliver(Event::Spent { slot })) {
+            if !measure(&roster).into_iter().all(&deliver) {
                 return;
             }
             std::thread::sleep(EVERY.max(began.elapsed() * REST));
@@ -29,19 +29,32 @@ pub(crate) fn start(
     std::thread::Builder::new().name("memory".into()).spawn(watch).map(drop)
 }
 
-fn over_the_limit(shared: &SharedRoster) -> Vec<usize> {
+/// Measures each serving worker whose settings ask for it.
+fn measure(shared: &SharedRoster) -> Vec<Event> {
     let roster = shared.lock().clone();
-    let serving = roster.workers.iter().filter(|(_, worker)| worker.state == State::Serving);
-    let over = serving.filter_map(|(&slot, worker)| {
-        let settings = roster.masters.get(&worker.generation)?.settings.as_ref()?;
-        let limit = Some(settings.max_private_memory).filter(|&limit| limit > 0)?;
-        let private_bytes = Memory::of(number(worker.pid?)).ok()?.private;
-        (private_bytes > limit && shared.lock().slot_of(worker.pid?) == Some(slot)).then(|| {
-            let (worker, generation) = (worker.number, worker.generation);
+    let (mut events, mut readings) = (Vec::new(), Vec::new());
+    for (&slot, worker) in roster.workers.iter().filter(|(_, it)| it.state == State::Serving) {
+        let Some(settings) = roster.settings_of(worker) else { continue };
+        let limit = Some(settings.max_private_memory).filter(|&limit| limit > 0);
+        if limit.is_none() && !settings.refork_after.is_on() {
+            continue;
+        }
+        let Some(private_bytes) = private_bytes(worker) else { continue };
+        if limit.is_some_and(|limit| private_bytes > limit) && holds(shared, slot, worker.pid) {
+            let (worker, generation) = (worker.number, worker.master.generation);
             let message = "recycling a worker that is past --max-private-memory";
             tracing::info!(worker, generation, private_bytes, "{message}");
-            slot
-        })
-    });
-    over.collect()
+            events.push(Event::Spent { slot });
+        }
+        let (requests, private_bytes) = (worker.slot.requests.get(), Some(private_bytes));
+        readings.push(Usage { slot, requests, private_bytes });
+    }
+    readings.retain(|usage| holds(shared, usage.slot, roster.workers[&usage.slot].pid));
+    events.extend((!readings.is_empty()).then_some(Event::Measured(readings)));
+    events
+}
+
+/// Whether the slot has not passed to another worker during the measuring.
+fn holds(shared: &SharedRoster, slot: usize, pid: Option<Pid>) -> bool {
+    shared.lock().workers.get(&slot).is_some_and(|worker| worker.pid == pid)
 }

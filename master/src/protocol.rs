@@ -24,6 +24,8 @@ pub(crate) const VERSION: u32 = 2;
 
 /// The largest packet: well within a socket's default buffer.
 pub(crate) const MAX_PACKET: usize = 128 << 10;
+/// An order is a few dozen bytes.
+pub(crate) const ORDER_SIZE: usize = 256;
 /// The kernel passes 253 descriptors at most.
 pub(crate) const MAX_LISTENERS: usize = 128;
 
@@ -37,6 +39,14 @@ pub(crate) enum Order {
     Fork {
         slot: usize,
         worker: u32,
+    },
+    /// The answer to `Drained`: become a master. It comes with the listeners.
+    Promote {
+        refork: u32,
+    },
+    /// This child has become a master, and is a worker no longer.
+    Disown {
+        pid: i32,
     },
     /// Close the listeners: there will be no more forks.
     Retire,
@@ -76,6 +86,20 @@ pub(crate) enum Report {
     Draining {
         slot: usize,
     },
+    /// The worker cannot become a master.
+    RuledOut {
+        slot: usize,
+    },
+    /// Comes with a new channel, which the supervisor closes, or answers with `Promote`. A master
+    /// then sends `HeapPages` and `Loaded` there.
+    Drained {
+        slot: usize,
+    },
+    /// It could not obey `Promote`, and leaves.
+    Refused {
+        slot: usize,
+        failure: Failure,
+    },
     WorkerFailed {
         slot: usize,
         failure: Failure,
@@ -105,6 +129,9 @@ impl Report {
             | Self::Serving { slot }
             | Self::Spent { slot }
             | Self::Draining { slot }
+            | Self::RuledOut { slot }
+            | Self::Drained { slot }
+            | Self::Refused { slot, .. }
             | Self::WorkerFailed { slot, .. }
             | Self::Leaving { slot, .. }
             | Self::Exited { slot, .. } => Some(slot),
@@ -205,7 +232,9 @@ impl Channel {
         let mut control = nix::cmsg_space!([RawFd; MAX_LISTENERS + 3]);
         let (length, fds) = loop {
             let parts = &mut [IoSliceMut::new(buffer)];
-            match recvmsg::<()>(self.0.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty()) {
+            // Another thread may be starting a program.
+            let flags = MsgFlags::MSG_CMSG_CLOEXEC;
+            match recvmsg::<()>(self.0.as_raw_fd(), parts, Some(&mut control), flags) {
                 // A reset tells only that the other end closed with messages unread.
                 Err(Errno::EINTR | Errno::ECONNRESET) => {}
                 Err(error) => return Err(error.into()),

@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use coldfork_probe::{Counters, FaultTally, Inheritance};
+use coldfork_probe::{Counters, FaultTally, Inheritance, Memory};
 use coldfork_worker::scoreboard::{Scoreboard, Slot};
 use nix::unistd::Pid;
 
 use crate::admin::Totals;
 use crate::protocol::Report;
-use crate::supervision::{State, Supervision};
+use crate::stats::ReforkStats;
+use crate::supervision::{MasterId, State, Supervision, Usage};
 use crate::{Mode, Settings};
 
 /// Readers copy what they need and let go before they measure, so supervision never waits long.
@@ -33,7 +34,7 @@ pub(crate) struct Roster {
     pub(crate) started: Instant,
     pub(crate) is_ready: bool,
     pub(crate) current: Option<u32>,
-    pub(crate) masters: BTreeMap<u32, Master>,
+    pub(crate) masters: BTreeMap<MasterId, Master>,
     /// By slot.
     pub(crate) workers: BTreeMap<usize, Worker>,
     /// What the workers that have left counted.
@@ -42,6 +43,11 @@ pub(crate) struct Roster {
     pub(crate) exits: [u64; 2],
     pub(crate) loads: u64,
     pub(crate) failed_loads: u64,
+    pub(crate) is_reforking: bool,
+    pub(crate) reforks: u64,
+    pub(crate) refork_refusals: u64,
+    pub(crate) refork_fallbacks: u64,
+    pub(crate) last_refork: Option<ReforkStats>,
     /// Why faults cannot be sampled.
     pub(crate) perf_note: Option<String>,
     scoreboard: Scoreboard,
@@ -51,7 +57,7 @@ pub(crate) struct Roster {
 
 #[derive(Clone, Default)]
 pub(crate) struct Master {
-    /// `None` once it has died. Its workers may outlive it.
+    /// `None` while it is still a worker, and once it has died. Its workers may outlive it.
     pub(crate) pid: Option<Pid>,
     pub(crate) settings: Option<Settings>,
     pub(crate) mode: Option<Mode>,
@@ -64,7 +70,8 @@ pub(crate) struct Master {
 #[derive(Clone)]
 pub(crate) struct Worker {
     pub(crate) number: u32,
-    pub(crate) generation: u32,
+    /// The one that forked it.
+    pub(crate) master: MasterId,
     pub(crate) state: State,
     pub(crate) slot: &'static Slot,
     /// `None` until it has been forked.
@@ -79,6 +86,10 @@ pub(crate) fn number(pid: Pid) -> u32 {
     pid.as_raw().unsigned_abs()
 }
 
+pub(crate) fn private_bytes(worker: &Worker) -> Option<u64> {
+    Some(Memory::of(number(worker.pid?)).ok()?.private)
+}
+
 impl Roster {
     pub(crate) fn new(scoreboard: Scoreboard, is_probing: bool) -> Self {
         Self {
@@ -91,6 +102,11 @@ impl Roster {
             exits: [0; 2],
             loads: 0,
             failed_loads: 0,
+            is_reforking: false,
+            reforks: 0,
+            refork_refusals: 0,
+            refork_fallbacks: 0,
+            last_refork: None,
             perf_note: None,
             scoreboard,
             is_probing,
@@ -99,38 +115,58 @@ impl Roster {
 
     pub(crate) fn follow(&mut self, supervision: &Supervision) {
         self.is_ready = supervision.is_ready();
+        self.is_reforking = supervision.is_reforking();
         for (slot, state) in supervision.states() {
             self.workers.entry(slot).and_modify(|worker| worker.state = state);
         }
     }
 
     pub(crate) fn master_started(&mut self, generation: u32, pid: Pid) {
-        self.masters.insert(generation, Master { pid: Some(pid), ..Master::default() });
+        let master = Master { pid: Some(pid), ..Master::default() };
+        self.masters.insert(MasterId::first(generation), master);
+    }
+
+    /// The first master's tally follows all of its descendants, so the others share it.
+    pub(crate) fn expect_master(&mut self, id: MasterId) {
+        if let Some(first) = self.masters.get(&MasterId::first(id.generation)) {
+            let (settings, tally) = (first.settings.clone(), first.tally.clone());
+            self.masters.insert(id, Master { settings, tally, ..Master::default() });
+        }
+    }
+
+    /// Returns the worker that has become `master`.
+    pub(crate) fn worker_promoted(&mut self, slot: usize, master: MasterId) -> Option<Worker> {
+        let worker = self.vacate(slot)?;
+        self.masters.entry(master).and_modify(|master| master.pid = worker.pid);
+        Some(worker)
     }
 
     pub(crate) fn configured(&mut self, generation: u32, settings: &Settings) {
         self.masters
-            .entry(generation)
+            .entry(MasterId::first(generation))
             .and_modify(|master| master.settings = Some(settings.clone()));
     }
 
-    pub(crate) fn set_mode(&mut self, generation: u32, mode: Mode) {
-        self.masters.entry(generation).and_modify(|master| master.mode = Some(mode));
+    pub(crate) fn set_mode(&mut self, id: MasterId, mode: Mode) {
+        self.masters.entry(id).and_modify(|master| master.mode = Some(mode));
     }
 
-    pub(crate) fn add_heap_pages(&mut self, generation: u32, ranges: Vec<Range<usize>>) {
-        if let Some(master) = self.masters.get_mut(&generation) {
+    pub(crate) fn add_heap_pages(&mut self, id: MasterId, ranges: Vec<Range<usize>>) {
+        if let Some(master) = self.masters.get_mut(&id) {
             let ranges = ranges.into_iter().map(|range| range.start as u64..range.end as u64);
             Arc::make_mut(&mut master.heap_pages).extend(ranges);
         }
     }
 
     /// The master has not forked yet, so a tally attached now sees each worker's first fault.
-    pub(crate) fn loaded(&mut self, generation: u32, took: Duration) {
-        let Some(master) = self.masters.get_mut(&generation) else { return };
+    pub(crate) fn loaded(&mut self, id: MasterId, pid: Pid, took: Duration) {
+        let Some(master) = self.masters.get_mut(&id) else { return };
         master.load_time = Some(took);
-        let Some(pid) = master.pid.filter(|_| self.is_probing).map(number) else { return };
+        let Some(pid) = self.is_probing.then(|| number(pid)) else { return };
         master.inheritance = Inheritance::of(pid).ok().map(Arc::new);
+        if id.refork != 0 {
+            return;
+        }
         match FaultTally::attach(pid) {
             Ok(tally) => (master.tally, self.perf_note) = (Some(Arc::new(tally)), None),
             Err(error) => {
@@ -142,34 +178,33 @@ impl Roster {
     }
 
     /// Returns the settings that now hold.
-    pub(crate) fn promote(&mut self, generation: u32) -> Option<Settings> {
+    pub(crate) fn make_current(&mut self, generation: u32) -> Option<Settings> {
         self.current = Some(generation);
         self.loads += 1;
-        self.masters.get(&generation)?.settings.clone()
+        self.masters.get(&MasterId::first(generation))?.settings.clone()
     }
 
-    pub(crate) fn master_exited(&mut self, generation: u32) {
-        self.masters.entry(generation).and_modify(|master| master.pid = None);
+    pub(crate) fn master_exited(&mut self, id: MasterId) {
+        self.masters.entry(id).and_modify(|master| master.pid = None);
     }
 
-    pub(crate) fn expect_worker(&mut self, index: usize, generation: u32, number: u32) {
+    pub(crate) fn expect_worker(&mut self, index: usize, master: MasterId, number: u32) {
         let slot = self.scoreboard.slot(index);
         slot.reset();
         let (state, fork_time) = (State::Forking, Duration::ZERO);
         let (pid, counters, exit_faults) = (None, None, None);
-        let worker =
-            Worker { number, generation, state, slot, pid, fork_time, counters, exit_faults };
+        let worker = Worker { number, master, state, slot, pid, fork_time, counters, exit_faults };
         self.workers.insert(index, worker);
     }
 
-    /// Whether `report`, from `generation`, is about the worker that holds `slot` now.
-    pub(crate) fn is_about(&self, slot: usize, generation: u32, report: &Report) -> bool {
+    /// Whether `report`, from `master`'s channel, is about the worker that holds `slot` now.
+    pub(crate) fn is_about(&self, slot: usize, master: MasterId, report: &Report) -> bool {
         let Some(worker) = self.workers.get(&slot) else { return false };
         let is_same_process = match (report, worker.pid) {
             (Report::Exited { pid, .. }, Some(known)) => *pid == Some(known.as_raw()),
             _ => true,
         };
-        worker.generation == generation && is_same_process
+        worker.master == master && is_same_process
     }
 
     /// Returns the worker's number.
@@ -184,11 +219,14 @@ impl Roster {
         self.workers.entry(slot).and_modify(|worker| worker.exit_faults = Some(exit_faults));
     }
 
-    /// Moves a worker's counts into the totals, in one step, so that no total ever falls.
     pub(crate) fn release(&mut self, slot: usize, expected: bool) -> Option<Worker> {
+        self.vacate(slot).inspect(|_| self.exits[usize::from(!expected)] += 1)
+    }
+
+    /// Moves a worker's counts into the totals, in one step, so that no total ever falls.
+    fn vacate(&mut self, slot: usize) -> Option<Worker> {
         let worker = self.workers.remove(&slot)?;
         worker.slot.vacate();
-        self.exits[usize::from(!expected)] += 1;
         let tally = self.tally_of(&worker).cloned();
         self.departed.add(&worker, tally.as_deref());
         if let Some((tally, pid)) = tally.zip(worker.pid) {
@@ -198,7 +236,7 @@ impl Roster {
     }
 
     pub(crate) fn tally_of(&self, worker: &Worker) -> Option<&Arc<FaultTally>> {
-        self.masters.get(&worker.generation)?.tally.as_ref()
+        self.masters.get(&worker.master)?.tally.as_ref()
     }
 
     pub(crate) fn slot_of(&self, pid: Pid) -> Option<usize> {
@@ -208,7 +246,20 @@ impl Roster {
     /// A worker's number, generation and pid.
     pub(crate) fn identify(&self, slot: usize) -> Option<(u32, u32, Pid)> {
         let worker = self.workers.get(&slot)?;
-        Some((worker.number, worker.generation, worker.pid?))
+        Some((worker.number, worker.master.generation, worker.pid?))
+    }
+
+    pub(crate) fn settings_of(&self, worker: &Worker) -> Option<&Settings> {
+        self.masters.get(&worker.master)?.settings.as_ref()
+    }
+
+    pub(crate) fn request_counts(&self) -> Vec<Usage> {
+        let count = |(&slot, worker): (_, &Worker)| Usage {
+            slot,
+            requests: worker.slot.requests.get(),
+            private_bytes: None,
+        };
+        self.workers.iter().map(count).collect()
     }
 
     pub(crate) fn silences(&self) -> Vec<(usize, Duration)> {

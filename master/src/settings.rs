@@ -10,7 +10,7 @@ use coldfork_format::units::{parse_bytes, parse_duration};
 use coldfork_worker::{Limits, LogFormat, TlsFiles};
 use serde::{Deserialize, Serialize};
 
-use crate::{Bind, LogLevel};
+use crate::{Bind, LogLevel, ReforkAfter};
 
 /// The most workers in a generation. The scoreboard has room for those that start and drain too.
 pub(crate) const MAX_WORKERS: u32 = 512;
@@ -88,6 +88,11 @@ pub struct Settings {
     #[arg(long, value_name = "SIZE", default_value = "0", value_parser = parse_bytes)]
     #[arg(help_heading = "Lifecycle")]
     pub max_private_memory: u64,
+
+    /// Fork the workers anew from one that has served, so that they share what it has imported and
+    /// cached: auto, off, or N[,N...] to do so after N requests, then after the next N
+    #[arg(long, value_name = "WHEN", default_value = "off", help_heading = "Lifecycle")]
+    pub refork_after: ReforkAfter,
 
     /// How a worker leaves
     #[arg(long, value_name = "HOW", value_enum, default_value_t, help_heading = "Lifecycle")]

@@ -29,10 +29,35 @@ pub struct Stats {
     pub total_pss_bytes: Option<u64>,
     /// Why something is unavailable, and how to allow it.
     pub notes: Vec<String>,
-    /// More than one during a reload.
+    /// Whether a refork has begun, and has not yet replaced every worker.
+    pub reforking: bool,
+    /// Reforks that have, since the supervisor started.
+    pub reforks: u64,
+    /// Workers that were chosen for one, and did not become masters.
+    pub refork_refusals: u64,
+    /// Times that a first master took over from a promoted one.
+    pub refork_fallbacks: u64,
+    /// What the latest refork saved.
+    pub last_refork: Option<ReforkStats>,
+    /// More than one during a reload, and after a refork.
     pub masters: Vec<MasterStats>,
     /// By generation, then by number.
     pub workers: Vec<WorkerStats>,
+}
+
+/// One refork.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ReforkStats {
+    /// That of the master that it made.
+    pub generation: u32,
+    /// Its number in that generation, from one.
+    pub refork: u32,
+    /// The private memory of the worker that was chosen.
+    pub private_before_bytes: Option<u64>,
+    /// That of a new worker: as the refork ended, and later when it had stopped growing.
+    pub private_after_bytes: Option<u64>,
 }
 
 /// One master.
@@ -42,11 +67,13 @@ pub struct Stats {
 pub struct MasterStats {
     /// From one.
     pub generation: u32,
+    /// Zero if it loaded the app, or else the number of the refork that promoted it.
+    pub refork: u32,
     /// Its process.
     pub pid: u32,
     /// What it did with its heap before it forked.
     pub mode: Option<String>,
-    /// How long the app took to load; `None` while it does.
+    /// How long the app took to load, or to be frozen again; `None` while it does.
     pub load_seconds: Option<f64>,
     /// The mappings that hold the app's objects.
     pub heap_pages: Vec<Range<u64>>,
@@ -67,9 +94,13 @@ pub struct WorkerStats {
     pub worker: u32,
     /// Its master's.
     pub generation: u32,
+    /// Its master's.
+    pub refork: u32,
+    /// The process that forked it, unless that has died.
+    pub master_pid: Option<u32>,
     /// Its process.
     pub pid: u32,
-    /// `starting`, `serving`, `recycling`, `draining` or `stopping`.
+    /// `starting`, `serving`, `recycling`, `draining`, `promoting` or `stopping`.
     pub state: String,
     /// From the master's call of `fork` to its return in the worker.
     pub fork_seconds: f64,

@@ -4,7 +4,9 @@
 //! orders the difference. So no order of events needs a case of its own.
 
 mod backoff;
+mod growth;
 mod plan;
+mod refork;
 mod terms;
 #[cfg(test)]
 mod tests;
@@ -17,7 +19,9 @@ use coldfork_worker::scoreboard::HEARTBEAT;
 use nix::sys::signal::Signal;
 
 use self::backoff::Backoff;
-pub(crate) use self::terms::{Action, Ending, Event, Policy, State};
+use self::growth::Growth;
+use self::refork::Lineage;
+pub(crate) use self::terms::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
 use crate::protocol::Failure;
 use crate::settings::MAX_WORKERS;
 
@@ -41,7 +45,9 @@ pub(crate) struct Supervision {
 
 struct Generation {
     stage: Stage,
+    /// Whether its first master runs.
     has_master: bool,
+    lineage: Lineage,
     policy: Policy,
     /// What TTIN and TTOU have added to the policy's workers.
     extra_workers: i32,
@@ -61,12 +67,19 @@ enum Stage {
     Ended,
 }
 
+#[derive(Clone, Copy)]
 struct Worker {
     generation: u32,
+    /// Which of the generation's masters forked it.
+    refork: u32,
     number: u32,
     state: State,
     /// When it entered that state.
     since: Instant,
+    growth: Growth,
+    /// Whether it is the candidate of a refork.
+    is_chosen: bool,
+    is_ruled_out: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -90,6 +103,18 @@ impl Generation {
 
     fn wanted_workers(&self) -> u32 {
         self.policy.workers.saturating_add_signed(self.extra_workers).clamp(1, MAX_WORKERS)
+    }
+}
+
+impl Worker {
+    fn new(MasterId { generation, refork }: MasterId, number: u32, since: Instant) -> Self {
+        let (state, growth) = (State::Forking, Growth::default());
+        let (is_chosen, is_ruled_out) = (false, false);
+        Self { generation, refork, number, state, since, growth, is_chosen, is_ruled_out }
+    }
+
+    fn master(&self) -> MasterId {
+        MasterId { generation: self.generation, refork: self.refork }
     }
 }
 
@@ -180,6 +205,16 @@ impl Supervision {
                 self.lose(slot, ending);
                 self.release(slot, ending);
             }
+            Event::Measured(readings) => readings.into_iter().for_each(|it| self.observe(it)),
+            Event::RuledOut { slot } => {
+                self.workers.entry(slot).and_modify(|worker| worker.is_ruled_out = true);
+            }
+            Event::Drained { slot } => self.drained(slot),
+            Event::Refused { slot, failure } => self.refused(slot, failure.cause()),
+            Event::Promoted { slot, master } => self.promoted(slot, master),
+            Event::PromotedMasterExited { master, ending } => {
+                self.promoted_master_exited(master, ending);
+            }
         }
     }
 
@@ -209,8 +244,23 @@ impl Supervision {
             self.master_failures.fail(self.now);
         }
         self.reject(number, failure);
-        for slot in self.slots_of(number, |worker| worker.state == State::Forking) {
+        self.cancel_forks(MasterId::first(number));
+    }
+
+    /// Frees the slots of workers that `master` will now never fork.
+    fn cancel_forks(&mut self, master: MasterId) {
+        let is_awaited =
+            |worker: &Worker| worker.master() == master && worker.state == State::Forking;
+        for slot in self.slots_of(master.generation, is_awaited) {
             self.release(slot, Ending::default());
+        }
+    }
+
+    /// A master has not carried out an order to fork.
+    fn kill_stuck(&mut self, master: MasterId) {
+        match master.refork {
+            0 => self.actions.push(Action::KillMaster { generation: master.generation }),
+            _ => self.abandon(master, "it has stopped forking".into()),
         }
     }
 
@@ -222,8 +272,8 @@ impl Supervision {
             return;
         }
         if state == State::Forking {
-            self.actions.push(Action::KillMaster { generation });
-        } else {
+            self.kill_stuck(worker.master());
+        } else if state != State::Promoting {
             self.dismiss(slot, Dismissal::Silent);
             let message = "a worker was silent for --timeout before the generation was ready";
             self.reject(generation, Failure::new(message));
@@ -270,14 +320,19 @@ impl Supervision {
             && !matches!(generation.stage, Stage::Retired | Stage::Ended)
         {
             generation.stage = Stage::Retired;
+            self.withdraw_candidate(number);
             self.actions.push(Action::Retire { generation: number });
         }
     }
 
     fn release(&mut self, slot: usize, ending: Ending) {
+        self.refused(slot, format!("it {ending}"));
         let Some(worker) = self.workers.remove(&slot) else { return };
         let expected = worker.state >= State::Draining && ending.code() == Some(0);
         self.actions.push(Action::Release { slot, ending, expected });
+        if !expected {
+            self.count_death(worker.master());
+        }
     }
 
     /// Moves a worker on to `state`, unless it is there or past it.

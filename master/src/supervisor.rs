@@ -1,5 +1,7 @@
 //! The supervisor's shell: turns signals and reports into events, and actions into system calls.
 
+mod reforks;
+
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::ExitStatusExt;
@@ -24,9 +26,9 @@ use crate::generation::{Generation, withhold_inherited_descriptors};
 use crate::log::{self, Log};
 use crate::pid_file::PidFile;
 use crate::program::Program;
-use crate::protocol::{Failure, Order, Report};
+use crate::protocol::{Channel, Failure, Order, Report};
 use crate::roster::{Roster, SharedRoster};
-use crate::supervision::{Action, Ending, Event, Policy, Supervision};
+use crate::supervision::{Action, Ending, Event, MasterId, Policy, Supervision};
 use crate::systemd::Notifier;
 use crate::{Settings, admin, memory_watch, sockets, sys, title};
 
@@ -36,7 +38,12 @@ const TICK: Duration = Duration::from_millis(50);
 /// What the supervisor's other threads send to its main one.
 enum Input {
     Signal(i32),
-    Report { generation: u32, report: Report },
+    /// From `master` or one of its workers.
+    Report {
+        master: MasterId,
+        report: Report,
+        fds: Vec<OwnedFd>,
+    },
     Event(Event),
 }
 
@@ -46,6 +53,10 @@ struct Supervisor {
     /// The current generation's.
     settings: Settings,
     generations: BTreeMap<u32, Generation>,
+    /// By slot, the channels on which drained workers wait for an answer.
+    drained: BTreeMap<usize, Arc<Channel>>,
+    /// Of the worker that the last refork chose.
+    private_before_refork: Option<u64>,
     roster: SharedRoster,
     scoreboard_file: OwnedFd,
     /// See [`MasterContext::take_notes`](crate::MasterContext::take_notes).
@@ -86,6 +97,8 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
         program,
         settings,
         generations: BTreeMap::new(),
+        drained: BTreeMap::new(),
+        private_before_refork: None,
         roster,
         scoreboard_file,
         notes_file: memfd_create(c"coldfork-notes", MFdFlags::MFD_CLOEXEC)?,
@@ -115,7 +128,7 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
         }
         match received.recv_timeout(TICK.saturating_sub(last_tick.elapsed())) {
             Ok(Input::Signal(signal)) => supervisor.on_signal(signal),
-            Ok(Input::Report { generation, report }) => supervisor.on_report(generation, report),
+            Ok(Input::Report { master, report, fds }) => supervisor.on_report(master, report, fds),
             Ok(Input::Event(event)) => supervisor.handle(event),
             Err(_) => {}
         }
@@ -167,6 +180,9 @@ impl Supervisor {
     }
 
     fn on_reaped(&mut self, pid: Pid, ending: Ending) {
+        if self.on_promoted_exit(pid, ending) {
+            return;
+        }
         let slot = self.roster.lock().slot_of(pid);
         if let Some(slot) = slot {
             self.handle(Event::WorkerExited { slot, ending });
@@ -174,22 +190,34 @@ impl Supervisor {
             self.generations.iter_mut().find(|(_, held)| held.master == Some(pid))
         {
             held.master = None;
-            if held.has_ended() {
-                self.generations.remove(&generation);
-            } else if !held.is_retired {
+            if !held.is_retired {
                 // A retired one has no work left, and a TERM for the whole cgroup ends it early.
                 let (code, signal, master_pid) = (ending.code(), ending.signal(), pid.as_raw());
                 error!(generation, master_pid, code, signal, "master exited");
             }
-            self.roster.lock().master_exited(generation);
+            self.forget_if_over(generation);
+            self.roster.lock().master_exited(MasterId::first(generation));
             self.handle(Event::MasterExited { generation, ending });
         }
     }
 
-    fn on_report(&mut self, generation: u32, report: Report) {
+    fn forget_if_over(&mut self, generation: u32) {
+        if self.generations.get(&generation).is_some_and(Generation::is_over) {
+            self.generations.remove(&generation);
+        }
+    }
+
+    fn on_report(&mut self, master: MasterId, report: Report, mut fds: Vec<OwnedFd>) {
+        let generation = master.generation;
+        let ending = |wait_status: Option<i32>| Ending(wait_status.map(ExitStatus::from_raw));
+        if let Report::Exited { pid: Some(pid), wait_status, .. } = report
+            && self.on_promoted_exit(Pid::from_raw(pid), ending(wait_status))
+        {
+            return;
+        }
         // A slot is used again at once, so news of its last worker can come too late.
         if let Some(slot) = report.slot()
-            && !self.roster.lock().is_about(slot, generation, &report)
+            && !self.roster.lock().is_about(slot, master, &report)
         {
             if let Report::Forked { pid, .. } = report {
                 let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
@@ -201,19 +229,35 @@ impl Supervisor {
                 Ok(()) => Event::Configured { generation, policy: Policy::of(&settings) },
                 Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
             },
-            Report::Mode(mode) => return self.roster.lock().set_mode(generation, mode),
+            Report::Mode(mode) => return self.roster.lock().set_mode(master, mode),
             Report::HeapPages(ranges) => {
-                return self.roster.lock().add_heap_pages(generation, ranges);
+                return self.roster.lock().add_heap_pages(master, ranges);
+            }
+            Report::Loaded { took } if master.refork != 0 => {
+                let Some((Some(slot), pid)) = self.promoted(master).map(|it| (it.slot, it.pid))
+                else {
+                    return;
+                };
+                self.roster.lock().loaded(master, pid, took);
+                Event::Promoted { slot, master }
+            }
+            Report::LoadFailed(failure) if master.refork != 0 => {
+                error!(generation, cause = failure.cause(), "a promoted master failed");
+                let _ = self.promoted(master).map(|failed| kill(failed.pid, Signal::SIGKILL));
+                return;
             }
             Report::Loaded { took } => {
-                self.roster.lock().loaded(generation, took);
+                if let Some(pid) = self.generations.get(&generation).and_then(|held| held.master) {
+                    self.roster.lock().loaded(master, pid, took);
+                }
                 self.generations.entry(generation).and_modify(|held| held.is_loaded = true);
                 Event::Loaded { generation }
             }
             Report::LoadFailed(failure) => Event::LoadFailed { generation, failure },
             Report::Forked { slot, pid, took } => {
                 let worker = self.roster.lock().forked(slot, Pid::from_raw(pid), took);
-                info!(worker, generation, worker_pid = pid, "worker started");
+                let refork = (master.refork != 0).then_some(master.refork);
+                info!(worker, generation, refork, worker_pid = pid, "worker started");
                 Event::Forked { slot }
             }
             Report::Serving { slot } => Event::Serving { slot },
@@ -223,6 +267,12 @@ impl Supervisor {
                 Event::Spent { slot }
             }
             Report::Draining { slot } => Event::Draining { slot },
+            Report::RuledOut { slot } => Event::RuledOut { slot },
+            Report::Drained { slot } => {
+                self.drained.extend(fds.pop().map(|fd| (slot, Arc::new(Channel(fd)))));
+                Event::Drained { slot }
+            }
+            Report::Refused { slot, failure } => Event::Refused { slot, failure },
             Report::WorkerFailed { slot, failure } => {
                 // Before the first generation is ready, this is the error that the server ends with.
                 if self.roster.lock().current.is_some() {
@@ -234,7 +284,7 @@ impl Supervisor {
                 return self.roster.lock().leaving(slot, exit_faults);
             }
             Report::Exited { slot, wait_status, .. } => {
-                Event::WorkerExited { slot, ending: Ending(wait_status.map(ExitStatus::from_raw)) }
+                Event::WorkerExited { slot, ending: ending(wait_status) }
             }
         };
         self.handle(event);
@@ -291,6 +341,11 @@ impl Supervisor {
         }
         self.generations.values_mut().for_each(Generation::kill_if_overdue);
         self.generations.values_mut().take(1).for_each(Generation::succeed);
+        self.look_for_lost_masters();
+        if self.settings.refork_after.is_on() {
+            let counts = self.roster.lock().request_counts();
+            self.handle(Event::Measured(counts));
+        }
         self.handle(Event::Tick);
     }
 
@@ -312,7 +367,7 @@ impl Supervisor {
             Action::StartMaster { generation, is_reload } => {
                 return self.start_master(generation, is_reload);
             }
-            Action::Promote { generation, workers } => self.promote(generation, workers),
+            Action::MakeCurrent { generation, workers } => self.make_current(generation, workers),
             Action::Reject { generation, failure } => {
                 self.roster.lock().failed_loads += 1;
                 error!(
@@ -325,17 +380,17 @@ impl Supervisor {
             Action::Retire { generation } => self.generations.get_mut(&generation)?.retire(),
             Action::KillMaster { generation } => self.generations.get(&generation)?.kill_master(),
             Action::End { generation } => {
-                self.roster.lock().masters.remove(&generation);
+                self.roster.lock().masters.retain(|master, _| master.generation != generation);
                 let held = self.generations.get_mut(&generation)?;
                 let is_last = self.is_stopping && self.roster.lock().current == Some(generation);
                 held.end(is_last.then_some(self.settings.graceful_timeout));
-                if held.master.is_none() {
-                    self.generations.remove(&generation);
-                }
+                self.forget_if_over(generation);
             }
-            Action::Fork { generation, slot, worker } => {
-                self.roster.lock().expect_worker(slot, generation, worker);
-                self.generations.get(&generation)?.order(&Order::Fork { slot, worker });
+            Action::Fork { generation, refork, slot, worker } => {
+                self.roster.lock().expect_worker(slot, MasterId { generation, refork }, worker);
+                self.generations
+                    .get(&generation)?
+                    .order_master(refork, &Order::Fork { slot, worker });
             }
             Action::Signal { slot, signal, reason } => {
                 let (worker, generation, pid) = self.roster.lock().identify(slot)?;
@@ -353,6 +408,7 @@ impl Supervisor {
                     "workers keep dying; backing off"
                 );
             }
+            Action::Refork(step) => return self.refork(step),
             Action::Stopping => {
                 self.is_stopping = true;
                 self.systemd.stopping();
@@ -370,9 +426,7 @@ impl Supervisor {
             self.systemd.reloading();
             info!(generation, "reloading");
         }
-        let inputs = self.inputs.clone();
-        let deliver = move |report| drop(inputs.send(Input::Report { generation, report }));
-        match Generation::start(&self.program, deliver) {
+        match Generation::start(&self.program, self.report_sink(MasterId::first(generation))) {
             Ok(held) => {
                 let master = held.master?;
                 info!(generation, master_pid = master.as_raw(), "master started");
@@ -386,9 +440,14 @@ impl Supervisor {
         }
     }
 
-    fn promote(&mut self, generation: u32, workers: u32) {
-        let promoted = self.roster.lock().promote(generation);
-        if let Some(settings) = promoted {
+    fn report_sink(&self, master: MasterId) -> impl Fn(Report, Vec<OwnedFd>) + use<> {
+        let inputs = self.inputs.clone();
+        move |report, fds| drop(inputs.send(Input::Report { master, report, fds }))
+    }
+
+    fn make_current(&mut self, generation: u32, workers: u32) {
+        let settings = self.roster.lock().make_current(generation);
+        if let Some(settings) = settings {
             let (admin, pid) = (self.settings.admin.clone(), self.settings.pid.clone());
             if (&admin, &pid) != (&settings.admin, &settings.pid) {
                 warn!("--admin and --pid change only with a restart");
@@ -403,7 +462,11 @@ impl Supervisor {
 
     fn release(&mut self, slot: usize, ending: Ending, expected: bool) {
         let Some(gone) = self.roster.lock().release(slot, expected) else { return };
-        let (worker, generation, exit_faults) = (gone.number, gone.generation, gone.exit_faults);
+        let (worker, generation, exit_faults) =
+            (gone.number, gone.master.generation, gone.exit_faults);
+        if let Some(held) = self.generations.get_mut(&generation) {
+            held.promoted.retain(|_, master| master.slot != Some(slot));
+        }
         let (worker_pid, code, signal) =
             (gone.pid.map(Pid::as_raw), ending.code(), ending.signal());
         if expected {

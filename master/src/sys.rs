@@ -93,6 +93,32 @@ pub(crate) fn ignore(signal: Signal) -> io::Result<()> {
     Ok(())
 }
 
+/// What some signals did at one moment.
+pub(crate) struct Dispositions(Vec<(libc::c_int, libc::sigaction)>);
+
+impl Dispositions {
+    pub(crate) fn of(signals: &[libc::c_int]) -> io::Result<Self> {
+        let read = |&signal| {
+            let mut action = std::mem::MaybeUninit::zeroed();
+            // SAFETY: with no new action it changes nothing, and fills in the old one. All zeroes
+            // are valid for the part that it may leave alone.
+            unsafe {
+                Errno::result(libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()))?;
+                Ok((signal, action.assume_init()))
+            }
+        };
+        signals.iter().map(read).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub(crate) fn restore(&self) -> io::Result<()> {
+        for (signal, action) in &self.0 {
+            // SAFETY: each was this signal's action in this program, whose code stays mapped.
+            Errno::result(unsafe { libc::sigaction(*signal, action, std::ptr::null_mut()) })?;
+        }
+        Ok(())
+    }
+}
+
 /// Reseeds C's `rand`, `random` and `drand48`.
 pub(crate) fn reseed_libc(seed: u64) {
     // SAFETY: both only store their argument, and a new worker has one thread.

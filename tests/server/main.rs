@@ -12,6 +12,7 @@ mod lifecycle;
 mod limits;
 mod logs;
 mod manual;
+mod refork;
 mod reload;
 mod sockets;
 mod top;

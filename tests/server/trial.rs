@@ -1,6 +1,7 @@
 //! An app that misbehaves on request. This test program runs itself to serve it.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::net::TcpStream;
 use std::pin::Pin;
 use std::process::Command;
 use std::task::{Context, Poll};
@@ -80,6 +81,9 @@ struct Trial {
     forks: u32,
     seed: u64,
     hoard: Cell<Vec<u8>>,
+    /// Filled by the first request for it, with that worker's pid.
+    cache: OnceCell<Vec<u32>>,
+    connection: Cell<Option<TcpStream>>,
     heap: RefCell<Heap>,
     /// A list that each panic adds to.
     panics: Root,
@@ -118,7 +122,8 @@ impl Trial {
         let mut heap: Heap = Heap::new();
         let panics = heap.mutate(|m| m.list(&[]).map(|list| m.root(list)))?;
         heap.freeze_immortal();
-        Ok(Self { plan, forks: 0, seed: 0, hoard, heap: heap.into(), panics })
+        let (cache, connection) = Default::default();
+        Ok(Self { plan, forks: 0, seed: 0, hoard, cache, connection, heap: heap.into(), panics })
     }
 }
 
@@ -131,7 +136,11 @@ impl App for Trial {
     fn after_fork(&mut self, worker: &Identity) -> Result<(), AppError> {
         self.seed = worker.seed;
         self.heap.get_mut().after_fork();
-        if plan() == "fail in workers" { Err("no database".into()) } else { Ok(()) }
+        match plan().as_str() {
+            "fail in workers" => Err("no database".into()),
+            "fail in reforked workers" if worker.refork > 0 => Err("no database".into()),
+            _ => Ok(()),
+        }
     }
 
     async fn handle(&self, mut request: Request, peer: &Peer) -> Response {
@@ -154,6 +163,21 @@ impl App for Trial {
             }
             "/hoard" => {
                 self.hoard.set(vec![1; 64 << 20]);
+                std::process::id().to_string()
+            }
+            "/cached" => {
+                self.cache.get_or_init(|| vec![std::process::id(); 4 << 20])[0].to_string()
+            }
+            "/thread" => {
+                std::thread::Builder::new().name("poller".into()).spawn(hang).unwrap();
+                String::new()
+            }
+            "/connect" => {
+                self.connection.set(TcpStream::connect(request.uri().query().unwrap()).ok());
+                String::new()
+            }
+            "/no-refork" => {
+                coldfork::no_refork();
                 std::process::id().to_string()
             }
             "/log" => {
@@ -192,6 +216,24 @@ impl App for Trial {
 
     fn at_exit(&mut self) {
         tracing::info!("at_exit ran");
+    }
+
+    fn can_refork(&self) -> bool {
+        self.plan != "never refork"
+    }
+
+    fn before_refork(&mut self) -> Result<(), AppError> {
+        tracing::info!("before_refork ran");
+        eventually("the plan changes", || (plan() != "refork slowly").then_some(()));
+        if plan() == "disconnect" {
+            self.connection.take();
+        }
+        Ok(())
+    }
+
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        self.heap.get_mut().freeze_immortal();
+        Ok(())
     }
 }
 

@@ -73,6 +73,24 @@ pub trait App: 'static {
     /// Runs in a worker that has drained. Flush here: the worker then leaves by `_exit`, and
     /// drops the app only under `--exit teardown`.
     fn at_exit(&mut self) {}
+
+    /// Whether `--refork-after` may make a worker of this app a master. Its workers inherit all
+    /// that it has cached, and each runs [`after_fork`](App::after_fork) on that copy.
+    fn can_refork(&self) -> bool {
+        false
+    }
+
+    /// Runs in a worker that has drained and is to become a master. End the threads and close the
+    /// connections that it has opened, and drop what belongs to a request. If any remain, or this
+    /// fails, the worker runs [`at_exit`](App::at_exit) and leaves.
+    fn before_refork(&mut self) -> Result<(), AppError> {
+        Ok(())
+    }
+
+    /// Runs next, once nothing stands in the way. Freeze the heap here, as the loader did.
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        Ok(())
+    }
 }
 
 /// Who a new worker is.
@@ -83,6 +101,8 @@ pub struct Identity {
     pub worker: u32,
     /// The generation of its master, from one.
     pub generation: u32,
+    /// Zero if its master loaded the app, or else the number of the refork that promoted it.
+    pub refork: u32,
     /// Fresh randomness from the kernel, to reseed the generators that it inherited.
     pub seed: u64,
 }
@@ -90,7 +110,7 @@ pub struct Identity {
 impl Identity {
     #[doc(hidden)]
     pub fn new(worker: u32, generation: u32, seed: u64) -> Self {
-        Self { worker, generation, seed }
+        Self { worker, generation, refork: 0, seed }
     }
 }
 

@@ -7,6 +7,7 @@ use coldfork_probe::Memory;
 use super::Totals;
 use crate::roster::{Master, Roster, SharedRoster, Worker, number};
 use crate::stats::{self, MasterStats, Stats, WorkerStats};
+use crate::supervision::MasterId;
 
 pub(super) fn json(roster: &SharedRoster) -> String {
     let (stats, ..) = measure(roster);
@@ -19,9 +20,8 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         (roster.clone(), Totals::of(&roster))
     };
     let mut notes = Vec::from_iter(roster.perf_note.clone());
-    let masters: Vec<_> = (roster.masters.iter())
-        .filter_map(|(&generation, master)| master_stats(generation, master))
-        .collect();
+    let masters: Vec<_> =
+        (roster.masters.iter()).filter_map(|(&id, master)| master_stats(id, master)).collect();
     let mut workers: Vec<_> = roster
         .workers
         .values()
@@ -36,11 +36,18 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         version: stats::VERSION,
         pid: std::process::id(),
         ready: roster.is_ready,
-        mode: roster.current.and_then(|generation| mode_of(roster.masters.get(&generation)?)),
+        mode: roster
+            .current
+            .and_then(|generation| mode_of(roster.masters.get(&MasterId::first(generation))?)),
         uptime_seconds: roster.started.elapsed().as_secs_f64(),
         requests: totals.requests,
         total_pss_bytes: others.chain([own]).sum(),
         notes,
+        reforking: roster.is_reforking,
+        reforks: roster.reforks,
+        refork_refusals: roster.refork_refusals,
+        refork_fallbacks: roster.refork_fallbacks,
+        last_refork: roster.last_refork.clone(),
         masters,
         workers,
     };
@@ -51,14 +58,15 @@ fn mode_of(master: &Master) -> Option<String> {
     master.mode.map(|mode| mode.name().to_owned())
 }
 
-fn master_stats(generation: u32, master: &Master) -> Option<MasterStats> {
+fn master_stats(id: MasterId, master: &Master) -> Option<MasterStats> {
     let pid = number(master.pid?);
     let memory = match Memory::of(pid) {
         Err(error) if error.is_gone() => return None,
         memory => memory.ok(),
     };
     Some(MasterStats {
-        generation,
+        generation: id.generation,
+        refork: id.refork,
         pid,
         mode: mode_of(master),
         load_seconds: master.load_time.map(|time| time.as_secs_f64()),
@@ -71,7 +79,7 @@ fn master_stats(generation: u32, master: &Master) -> Option<MasterStats> {
 
 /// `None` for a worker that is not there yet, or not any more.
 fn worker_stats(worker: &Worker, roster: &Roster, notes: &mut Vec<String>) -> Option<WorkerStats> {
-    let (pid, master) = (number(worker.pid?), roster.masters.get(&worker.generation)?);
+    let (pid, master) = (number(worker.pid?), roster.masters.get(&worker.master)?);
     let memory = match Memory::of(pid) {
         Ok(memory) => Some(memory),
         Err(error) if error.is_gone() => return None,
@@ -91,7 +99,9 @@ fn worker_stats(worker: &Worker, roster: &Roster, notes: &mut Vec<String>) -> Op
     let (memory, copies, faults) = (memory.as_ref(), copies.as_ref(), faults.as_ref());
     Some(WorkerStats {
         worker: worker.number,
-        generation: worker.generation,
+        generation: worker.master.generation,
+        refork: worker.master.refork,
+        master_pid: master.pid.map(number),
         pid,
         state: worker.state.name().into(),
         fork_seconds: worker.fork_time.as_secs_f64(),

@@ -68,6 +68,7 @@ pub(super) fn render(roster: &SharedRoster) -> String {
     let (stats, totals, roster) = measure(roster);
     let mut page = Page::default();
     page.server(&stats, &roster);
+    page.reforks(&stats);
     page.requests(&totals);
     page.heap(&totals);
     page.workers(&stats);
@@ -89,7 +90,14 @@ impl Page {
         let exits = ["expected", "unexpected"].into_iter().zip(roster.exits);
         self.by("worker_exits_total", "Workers that have left.", "kind", exits);
 
-        let all = [State::Starting, State::Serving, State::Spent, State::Draining, State::Dying];
+        let all = [
+            State::Starting,
+            State::Serving,
+            State::Spent,
+            State::Draining,
+            State::Promoting,
+            State::Dying,
+        ];
         let states = all.map(State::name).map(|name| {
             (name, roster.workers.values().filter(|worker| worker.state.name() == name).count())
         });
@@ -101,6 +109,18 @@ impl Page {
                 bytes,
             );
         }
+    }
+
+    fn reforks(&mut self, stats: &Stats) {
+        let outcomes = [("done", stats.reforks), ("refused", stats.refork_refusals)];
+        self.by("reforks_total", "Reforks begun, by how that ended.", "outcome", outcomes);
+        let help = "Times that a first master took over from a promoted one.";
+        self.single("refork_fallbacks_total", help, stats.refork_fallbacks);
+        let sizes = (stats.last_refork.iter())
+            .flat_map(|it| [("before", it.private_before_bytes), ("after", it.private_after_bytes)])
+            .filter_map(|(when, bytes)| Some((when, bytes?)));
+        let help = "A worker's private memory around the latest refork.";
+        self.by("refork_private_bytes", help, "when", sizes);
     }
 
     fn requests(&mut self, totals: &Totals) {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use coldfork_worker::scoreboard::SLOTS;
 
 use super::{
-    Action, Backoff, Dismissal, Ending, Failure, Generation, Stage, State, Supervision, Worker,
+    Action, Backoff, Dismissal, Ending, Failure, Generation, Lineage, MasterId, Stage, State,
+    Supervision, Worker,
 };
 
 /// Each generation holds a whole heap, so a reload waits while there are this many.
@@ -25,12 +26,16 @@ impl Supervision {
             if self.stop.is_some() {
                 self.retire(number);
             }
+            if self.generations[&number].stage == Stage::Current {
+                self.plan_refork(number);
+            }
             if matches!(self.generations[&number].stage, Stage::Starting | Stage::Current) {
                 self.staff(number);
-                self.promote_if_ready(number);
+                self.make_current_if_ready(number);
             }
         }
         for number in self.generations.keys().copied().collect::<Vec<_>>() {
+            self.end_idle_masters(number);
             self.wind_down(number);
         }
         match &self.stop {
@@ -44,14 +49,20 @@ impl Supervision {
 
     fn enforce_deadlines(&mut self) {
         for slot in self.workers.keys().copied().collect::<Vec<_>>() {
-            let Worker { generation, state, since, .. } = self.workers[&slot];
-            let Generation { stage, policy, .. } = self.generations[&generation];
-            let waited = self.now - since;
-            match state {
-                State::Forking if stage == Stage::Retired && waited > LAST_WORDS => {
-                    self.actions.push(Action::KillMaster { generation });
+            let Some(&worker) = self.workers.get(&slot) else { continue };
+            let Generation { stage, policy, .. } = &self.generations[&worker.generation];
+            let waited = self.now - worker.since;
+            match worker.state {
+                State::Forking if *stage == Stage::Retired && waited > LAST_WORDS => {
+                    self.kill_stuck(worker.master());
                 }
-                State::Draining if waited > policy.graceful_timeout => {
+                // To freeze a heap again can take as long as its load did.
+                State::Promoting if worker.is_chosen => {
+                    if policy.load_timeout.is_some_and(|limit| waited > limit) {
+                        self.refused(slot, "it was not ready after --load-timeout".into());
+                    }
+                }
+                State::Draining | State::Promoting if waited > policy.graceful_timeout => {
                     self.dismiss(slot, Dismissal::Overdue);
                 }
                 State::Dying if waited > LAST_WORDS => {
@@ -76,7 +87,9 @@ impl Supervision {
     fn staff(&mut self, number: u32) {
         let generation = &self.generations[&number];
         let wanted = generation.wanted_workers();
-        let can_fork = generation.has_master && generation.crashes.allows(self.now);
+        let refork = generation.lineage.source;
+        let can_fork =
+            (refork != 0 || generation.has_master) && generation.crashes.allows(self.now);
         let coming = self.numbers_of(number, |state| state < State::Serving);
         let serving = self.numbers_of(number, |state| state == State::Serving);
         let spent = self.numbers_of(number, |state| state == State::Spent);
@@ -105,14 +118,14 @@ impl Supervision {
             let Some(slot) = (0..SLOTS).find(|slot| !self.workers.contains_key(slot)) else {
                 return;
             };
-            let (state, since) = (State::Forking, self.now);
-            self.workers.insert(slot, Worker { generation: number, number: worker, state, since });
-            self.actions.push(Action::Fork { generation: number, slot, worker });
+            let master = MasterId { generation: number, refork };
+            self.workers.insert(slot, Worker::new(master, worker, self.now));
+            self.actions.push(Action::Fork { generation: number, refork, slot, worker });
         }
     }
 
-    fn promote_if_ready(&mut self, number: u32) {
-        let Generation { stage, policy, .. } = self.generations[&number];
+    fn make_current_if_ready(&mut self, number: u32) {
+        let stage = self.generations[&number].stage;
         let workers = self.generations[&number].wanted_workers();
         if stage != Stage::Starting
             || self.numbers_of(number, State::accepts).len() < workers as usize
@@ -123,8 +136,8 @@ impl Supervision {
             self.retire(old);
         }
         self.generations.entry(number).and_modify(|generation| generation.stage = Stage::Current);
-        self.policy = policy;
-        self.actions.push(Action::Promote { generation: number, workers });
+        self.policy = self.generations[&number].policy.clone();
+        self.actions.push(Action::MakeCurrent { generation: number, workers });
     }
 
     fn wind_down(&mut self, number: u32) {
@@ -141,8 +154,8 @@ impl Supervision {
                 self.actions.push(Action::End { generation: number });
             }
         }
-        if let Generation { stage: Stage::Ended, has_master: false, .. } = self.generations[&number]
-        {
+        let Generation { stage, has_master, lineage, .. } = &self.generations[&number];
+        if *stage == Stage::Ended && !has_master && lineage.promoted.is_empty() {
             self.generations.remove(&number);
         }
     }
@@ -163,7 +176,8 @@ impl Supervision {
         let generation = Generation {
             stage: Stage::Loading,
             has_master: true,
-            policy: self.policy,
+            lineage: Lineage::default(),
+            policy: self.policy.clone(),
             extra_workers,
             since: self.now,
             crashes: Backoff::default(),

@@ -7,8 +7,31 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::Settings;
 use crate::protocol::Failure;
+use crate::{ReforkAfter, Settings};
+
+/// One master of a generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct MasterId {
+    pub(crate) generation: u32,
+    /// The refork that promoted it, or zero if it loaded the app.
+    pub(crate) refork: u32,
+}
+
+impl MasterId {
+    pub(crate) fn first(generation: u32) -> Self {
+        Self { generation, refork: 0 }
+    }
+}
+
+/// A reading of one worker.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Usage {
+    pub(crate) slot: usize,
+    pub(crate) requests: u64,
+    /// It is measured less often than requests are counted.
+    pub(crate) private_bytes: Option<u64>,
+}
 
 /// Something that has happened. A worker is known by its scoreboard slot.
 #[derive(Clone, Debug)]
@@ -68,6 +91,29 @@ pub(crate) enum Event {
         slot: usize,
         ending: Ending,
     },
+    Measured(Vec<Usage>),
+    /// Its app does not want it to become a master.
+    RuledOut {
+        slot: usize,
+    },
+    /// It has closed its last connection, and waits to hear whether it is to become a master.
+    Drained {
+        slot: usize,
+    },
+    /// It cannot become a master, and is about to exit.
+    Refused {
+        slot: usize,
+        failure: Failure,
+    },
+    /// It has become `master`, and can fork.
+    Promoted {
+        slot: usize,
+        master: MasterId,
+    },
+    PromotedMasterExited {
+        master: MasterId,
+        ending: Ending,
+    },
 }
 
 /// Something for the supervisor to do.
@@ -78,7 +124,7 @@ pub(crate) enum Action {
         is_reload: bool,
     },
     /// All its workers serve: it is now the current generation.
-    Promote {
+    MakeCurrent {
         generation: u32,
         workers: u32,
     },
@@ -91,7 +137,7 @@ pub(crate) enum Action {
     Retire {
         generation: u32,
     },
-    /// Kill its master, and leave its workers serving.
+    /// Kill its first master, and leave its workers serving.
     KillMaster {
         generation: u32,
     },
@@ -101,6 +147,7 @@ pub(crate) enum Action {
     },
     Fork {
         generation: u32,
+        refork: u32,
         slot: usize,
         worker: u32,
     },
@@ -121,18 +168,45 @@ pub(crate) enum Action {
         generation: u32,
         wait: Duration,
     },
+    Refork(Refork),
     /// The server has begun to stop.
     Stopping,
     Exit(Result<(), Failure>),
 }
 
+/// A step of a refork, to take or to tell of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Refork {
+    /// This worker is the candidate.
+    Began { slot: usize },
+    /// Tell a drained worker to become `master`.
+    Promote { slot: usize, master: MasterId },
+    /// Tell a drained worker to exit.
+    LetGo { slot: usize },
+    /// The candidate has not become a master.
+    Refused { generation: u32, worker: u32, cause: String },
+    /// The worker is now `master`, and its slot is free.
+    Promoted { slot: usize, master: MasterId },
+    /// Every worker that accepts is one of `master`'s.
+    Finished { master: MasterId },
+    /// The private memory of one of them has stopped growing.
+    Settled { master: MasterId, private_bytes: u64 },
+    /// The first master takes over from `master`.
+    FellBack { master: MasterId, cause: String },
+    /// Kill a promoted master, and leave its workers serving.
+    KillMaster { master: MasterId },
+    /// The generation will try no more reforks.
+    GaveUp { generation: u32 },
+}
+
 /// The settings that supervision goes by. Each generation has its own.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Policy {
     pub(crate) workers: u32,
     pub(crate) timeout: Option<Duration>,
     pub(crate) graceful_timeout: Duration,
     pub(crate) load_timeout: Option<Duration>,
+    pub(crate) refork_after: ReforkAfter,
 }
 
 impl Policy {
@@ -143,6 +217,7 @@ impl Policy {
             timeout: unless_zero(settings.timeout),
             graceful_timeout: settings.graceful_timeout,
             load_timeout: unless_zero(settings.load_timeout),
+            refork_after: settings.refork_after.clone(),
         }
     }
 }
@@ -157,6 +232,8 @@ pub(crate) enum State {
     /// It serves until its replacement does.
     Spent,
     Draining,
+    /// It has drained, and is becoming a master.
+    Promoting,
     /// It has a moment to flush, or to log its stack.
     Dying,
     Killed,
@@ -169,6 +246,7 @@ impl State {
             Self::Serving => "serving",
             Self::Spent => "recycling",
             Self::Draining => "draining",
+            Self::Promoting => "promoting",
             Self::Dying | Self::Killed => "stopping",
         }
     }

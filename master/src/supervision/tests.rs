@@ -1,5 +1,7 @@
 //! Supervision in a simulated world, where news comes late and in any order, and things die.
 
+mod reforks;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -9,7 +11,8 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use super::plan::{DRAINING_AT_ONCE, MAX_GENERATIONS};
-use super::{Action, Ending, Event, Failure, Policy, State, Supervision};
+use super::{Action, Ending, Event, Failure, MasterId, Policy, State, Supervision};
+use crate::ReforkAfter;
 
 const WORKERS: u32 = 3;
 const POLICY: Policy = Policy {
@@ -17,25 +20,32 @@ const POLICY: Policy = Policy {
     timeout: Some(Duration::from_secs(30)),
     graceful_timeout: Duration::from_secs(30),
     load_timeout: Some(Duration::from_secs(300)),
+    refork_after: ReforkAfter::Off,
 };
 
 struct World {
     supervision: Supervision,
     now: Instant,
     rng: Rng,
+    policy: Policy,
+    /// The first master of each generation.
     masters: BTreeSet<u32>,
+    promoted: BTreeSet<MasterId>,
     /// Generations by slot.
     workers: BTreeMap<usize, u32>,
     /// What each process will do next, last first.
     news: BTreeMap<Process, Vec<Event>>,
     /// Whether workers that are told to drain have connections that never end.
     drains_hang: bool,
+    /// Of candidates, how many in a hundred refuse.
+    refusals: u8,
     actions: Vec<Action>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Process {
     Master(u32),
+    Promoted(MasterId),
     Worker(usize),
 }
 
@@ -46,11 +56,26 @@ fn ending(wait_status: i32) -> Ending {
 impl World {
     /// With its first generation serving.
     fn new(seed: u64) -> Self {
+        Self::with(POLICY, seed)
+    }
+
+    fn with(policy: Policy, seed: u64) -> Self {
         let (now, rng) = (Instant::now(), Rng::with_seed(seed));
-        let (masters, workers, news, drains_hang, actions) = Default::default();
-        let supervision = Supervision::new(POLICY, now);
-        let mut world =
-            Self { supervision, now, rng, masters, workers, news, drains_hang, actions };
+        let (masters, promoted, workers, news, drains_hang, refusals, actions) = Default::default();
+        let supervision = Supervision::new(policy.clone(), now);
+        let mut world = Self {
+            supervision,
+            now,
+            rng,
+            policy,
+            masters,
+            promoted,
+            workers,
+            news,
+            drains_hang,
+            refusals,
+            actions,
+        };
         world.send(Event::Tick);
         world.settle();
         world
@@ -68,27 +93,41 @@ impl World {
         match *action {
             Action::StartMaster { generation, .. } => {
                 assert!(self.masters.insert(generation));
-                let configured = Event::Configured { generation, policy: POLICY };
+                let configured = Event::Configured { generation, policy: self.policy.clone() };
                 let life = vec![Event::Loaded { generation }, configured];
                 self.news.insert(Process::Master(generation), life);
             }
-            Action::Fork { generation, slot, .. } => {
+            Action::Fork { generation, refork, slot, .. } => {
+                assert!(refork == 0 || self.promoted.contains(&MasterId { generation, refork }));
                 assert_eq!(self.workers.insert(slot, generation), None, "the slot is taken");
                 let life = vec![Event::Serving { slot }, Event::Forked { slot }];
                 self.news.insert(Process::Worker(slot), life);
             }
             Action::Signal { signal: Signal::SIGTERM, .. } if self.drains_hang => {}
+            Action::Signal { slot, signal: Signal::SIGTERM, .. }
+                if self.policy.refork_after.is_on() =>
+            {
+                self.drain(slot);
+            }
             Action::Signal { slot, .. } => self.end_worker(slot, 0),
+            Action::Refork(ref step) => self.take(step),
             Action::KillMaster { generation } => self.kill_master(generation),
             Action::End { generation } => {
                 assert!(!self.workers.values().any(|&of| of == generation), "it still has workers");
                 self.kill_master(generation);
+                for master in
+                    self.promoted.clone().into_iter().filter(|it| it.generation == generation)
+                {
+                    self.kill_promoted(master);
+                }
             }
             Action::Release { slot, .. } => {
                 assert!(self.workers.remove(&slot).is_some(), "the slot is free");
                 self.news.remove(&Process::Worker(slot));
             }
-            Action::Exit(_) => assert!(self.masters.is_empty() && self.workers.is_empty()),
+            Action::Exit(_) => assert!(
+                self.masters.is_empty() && self.promoted.is_empty() && self.workers.is_empty()
+            ),
             _ => {}
         }
     }
@@ -110,8 +149,10 @@ impl World {
         self.news.retain(|_, events| !events.is_empty());
         let Some(events) = self.rng.choice(self.news.values_mut()) else { return false };
         let event = events.pop().unwrap();
-        if let Event::MasterExited { generation, .. } = &event {
-            self.masters.remove(generation);
+        match &event {
+            Event::MasterExited { generation, .. } => drop(self.masters.remove(generation)),
+            Event::PromotedMasterExited { master, .. } => drop(self.promoted.remove(master)),
+            _ => {}
         }
         self.send(event);
         true

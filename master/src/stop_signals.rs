@@ -1,0 +1,49 @@
+//! The signals that stop a worker, as descriptors that become readable.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::sync::OnceLock;
+
+use signal_hook::SigId;
+use signal_hook::consts::{SIGCHLD, SIGINT, SIGQUIT, SIGTERM};
+
+use crate::sys::Dispositions;
+
+/// `signal_hook` installs a signal's handler only once in a program. A promoted master takes
+/// these out, so its workers have to put them back.
+static HANDLERS: OnceLock<Dispositions> = OnceLock::new();
+
+/// A worker's hold on them.
+pub(crate) struct StopSignals {
+    actions: Vec<SigId>,
+    as_in_master: Dispositions,
+}
+
+impl StopSignals {
+    /// Also returns the descriptors that mean "drain" and "quit".
+    pub(crate) fn catch() -> io::Result<(Self, [OwnedFd; 2])> {
+        let as_in_master = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT, SIGCHLD])?;
+        let mut caught = Self { actions: Vec::new(), as_in_master };
+        let fds = [caught.readable_on(&[SIGTERM])?, caught.readable_on(&[SIGINT, SIGQUIT])?];
+        let installed = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT])?;
+        HANDLERS.get_or_init(|| installed).restore()?;
+        Ok((caught, fds))
+    }
+
+    /// Makes these signals, and the one that a master reaps by, do what they did in the master.
+    pub(crate) fn release(self) -> io::Result<()> {
+        self.actions.into_iter().for_each(|action| _ = signal_hook::low_level::unregister(action));
+        self.as_in_master.restore()
+    }
+
+    /// tokio's signals pass through one pipe per program. If the app used tokio while it loaded,
+    /// all workers would share that pipe, and take each other's wake-ups.
+    fn readable_on(&mut self, signals: &[i32]) -> io::Result<OwnedFd> {
+        let (reader, writer) = UnixStream::pair()?;
+        for &signal in signals {
+            self.actions.push(signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?);
+        }
+        Ok(reader.into())
+    }
+}

@@ -1,0 +1,258 @@
+//! Reforking: a worker that has served becomes the master of its generation's new workers.
+//!
+//! 1. A warm worker is made the *candidate*, and is recycled like any that is spent.
+//! 2. Once it has drained it is promoted, unless it refuses.
+//! 3. It is then the *source* of new workers, and the others are replaced a few at a time.
+//! 4. A promoted master that is not the source leaves with its last worker. The first master
+//!    stays, and is the source again if the promoted one fails.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use super::growth::{self, MAX_AUTOMATIC_REFORKS, Outcome};
+use super::{Action, Ending, MasterId, Refork, Stage, State, Supervision, Usage, Worker};
+use crate::ReforkAfter;
+
+/// A generation stops trying after this many refusals and fallbacks.
+pub(super) const MAX_SETBACKS: u32 = 3;
+/// The wait after a setback, in which whatever caused it may end.
+const PAUSE: Duration = Duration::from_secs(1);
+/// A promoted master is given up when this many of its workers die within [`DEATHS_WINDOW`].
+pub(super) const MAX_DEATHS: usize = 3;
+const DEATHS_WINDOW: Duration = Duration::from_secs(60);
+/// One worker in this many is replaced at a time.
+const BATCH_DIVISOR: usize = 4;
+
+/// The masters of one generation, by the number of the refork that made each. The first is zero.
+#[derive(Default)]
+pub(super) struct Lineage {
+    /// The master that forks new workers.
+    pub(super) source: u32,
+    /// The promoted masters that have not exited, and whether each was told to.
+    pub(super) promoted: BTreeMap<u32, bool>,
+    last_number: u32,
+    /// The reforks that lie between the first master and the source.
+    depth: usize,
+    /// Whether the last refork still has workers to replace.
+    is_replacing: bool,
+    /// The plateau of the worker that became the source, and the first among its own workers.
+    plateaus: (Option<u64>, Option<u64>),
+    /// When workers of the source have lately died.
+    deaths: Vec<Instant>,
+    setbacks: u32,
+    paused_until: Option<Instant>,
+}
+
+impl Lineage {
+    fn set_source(&mut self, source: u32, depth: usize, plateau: Option<u64>) {
+        (self.source, self.depth, self.plateaus) = (source, depth, (plateau, None));
+        self.is_replacing = source != 0;
+        self.deaths.clear();
+    }
+
+    fn is_due(&self, after: &ReforkAfter, worker: &Worker, workers: u32) -> bool {
+        match after {
+            ReforkAfter::Off => false,
+            ReforkAfter::Requests(counts) => {
+                counts.get(self.depth).is_some_and(|&count| worker.growth.requests >= count)
+            }
+            ReforkAfter::Auto => {
+                let (before, after) = self.plateaus;
+                let last = before.zip(after).map(|(before, after)| Outcome { before, after });
+                let pays = |private| growth::pays(private, workers, last);
+                self.depth < MAX_AUTOMATIC_REFORKS && worker.growth.plateau.is_some_and(pays)
+            }
+        }
+    }
+}
+
+/// What has happened.
+impl Supervision {
+    /// Whether a refork has begun, and has not yet replaced every worker.
+    pub(crate) fn is_reforking(&self) -> bool {
+        self.current().is_some_and(|number| {
+            self.generations[&number].lineage.is_replacing || self.has_candidate(number)
+        })
+    }
+
+    pub(super) fn observe(&mut self, usage: Usage) {
+        let Some(worker) = self.workers.get_mut(&usage.slot) else { return };
+        worker.growth.observe(usage);
+        let (master, plateau) = (worker.master(), worker.growth.plateau);
+        let lineage = self.lineage(master.generation);
+        if let Some(private_bytes) = plateau
+            && master.refork != 0
+            && master.refork == lineage.source
+            && lineage.plateaus.1.is_none()
+        {
+            lineage.plateaus.1 = plateau;
+            self.actions.push(Action::Refork(Refork::Settled { master, private_bytes }));
+        }
+    }
+
+    /// A drained worker waits to hear whether it is to become a master.
+    pub(super) fn drained(&mut self, slot: usize) {
+        let step = match self.workers.get(&slot) {
+            Some(worker) if worker.is_chosen && worker.state == State::Draining => {
+                let generation = worker.generation;
+                self.advance(slot, State::Promoting);
+                let lineage = self.lineage(generation);
+                lineage.last_number += 1;
+                Refork::Promote {
+                    slot,
+                    master: MasterId { generation, refork: lineage.last_number },
+                }
+            }
+            _ => Refork::LetGo { slot },
+        };
+        self.actions.push(Action::Refork(step));
+    }
+
+    pub(super) fn promoted(&mut self, slot: usize, master: MasterId) {
+        // One that has been signalled meanwhile dies as a worker.
+        let Some(&worker) = self.workers.get(&slot).filter(|it| it.state == State::Promoting)
+        else {
+            return;
+        };
+        self.workers.remove(&slot);
+        let lineage = self.lineage(master.generation);
+        lineage.promoted.insert(master.refork, false);
+        if worker.is_chosen {
+            lineage.set_source(master.refork, lineage.depth + 1, worker.growth.plateau);
+        }
+        self.actions.push(Action::Refork(Refork::Promoted { slot, master }));
+    }
+
+    pub(super) fn refused(&mut self, slot: usize, cause: String) {
+        if let Some(worker) = self.workers.get_mut(&slot).filter(|worker| worker.is_chosen) {
+            worker.is_chosen = false;
+            let (generation, worker) = (worker.generation, worker.number);
+            self.actions.push(Action::Refork(Refork::Refused { generation, worker, cause }));
+            self.set_back(generation);
+        }
+    }
+
+    /// A worker of `master` has died.
+    pub(super) fn count_death(&mut self, master: MasterId) {
+        let now = self.now;
+        let lineage = self.lineage(master.generation);
+        if master.refork != 0 && master.refork == lineage.source {
+            lineage.deaths.retain(|&death| now - death < DEATHS_WINDOW);
+            lineage.deaths.push(now);
+            if lineage.deaths.len() >= MAX_DEATHS {
+                self.fall_back(master, "its workers keep dying".into());
+            }
+        }
+    }
+
+    pub(super) fn promoted_master_exited(&mut self, master: MasterId, ending: Ending) {
+        if let Some(generation) = self.generations.get_mut(&master.generation) {
+            generation.lineage.promoted.remove(&master.refork);
+            self.abandon(master, format!("it {ending}"));
+        }
+    }
+
+    /// Does without a promoted master that will fork no more. Its workers serve until replaced.
+    pub(super) fn abandon(&mut self, master: MasterId, cause: String) {
+        self.fall_back(master, cause);
+        self.end_promoted_master(master);
+        self.cancel_forks(master);
+    }
+
+    fn fall_back(&mut self, master: MasterId, cause: String) {
+        let Some(generation) = self.generations.get_mut(&master.generation) else { return };
+        if generation.lineage.source != master.refork {
+            return;
+        }
+        generation.lineage.set_source(0, 0, None);
+        generation.crashes = Default::default();
+        if generation.stage == Stage::Current {
+            self.withdraw_candidate(master.generation);
+            self.actions.push(Action::Refork(Refork::FellBack { master, cause }));
+            self.set_back(master.generation);
+        }
+    }
+
+    pub(super) fn withdraw_candidate(&mut self, generation: u32) {
+        let workers = self.workers.values_mut().filter(|worker| worker.generation == generation);
+        workers.for_each(|worker| worker.is_chosen = false);
+    }
+
+    fn set_back(&mut self, generation: u32) {
+        let now = self.now;
+        let lineage = self.lineage(generation);
+        lineage.setbacks += 1;
+        lineage.paused_until = Some(now + PAUSE * lineage.setbacks);
+        if lineage.setbacks == MAX_SETBACKS {
+            self.actions.push(Action::Refork(Refork::GaveUp { generation }));
+        }
+    }
+
+    fn lineage(&mut self, generation: u32) -> &mut Lineage {
+        &mut self.generations.get_mut(&generation).expect("it outlives its workers").lineage
+    }
+
+    fn has_candidate(&self, generation: u32) -> bool {
+        self.workers.values().any(|worker| worker.generation == generation && worker.is_chosen)
+    }
+}
+
+/// What should happen.
+impl Supervision {
+    /// Marks workers as spent, and leaves it to the planning of recycling to replace them.
+    pub(super) fn plan_refork(&mut self, number: u32) {
+        let generation = &self.generations[&number];
+        let (source, wanted) = (generation.lineage.source, generation.wanted_workers());
+        let is_stale = |worker: &Worker| worker.refork != source && worker.state < State::Draining;
+        let stale = self.slots_of(number, is_stale);
+        if !stale.is_empty() {
+            let spent = self.slots_of(number, |worker| worker.state == State::Spent).len();
+            let room = (wanted as usize).div_ceil(BATCH_DIVISOR).saturating_sub(spent);
+            let next = self.slots_of(number, |it| is_stale(it) && it.state == State::Serving);
+            next.into_iter().take(room).for_each(|slot| self.advance(slot, State::Spent));
+        } else if std::mem::take(&mut self.lineage(number).is_replacing) {
+            let master = MasterId { generation: number, refork: source };
+            self.actions.push(Action::Refork(Refork::Finished { master }));
+        } else if let Some(slot) = self.warmest_due(number) {
+            self.workers.entry(slot).and_modify(|worker| worker.is_chosen = true);
+            self.advance(slot, State::Spent);
+            self.actions.push(Action::Refork(Refork::Began { slot }));
+        }
+    }
+
+    fn warmest_due(&self, number: u32) -> Option<usize> {
+        let generation = &self.generations[&number];
+        let (lineage, after) = (&generation.lineage, &generation.policy.refork_after);
+        let is_paused = lineage.paused_until.is_some_and(|until| self.now < until);
+        // A newer generation will soon replace this one, and one with no first master needs that.
+        let is_last = self.generations.range(number + 1..).all(|(_, newer)| !newer.is_candidate());
+        let may_begin = is_last && generation.has_master && !is_paused;
+        if !may_begin || lineage.setbacks >= MAX_SETBACKS || self.has_candidate(number) {
+            return None;
+        }
+        let workers = generation.wanted_workers();
+        let due = self.slots_of(number, |worker| {
+            worker.state.accepts() && !worker.is_ruled_out && lineage.is_due(after, worker, workers)
+        });
+        due.into_iter().max_by_key(|slot| self.workers[slot].growth.requests)
+    }
+
+    /// A master stays for as long as it has workers, since it is the one that reaps them.
+    pub(super) fn end_idle_masters(&mut self, generation: u32) {
+        let lineage = &self.generations[&generation].lineage;
+        let others = lineage.promoted.keys().filter(|&&refork| refork != lineage.source);
+        for master in Vec::from_iter(others.map(|&refork| MasterId { generation, refork })) {
+            if !self.workers.values().any(|worker| worker.master() == master) {
+                self.end_promoted_master(master);
+            }
+        }
+    }
+
+    fn end_promoted_master(&mut self, master: MasterId) {
+        if let Some(was_told) = self.lineage(master.generation).promoted.get_mut(&master.refork)
+            && !std::mem::replace(was_told, true)
+        {
+            self.actions.push(Action::Refork(Refork::KillMaster { master }));
+        }
+    }
+}
