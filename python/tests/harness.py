@@ -12,6 +12,8 @@ import threading
 import time
 from pathlib import Path
 
+import pytest
+
 APPS = Path(__file__).parent / "apps"
 COLDFORK = Path(sys.executable).parent / "coldfork"
 HAS_IMMORTALS = (
@@ -33,6 +35,11 @@ def coldfork(*arguments, **options):
     """Run a command to its end."""
     command = [COLDFORK, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=300, env=ENVIRONMENT, **options)
+
+
+def missing(reason):
+    """Skip for want of a tool. CI has them all, so there it fails."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def eventually(condition):
