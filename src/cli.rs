@@ -1,5 +1,6 @@
 //! The command line. It is public for the Python package alone, and is no promise.
 
+pub mod asgi;
 mod compare;
 mod doctor;
 mod inspect;

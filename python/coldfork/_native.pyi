@@ -1,7 +1,23 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-__all__ = ["fill_pools", "finish_abort", "immortal_refusal", "immortalize", "log_error", "log_leftover", "main", "note_fork", "note_stop_handlers", "restore_stop_handlers", "stop_signals_received"]
+__all__ = [
+    "Disconnected",
+    "fill_pools",
+    "finish_abort",
+    "immortal_refusal",
+    "immortalize",
+    "leave_if_forked",
+    "log_app_failure",
+    "log_error",
+    "log_leftover",
+    "log_no_lifespan",
+    "main",
+    "note_fork",
+    "note_stop_handlers",
+    "restore_stop_handlers",
+    "stop_signals_received",
+]
 
 def main(args: list[str]) -> int: ...
 def immortal_refusal() -> str | None: ...
@@ -24,3 +40,8 @@ def note_stop_handlers() -> None: ...
 def restore_stop_handlers() -> None: ...
 def stop_signals_received() -> list[int]: ...
 def finish_abort() -> None: ...
+def leave_if_forked(error: BaseException) -> None: ...
+def log_app_failure(method: str, path: str, report: str) -> None: ...
+def log_no_lifespan(reason: str, failed: bool) -> None: ...
+
+class Disconnected(ConnectionError): ...

@@ -84,4 +84,8 @@ impl<A: App> App for Watched<A> {
     fn is_busy(&self) -> bool {
         self.front.is_busy()
     }
+
+    fn cancels_on_close(&self) -> bool {
+        self.front.cancels_on_close()
+    }
 }

@@ -7,9 +7,11 @@
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
+//! - [`asgi`] does the same for an event loop, and for WebSockets.
 //!
 //! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
 
+mod asgi;
 mod heap;
 mod host;
 mod interface;
@@ -34,6 +36,8 @@ mod _native {
 
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::asgi::{Disconnected, leave_if_forked, log_app_failure, log_no_lifespan};
     #[pymodule_export]
     use crate::heap::immortal::{immortal_refusal, immortalize};
     #[pymodule_export]

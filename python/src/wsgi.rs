@@ -12,13 +12,13 @@ mod call;
 #[allow(unsafe_code)]
 mod descriptor;
 mod environ;
-mod forked;
+pub(crate) mod forked;
 mod handoff;
 mod head;
 mod interface;
-mod reply;
+pub(crate) mod reply;
 mod responder;
-mod slab;
+pub(crate) mod slab;
 mod start_response;
 mod upload;
 

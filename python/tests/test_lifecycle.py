@@ -254,7 +254,7 @@ def test_what_the_load_left_open_is_named(tmp_path):
         (["hello"], "did you mean 'app'?"),
         (["hello:__doc__"], "cannot be called"),
         (["factory:says"], "write 'factory:says()'"),
-        (["asgi:app"], "needs an ASGI server"),
+        (["asgi:app", "--interface", "wsgi"], "leave out --interface"),
         (["green:app"], "needs real threads"),
         (["hello:app", "--worker-exit", "lifecycle:gunicorn_hook"], "takes (server, worker)"),
         (["hello:app(print(1))"], "only literals"),

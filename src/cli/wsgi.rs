@@ -18,7 +18,7 @@ pub type Host = fn(&Options, Mode, Settings) -> anyhow::Result<()>;
 #[group(id = "wsgi")]
 #[command(about = None, long_about = None, next_help_heading = "Python apps")]
 pub struct Options {
-    /// A WSGI app, as module:app or module:factory() [default: the demo catalog]
+    /// A WSGI or ASGI app, as module:app or module:factory() [default: the demo catalog]
     #[arg(value_name = "MODULE:APP", help_heading = None)]
     pub app: Option<String>,
 
@@ -66,6 +66,10 @@ pub struct Options {
     /// Import the app in each worker, which then shares none of it. For what cannot be forked
     #[arg(long, overrides_with = "preload")]
     pub no_preload: bool,
+
+    /// What only an ASGI app takes.
+    #[command(flatten)]
+    pub asgi: super::asgi::Options,
 }
 
 /// The clients whose forwarded headers are believed.

@@ -58,8 +58,8 @@ def check_call(name: str, found: Callable[..., object], parameters: list[str]) -
         return  # Extensions and proxies need not say.
     if is_async:
         raise LoadError(
-            f"{name} is async, and coldfork calls plain functions only\n"
-            "help: an ASGI app needs an ASGI server. For Django, name the wsgi module"
+            f"{name} is async, and would be called as a plain function\n"
+            f"help: {'leave out --interface' if 'environ' in parameters else 'define it without async'}"
         )
     try:
         signature.bind(*parameters)

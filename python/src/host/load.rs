@@ -5,6 +5,7 @@ use coldfork::cli::wsgi::Options;
 use http::Uri;
 use pyo3::prelude::*;
 
+use crate::asgi::{Asgi, is_asgi};
 use crate::interface::Interface;
 use crate::traceback::Explain;
 use crate::wsgi::Wsgi;
@@ -46,6 +47,9 @@ fn interface(
     let (load, hooks) = (py.import("coldfork._host.load")?, py.import("coldfork._host.hooks")?);
     let app = load.call_method1("resolve", (name,))?;
     hooks.call_method1("call", ("after_load", &app))?;
+    if is_asgi(&app, options)? {
+        return Ok(Box::new(Asgi::new(name, app, options)?));
+    }
     load.call_method1("check_call", (name, &app, ["environ", "start_response"]))?;
     Ok(Box::new(Wsgi::new(hooks.call_method1("wrap_wsgi", (app,))?, options, logs_to_file)?))
 }

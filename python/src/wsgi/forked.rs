@@ -16,7 +16,7 @@ pub(crate) fn note_fork() {
 }
 
 /// Ends such a child, as `error` would end a Python program.
-pub(super) fn leave_if_child(py: Python<'_>, error: Option<&PyErr>) {
+pub(crate) fn leave_if_child(py: Python<'_>, error: Option<&PyErr>) {
     if IS_CHILD.load(Ordering::Relaxed) {
         let error = error.map(|error| error.clone_ref(py).into_value(py));
         let _ =

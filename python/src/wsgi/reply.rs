@@ -92,9 +92,9 @@ impl http_body::Body for Stream {
 }
 
 /// A part of a plain file, read at the client's pace.
-pub(super) struct FileRegion {
-    pub(super) file: File,
-    pub(super) left: Range<u64>,
+pub(crate) struct FileRegion {
+    pub(crate) file: File,
+    pub(crate) left: Range<u64>,
 }
 
 impl http_body::Body for FileRegion {

@@ -14,7 +14,7 @@ thread_local! {
     static UNUSED: RefCell<BytesMut> = RefCell::default();
 }
 
-pub(super) fn copy(bytes: &[u8]) -> Bytes {
+pub(crate) fn copy(bytes: &[u8]) -> Bytes {
     if bytes.len() > LONGEST {
         return Bytes::copy_from_slice(bytes);
     }

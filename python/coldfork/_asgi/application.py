@@ -1,0 +1,93 @@
+"""An ASGI app's event loops: one for the load, if that needs it, and one in each worker."""
+
+import asyncio
+import inspect
+from typing import Any, Literal
+
+from coldfork._asgi import loops, warm_up
+from coldfork._asgi.lifespan import TaskLifespan
+from coldfork._asgi.protocol import App, Scope
+from coldfork._asgi.server import Dispatcher, Server
+from coldfork._asgi.shared_startup import SharedStartup
+from coldfork._host.load import LoadError
+
+
+class Application:
+    def __init__(
+        self, name: str, app: App, loop: str, lifespan: Literal["auto", "on", "off", "master"]
+    ) -> None:
+        _check_signature(name, app)
+        self._app = app
+        self._worker_loop = loops.choose(loop)
+        self._mode = lifespan
+        self._state: dict[str, Any] = {}
+        self._runner: loops.Runner | None = None
+        self._lifespan: TaskLifespan | None = None
+
+    # The master's loop is always asyncio's, which has no threads or native state to leave behind.
+
+    def before_warm_up(self) -> None:
+        if self._mode == "master":
+            runner = self._open(asyncio.SelectorEventLoop)
+            runner.run(SharedStartup(self._app, self._state).start())
+
+    def warm_up(self, scope: Scope) -> int:
+        """An app may count on its startup before any request, so a warm-up has a lifespan too."""
+        runner = self._runner or self._open(asyncio.SelectorEventLoop)
+        scope["state"].update(self._state)
+        return runner.run(warm_up.request(self._app, scope))
+
+    def after_warm_up(self) -> None:
+        # The shared startup is suspended in one, if it is a context manager.
+        self._close(generators=self._mode != "master")
+
+    def start(self) -> None:
+        """Make a worker's loop, and run the app's startup."""
+        self._open(self._worker_loop)
+
+    def serve(self, dispatcher: Dispatcher) -> None:
+        """Serve until the worker has drained, run the app's shutdown, and close the loop."""
+        assert self._runner
+        try:
+            self._runner.run(Server(self._app, self._state, dispatcher).serve())
+        finally:
+            self._close()
+
+    def _open(self, factory: loops.LoopFactory) -> loops.Runner:
+        self._runner = loops.Runner(factory)
+        if self._mode in ("auto", "on"):
+            lifespan = TaskLifespan(self._app, self._state, required=self._mode == "on")
+            try:
+                self._runner.run(lifespan.start())
+            except BaseException:
+                self._close()
+                raise
+            self._lifespan = lifespan
+        return self._runner
+
+    def _close(self, *, generators: bool = True) -> None:
+        runner, lifespan, self._runner, self._lifespan = self._runner, self._lifespan, None, None
+        if runner and lifespan:
+            runner.run(lifespan.stop())
+            self._state = {}
+        if runner:
+            runner.close(generators=generators)
+
+
+def _check_signature(name: str, app: App) -> None:
+    """Refuse now what would fail at every call, so that a reload to it changes nothing."""
+    try:
+        signature = inspect.signature(app, follow_wrapped=False)
+    except Exception:
+        return  # Extensions and proxies need not say.
+    try:
+        signature.bind("scope", "receive", "send")
+    except TypeError:
+        advice = {
+            0: f"if it makes the app, write '{name}()'",
+            1: "for an ASGI 2 app, wrap it in asgiref.compatibility.guarantee_single_callable",
+        }.get(len(signature.parameters), "a WSGI app is a plain function, and needs no --interface")
+        raise LoadError(
+            f"{name} takes ({', '.join(signature.parameters)}), "
+            f"and an ASGI app is called with (scope, receive, send)\nhelp: {advice}"
+        ) from None

@@ -1,0 +1,83 @@
+"""Choosing an event loop, and running one from its making to its close."""
+
+import asyncio
+import importlib
+import sys
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from coldfork import _native
+from coldfork._host.load import LoadError, describe
+
+LoopFactory = Callable[[], asyncio.AbstractEventLoop]
+T = TypeVar("T")
+
+_PATIENCE = 2
+"""The seconds that a cancelled task, or a thread that was told to stop, has to end."""
+
+
+def choose(name: str) -> LoopFactory:
+    """The factory for `--loop`. The master imports its module, so that the workers share it."""
+    if name != "asyncio":
+        try:
+            factory: LoopFactory = importlib.import_module("uvloop").new_event_loop
+            return factory
+        except ImportError as error:
+            if name == "uvloop":
+                raise LoadError(
+                    f"cannot import uvloop: {error}\nhelp: pip install uvloop, or leave out --loop"
+                ) from None
+    return asyncio.SelectorEventLoop
+
+
+class Runner:
+    """As `asyncio.Runner`, which would take over SIGINT, and is new in 3.11."""
+
+    def __init__(self, factory: LoopFactory) -> None:
+        self._loop = factory()
+        asyncio.set_event_loop(self._loop)
+
+    def run(self, main: Coroutine[Any, Any, T]) -> T:
+        task = self._loop.create_task(main)
+        # The app may stop the loop, and `sys.exit` in one of its tasks does. Neither ends a worker.
+        while not task.done():
+            try:
+                self._loop.run_until_complete(task)
+            except (SystemExit, KeyboardInterrupt) as error:
+                _native.leave_if_forked(error)
+                _native.log_error(f"a task or a signal handler of the app's failed\n{describe(error)}")
+            except RuntimeError:
+                if task.done() or self._loop.is_closed():
+                    raise
+        return task.result()
+
+    def close(self, *, generators: bool = True) -> None:
+        """Leave no task, thread or descriptor. Async `generators` may be left suspended."""
+        try:
+            self.run(self._wind_up(generators))
+        finally:
+            asyncio.set_event_loop(None)
+            self._loop.close()
+            _join_anyio_threads()
+
+    async def _wind_up(self, generators: bool) -> None:
+        if tasks := other_tasks():
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks, timeout=_PATIENCE)
+        if generators:
+            await self._loop.shutdown_asyncgens()
+        await self._loop.shutdown_default_executor()
+
+
+def other_tasks() -> set[asyncio.Task[Any]]:
+    return asyncio.all_tasks() - {asyncio.current_task()}
+
+
+def _join_anyio_threads() -> None:
+    """Starlette runs plain functions on them. The end of each `run` has told them to stop."""
+    if backend := sys.modules.get("anyio._backends._asyncio"):
+        for thread in threading.enumerate():
+            if isinstance(thread, getattr(backend, "WorkerThread", ())):
+                thread.join(_PATIENCE)

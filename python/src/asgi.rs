@@ -1,0 +1,51 @@
+//! ASGI 3, between a worker's I/O thread and the app's event loop on the main thread.
+//!
+//! The I/O thread never takes the GIL, and the loop never touches a client's socket:
+//!
+//! ```text
+//! I/O thread                                        event loop
+//!
+//! http::exchange       ── a new call ─▶ bridge ─▶   dispatcher ─▶ scope ─▶ the app's task
+//! websocket::session                                                          │ receive, send
+//!          ▲                                                                  ▼
+//!          └────────── bodies and messages ─ link ─▶ http::channel, websocket::channel
+//! ```
+//!
+//! The loop, the tasks and the lifespan are in Python, in `coldfork/_asgi/`.
+
+mod bridge;
+mod dispatcher;
+mod forwarded;
+mod http;
+mod interface;
+mod link;
+mod message;
+mod scope;
+mod websocket;
+
+pub(crate) use interface::{Asgi, is_asgi};
+pub(crate) use message::Disconnected;
+use pyo3::prelude::*;
+
+/// Logs what went wrong in one call of the app.
+#[pyfunction]
+pub(crate) fn log_app_failure(method: &str, path: &str, report: &str) {
+    tracing::error!(%method, path = %path.escape_debug(), "{report}");
+}
+
+/// Logs that the app did not answer `lifespan.startup`, and is served without it.
+#[pyfunction]
+pub(crate) fn log_no_lifespan(reason: &str, failed: bool) {
+    if failed {
+        let help = "give --lifespan on to make this fail the load";
+        tracing::warn!(reason, help, "the app's startup raised an exception, and is skipped");
+    } else {
+        tracing::debug!(reason, "the app has no lifespan");
+    }
+}
+
+/// Ends a child that a request has forked, when `error` has brought it back out of the app.
+#[pyfunction]
+pub(crate) fn leave_if_forked(error: Bound<'_, PyAny>) {
+    crate::wsgi::forked::leave_if_child(error.py(), Some(&PyErr::from_value(error)));
+}

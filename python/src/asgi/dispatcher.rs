@@ -1,0 +1,78 @@
+//! The event loop's end of the bridge.
+
+use std::os::fd::RawFd;
+use std::sync::{Arc, Mutex};
+
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+
+use super::bridge::Bridge;
+use super::http::channel::HttpChannel;
+use super::link::{Call, End, Protocol};
+use super::scope::{Addresses, Scopes};
+use super::websocket::channel::WebSocketChannel;
+use crate::lock;
+use crate::traceback::describe;
+
+/// Turns the I/O thread's calls into scopes and channels, for `coldfork._asgi.server`.
+#[pyclass(frozen, module = "coldfork._native")]
+pub(super) struct Dispatcher {
+    bridge: Arc<Bridge<Call>>,
+    scopes: Arc<Scopes>,
+    addresses: Mutex<Addresses>,
+}
+
+impl Dispatcher {
+    pub(super) fn new(bridge: Arc<Bridge<Call>>, scopes: Arc<Scopes>) -> Self {
+        Self { bridge, scopes, addresses: Mutex::default() }
+    }
+
+    fn start(
+        &self,
+        call: Call,
+        state: &Bound<'_, PyDict>,
+        start: &Bound<'_, PyAny>,
+    ) -> PyResult<()> {
+        let Call { protocol, head, peer, link } = call;
+        let scope = self.scopes.build(state, protocol, &head, &peer, &mut lock(&self.addresses))?;
+        // The head lies in the connection's read buffer, which hyper reuses once it is let go of.
+        match protocol {
+            Protocol::Http => start.call1((scope, HttpChannel::new(link, head)))?,
+            Protocol::WebSocket => {
+                drop(head);
+                start.call1((scope, WebSocketChannel::new(link)))?
+            }
+        };
+        Ok(())
+    }
+}
+
+#[pymethods]
+impl Dispatcher {
+    /// Readable when there is a batch.
+    fn fileno(&self) -> RawFd {
+        self.bridge.descriptor()
+    }
+
+    /// Calls `start(scope, channel)` for each new call. Returns the ids of the channels to resume.
+    fn begin_batch(&self, state: &Bound<'_, PyDict>, start: &Bound<'_, PyAny>) -> Vec<u64> {
+        let (calls, changed) = self.bridge.begin_batch();
+        for left in (0..calls).rev() {
+            let Some(call) = self.bridge.next_call(left == 0 && changed.is_empty()) else { break };
+            let link = call.link.clone();
+            if let Err(error) = self.start(call, state, start) {
+                tracing::error!("cannot call the app\n{}", describe(state.py(), &error));
+                link.send(None, Some(End::Cut));
+            }
+        }
+        if changed.len() > 1 {
+            self.bridge.extend_batch();
+        }
+        changed
+    }
+
+    /// Returns whether the I/O thread has ended, and has left nothing for another batch.
+    fn end_batch(&self) -> bool {
+        self.bridge.end_batch()
+    }
+}

@@ -1,0 +1,69 @@
+//! What trusted proxies say of a request's client and scheme, read as uvicorn reads it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use coldfork::cli::wsgi::Proxies;
+use http::{HeaderMap, HeaderName};
+
+static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+pub(super) struct Trust {
+    proxies: Proxies,
+    /// `*`, which also covers what has no IP address, such as a unix socket's client.
+    everyone: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Forwarded<'a> {
+    /// The host, which need not be an address, and the port or zero.
+    pub(super) client: Option<(&'a str, u16)>,
+    pub(super) secure: Option<bool>,
+}
+
+impl Trust {
+    pub(super) fn new(proxies: Proxies) -> Self {
+        let unspecified = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+        let everyone = unspecified.into_iter().all(|address| proxies.contains(address));
+        Self { proxies, everyone }
+    }
+
+    fn trusts(&self, address: Option<IpAddr>) -> bool {
+        self.everyone || address.is_some_and(|address| self.proxies.contains(address))
+    }
+
+    pub(super) fn read<'a>(&self, peer: Option<IpAddr>, headers: &'a HeaderMap) -> Forwarded<'a> {
+        if !self.trusts(peer) {
+            return Forwarded::default();
+        }
+        let proto = headers.get_all(&PROTO).iter().next_back();
+        let secure = proto.and_then(|proto| match proto.as_bytes() {
+            b"https" | b"wss" => Some(true),
+            b"http" | b"ws" => Some(false),
+            _ => None,
+        });
+        // Each proxy appends the address that it saw, so the last one that is no proxy is the
+        // client. Anything before that, the client wrote itself.
+        let hops = || {
+            let values = headers.get_all(&FOR).iter();
+            values.flat_map(|value| value.as_bytes().split(|&byte| byte == b',')).map(host_and_port)
+        };
+        let client = hops().rfind(|(host, _)| !self.trusts(host.parse().ok()));
+        let client = client.or_else(|| hops().next()).filter(|(host, _)| !host.is_empty());
+        Forwarded { client, secure }
+    }
+}
+
+fn host_and_port(hop: &[u8]) -> (&str, u16) {
+    let hop = std::str::from_utf8(hop).unwrap_or_default().trim();
+    let parsed = match hop.strip_prefix('[').map(|rest| rest.split_once(']')) {
+        Some(Some((host, ""))) => Some((host, 0)),
+        Some(Some((host, rest))) => {
+            rest.strip_prefix(':').map(|port| (host, port.parse().unwrap_or(0)))
+        }
+        Some(None) => None,
+        // A bare IPv6 address has more colons, and so no port.
+        None => hop.split_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?))),
+    };
+    parsed.unwrap_or((hop, 0))
+}
