@@ -76,7 +76,7 @@ impl Host {
         py.import(WORKER)?;
         let loaded = host.import(py, settings.workers == Some(1)).and_then(|()| host.freeze(py));
         if loaded.is_err() {
-            log_failure("cannot undo the load", call(MASTER, "clean_up", ()));
+            log_failure("cannot undo the load", call(MASTER, "undo_load", ()));
         }
         signals::withdraw_stop_handlers();
         loaded.map(|()| host)

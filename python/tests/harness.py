@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import textwrap
 import threading
 import time
 from pathlib import Path
@@ -49,6 +50,51 @@ def eventually(condition):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
     return outcome
+
+
+def write_app(source, module="written"):
+    """Put an app in the working directory. It answers with what its `answer()` returns, as JSON."""
+    wrapper = """
+        def app(environ, start_response):
+            global request
+            request = environ
+            body = __import__("json").dumps(answer()).encode()
+            start_response("200 OK", [])
+            return [body]
+    """
+    Path(f"{module}.py").write_text(textwrap.dedent(source) + textwrap.dedent(wrapper))
+    return f"{module}:app"
+
+
+class Traffic:
+    """Clients that call `ask` over and over. Any exception of theirs fails the `with` block."""
+
+    def __init__(self, ask, clients=2):
+        self.answers, self._failures, self._stop = [], [], threading.Event()
+        self._threads = [threading.Thread(target=self._run, args=[ask]) for _ in range(clients)]
+
+    def _run(self, ask):
+        deadline = time.monotonic() + 5 * PATIENCE
+        while not self._stop.wait(0.005) and time.monotonic() < deadline:
+            try:
+                self.answers.append(ask())
+            except Exception as failure:
+                self._failures.append(failure)
+
+    def __enter__(self):
+        for thread in self._threads:
+            thread.start()
+        eventually(lambda: self.answers or self._failures)
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        for thread in self._threads:
+            thread.join()
+        if self._failures:
+            raise AssertionError(
+                f"{len(self._failures)} failed, {len(self.answers)} did not"
+            ) from self._failures[0]
 
 
 class Server:
@@ -102,6 +148,11 @@ class Server:
             if (text == record["message"] if exact else text in record["message"])
             and fields.items() <= record.items()
         ]
+
+    def warnings(self):
+        """The warnings and errors so far, but for the one about an old interpreter."""
+        records = (record for record in self.log if record.get("level", "").upper() in ("WARN", "ERROR"))
+        return [record for record in records if "falling back to --mode" not in record["message"]]
 
     def wait_for(self, text, **fields):
         with self._logged:

@@ -11,6 +11,7 @@ from typing import NoReturn
 from coldfork import _native
 from coldfork._host import files, hooks, signals
 from coldfork._host.hooks import Worker
+from coldfork._host.inheritance import steps
 from coldfork._host.load import describe
 
 _worker: Worker
@@ -21,6 +22,7 @@ def start(number: int, generation: int) -> None:
     global _worker
     _worker = Worker(number, generation, os.getpid())
     signals.guard()
+    steps.after_fork_in_worker()
     # `random` reseeds itself after a fork, but numpy's global generator does not.
     if numpy_random := sys.modules.get("numpy.random"):
         numpy_random.seed()
@@ -30,6 +32,7 @@ def start(number: int, generation: int) -> None:
 def ready() -> None:
     """The last steps before the first request."""
     hooks.call("worker_ready", _worker)
+    steps.worker_is_ready()
     # An extension may have set its own, without Python.
     _native.restore_stop_handlers()
 

@@ -1,0 +1,209 @@
+"""The order of things, in the master and in a new worker."""
+
+import contextlib
+import gc
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from coldfork._host.inheritance import (
+    descriptors,
+    executors,
+    open_files,
+    openmp,
+    ownership,
+    pools,
+    ports,
+    report,
+    search,
+    sockets,
+    threads,
+)
+from coldfork._host.inheritance.sockets import Socket, Use
+
+_CLASSES = (
+    *executors.STOPPERS,
+    *pools.CLOSERS,
+    pools.SESSIONS,
+    pools.CONNECTIONS,
+    ownership.TEMPORARY_FILES,
+    sockets.CHILDREN,
+)
+
+
+@dataclass
+class _Master:
+    """What a master has learnt, for the workers that it forks."""
+
+    objects: dict[str, list[Any]] = field(default_factory=dict)
+    restarts: dict[int, executors.Restart] = field(default_factory=dict)
+    threads: list[str] = field(default_factory=list)
+    owners: dict[int, str] = field(default_factory=dict)
+    has_one_worker: bool = False
+    has_forked: bool = False
+    is_forking: bool = False
+
+    @property
+    def gives_connections(self) -> bool:
+        """Whether the worker being forked is the only one that would ever use them."""
+        return self.has_one_worker and not self.has_forked and not self.threads
+
+
+@dataclass
+class _Worker:
+    """What a new worker has found, to report once its hooks have had their chance to mend it."""
+
+    lost: list[tuple[Socket, int | None]] = field(default_factory=list)
+    connected_again: list[Socket] = field(default_factory=list)
+    shared_files: list[tuple[str, OSError]] = field(default_factory=list)
+    failure: Exception | None = None
+
+
+_master = _Master()
+_worker = _Worker()
+
+
+def before_load(has_one_worker: bool) -> None:
+    _master.has_one_worker = has_one_worker
+    # Handlers run in the order of registration, and the app's must not find the master's descriptors.
+    os.register_at_fork(after_in_child=_separate)
+    sockets.note_servers_own()
+    ownership.watch_load()
+    ports.watch_load()
+
+
+def after_import() -> None:
+    for it in sockets.survey():
+        if it.use is Use.LISTENER:
+            report.listener(it.description)
+
+
+def release(*, thaw: bool = True) -> list[str]:
+    """Give up what a fork cannot carry over, and describe the threads and connections that are left.
+
+    Without `thaw`, it looks only at what it has found before and at what is new since the freeze.
+    """
+    known_threads = {thread.native_id or 0 for thread in threads.others()}
+    objects = _master.objects = _merge(search.find(_CLASSES, thaw=thaw), {} if thaw else _master.objects)
+    ownership.claim(objects[ownership.TEMPORARY_FILES])
+    pools.close_django()
+    executors.start_clock()
+    for name, stop in executors.STOPPERS.items():
+        for it in objects[name]:
+            if restart := _attempt(stop, it):
+                _master.restarts[id(it)] = restart
+
+    _master.threads = threads.of_python()
+    # Another thread may be in the midst of a transaction.
+    if not _master.threads:
+        _attempt(pools.end_transactions, objects[pools.SESSIONS], objects[pools.CONNECTIONS])
+    for name, close in pools.CLOSERS.items():
+        for it in objects[name]:
+            _attempt(close, it)
+    _master.threads += threads.of_extensions(known_threads, unnamed=not _attempt(openmp.release))
+
+    sockets.note_children(objects[sockets.CHILDREN])
+    ports.offer([it for it in sockets.survey() if it.use is Use.LISTENER])
+    if thaw and _connections():
+        gc.collect()
+    if (connections := _connections()) and not _master.has_forked:
+        _master.owners = search.owners({it.descriptor for it in connections})
+    return [
+        *(f"the thread {name}" for name in _master.threads),
+        *(f"{_master.owners.get(it.descriptor, 'a socket')}, {it.description}" for it in connections),
+    ]
+
+
+def release_after_failure() -> None:
+    ownership.claim(search.find([ownership.TEMPORARY_FILES], thaw=True)[ownership.TEMPORARY_FILES])
+
+
+def _merge(new: dict[str, list[Any]], old: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    return {name: list({id(it): it for it in (*old.get(name, ()), *new[name])}.values()) for name in new}
+
+
+def _attempt(step: Callable[..., Any], *arguments: object) -> Any:
+    """A library may differ from the versions that we know. What it then leaves is found and reported."""
+    with contextlib.suppress(Exception):
+        return step(*arguments)
+    return None
+
+
+def _connections() -> list[Socket]:
+    return [it for it in sockets.survey() if it.use is Use.REPLIES]
+
+
+def before_fork() -> None:
+    _master.is_forking = True
+
+
+def after_fork_in_master() -> None:
+    if _master.gives_connections:
+        # Or the peer would not see the connection end with its worker.
+        for it in _connections():
+            sockets.disconnect(it.descriptor)
+    _master.is_forking, _master.has_forked = False, True
+
+
+def _separate() -> None:
+    """Runs in every child, before any handler of the app's. Python would only print an error here."""
+    global _worker
+    if not _master.is_forking:
+        return
+    _master.is_forking, _worker = False, _Worker()
+    try:
+        _worker.shared_files = open_files.reopen()
+        for it in sockets.survey():
+            if it.use is Use.UNUSED and sockets.connect_again(it.descriptor):
+                _worker.connected_again.append(it)
+                continue
+            if not (it.use is Use.REPLIES and _master.gives_connections):
+                sockets.disconnect(it.descriptor)
+            if it.use in (Use.UNUSED, Use.REPLIES):
+                _worker.lost.append((it, descriptors.inode(it.descriptor)))
+    except Exception as error:
+        _worker.failure = error
+
+
+def after_fork_in_worker() -> None:
+    if _worker.failure:
+        raise _worker.failure
+    ownership.disown()
+    if _master.threads:
+        _attempt(pools.end_transactions, _master.objects[pools.SESSIONS], _master.objects[pools.CONNECTIONS])
+    for restart in _master.restarts.values():
+        restart()
+
+
+def worker_is_ready() -> None:
+    """A master's first worker reports what it still lacks. So what restarts itself gets no warning."""
+    global _master
+    if not _master.has_forked:
+        for it in _worker.connected_again:
+            report.connected_again(it.description)
+        lost = {it.description + str(_master.owners.get(it.descriptor)): it for it in _still_lost()}
+        for it in lost.values():
+            report.disconnected(
+                it.description, _master.owners.get(it.descriptor), is_kept=_master.gives_connections
+            )
+        for path, error in _worker.shared_files:
+            report.shared_file(path, error)
+        if missing := threads.not_restarted(_master.threads):
+            report.missing_threads(missing)
+    # This process may be forked in its turn.
+    _master = _Master()
+
+
+def _still_lost() -> list[Socket]:
+    """Those that no hook has closed, or replaced in the global that held them."""
+
+    def is_held(descriptor: int) -> bool:
+        owner = _master.owners.get(descriptor)
+        return owner is None or bool(search.owners({descriptor}, within=owner))
+
+    return [
+        it
+        for it, inode in _worker.lost
+        if descriptors.inode(it.descriptor) == inode and is_held(it.descriptor)
+    ]

@@ -1,0 +1,384 @@
+"""What the load opened, started or made: no worker gives another's answer, or ends what all use."""
+
+import os
+import signal
+import socket
+import socketserver
+import threading
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from harness import Server, coldfork, eventually, write_app
+from postgres import free_port
+
+pytestmark = pytest.mark.usefixtures("outside_checkout")
+
+
+def from_several_workers(server, count=3):
+    """The answers of so many workers, by pid. Each answer starts with its worker's pid."""
+    answers = {}
+
+    def ask():
+        pid, *rest = server.json("/")
+        answers[pid] = rest
+        return len(answers) >= count
+
+    eventually(ask)
+    return answers
+
+
+def recycling(app, *flags, **options):
+    return Server(app, "--max-requests", 2, "--timeout", 20, *flags, workers=2, **options)
+
+
+def test_each_worker_has_its_own_offset_in_a_file():
+    with Server("shared_offset:app", workers=4) as server, ThreadPoolExecutor(8) as clients:
+        answers = clients.map(lambda number: int(server.request(f"/{number}").data), range(1000))
+        assert list(answers) == list(range(1000))
+        assert not server.warnings()
+
+
+def test_a_file_is_read_on_from_where_the_load_stopped_and_written_by_all(tmp_path):
+    app = write_app("""
+        import os, tempfile
+        deleted = tempfile.TemporaryFile(buffering=0)
+        deleted.write(b"0123456789")
+        deleted.seek(4)
+        logs = [open("written", "wb", buffering=0), open("appended", "ab", buffering=0)]
+        first = []
+        def answer():
+            first.append(deleted.read(1).decode())
+            for log in logs:
+                log.write(b".")
+            return os.getpid(), first[0]
+    """)
+    with recycling(app) as server:
+        answers = [server.json("/") for _ in range(12)]
+    assert {digit for _, digit in answers} == {"4"} and len({pid for pid, _ in answers}) > 1
+    assert (tmp_path / "written").read_text() == (tmp_path / "appended").read_text() == "." * 12
+
+
+def test_a_lock_on_a_file_from_the_load_keeps_workers_apart():
+    app = write_app("""
+        import fcntl, os
+        lock = open("job.lock", "w")
+        def post_fork(worker):
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                print("chosen")
+            except BlockingIOError:
+                print("passed over")
+    """)
+    with Server(app, "--post-fork", "written:post_fork", workers=3) as server:
+        assert (len(server.logged("chosen")), len(server.logged("passed over"))) == (1, 2)
+
+
+@pytest.mark.parametrize("flags", [(), ("--mode", "enabled", "--exit", "teardown")])
+def test_the_import_s_folder_lasts_as_long_as_its_generation(flags):
+    with Server("import_tempdir:app", "--max-requests", 5, *flags, workers=2) as server:
+        responses = [server.request("/") for _ in range(40)]
+        server.wait_for("worker exited")
+        responses.append(server.request("/"))
+        assert {response.status for response in responses} == {200}
+        first = Path(responses[0].data.decode())
+        server.process.send_signal(signal.SIGHUP)
+        eventually(lambda: not first.exists())
+        second = Path(server.request("/").data.decode())
+        assert second.exists() and server.stop() == 0
+    assert not second.exists()
+
+
+def test_however_the_load_planned_its_clean_up_the_master_does_it_once(tmp_path):
+    app = write_app("""
+        import atexit, multiprocessing, os, shutil, tempfile, time, weakref
+        file = tempfile.NamedTemporaryFile(dir=".")
+        paths = [file.name, *(tempfile.mkdtemp(dir=".") for _ in range(2))]
+        atexit.register(shutil.rmtree, paths[1])
+        atexit.register(lambda: shutil.rmtree(paths[2]))
+        weakref.finalize(file, print, "finalized")
+        child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[300], daemon=True)
+        child.start()
+        def answer(): return os.getpid(), paths, child.pid
+    """)
+    with recycling(app, "--mode", "enabled", "--exit", "teardown") as server:
+        paths, child = from_several_workers(server).popitem()[1]
+        server.wait_for("worker exited")
+        assert all(map(os.path.exists, paths)) and "zombie" not in Path(f"/proc/{child}/status").read_text()
+        assert server.stop() == 0
+    assert not any(map(os.path.exists, [*paths, f"/proc/{child}"]))
+    assert len(server.logged("finalized")) == 1 and not server.warnings() and not server.logged("Traceback")
+
+
+def test_a_failed_load_removes_its_folder(tmp_path):
+    app = write_app("import tempfile; folder = tempfile.TemporaryDirectory(dir='.'); 1 / 0")
+    assert coldfork("serve", app, "-b", "127.0.0.1:0").returncode == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["written.py"]
+
+
+def test_executors_start_afresh_in_each_worker():
+    app = write_app("""
+        import asyncio, logging.handlers, multiprocessing.pool, os, queue, sys, time
+        from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+        class Subclass(ThreadPoolExecutor): pass
+        fork = multiprocessing.get_context("fork")
+        processes = [ProcessPoolExecutor(1, fork), ProcessPoolExecutor(1, fork)]
+        pool, thread_pool, threads = fork.Pool(1), multiprocessing.pool.ThreadPool(1), Subclass(1)
+        processes[0].submit(int).result()
+        unawaited = threads.submit(lambda: time.sleep(0.2) or "loaded")
+        loop = asyncio.new_event_loop()
+        records = queue.Queue()
+        logging.handlers.QueueListener(records, logging.StreamHandler(sys.stdout)).start()
+        def answer():
+            records.put(logging.makeLogRecord({"msg": f"logged by {os.getpid()}", "levelno": 40}))
+            pids = [executor.submit(os.getppid).result() for executor in processes]
+            pids += [pool.apply(os.getppid), thread_pool.apply(os.getpid), threads.submit(os.getpid).result()]
+            pids.append(loop.run_until_complete(loop.run_in_executor(None, os.getpid)))
+            return os.getpid(), pids, unawaited.result()
+    """)
+    with recycling(app) as server:
+        for pid, answer in from_several_workers(server).items():
+            assert answer == [[pid] * 6, "loaded"]
+            server.wait_for(f"logged by {pid}")
+        assert server.stop() == 0
+    assert not server.warnings() and not server.logged("Traceback")
+
+
+def test_a_queue_a_lock_and_a_manager_stay_shared():
+    app = write_app("""
+        import multiprocessing, os
+        fork = multiprocessing.get_context("fork")
+        count, jobs, manager = fork.Value("i"), fork.Queue(), fork.Manager()
+        seen = manager.list(["load"])
+        jobs.put(None)
+        jobs.get()
+        def answer():
+            with count.get_lock():
+                count.value += 1
+                jobs.put(count.value)
+                seen.append(jobs.get(timeout=30))
+                return list(seen)
+    """)
+    with recycling(app) as server:
+        assert [server.json("/") for _ in range(10)][-1] == ["load", *range(1, 11)]
+        assert not server.warnings()
+
+
+def test_no_two_workers_share_a_connection_of_a_pool_s_subclass(database_url):
+    env = {"DATABASE_URL": database_url.replace(":", "+psycopg:", 1)}
+    with Server("pool_subclass:app", workers=4, env=env) as server, ThreadPoolExecutor(8) as clients:
+        responses = list(clients.map(server.request, ["/"] * 200))
+        assert {response.status for response in responses} == {200} and not server.warnings()
+    pairs = {tuple(response.data.split()) for response in responses}
+    assert len({backend for _, backend in pairs}) == len(pairs) > 1
+
+
+def test_database_clients_connect_again_in_each_worker(database_url):
+    app = write_app(f"""
+        import os, psycopg2.pool, psycopg_pool, sqlalchemy.orm
+        url, query = {database_url!r}, "select pg_backend_pid()"
+        engine = sqlalchemy.create_engine(url.replace(":", "+psycopg:", 1))
+        session, held = sqlalchemy.orm.Session(engine), engine.connect()
+        new = psycopg_pool.ConnectionPool(url, min_size=1, open=True)
+        old = psycopg2.pool.ThreadedConnectionPool(1, 2, url)
+        def answer():
+            backends = [it.scalar(sqlalchemy.text(query)) for it in (session, held)]
+            with new.connection() as connection:
+                backends += connection.execute(query).fetchone()
+            with (connection := old.getconn()).cursor() as cursor:
+                cursor.execute(query)
+                backends += cursor.fetchone()
+            old.putconn(connection)
+            return os.getpid(), *backends
+    """)
+    with recycling(app, "--warm-up", "/") as server:
+        backends = [backend for answer in from_several_workers(server).values() for backend in answer]
+        assert len(set(backends)) == len(backends) == 12 and not server.warnings()
+
+
+def test_http_clients_connect_again_in_each_worker():
+    with Server(write_app("answer = lambda: request['REMOTE_PORT']", "peer"), "--keep-alive", 60) as peer:
+        app = write_app(f"""
+            import httpx, os, requests
+            clients = requests.Session(), httpx.Client(trust_env=False)
+            clients[0].trust_env = False
+            url = "http://127.0.0.1:{peer.port}"
+            def answer(): return os.getpid(), *(it.get(url).json() for it in clients)
+        """)
+        with recycling(app, "--warm-up", "/") as server:
+            ports = [port for answer in from_several_workers(server).values() for port in answer]
+            assert len(set(ports)) == 6 and not server.warnings()
+
+
+@pytest.fixture
+def echo():
+    """A server that answers `?` with the client's port, and notes any other line with it."""
+
+    class Handler(socketserver.StreamRequestHandler):
+        def handle(self):
+            for line in self.rfile:
+                if line == b"?\n":
+                    self.wfile.write(b"%d" % self.client_address[1])
+                else:
+                    server.lines.append(self.client_address[1])
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as server:
+        server.daemon_threads, server.lines = True, []
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+CLIENT = """
+    import os, socket
+    class Client:
+        def __init__(self):
+            self.socket = socket.create_connection({address})
+        def ask(self):
+            self.socket.sendall(b"?\\n")
+            return int(self.socket.recv(99))
+    client = Client()
+    at_load = {at_load}
+    def post_fork(worker):
+        global client
+        client = Client()
+    def answer():
+        try:
+            return os.getpid(), client.ask() == at_load, client.ask()
+        except OSError:
+            return os.getpid(), "closed"
+"""
+
+
+def test_a_connection_that_carries_replies_is_closed_in_workers_and_named(echo):
+    app = write_app(CLIENT.format(address=echo.server_address, at_load="client.ask()"))
+    with recycling(app) as server:
+        assert list(from_several_workers(server).values()) == [["closed"]] * 3
+    [warning] = server.warnings()
+    assert warning["owner"] == "written.client" and warning["socket"].endswith(f":{echo.server_address[1]}")
+    assert "--post-fork" in warning["help"] and "--no-preload" in warning["help"]
+
+    for cure in ("--post-fork", "written:post_fork"), ("--no-preload",):
+        with recycling(app, *cure) as server:
+            assert len({port for _, port in from_several_workers(server).values()}) == 3
+            assert not server.warnings()
+
+
+def test_a_lone_worker_keeps_such_a_connection_and_its_replacement_does_not(echo):
+    app = write_app(CLIENT.format(address=echo.server_address, at_load="client.ask()"))
+    with Server(app, "--max-requests", 2) as server:
+        assert [answer[0] for answer in from_several_workers(server, 2).values()] == [True, "closed"]
+
+
+def test_an_unused_connection_is_made_again_for_each_worker(echo):
+    with recycling(write_app(CLIENT.format(address=echo.server_address, at_load=None))) as server:
+        assert len({port for _, port in from_several_workers(server).values()}) == 3
+        assert not server.warnings()
+
+
+def test_sockets_that_only_send_stay_shared(echo):
+    with socket.socket(type=socket.SOCK_DGRAM) as statsd:
+        statsd.bind(("127.0.0.1", 0))
+        statsd.settimeout(60)
+        app = write_app(f"""
+            import os, socket
+            log = socket.create_connection({echo.server_address})
+            metrics = socket.socket(type=socket.SOCK_DGRAM)
+            metrics.connect({statsd.getsockname()})
+            def answer(): return os.getpid(), log.send(b"line\\n"), metrics.send(b"count")
+            answer()
+        """)
+        with recycling(app) as server:
+            assert len({server.json("/")[0] for _ in range(8)}) > 1 and not server.warnings()
+            assert len({statsd.recvfrom(99) for _ in range(9)}) == 1
+            eventually(lambda: len(echo.lines) == 9)
+    assert len(set(echo.lines)) == 1
+
+
+def test_the_pipes_to_a_helper_program_count_as_a_connection():
+    app = write_app("""
+        import subprocess
+        helper = subprocess.Popen("cat", stdin=-1, stdout=-1, bufsize=0)
+        def answer(): return helper.stdout.read(1).decode()
+        helper.stdin.write(b"meant for the load")
+    """)
+    with Server(app, workers=2) as server:
+        assert server.json("/") == ""
+    assert [warning["owner"] for warning in server.warnings()] == ["written.helper"]
+
+
+def holders(port, pids):
+    """Those of `pids` that have a socket which listens on `port`."""
+    rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
+    names = {f"socket:[{row[9]}]" for row in rows if row[1].endswith(f":{port:04X}") and row[3] == "0A"}
+    links = {
+        pid: {os.path.realpath(fd).rpartition("/")[2] for fd in Path(f"/proc/{pid}/fd").iterdir()}
+        for pid in pids
+    }
+    return [pid for pid in pids if names & links[pid]]
+
+
+def test_the_app_s_own_port_stays_with_the_master_and_passes_to_the_next():
+    port = free_port()
+    with Server("own_port:app", workers=2, env={"SIDE_PORT": str(port)}) as server:
+        assert [warning["socket"] for warning in server.warnings()] == [f"bound to 127.0.0.1:{port}"]
+        for generation in 2, 3:
+            server.process.send_signal(signal.SIGHUP)
+            server.wait_for("ready", generation=generation)
+        stats = eventually(lambda: len((now := server.stats())["masters"]) == 1 and now)
+        master = stats["masters"][0]["pid"]
+        assert holders(port, [master, *(worker["pid"] for worker in stats["workers"])]) == [master]
+        eventually(lambda: Path("/proc/net/tcp").read_text().count(f":{port:04X} 00000000:0000 0A") == 1)
+        with pytest.raises(urllib.error.HTTPError, match="501"):
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}")
+
+        # Another server still finds the port taken.
+        other = write_app(f"import socket; socket.create_server(('127.0.0.1', {port}))")
+        assert "Address already in use" in coldfork("serve", other, "-b", "127.0.0.1:0").stderr
+
+
+def test_a_port_that_a_reload_cannot_have_is_named():
+    with Server(write_app("answer = int")) as server, socket.create_server(("127.0.0.1", 0)) as taken:
+        write_app(f"import socket; socket.create_server({taken.getsockname()})")
+        server.process.send_signal(signal.SIGHUP)
+        server.wait_for("reload failed")
+        assert (
+            "restart"
+            in server.wait_for("old generation may hold", socket="{}:{}".format(*taken.getsockname()))["help"]
+        )
+        assert server.json("/") == 0
+
+
+def test_threads_that_restart_themselves_or_that_nothing_needs_get_no_warning():
+    app = write_app("""
+        import io, numpy, threading, tqdm
+        from opentelemetry.sdk.metrics import MeterProvider, export as metrics
+        from opentelemetry.sdk.trace import TracerProvider, export as traces
+        tracing = TracerProvider()
+        tracing.add_span_processor(traces.BatchSpanProcessor(traces.ConsoleSpanExporter()))
+        meters = MeterProvider([metrics.PeriodicExportingMetricReader(metrics.ConsoleMetricExporter())])
+        list(tqdm.tqdm(range(3), file=io.StringIO()))
+        numpy.ones((400, 400)) @ numpy.ones((400, 400))
+        at_load = threading.active_count()
+        def answer(): return at_load, threading.active_count()
+    """)
+    with Server(app, workers=2, env={"OPENBLAS_NUM_THREADS": "2"}) as server:
+        assert server.json("/") == [4, 3] and not server.warnings()
+
+
+def test_each_other_thread_is_named_once_unless_a_hook_starts_it_again():
+    app = write_app("""
+        import ctypes, os, threading
+        def start(name): threading.Thread(target=threading.Event().wait, name=name, daemon=True).start()
+        def post_fork(worker): start("mended")
+        start("mended"), start("scheduler")
+        libc, thread = ctypes.CDLL(None), ctypes.c_ulong()
+        libc.pthread_create(ctypes.byref(thread), None, libc.sleep, ctypes.c_void_p(300))
+        libc.pthread_setname_np(thread, b"poller")
+        def answer(): return [os.getpid()]
+    """)
+    with recycling(app, "--post-fork", "written:post_fork") as server:
+        from_several_workers(server)
+    assert [warning["threads"] for warning in server.warnings()] == ["scheduler, poller (native)"]
