@@ -94,7 +94,12 @@ def test_a_message_past_the_limit_closes_with_1009(server, compression, parts):
 
 @pytest.mark.parametrize(
     "frame, answer, code",
-    [(b"\x88\x80\0\0\0\0", b"\x88\0", 1005), (b"\x83\x80\0\0\0\0", b"\x03\xea", 1002), (b"", b"", 1006)],
+    [
+        (b"\x88\x80\0\0\0\0", b"\x88\0", 1005),
+        (b"\x83\x80\0\0\0\0", b"\x03\xea", 1002),
+        (b"\x8a\xfe\0\x7e" + bytes(130), b"\x03\xea", 1002),
+        (b"", b"", 1006),
+    ],
 )
 def test_the_app_is_told_how_a_connection_ended(server, frame, answer, code):
     with handshake(server, "/echo")[0] as client:

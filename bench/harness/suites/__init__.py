@@ -4,13 +4,19 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import crates, growth, memory, soak, speed
+from . import asgi, crates, growth, memory, soak, speed
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
     "walks": speed.walks,
     "wsgi-hello": speed.wsgi_hello,
     "wsgi-catalog": speed.wsgi_catalog,
+    "asgi-hello": asgi.hello,
+    "asgi-fastapi": asgi.fastapi,
+    "asgi-echo": asgi.echo,
+    "asgi-memory": asgi.memory,
+    "asgi-idle": asgi.idle,
+    "asgi-soak": asgi.soak,
     "memory": memory.wordnet,
     "django": memory.django,
     "loading": memory.loading,

@@ -37,7 +37,7 @@ def wordnet(tools: Tools) -> Measure:
     def measure(_: Settings) -> list[Target]:
         # Some more than one pass, because wrk stops with requests in flight.
         requests = len(paths) + 2 * wrk.CONNECTIONS
-        native, hosted, peer = _private("Memory after every WordNet record", entrants, paths, requests)
+        native, hosted, peer = private_memory("Memory after every WordNet record", entrants, paths, requests)
         return [
             Target("WordNet: private memory over gunicorn's", native / peer, at_most=1 / 20),
             Target("WordNet, WSGI: private memory over gunicorn's", hosted / peer, at_most=1 / 8),
@@ -64,13 +64,15 @@ def django(tools: Tools) -> Measure:
 
     def measure(_: Settings) -> list[Target]:
         title = f"Memory of a Django site after {DJANGO_REQUESTS:,} requests"
-        ours, peer, _warmed = _private(title, entrants, DJANGO_PATHS, DJANGO_REQUESTS)
+        ours, peer, _warmed = private_memory(title, entrants, DJANGO_PATHS, DJANGO_REQUESTS)
         return [Target("Django: private memory over gunicorn's", ours / peer, at_most=1 / 2)]
 
     return measure
 
 
-def _private(title: str, entrants: Sequence[Server], paths: Sequence[str], requests: int) -> list[float]:
+def private_memory(
+    title: str, entrants: Sequence[Server], paths: Sequence[str], requests: int
+) -> list[float]:
     """Each server's mean private memory per worker, in MiB."""
     rows, means = [], []
     for entrant in entrants:

@@ -93,6 +93,7 @@ def _is_from_disconnect(error: BaseException) -> bool:
     """Whether `error` is what `send` raised, or what a framework has turned that into."""
     if members := getattr(error, "exceptions", None):
         return isinstance(members, tuple) and all(map(_is_from_disconnect, members))
+    if isinstance(error, _native.Disconnected):
+        return True
     cause = error.__cause__ or error.__context__
-    is_translation = "disconnect" in type(error).__name__.lower() and cause is not None
-    return isinstance(cause if is_translation else error, _native.Disconnected)
+    return "disconnect" in type(error).__name__.lower() and cause is not None and _is_from_disconnect(cause)

@@ -37,7 +37,10 @@ impl Dispatcher {
         let scope = self.scopes.build(state, protocol, &head, &peer, &mut lock(&self.addresses))?;
         // The head lies in the connection's read buffer, which hyper reuses once it is let go of.
         match protocol {
-            Protocol::Http => start.call1((scope, HttpChannel::new(link, head)))?,
+            Protocol::Http => {
+                let channel = HttpChannel::new(link, head, self.scopes.promise_send_errors());
+                start.call1((scope, channel))?
+            }
             Protocol::WebSocket => {
                 drop(head);
                 start.call1((scope, WebSocketChannel::new(link)))?

@@ -18,6 +18,7 @@ const SPEC_VERSION: &str = "2.5";
 
 /// From 2.4, Starlette stops listening for `http.disconnect` while it streams, so an idle event
 /// stream would outlive its client. uvicorn names this version, and so gets the other behaviour.
+/// In it, `send` need not raise once the client has gone.
 const HTTP_SPEC_VERSION_FOR_STARLETTE: &str = "2.3";
 
 /// Makes scopes. An app may change any part of one, so they share nothing that is mutable.
@@ -26,6 +27,7 @@ pub(super) struct Scopes {
     websocket: Template,
     root_path: String,
     trust: Trust,
+    has_starlette: bool,
 }
 
 struct Template {
@@ -45,17 +47,19 @@ pub(super) struct Addresses {
 }
 
 impl Template {
-    fn new(py: Python<'_>, protocol: Protocol, root_path: &str) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        protocol: Protocol,
+        spec_version: &str,
+        root_path: &str,
+    ) -> PyResult<Self> {
         let key = |name| PyString::intern(py, name);
-        let has_starlette = py.import("sys")?.getattr("modules")?.contains("starlette")?;
         let (kind, scheme, secure_scheme, extension) = match protocol {
             Protocol::Http => ("http", "http", "https", "http.response.pathsend"),
             Protocol::WebSocket => ("websocket", "ws", "wss", "websocket.http.response"),
         };
         let asgi = PyDict::new(py);
         asgi.set_item(key("version"), "3.0")?;
-        let is_older = has_starlette && protocol == Protocol::Http;
-        let spec_version = if is_older { HTTP_SPEC_VERSION_FOR_STARLETTE } else { SPEC_VERSION };
         asgi.set_item(key("spec_version"), spec_version)?;
 
         let scope = PyDict::new(py);
@@ -83,12 +87,21 @@ impl Template {
 
 impl Scopes {
     pub(super) fn new(py: Python<'_>, root_path: &str, proxies: Proxies) -> PyResult<Self> {
+        let has_starlette = py.import("sys")?.getattr("modules")?.contains("starlette")?;
+        let http_version =
+            if has_starlette { HTTP_SPEC_VERSION_FOR_STARLETTE } else { SPEC_VERSION };
         Ok(Self {
-            http: Template::new(py, Protocol::Http, root_path)?,
-            websocket: Template::new(py, Protocol::WebSocket, root_path)?,
+            http: Template::new(py, Protocol::Http, http_version, root_path)?,
+            websocket: Template::new(py, Protocol::WebSocket, SPEC_VERSION, root_path)?,
             root_path: root_path.into(),
             trust: Trust::new(proxies),
+            has_starlette,
         })
+    }
+
+    /// Whether an HTTP scope's version promises an error from `send` after `http.disconnect`.
+    pub(super) fn promise_send_errors(&self) -> bool {
+        !self.has_starlette
     }
 
     /// `state` is the lifespan's.

@@ -17,6 +17,8 @@ use crate::asgi::message::{Message, disconnected};
 pub(in crate::asgi) struct HttpChannel {
     link: Arc<Link>,
     head_only: bool,
+    /// Whether any `send` after `http.disconnect` is an error, and not only one that streams.
+    strict: bool,
     /// The request's map, emptied. hyper takes it back for the next request.
     spare_headers: HeaderMap,
     body_received: bool,
@@ -26,12 +28,13 @@ pub(in crate::asgi) struct HttpChannel {
 }
 
 impl HttpChannel {
-    pub(in crate::asgi) fn new(link: Arc<Link>, head: Parts) -> Self {
+    pub(in crate::asgi) fn new(link: Arc<Link>, head: Parts, strict: bool) -> Self {
         let mut spare_headers = head.headers;
         spare_headers.clear();
         Self {
             link,
             head_only: head.method == Method::HEAD,
+            strict,
             spare_headers,
             body_received: false,
             told_of_disconnect: false,
@@ -93,7 +96,7 @@ impl HttpChannel {
     fn send(&mut self, message: &Bound<'_, PyAny>) -> PyResult<bool> {
         let message = Message::new(message)?;
         let is_bodiless = matches!(self.response, Some(Responder::Bodiless { .. }));
-        if self.told_of_disconnect && (is_bodiless || self.link.is_client_gone()) {
+        if self.strict && self.told_of_disconnect && (is_bodiless || self.link.is_client_gone()) {
             return Err(disconnected());
         }
         match (&mut self.response, message.kind()?) {

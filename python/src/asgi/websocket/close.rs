@@ -13,11 +13,11 @@ pub(super) const TOO_BIG: u16 = 1009;
 pub(super) const INTERNAL_ERROR: u16 = 1011;
 pub(super) const RESTART: u16 = 1012;
 
-/// A control frame holds 125 bytes, and the code takes two.
-const LONGEST_REASON: usize = 123;
+/// The most that a control frame holds. In a close frame, the code takes two bytes of it.
+pub(super) const LONGEST_CONTROL: usize = 125;
 
 pub(super) fn closure(code: u16, reason: &str) -> Closure {
-    let fits = (0..=LONGEST_REASON).rev().find_map(|length| reason.get(..length));
+    let fits = (0..=LONGEST_CONTROL - 2).rev().find_map(|length| reason.get(..length));
     Closure { code, reason: fits.unwrap_or_default().into() }
 }
 

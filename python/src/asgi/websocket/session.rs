@@ -12,7 +12,7 @@ use http::HeaderValue;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 use yawc::{Frame, OpCode, Role, WebSocket, WebSocketError};
 
-use super::close::{self, closure};
+use super::close::{self, LONGEST_CONTROL, closure};
 use crate::asgi::link::{Attached, Closure, End, Link, Next, Piece};
 
 /// How long the client has to take the last frames, and to answer the close.
@@ -162,6 +162,11 @@ impl Session<'_> {
             };
             self.liveness = Liveness::Heard;
             match frame.opcode() {
+                // yawc holds only pings to this.
+                control if control.is_control() && frame.payload().len() > LONGEST_CONTROL => {
+                    let closure = closure(close::PROTOCOL_ERROR, "a control frame is too long");
+                    return Poll::Ready(Ending::Replying(closure));
+                }
                 OpCode::Text => self.link.feed(Some(Piece::Text(frame.into_payload())), None),
                 OpCode::Binary => self.link.feed(Some(Piece::Bytes(frame.into_payload())), None),
                 OpCode::Ping => self.owes_pong = true,
