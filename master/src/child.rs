@@ -85,7 +85,7 @@ fn live<A: Lifecycle>(forked: Forked<A>) -> Result<Option<Loaded<A>>, AppError> 
 
     let began = Instant::now();
     if let Some(candidate) = candidate
-        && let Some(promotion) = candidate.stand(&mut app)?
+        && let Some(promotion) = candidate.await_promotion(&mut app)?
     {
         stop_signals.release()?;
         return Ok(Some(Loaded { app, resources: resources.after(promotion), began }));

@@ -16,7 +16,7 @@ use socket2::{SockAddr, SockRef, Type};
 use crate::sys;
 
 /// How long a thread that has been told to end may take to do so.
-const LAST_BREATH: Duration = Duration::from_secs(1);
+const THREAD_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The names of this process's other threads.
 pub(crate) fn other_threads() -> Vec<String> {
@@ -31,7 +31,7 @@ pub(crate) fn other_threads() -> Vec<String> {
 /// The other threads that do not end within a moment, each as a phrase.
 pub(crate) fn lasting_threads() -> Vec<String> {
     let began = Instant::now();
-    while !other_threads().is_empty() && began.elapsed() < LAST_BREATH {
+    while !other_threads().is_empty() && began.elapsed() < THREAD_EXIT_TIMEOUT {
         std::thread::sleep(Duration::from_millis(5));
     }
     other_threads().iter().map(|name| format!("the thread {name:?}")).collect()
@@ -52,15 +52,15 @@ impl Descriptors {
         Ok(Self(named.collect()))
     }
 
-    /// What has been opened since, apart from `own`, that workers cannot share. Each is a phrase.
+    /// What has been opened since, apart from the `harmless`, that workers cannot share. Each is a phrase.
     /// A file that is only read is no obstacle if each worker `reopens_files`.
     pub(crate) fn unshareable_since(
         &self,
-        own: RawFd,
+        harmless: &[RawFd],
         reopens_files: bool,
     ) -> io::Result<Vec<String>> {
         let mut found = Vec::new();
-        for (&fd, name) in Self::open_now()?.0.iter().filter(|&(&fd, _)| fd != own) {
+        for (&fd, name) in Self::open_now()?.0.iter().filter(|(fd, _)| !harmless.contains(fd)) {
             let before = self.0.get(&fd);
             let description = if let Some(kind) = name.strip_prefix("anon_inode:") {
                 // These all have one inode, so only the descriptor tells them apart.

@@ -71,7 +71,7 @@ use coldfork_worker::{App, AppError};
 pub use context::MasterContext;
 #[doc(hidden)]
 pub use generation::is_master;
-pub use lifecycle::Lifecycle;
+pub use lifecycle::{Lifecycle, Released};
 pub use log::LogLevel;
 pub use mode::Mode;
 pub use program::own_command;

@@ -1,6 +1,7 @@
 //! What a master and its workers ask of whatever they run.
 
 use std::ops::Range;
+use std::os::fd::RawFd;
 
 use coldfork_worker::{App, AppError, Identity, Worker};
 
@@ -58,26 +59,25 @@ pub trait Lifecycle: Sized {
         false
     }
 
-    /// Whether each worker gets an offset of its own in the files that its master reads.
-    fn reopens_files(&self) -> bool {
-        false
-    }
+    /// Why no worker may become a master, if that is so.
+    fn cannot_refork(&self) -> Option<&'static str>;
 
-    /// Whether a worker may become a master.
-    fn can_refork(&self) -> bool {
-        false
-    }
+    /// Runs in a drained worker that is to become one.
+    fn before_refork(&mut self) -> Result<Released, AppError>;
 
-    /// Runs in a drained worker that is to become one. Returns a phrase for each thing that the
-    /// program knows to be in the way, such as a thread if it reports those.
-    fn before_refork(&mut self) -> Result<Vec<String>, AppError> {
-        Ok(Vec::new())
-    }
+    /// Runs next, if nothing is in the way. The process is a master once this succeeds.
+    fn freeze_again(&mut self) -> Result<(), AppError>;
+}
 
-    /// Runs next, if nothing is. The process is a master once this succeeds.
-    fn freeze_again(&mut self) -> Result<(), AppError> {
-        Ok(())
-    }
+/// What a program knows of its own process, once it has given up what it can for a refork.
+#[derive(Default)]
+pub struct Released {
+    /// A phrase for each thing in the way, such as a thread if it reports those.
+    pub obstacles: Vec<String>,
+    /// Descriptors that each new worker replaces with its own, or may share.
+    pub harmless: Vec<RawFd>,
+    /// Whether each new worker gets an offset of its own in the files that are open for reading.
+    pub reopens_files: bool,
 }
 
 impl<A: App> Lifecycle for A {
@@ -105,12 +105,12 @@ impl<A: App> Lifecycle for A {
         App::at_exit(self);
     }
 
-    fn can_refork(&self) -> bool {
-        App::can_refork(self)
+    fn cannot_refork(&self) -> Option<&'static str> {
+        (!App::can_refork(self)).then_some("the app has not opted in, as App::can_refork would")
     }
 
-    fn before_refork(&mut self) -> Result<Vec<String>, AppError> {
-        App::before_refork(self).map(|()| Vec::new())
+    fn before_refork(&mut self) -> Result<Released, AppError> {
+        App::before_refork(self).map(|()| Released::default())
     }
 
     fn freeze_again(&mut self) -> Result<(), AppError> {

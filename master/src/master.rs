@@ -56,12 +56,10 @@ pub(crate) fn run<A: Lifecycle>(
 }
 
 fn warn_if_no_worker_can_refork(Loaded { app, resources, .. }: &Loaded<impl Lifecycle>) {
-    let cause = match (app.can_refork(), promotion::is_ruled_out()) {
-        (false, _) => "the app has not opted in, as App::can_refork would",
-        (_, true) => "the app called no_refork() as it loaded",
-        _ => return,
-    };
-    if resources.settings.refork_after.is_on() {
+    let ruled_out = promotion::is_ruled_out().then_some("the app called no_refork() as it loaded");
+    if let Some(cause) = app.cannot_refork().or(ruled_out)
+        && resources.settings.refork_after.is_on()
+    {
         tracing::warn!(cause, "--refork-after does nothing");
     }
 }

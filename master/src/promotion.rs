@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use coldfork_worker::AppError;
 
 use crate::leftovers::{self, Descriptors};
-use crate::lifecycle::Lifecycle;
+use crate::lifecycle::{Lifecycle, Released};
 use crate::protocol::{Channel, Failure, ORDER_SIZE, Order, Report};
 
 /// Forks inherit it, so a master that sets it rules out all of its workers.
@@ -57,7 +57,7 @@ impl Candidate {
         slot: usize,
         channel: &Arc<Channel>,
     ) -> io::Result<Option<Self>> {
-        if !app.can_refork() || is_ruled_out() {
+        if app.cannot_refork().is_some() || is_ruled_out() {
             return channel.send(&Report::RuledOut { slot }).map(|()| None);
         }
         *CANDIDATE.lock().unwrap_or_else(PoisonError::into_inner) =
@@ -69,7 +69,7 @@ impl Candidate {
 
     /// Tells the supervisor that the worker has drained. If it is the chosen one, readies `app` to
     /// be forked. `None` means that the worker is to exit as any other does.
-    pub(crate) fn stand(self, app: &mut impl Lifecycle) -> io::Result<Option<Promotion>> {
+    pub(crate) fn await_promotion(self, app: &mut impl Lifecycle) -> io::Result<Option<Promotion>> {
         let (channel, theirs) = Channel::pair()?;
         self.channel.send_with(&Report::Drained { slot: self.slot }, &[theirs.as_fd()])?;
         drop(theirs);
@@ -87,16 +87,21 @@ impl Candidate {
     }
 
     fn prepare<A: Lifecycle>(&self, app: &mut A, own: &Channel) -> Result<(), AppError> {
-        let mut left = if is_ruled_out() { Vec::new() } else { app.before_refork()? };
+        let Released { obstacles: mut left, mut harmless, reopens_files } =
+            if is_ruled_out() { Released::default() } else { app.before_refork()? };
         if is_ruled_out() {
             return Err("the app called no_refork()".into());
         }
-        if !app.reports_threads() {
-            left.extend(leftovers::lasting_threads());
+        // The app has better names for what it knows of, so that is not listed twice.
+        if left.is_empty() {
+            if !app.reports_threads() {
+                left.extend(leftovers::lasting_threads());
+            }
+            harmless.push(own.0.as_raw_fd());
+            left.extend(self.inherited.unshareable_since(&harmless, reopens_files)?);
         }
-        left.extend(self.inherited.unshareable_since(own.0.as_raw_fd(), app.reopens_files())?);
         if !left.is_empty() {
-            let (left, hook) = (left.join(", "), A::RELEASING_HOOK);
+            let (left, hook) = (left.join("; "), A::RELEASING_HOOK);
             return Err(
                 format!("a fork cannot carry {left}\nhelp: end or close each in {hook}").into()
             );

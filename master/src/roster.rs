@@ -136,7 +136,7 @@ impl Roster {
 
     /// Returns the worker that has become `master`.
     pub(crate) fn worker_promoted(&mut self, slot: usize, master: MasterId) -> Option<Worker> {
-        let worker = self.vacate(slot)?;
+        let worker = self.free_slot(slot)?;
         self.masters.entry(master).and_modify(|master| master.pid = worker.pid);
         Some(worker)
     }
@@ -220,11 +220,11 @@ impl Roster {
     }
 
     pub(crate) fn release(&mut self, slot: usize, expected: bool) -> Option<Worker> {
-        self.vacate(slot).inspect(|_| self.exits[usize::from(!expected)] += 1)
+        self.free_slot(slot).inspect(|_| self.exits[usize::from(!expected)] += 1)
     }
 
     /// Moves a worker's counts into the totals, in one step, so that no total ever falls.
-    fn vacate(&mut self, slot: usize) -> Option<Worker> {
+    fn free_slot(&mut self, slot: usize) -> Option<Worker> {
         let worker = self.workers.remove(&slot)?;
         worker.slot.vacate();
         let tally = self.tally_of(&worker).cloned();

@@ -5,9 +5,9 @@
 
 mod backoff;
 mod growth;
+mod messages;
 mod plan;
 mod refork;
-mod terms;
 #[cfg(test)]
 mod tests;
 
@@ -20,8 +20,8 @@ use nix::sys::signal::Signal;
 
 use self::backoff::Backoff;
 use self::growth::Growth;
+pub(crate) use self::messages::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
 use self::refork::Lineage;
-pub(crate) use self::terms::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
 use crate::protocol::Failure;
 use crate::settings::MAX_WORKERS;
 
@@ -192,7 +192,7 @@ impl Supervision {
             Event::Serving { slot } => self.advance(slot, State::Serving),
             Event::Spent { slot } => self.advance(slot, State::Spent),
             Event::Draining { slot } => {
-                self.lose(slot, "was told to stop");
+                self.worker_leaving(slot, "was told to stop");
                 self.advance(slot, State::Draining);
             }
             Event::Silent { slot, silence } => self.silent(slot, silence),
@@ -202,7 +202,7 @@ impl Supervision {
                 }
             }
             Event::WorkerExited { slot, ending } => {
-                self.lose(slot, ending);
+                self.worker_leaving(slot, ending);
                 self.release(slot, ending);
             }
             Event::Measured(readings) => readings.into_iter().for_each(|it| self.observe(it)),
@@ -281,7 +281,7 @@ impl Supervision {
     }
 
     /// A worker is leaving. That is a mishap, unless it was dismissed.
-    fn lose(&mut self, slot: usize, how: impl Display) {
+    fn worker_leaving(&mut self, slot: usize, how: impl Display) {
         let Some(&Worker { generation: number, state, since, .. }) = self.workers.get(&slot) else {
             return;
         };

@@ -1,36 +1,34 @@
 //! The supervisor's shell: turns signals and reports into events, and actions into system calls.
 
+mod actions;
+mod configuration;
+mod events;
 mod reforks;
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::{Duration, Instant};
 
-use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard};
+use coldfork_worker::scoreboard::Scoreboard;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use signal_hook::consts::{
     SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2,
 };
-use tracing::{error, info, warn};
+use tracing::{error, info};
 
-use crate::account::Account;
 use crate::file_watch::FileWatch;
 use crate::generation::{Generation, withhold_inherited_descriptors};
 use crate::log::{self, Log};
 use crate::pid_file::PidFile;
 use crate::program::Program;
-use crate::protocol::{Channel, Failure, Order, Report};
+use crate::protocol::{Channel, Failure, Report};
 use crate::roster::{Roster, SharedRoster};
-use crate::supervision::{Action, Ending, Event, MasterId, Policy, Supervision};
+use crate::supervision::{Event, MasterId, Policy, Supervision};
 use crate::systemd::Notifier;
-use crate::{Settings, admin, memory_watch, sockets, sys, title};
+use crate::{Settings, admin, memory_watch};
 
 /// How often deadlines and heartbeats are looked at.
 const TICK: Duration = Duration::from_millis(50);
@@ -150,205 +148,7 @@ fn forward_signals(inputs: Sender<Input>) -> std::io::Result<()> {
     Ok(())
 }
 
-/// From the world to events.
 impl Supervisor {
-    fn on_signal(&mut self, signal: i32) {
-        match signal {
-            SIGHUP => {
-                self.handle(Event::Reload);
-                if self.supervision.has_reload_waiting() {
-                    info!("a reload waits for an earlier generation to load or drain");
-                }
-            }
-            SIGTERM => self.handle(Event::Stop),
-            SIGINT | SIGQUIT => self.handle(Event::Quit),
-            SIGTTIN => self.handle(Event::Scale(1)),
-            SIGTTOU => self.handle(Event::Scale(-1)),
-            SIGUSR1 => {
-                if self.reopen_logs() {
-                    info!("logs reopened");
-                }
-            }
-            // gunicorn's upgrade begins with it, and by default it would kill the server.
-            SIGUSR2 => warn!(help = "send HUP, which loads new code", "USR2 does nothing"),
-            _ => {
-                while let Ok(Some((pid, status))) = sys::reap(None) {
-                    self.on_reaped(pid, Ending(Some(status)));
-                }
-            }
-        }
-    }
-
-    fn on_reaped(&mut self, pid: Pid, ending: Ending) {
-        if self.on_promoted_exit(pid, ending) {
-            return;
-        }
-        let slot = self.roster.lock().slot_of(pid);
-        if let Some(slot) = slot {
-            self.handle(Event::WorkerExited { slot, ending });
-        } else if let Some((&generation, held)) =
-            self.generations.iter_mut().find(|(_, held)| held.master == Some(pid))
-        {
-            held.master = None;
-            if !held.is_retired {
-                // A retired one has no work left, and a TERM for the whole cgroup ends it early.
-                let (code, signal, master_pid) = (ending.code(), ending.signal(), pid.as_raw());
-                error!(generation, master_pid, code, signal, "master exited");
-            }
-            self.forget_if_over(generation);
-            self.roster.lock().master_exited(MasterId::first(generation));
-            self.handle(Event::MasterExited { generation, ending });
-        }
-    }
-
-    fn forget_if_over(&mut self, generation: u32) {
-        if self.generations.get(&generation).is_some_and(Generation::is_over) {
-            self.generations.remove(&generation);
-        }
-    }
-
-    fn on_report(&mut self, master: MasterId, report: Report, mut fds: Vec<OwnedFd>) {
-        let generation = master.generation;
-        let ending = |wait_status: Option<i32>| Ending(wait_status.map(ExitStatus::from_raw));
-        if let Report::Exited { pid: Some(pid), wait_status, .. } = report
-            && self.on_promoted_exit(Pid::from_raw(pid), ending(wait_status))
-        {
-            return;
-        }
-        // A slot is used again at once, so news of its last worker can come too late.
-        if let Some(slot) = report.slot()
-            && !self.roster.lock().is_about(slot, master, &report)
-        {
-            if let Report::Forked { pid, .. } = report {
-                let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
-            }
-            return;
-        }
-        let event = match report {
-            Report::Configured(settings) => match self.equip(generation, &settings) {
-                Ok(()) => Event::Configured { generation, policy: Policy::of(&settings) },
-                Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
-            },
-            Report::Mode(mode) => return self.roster.lock().set_mode(master, mode),
-            Report::HeapPages(ranges) => {
-                return self.roster.lock().add_heap_pages(master, ranges);
-            }
-            Report::Loaded { took } if master.refork != 0 => {
-                let Some((Some(slot), pid)) = self.promoted(master).map(|it| (it.slot, it.pid))
-                else {
-                    return;
-                };
-                self.roster.lock().loaded(master, pid, took);
-                Event::Promoted { slot, master }
-            }
-            Report::LoadFailed(failure) if master.refork != 0 => {
-                error!(generation, cause = failure.cause(), "a promoted master failed");
-                let _ = self.promoted(master).map(|failed| kill(failed.pid, Signal::SIGKILL));
-                return;
-            }
-            Report::Loaded { took } => {
-                if let Some(pid) = self.generations.get(&generation).and_then(|held| held.master) {
-                    self.roster.lock().loaded(master, pid, took);
-                }
-                self.generations.entry(generation).and_modify(|held| held.is_loaded = true);
-                Event::Loaded { generation }
-            }
-            Report::LoadFailed(failure) => Event::LoadFailed { generation, failure },
-            Report::Forked { slot, pid, took } => {
-                let worker = self.roster.lock().forked(slot, Pid::from_raw(pid), took);
-                let refork = (master.refork != 0).then_some(master.refork);
-                info!(worker, generation, refork, worker_pid = pid, "worker started");
-                Event::Forked { slot }
-            }
-            Report::Serving { slot } => Event::Serving { slot },
-            Report::Spent { slot } => {
-                let worker = self.roster.lock().workers[&slot].number;
-                info!(worker, generation, "recycling a worker that has reached --max-requests");
-                Event::Spent { slot }
-            }
-            Report::Draining { slot } => Event::Draining { slot },
-            Report::RuledOut { slot } => Event::RuledOut { slot },
-            Report::Drained { slot } => {
-                self.drained.extend(fds.pop().map(|fd| (slot, Arc::new(Channel(fd)))));
-                Event::Drained { slot }
-            }
-            Report::Refused { slot, failure } => Event::Refused { slot, failure },
-            Report::WorkerFailed { slot, failure } => {
-                // Before the first generation is ready, this is the error that the server ends with.
-                if self.roster.lock().current.is_some() {
-                    error!(generation, cause = failure.cause(), "a worker failed");
-                }
-                Event::WorkerFailed { slot, failure }
-            }
-            Report::Leaving { slot, exit_faults } => {
-                return self.roster.lock().leaving(slot, exit_faults);
-            }
-            Report::Exited { slot, wait_status, .. } => {
-                Event::WorkerExited { slot, ending: ending(wait_status) }
-            }
-        };
-        self.handle(event);
-    }
-
-    /// Gives a new master what its settings ask for.
-    fn equip(&mut self, generation: u32, settings: &Settings) -> anyhow::Result<()> {
-        settings.check()?;
-        Account::look_up(settings)?;
-        log::Files::check(settings)?;
-        if self.roster.lock().current.is_none() {
-            self.adopt_first(settings)?;
-        }
-        let inputs = self.inputs.clone();
-        FileWatch::update(&mut self.file_watch, settings, move |path| {
-            info!(file = %path.display(), "a file has changed");
-            let _ = inputs.send(Input::Event(Event::Reload));
-        })?;
-        let open = self.generations.values().flat_map(|held| held.listeners.clone()).collect();
-        let Some(held) = self.generations.get_mut(&generation).filter(|held| !held.is_retired)
-        else {
-            return Ok(());
-        };
-        held.listeners = sockets::listeners(settings, open)?;
-        let listeners = held.listeners.iter().map(|listener| listener.socket.as_fd());
-        let fds = [self.log.as_fd(), self.scoreboard_file.as_fd(), self.notes_file.as_fd()];
-        let fds = fds.into_iter().chain(listeners);
-        held.channel.send_with(&Order::Load { generation }, &fds.collect::<Vec<_>>())?;
-        self.roster.lock().configured(generation, settings);
-        Ok(())
-    }
-
-    /// The first master may know more than the supervisor, which runs no Python settings file.
-    fn adopt_first(&mut self, settings: &Settings) -> anyhow::Result<()> {
-        self.settings = Settings { admin: self.settings.admin.take(), ..settings.clone() };
-        self.log.restyle(settings);
-        self.log_files.reopen(settings)?;
-        if self.pid_file.is_none() {
-            self.pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
-        }
-        title::set("supervisor", settings);
-        Ok(())
-    }
-
-    fn tick(&mut self, since_last: Duration) {
-        self.systemd.keep_alive();
-        // After a frozen cgroup thaws, every worker looks silent, though none was.
-        if since_last > 5 * HEARTBEAT {
-            self.awake_since = Instant::now();
-        }
-        let silences = self.roster.lock().silences();
-        for (slot, silence) in silences.into_iter().filter(|(_, silence)| *silence > HEARTBEAT) {
-            self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
-        }
-        self.generations.values_mut().for_each(Generation::kill_if_overdue);
-        self.generations.values_mut().take(1).for_each(Generation::succeed);
-        self.look_for_lost_masters();
-        if self.settings.refork_after.is_on() {
-            let counts = self.roster.lock().request_counts();
-            self.handle(Event::Measured(counts));
-        }
-        self.handle(Event::Tick);
-    }
-
     fn handle(&mut self, event: Event) {
         let actions = self.supervision.handle(event, Instant::now());
         // The roster must be as new as the log: a reader of "ready" may ask for it at once.
@@ -357,129 +157,15 @@ impl Supervisor {
             actions.into_iter().filter_map(|action| self.act(action)).collect();
         consequences.into_iter().for_each(|event| self.handle(event));
     }
-}
-
-/// From actions to the world.
-impl Supervisor {
-    /// Returns what came of it, if that is known at once.
-    fn act(&mut self, action: Action) -> Option<Event> {
-        match action {
-            Action::StartMaster { generation, is_reload } => {
-                return self.start_master(generation, is_reload);
-            }
-            Action::MakeCurrent { generation, workers } => self.make_current(generation, workers),
-            Action::Reject { generation, failure } => {
-                self.roster.lock().failed_loads += 1;
-                error!(
-                    generation,
-                    cause = failure.cause(),
-                    "reload failed; the old generation serves on"
-                );
-                self.systemd.ready(&format!("generation {generation} failed: {failure}"));
-            }
-            Action::Retire { generation } => self.generations.get_mut(&generation)?.retire(),
-            Action::KillMaster { generation } => self.generations.get(&generation)?.kill_master(),
-            Action::End { generation } => {
-                self.roster.lock().masters.retain(|master, _| master.generation != generation);
-                let held = self.generations.get_mut(&generation)?;
-                let is_last = self.is_stopping && self.roster.lock().current == Some(generation);
-                held.end(is_last.then_some(self.settings.graceful_timeout));
-                self.forget_if_over(generation);
-            }
-            Action::Fork { generation, refork, slot, worker } => {
-                self.roster.lock().expect_worker(slot, MasterId { generation, refork }, worker);
-                self.generations
-                    .get(&generation)?
-                    .order_master(refork, &Order::Fork { slot, worker });
-            }
-            Action::Signal { slot, signal, reason } => {
-                let (worker, generation, pid) = self.roster.lock().identify(slot)?;
-                if let Some(reason) = reason {
-                    warn!(worker, generation, worker_pid = pid.as_raw(), %signal, "{reason}");
-                }
-                // If it has gone already, the news is on its way.
-                let _ = kill(pid, signal);
-            }
-            Action::Release { slot, ending, expected } => self.release(slot, ending, expected),
-            Action::BackOff { generation, wait } => {
-                warn!(
-                    generation,
-                    wait_ms = wait.as_millis() as u64,
-                    "workers keep dying; backing off"
-                );
-            }
-            Action::Refork(step) => return self.refork(step),
-            Action::Stopping => {
-                self.is_stopping = true;
-                self.systemd.stopping();
-                if self.roster.lock().current.is_some() {
-                    info!("stopping");
-                }
-            }
-            Action::Exit(outcome) => self.outcome = Some(outcome),
-        }
-        None
-    }
-
-    fn start_master(&mut self, generation: u32, is_reload: bool) -> Option<Event> {
-        if is_reload {
-            self.systemd.reloading();
-            info!(generation, "reloading");
-        }
-        match Generation::start(&self.program, self.report_sink(MasterId::first(generation))) {
-            Ok(held) => {
-                let master = held.master?;
-                info!(generation, master_pid = master.as_raw(), "master started");
-                self.roster.lock().master_started(generation, master);
-                self.generations.insert(generation, held);
-                None
-            }
-            Err(error) => {
-                Some(Event::MasterNotStarted { generation, failure: Failure::of(&*error) })
-            }
-        }
-    }
 
     fn report_sink(&self, master: MasterId) -> impl Fn(Report, Vec<OwnedFd>) + use<> {
         let inputs = self.inputs.clone();
         move |report, fds| drop(inputs.send(Input::Report { master, report, fds }))
     }
 
-    fn make_current(&mut self, generation: u32, workers: u32) {
-        let settings = self.roster.lock().make_current(generation);
-        if let Some(settings) = settings {
-            let (admin, pid) = (self.settings.admin.clone(), self.settings.pid.clone());
-            if (&admin, &pid) != (&settings.admin, &settings.pid) {
-                warn!("--admin and --pid change only with a restart");
-            }
-            self.settings = Settings { admin, pid, ..settings };
+    fn forget_if_over(&mut self, generation: u32) {
+        if self.generations.get(&generation).is_some_and(Generation::is_over) {
+            self.generations.remove(&generation);
         }
-        self.log.restyle(&self.settings);
-        self.reopen_logs();
-        info!(generation, workers, "ready");
-        self.systemd.ready(&format!("generation {generation} serves"));
-    }
-
-    fn release(&mut self, slot: usize, ending: Ending, expected: bool) {
-        let Some(gone) = self.roster.lock().release(slot, expected) else { return };
-        let (worker, generation, exit_faults) =
-            (gone.number, gone.master.generation, gone.exit_faults);
-        if let Some(held) = self.generations.get_mut(&generation) {
-            held.promoted.retain(|_, master| master.slot != Some(slot));
-        }
-        let (worker_pid, code, signal) =
-            (gone.pid.map(Pid::as_raw), ending.code(), ending.signal());
-        if expected {
-            info!(worker, generation, worker_pid, code, exit_faults, "worker exited");
-        } else {
-            error!(worker, generation, worker_pid, code, signal, "worker exited");
-        }
-    }
-
-    fn reopen_logs(&self) -> bool {
-        let outcome = self.log_files.reopen(&self.settings);
-        outcome
-            .inspect_err(|error| error!(cause = format!("{error:#}"), "cannot reopen the logs"))
-            .is_ok()
     }
 }

@@ -15,7 +15,7 @@ pub(super) const MAX_GENERATIONS: usize = 4;
 /// Recycling waits while this many workers drain, or twice the number wanted if that is more.
 pub(super) const DRAINING_AT_ONCE: u32 = 8;
 /// How long a worker has between a fatal signal and SIGKILL.
-const LAST_WORDS: Duration = Duration::from_secs(1);
+const KILL_DELAY: Duration = Duration::from_secs(1);
 /// How long to wait for news of a killed worker. Its master may be stopped.
 const UNREAPED: Duration = Duration::from_secs(5);
 
@@ -30,7 +30,7 @@ impl Supervision {
                 self.plan_refork(number);
             }
             if matches!(self.generations[&number].stage, Stage::Starting | Stage::Current) {
-                self.staff(number);
+                self.plan_workers(number);
                 self.make_current_if_ready(number);
             }
         }
@@ -53,7 +53,7 @@ impl Supervision {
             let Generation { stage, policy, .. } = &self.generations[&worker.generation];
             let waited = self.now - worker.since;
             match worker.state {
-                State::Forking if *stage == Stage::Retired && waited > LAST_WORDS => {
+                State::Forking if *stage == Stage::Retired && waited > KILL_DELAY => {
                     self.kill_stuck(worker.master());
                 }
                 // To freeze a heap again can take as long as its load did.
@@ -65,7 +65,7 @@ impl Supervision {
                 State::Draining | State::Promoting if waited > policy.graceful_timeout => {
                     self.dismiss(slot, Dismissal::Overdue);
                 }
-                State::Dying if waited > LAST_WORDS => {
+                State::Dying if waited > KILL_DELAY => {
                     self.dismiss(slot, Dismissal::Kill);
                 }
                 State::Killed if waited > UNREAPED => self.release(slot, Ending::default()),
@@ -84,7 +84,7 @@ impl Supervision {
     }
 
     /// Keeps one worker of each number, and drains a spent one once its replacement serves.
-    fn staff(&mut self, number: u32) {
+    fn plan_workers(&mut self, number: u32) {
         let generation = &self.generations[&number];
         let wanted = generation.wanted_workers();
         let refork = generation.lineage.source;

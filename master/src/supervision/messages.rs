@@ -1,4 +1,4 @@
-//! The words that [`Supervision`](super::Supervision) hears and says.
+//! The events that [`Supervision`](super::Supervision) takes, and the actions that it returns.
 
 use std::fmt;
 use std::os::unix::process::ExitStatusExt;

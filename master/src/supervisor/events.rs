@@ -1,0 +1,173 @@
+//! From the world to events: signals, exits, reports and the clock.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coldfork_worker::scoreboard::HEARTBEAT;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2};
+use tracing::{error, info, warn};
+
+use super::Supervisor;
+use crate::generation::Generation;
+use crate::protocol::{Channel, Failure, Report};
+use crate::supervision::{Ending, Event, MasterId, Policy};
+use crate::sys;
+
+impl Supervisor {
+    pub(super) fn on_signal(&mut self, signal: i32) {
+        match signal {
+            SIGHUP => {
+                self.handle(Event::Reload);
+                if self.supervision.has_reload_waiting() {
+                    info!("a reload waits for an earlier generation to load or drain");
+                }
+            }
+            SIGTERM => self.handle(Event::Stop),
+            SIGINT | SIGQUIT => self.handle(Event::Quit),
+            SIGTTIN => self.handle(Event::Scale(1)),
+            SIGTTOU => self.handle(Event::Scale(-1)),
+            SIGUSR1 => {
+                if self.reopen_logs() {
+                    info!("logs reopened");
+                }
+            }
+            // gunicorn's upgrade begins with it, and by default it would kill the server.
+            SIGUSR2 => warn!(help = "send HUP, which loads new code", "USR2 does nothing"),
+            _ => {
+                while let Ok(Some((pid, status))) = sys::reap(None) {
+                    self.on_reaped(pid, Ending(Some(status)));
+                }
+            }
+        }
+    }
+
+    fn on_reaped(&mut self, pid: Pid, ending: Ending) {
+        if self.on_promoted_exit(pid, ending) {
+            return;
+        }
+        let slot = self.roster.lock().slot_of(pid);
+        if let Some(slot) = slot {
+            self.handle(Event::WorkerExited { slot, ending });
+        } else if let Some((&generation, held)) =
+            self.generations.iter_mut().find(|(_, held)| held.master == Some(pid))
+        {
+            held.master = None;
+            if !held.is_retired {
+                // A retired one has no work left, and a TERM for the whole cgroup ends it early.
+                let (code, signal, master_pid) = (ending.code(), ending.signal(), pid.as_raw());
+                error!(generation, master_pid, code, signal, "master exited");
+            }
+            self.forget_if_over(generation);
+            self.roster.lock().master_exited(MasterId::first(generation));
+            self.handle(Event::MasterExited { generation, ending });
+        }
+    }
+
+    pub(super) fn on_report(&mut self, master: MasterId, report: Report, mut fds: Vec<OwnedFd>) {
+        let generation = master.generation;
+        let ending = |wait_status: Option<i32>| Ending(wait_status.map(ExitStatus::from_raw));
+        if let Report::Exited { pid: Some(pid), wait_status, .. } = report
+            && self.on_promoted_exit(Pid::from_raw(pid), ending(wait_status))
+        {
+            return;
+        }
+        // A slot is used again at once, so news of its last worker can come too late.
+        if let Some(slot) = report.slot()
+            && !self.roster.lock().is_about(slot, master, &report)
+        {
+            if let Report::Forked { pid, .. } = report {
+                let _ = kill(Pid::from_raw(pid), Signal::SIGKILL);
+            }
+            return;
+        }
+        let event = match report {
+            Report::Configured(settings) => match self.configure(generation, &settings) {
+                Ok(()) => Event::Configured { generation, policy: Policy::of(&settings) },
+                Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
+            },
+            Report::Mode(mode) => return self.roster.lock().set_mode(master, mode),
+            Report::HeapPages(ranges) => {
+                return self.roster.lock().add_heap_pages(master, ranges);
+            }
+            Report::Loaded { took } if master.refork != 0 => {
+                let Some((Some(slot), pid)) = self.promoted(master).map(|it| (it.slot, it.pid))
+                else {
+                    return;
+                };
+                self.roster.lock().loaded(master, pid, took);
+                Event::Promoted { slot, master }
+            }
+            Report::LoadFailed(failure) if master.refork != 0 => {
+                error!(generation, cause = failure.cause(), "a promoted master failed");
+                let _ = self.promoted(master).map(|failed| kill(failed.pid, Signal::SIGKILL));
+                return;
+            }
+            Report::Loaded { took } => {
+                if let Some(pid) = self.generations.get(&generation).and_then(|held| held.master) {
+                    self.roster.lock().loaded(master, pid, took);
+                }
+                self.generations.entry(generation).and_modify(|held| held.is_loaded = true);
+                Event::Loaded { generation }
+            }
+            Report::LoadFailed(failure) => Event::LoadFailed { generation, failure },
+            Report::Forked { slot, pid, took } => {
+                let worker = self.roster.lock().forked(slot, Pid::from_raw(pid), took);
+                let refork = (master.refork != 0).then_some(master.refork);
+                info!(worker, generation, refork, worker_pid = pid, "worker started");
+                Event::Forked { slot }
+            }
+            Report::Serving { slot } => Event::Serving { slot },
+            Report::Spent { slot } => {
+                let worker = self.roster.lock().workers[&slot].number;
+                info!(worker, generation, "recycling a worker that has reached --max-requests");
+                Event::Spent { slot }
+            }
+            Report::Draining { slot } => Event::Draining { slot },
+            Report::RuledOut { slot } => Event::RuledOut { slot },
+            Report::Drained { slot } => {
+                self.drained.extend(fds.pop().map(|fd| (slot, Arc::new(Channel(fd)))));
+                Event::Drained { slot }
+            }
+            Report::Refused { slot, failure } => Event::Refused { slot, failure },
+            Report::WorkerFailed { slot, failure } => {
+                // Before the first generation is ready, this is the error that the server ends with.
+                if self.roster.lock().current.is_some() {
+                    error!(generation, cause = failure.cause(), "a worker failed");
+                }
+                Event::WorkerFailed { slot, failure }
+            }
+            Report::Leaving { slot, exit_faults } => {
+                return self.roster.lock().leaving(slot, exit_faults);
+            }
+            Report::Exited { slot, wait_status, .. } => {
+                Event::WorkerExited { slot, ending: ending(wait_status) }
+            }
+        };
+        self.handle(event);
+    }
+
+    pub(super) fn tick(&mut self, since_last: Duration) {
+        self.systemd.keep_alive();
+        // After a frozen cgroup thaws, every worker looks silent, though none was.
+        if since_last > 5 * HEARTBEAT {
+            self.awake_since = Instant::now();
+        }
+        let silences = self.roster.lock().silences();
+        for (slot, silence) in silences.into_iter().filter(|(_, silence)| *silence > HEARTBEAT) {
+            self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
+        }
+        self.generations.values_mut().for_each(Generation::kill_if_overdue);
+        self.generations.values_mut().take(1).for_each(Generation::succeed);
+        self.look_for_lost_masters();
+        if self.settings.refork_after.is_on() {
+            let counts = self.roster.lock().request_counts();
+            self.handle(Event::Measured(counts));
+        }
+        self.handle(Event::Tick);
+    }
+}
