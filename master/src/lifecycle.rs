@@ -60,13 +60,19 @@ pub trait Lifecycle: Sized {
     }
 
     /// Why no worker may become a master, if that is so.
-    fn cannot_refork(&self) -> Option<&'static str>;
+    fn cannot_refork(&self) -> Option<&'static str> {
+        Some("the app has not opted in")
+    }
 
     /// Runs in a drained worker that is to become one.
-    fn before_refork(&mut self) -> Result<Released, AppError>;
+    fn before_refork(&mut self) -> Result<Released, AppError> {
+        Ok(Released::default())
+    }
 
     /// Runs next, if nothing is in the way. The process is a master once this succeeds.
-    fn freeze_again(&mut self) -> Result<(), AppError>;
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        Ok(())
+    }
 }
 
 /// What a program knows of its own process, once it has given up what it can for a refork.
