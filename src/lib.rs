@@ -66,8 +66,8 @@ use std::process::ExitCode;
 pub use coldfork_heap as heap;
 pub use coldfork_master::{Bind, Error, Exit, LogLevel, ReforkAfter, Settings, no_refork, serve};
 pub use coldfork_worker::{
-    App, AppError, Body, BodyError, CertReqs, CollectorStats, Identity, Limits, LogFormat, Peer,
-    RawTarget, Request, RequestBody, Response, Scheme, TlsFiles, Upgraded, http,
+    AccessTemplate, App, AppError, Body, BodyError, CertReqs, CollectorStats, Identity, Limits,
+    LogFormat, Peer, RawTarget, Request, RequestBody, Response, Scheme, TlsFiles, Upgraded, http,
 };
 // Like `cli`, it is for the Python package: no documented item takes one.
 #[doc(hidden)]

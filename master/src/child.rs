@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coldfork_worker::scoreboard::Scoreboard;
-use coldfork_worker::{AccessLog, AppError, Identity, Notice, Tls, Worker};
+use coldfork_worker::{AppError, Identity, Notice, Tls, Worker};
 use nix::sys::resource::{UsageWho, getrusage};
 
 use crate::lifecycle::Lifecycle;
@@ -125,8 +125,7 @@ fn new_worker(
     title::set(format_args!("worker {} gen {}", identity.worker, identity.generation), settings);
     log.speak_as(Some(*identity));
     let jitter = fastrand::u64(0..=settings.max_requests_jitter);
-    let access_log = (settings.access_logfile.is_some() && !MasterContext::host_logs_requests())
-        .then(|| AccessLog::new(settings.log_format, move |lines| log.send_access(lines)));
+    let access_log = MasterContext::access_log(settings, log);
     Ok(Worker {
         listeners,
         tls: resources.tls.clone(),

@@ -5,10 +5,11 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
+use coldfork_worker::AccessLog;
 use socket2::SockRef;
 
-use crate::Bind;
 use crate::log::Log;
+use crate::{Bind, Settings};
 
 static CONTEXT: OnceLock<MasterContext> = OnceLock::new();
 
@@ -59,8 +60,19 @@ impl MasterContext {
         self.log.send_access(format!("{line}\n").as_bytes());
     }
 
-    pub(crate) fn host_logs_requests() -> bool {
-        Self::get().is_some_and(|context| context.host_logs_requests.load(Ordering::Relaxed))
+    /// The access log that a new worker writes itself, if any.
+    pub(crate) fn access_log(settings: &Settings, log: Arc<Log>) -> Option<AccessLog> {
+        let is_ours =
+            || !Self::get().is_some_and(|it| it.host_logs_requests.load(Ordering::Relaxed));
+        settings.access_logfile.as_ref().filter(|_| is_ours())?;
+        // A host that loads its app in each worker takes over only after this.
+        let sink = move |lines: &[u8]| {
+            if is_ours() {
+                log.send_access(lines);
+            }
+        };
+        let template = settings.access_logformat.clone();
+        Some(AccessLog::new(settings.log_format, sink).with_template(template))
     }
 }
 

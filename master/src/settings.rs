@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::value_parser;
 use coldfork_format::units::{parse_bytes, parse_duration};
-use coldfork_worker::{Limits, LogFormat, TlsFiles};
+use coldfork_worker::{AccessTemplate, Limits, LogFormat, TlsFiles};
 use serde::{Deserialize, Serialize};
 
 use crate::{Bind, LogLevel, ReforkAfter};
@@ -122,6 +122,10 @@ pub struct Settings {
     /// Append a line for each request to this file; - is stdout
     #[arg(long, alias = "access-log", value_name = "FILE", help_heading = "Logs")]
     pub access_logfile: Option<PathBuf>,
+
+    /// Lay those lines out as gunicorn would, such as '%(h)s "%(r)s" %(s)s %(M)sms'
+    #[arg(long, value_name = "TEMPLATE", help_heading = "Logs")]
+    pub access_logformat: Option<AccessTemplate>,
 
     /// The certificates for TLS, if any.
     #[command(flatten)]

@@ -9,14 +9,17 @@ __all__ = [
     "immortalize",
     "leave_if_forked",
     "log_app_failure",
+    "log_as_app",
     "log_error",
     "log_leftover",
     "log_no_lifespan",
+    "log_request",
     "main",
     "note_fork",
     "note_stop_handlers",
     "restore_stop_handlers",
     "stop_signals_received",
+    "take_over_access_log",
 ]
 
 def main(args: list[str]) -> int: ...
@@ -25,6 +28,9 @@ def immortalize(
     held: Iterable[object], opaque: list[type], members: Callable[[Any], Iterable[object]]
 ) -> int: ...
 def fill_pools() -> int: ...
+def log_as_app(level: int, text: str, help: str | None = None) -> None: ...
+def log_request(line: str) -> None: ...
+def take_over_access_log() -> None: ...
 def log_error(text: str) -> None: ...
 def log_leftover(
     message: str,

@@ -74,6 +74,7 @@ impl Host {
         };
         // Now, so that workers share it.
         py.import(WORKER)?;
+        crate::gunicorn::register(py, &host.options, settings).explain(py)?;
         let loaded = host.import(py, settings.workers == Some(1)).and_then(|()| host.freeze(py));
         if loaded.is_err() {
             log_failure("cannot undo the load", call(MASTER, "undo_load", ()));
@@ -178,6 +179,18 @@ impl Lifecycle for Host {
     fn at_exit(&mut self) {
         log_failure("a worker failed as it left", call(WORKER, "finish", ()));
         self.stage = Stage::Finished;
+    }
+
+    fn worker_forked(&mut self, pid: u32) {
+        log_failure("a hook failed after a fork", call(HOOKS, "call", ("worker_forked", pid)));
+    }
+
+    fn predecessor_left(&mut self) {
+        log_failure("a hook failed after a reload", call(HOOKS, "call", ("predecessor_left",)));
+    }
+
+    fn server_stopped(&mut self) {
+        log_failure("a hook failed at the stop", call(HOOKS, "call", ("server_stopped",)));
     }
 
     fn worker_exited(&mut self, pid: u32) {

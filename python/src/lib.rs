@@ -5,6 +5,7 @@
 //! - [`interface`] is what the host asks of a protocol. The app has a worker's main thread, and
 //!   [`io_thread`] its sockets. [`signals`] keeps each out of the other's way.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
+//! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
@@ -12,6 +13,7 @@
 //! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
 
 mod asgi;
+mod gunicorn;
 mod heap;
 mod host;
 mod interface;
@@ -38,6 +40,8 @@ mod _native {
 
     #[pymodule_export]
     use crate::asgi::{Disconnected, leave_if_forked, log_app_failure, log_no_lifespan};
+    #[pymodule_export]
+    use crate::gunicorn::{log_as_app, log_request, take_over_access_log};
     #[pymodule_export]
     use crate::heap::immortal::{immortal_refusal, immortalize};
     #[pymodule_export]
@@ -76,6 +80,6 @@ mod _native {
     #[pyfunction]
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
         // Without the GIL: threads that the app starts in the master keep running there.
-        py.detach(|| coldfork::cli::main(args, Some(crate::host::serve), None))
+        py.detach(|| coldfork::cli::main(args, Some(crate::host::serve), Some(crate::gunicorn::read)))
     }
 }

@@ -61,7 +61,7 @@ pub struct Options {
 
     /// Import the app in the master, and share it with the workers. This is the default
     #[arg(long, overrides_with = "no_preload")]
-    preload: bool,
+    pub preload: bool,
 
     /// Import the app in each worker, which then shares none of it. For what cannot be forked
     #[arg(long, overrides_with = "preload")]

@@ -177,6 +177,15 @@ impl<'c> Gunicorn<'c> {
         in_variable.append(&mut self.own_in_variable);
         let mut in_file = self.translate(&file, &format!("in {source}"))?;
 
+        let all = || higher.iter().copied().chain(&in_flags).chain(&in_variable).chain(&in_file);
+        let has = |name| all().any(|given| key(given.setting) == name);
+        if is_threaded(&[&flags, &variable, &file]) && !has("timeout") && !has("interface") {
+            let warning =
+                "a request that takes over 30 s ends its worker, which gthread's would not";
+            let help = "set timeout to the longest that a request may take, or to 0";
+            self.warnings.push((warning.into(), help.into()));
+        }
+
         let chdir = |given: &Given| {
             given.values.last().filter(|_| key(given.setting) == "chdir").map(PathBuf::from)
         };
@@ -224,6 +233,15 @@ fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
         }
         Rule::Only(_, advice) => bail!("coldfork does not have it\nhelp: {advice}"),
     }
+}
+
+/// Whether gunicorn would use its `gthread` worker, whose timeout does not apply to requests.
+fn is_threaded(sources: &[&Values]) -> bool {
+    sources.iter().copied().flatten().any(|(name, values)| match &**name {
+        "worker_class" => values.concat().contains("gthread"),
+        "threads" => values != &["1"],
+        _ => false,
+    })
 }
 
 fn treatment(flag: &str) -> Option<Treatment<&'static Entry>> {

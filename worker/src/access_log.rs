@@ -1,18 +1,24 @@
 //! One line per request.
 
-use std::io::{self, Write};
-use std::time::{Duration, SystemTime};
+mod entry;
+mod line;
+mod template;
 
-use http::header::{REFERER, USER_AGENT};
-use http::{HeaderValue, Method, StatusCode, Uri, Version};
+use std::time::Duration;
+
+use http::StatusCode;
+use http::header::{AUTHORIZATION, HeaderMap, HeaderName, REFERER, USER_AGENT};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::entry::Entry;
+use self::entry::Headers;
+use self::line::Line;
+pub use self::template::AccessTemplate;
+use self::template::{Atom, Part};
 use crate::Peer;
 
 /// Lines are handed over when they reach this size, or at the next heartbeat.
 const BATCH: usize = 16 << 10;
-/// The most that is logged of any text that a client chose.
-const FIELD: usize = 2048;
 /// The status logged for a client that left before its response, as nginx has it.
 const CLIENT_LEFT: u16 = 499;
 
@@ -30,52 +36,43 @@ pub enum LogFormat {
 /// Formats a worker's requests, and hands them on in batches of whole lines.
 pub struct AccessLog {
     format: LogFormat,
+    template: Option<AccessTemplate>,
+    /// The headers that a line shows.
+    of_request: Vec<HeaderName>,
+    of_response: Vec<HeaderName>,
     lines: Vec<u8>,
     sink: Sink,
 }
 
 type Sink = Box<dyn Fn(&[u8]) + Send>;
 
-/// What is logged of a request, kept until its response ends.
-pub(crate) struct Entry {
-    peer: Peer,
-    method: Method,
-    uri: Uri,
-    version: Version,
-    referer: Option<HeaderValue>,
-    user_agent: Option<HeaderValue>,
-}
-
-impl Entry {
-    pub(crate) fn new<B>(request: &http::Request<B>, peer: Peer) -> Self {
-        Self {
-            peer,
-            method: request.method().clone(),
-            uri: request.uri().clone(),
-            version: request.version(),
-            referer: request.headers().get(REFERER).cloned(),
-            user_agent: request.headers().get(USER_AGENT).cloned(),
-        }
-    }
-}
-
-/// A finished request, with the client's texts cut to size.
-struct Line<'e> {
-    remote: Option<std::net::IpAddr>,
-    method: &'e [u8],
-    target: &'e [u8],
-    version: Version,
-    referer: Option<&'e [u8]>,
-    user_agent: Option<&'e [u8]>,
-    status: u16,
-    bytes: u64,
-    duration: Duration,
-}
-
 impl AccessLog {
     /// A log that calls `sink` with each batch.
     pub fn new(format: LogFormat, sink: impl Fn(&[u8]) + Send + 'static) -> Self {
-        Self { format, lines: Vec::new(), sink: Box::new(sink) }
+        let (template, of_response, lines) = Default::default();
+        let of_request = vec![REFERER, USER_AGENT];
+        Self { format, template, of_request, of_response, lines, sink: Box::new(sink) }
+    }
+
+    /// Lays lines out by `template`, if there is one, in place of the format.
+    pub fn with_template(mut self, template: Option<AccessTemplate>) -> Self {
+        for part in template.iter().flat_map(|template| &template.parts) {
+            match part {
+                Part::Field(Atom::RequestHeader(name), _) => self.of_request.push(name.clone()),
+                Part::Field(Atom::ResponseHeader(name), _) => self.of_response.push(name.clone()),
+                Part::Field(Atom::Letter('u'), _) => self.of_request.push(AUTHORIZATION),
+                _ => {}
+            }
+        }
+        Self { template, ..self }
+    }
+
+    pub(crate) fn begin<B>(&self, request: &http::Request<B>, peer: Peer) -> Entry {
+        Entry::new(request, peer, &self.of_request)
+    }
+
+    pub(crate) fn note_response(&self, entry: &mut Entry, headers: &HeaderMap) {
+        entry.response_headers = Headers::pick(headers, &self.of_response);
     }
 
     pub(crate) fn record(
@@ -85,21 +82,11 @@ impl AccessLog {
         bytes: u64,
         duration: Duration,
     ) {
-        let target = entry.uri.path_and_query().map_or("", |target| target.as_str());
-        let line = Line {
-            remote: entry.peer.remote.map(|address| address.ip()),
-            method: cut(entry.method.as_str().as_bytes()),
-            target: cut(target.as_bytes()),
-            version: entry.version,
-            referer: entry.referer.as_ref().map(|value| cut(value.as_bytes())),
-            user_agent: entry.user_agent.as_ref().map(|value| cut(value.as_bytes())),
-            status: status.map_or(CLIENT_LEFT, u16::from),
-            bytes,
-            duration,
-        };
-        let written = match self.format {
-            LogFormat::Text => line.write_combined(&mut self.lines),
-            LogFormat::Json => line.write_json(&mut self.lines),
+        let line = Line { entry, status: status.map_or(CLIENT_LEFT, u16::from), bytes, duration };
+        let written = match (&self.template, self.format) {
+            (Some(template), _) => line.write_template(template, &mut self.lines),
+            (None, LogFormat::Text) => line.write_combined(&mut self.lines),
+            (None, LogFormat::Json) => line.write_json(&mut self.lines),
         };
         written.expect("a Vec takes any write");
         if self.lines.len() >= BATCH {
@@ -115,47 +102,40 @@ impl AccessLog {
     }
 }
 
-fn cut(text: &[u8]) -> &[u8] {
-    &text[..text.len().min(FIELD)]
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Line<'_> {
-    fn write_combined(&self, out: &mut Vec<u8>) -> io::Result<()> {
-        match self.remote {
-            Some(ip) => write!(out, "{ip}")?,
-            None => out.push(b'-'),
-        }
-        // "Mon, 21 Dec 2026 06:08:25 GMT" has every part at a fixed place.
-        let date = httpdate::fmt_http_date(SystemTime::now());
-        let (day, month, year, time) = (&date[5..7], &date[8..11], &date[12..16], &date[17..25]);
-        let [referer, user_agent] =
-            [self.referer, self.user_agent].map(|text| text.unwrap_or(b"-").escape_ascii());
-        writeln!(
-            out,
-            " - - [{day}/{month}/{year}:{time} +0000] \"{} {} {:?}\" {} {} \"{referer}\" \"{user_agent}\"",
-            self.method.escape_ascii(),
-            self.target.escape_ascii(),
-            self.version,
-            self.status,
-            self.bytes,
-        )
+    fn logged(template: Option<&str>, entry: impl Fn(&AccessLog) -> Entry) -> String {
+        let template = template.map(|text| text.parse().unwrap());
+        let mut log = AccessLog::new(LogFormat::Text, |_| {}).with_template(template);
+        let entry = entry(&log);
+        log.record(&entry, Some(StatusCode::IM_A_TEAPOT), 7, Duration::from_micros(1_234_567));
+        String::from_utf8(log.lines).unwrap()
     }
 
-    fn write_json(&self, out: &mut Vec<u8>) -> io::Result<()> {
-        let text = String::from_utf8_lossy;
-        let line = serde_json::json!({
-            "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
-            "pid": std::process::id(),
-            "remote": self.remote,
-            "method": text(self.method),
-            "target": text(self.target),
-            "protocol": format!("{:?}", self.version),
-            "status": self.status,
-            "bytes": self.bytes,
-            "seconds": self.duration.as_secs_f64(),
-            "referer": self.referer.map(text),
-            "user_agent": self.user_agent.map(text),
-        });
-        writeln!(out, "{line}")
+    #[test]
+    fn a_template_has_gunicorns_fields() {
+        let entry = |log: &AccessLog| {
+            let request = http::Request::post("/a%20b?c=d").header("x-id", "1").header("x-id", "2");
+            let request = request.header("authorization", "Basic YW5uOnNlY3JldA==").body(());
+            let mut entry = log.begin(&request.unwrap(), Peer::default());
+            let response = http::Response::builder().header("etag", "e").body(()).unwrap();
+            log.note_response(&mut entry, response.headers());
+            entry
+        };
+        let template = "%(u)s|%(r)s|%(m)s|%(U)s|%(q)s|%(s)s|%(B)s|%(T)s|%(M)s|%(D)s|%(L)s|\
+                        %({X-Id}i)s|%({HTTP_X_ID}e)s|%({etag}o)s|%({no}i)s|%(a)s|%(other)s";
+        assert_eq!(
+            logged(Some(template), entry),
+            "ann|POST /a%20b?c=d HTTP/1.1|POST|/a b|c=d|418|7|1|1234|1234567|1.234567|2|2|e|-|-|-\n"
+        );
+    }
+
+    #[test]
+    fn a_request_that_was_not_parsed_is_logged_as_it_came() {
+        let line = |text: &[u8]| logged(None, |_| Entry::unparsed(text, Peer::default()));
+        assert!(line(b"\x16\x03 \"").ends_with("] \"\\x16\\x03 \\\"\" 418 7 \"-\" \"-\"\n"));
+        assert!(line(b"").contains("] \"-\" 418"));
     }
 }

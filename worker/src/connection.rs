@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
 
+use crate::access_log::Entry;
 use crate::activity::Activity;
 use crate::body::TakeOver;
 use crate::framing::Framing;
@@ -47,6 +48,10 @@ impl Connection {
     pub(crate) fn refused(&self, refusal: Refusal) {
         self.worker.slot.count_refusal(refusal);
         self.worker.slot.count_response(refusal.status());
+        if let Some(log) = &self.worker.access_log {
+            let entry = Entry::unparsed(self.framing.borrow().request_line(), self.peer);
+            log.borrow_mut().record(&entry, Some(refusal.status()), 0, std::time::Duration::ZERO);
+        }
     }
 }
 

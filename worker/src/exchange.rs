@@ -59,6 +59,9 @@ pub(crate) async fn exchange(
             connection.close_ends_body.set(true);
         }
     }
+    if let (Some(log), Some(entry)) = (&worker.access_log, &mut exchange.entry) {
+        log.borrow().note_response(entry, response.headers());
+    }
     exchange.status = Some(response.status());
     exchange.wait_for_app(false);
     response.map(|body| Reply { body, exchange, failure: None })
@@ -146,8 +149,8 @@ impl Exchange {
         activity.request_began();
         activity.app_began();
         connection.worker.count_request();
-        let logged = connection.worker.access_log.is_some();
-        let entry = logged.then(|| Box::new(Entry::new(request, connection.peer)));
+        let log = connection.worker.access_log.as_ref();
+        let entry = log.map(|log| Box::new(log.borrow().begin(request, connection.peer)));
         Self {
             connection,
             began: Instant::now(),

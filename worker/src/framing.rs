@@ -100,7 +100,6 @@ impl Framing {
         self.line.len() >= self.longest_line
     }
 
-    #[allow(dead_code, reason = "for the access log")]
     /// What has arrived of the first line of a request that hyper has not parsed.
     pub(crate) fn request_line(&self) -> &[u8] {
         self.line.trim_ascii_end()

@@ -62,7 +62,7 @@ mod upgrade;
 mod wire;
 mod worker;
 
-pub use access_log::{AccessLog, LogFormat};
+pub use access_log::{AccessLog, AccessTemplate, LogFormat};
 pub use app::{App, CollectorStats, Identity, Peer, Request, Response, Scheme};
 pub use body::Body;
 pub use framing::RawTarget;

@@ -46,6 +46,9 @@ class Hooks:
     def after_fork_in_master(self) -> None:
         """In the master, after each fork, even one that failed."""
 
+    def worker_forked(self, pid: int) -> None:
+        """In the master, after a fork that succeeded."""
+
     def after_fork(self, worker: Worker) -> None:
         """In a new worker. Under `--no-preload` the app has not been imported yet."""
 
@@ -63,6 +66,12 @@ class Hooks:
 
     def worker_reaped(self, pid: int) -> None:
         """In the master, when a worker has ended in any way."""
+
+    def predecessor_left(self) -> None:
+        """In the master, once every earlier generation has ended."""
+
+    def server_stopped(self) -> None:
+        """In the last master, when the whole server stops and its workers have gone."""
 
     def master_exit(self) -> None:
         """In the master, when its generation is over, by a reload or a stop."""

@@ -1,6 +1,7 @@
 """Finding the app and its hooks by name."""
 
 import ast
+import functools
 import importlib
 import inspect
 import os
@@ -35,6 +36,7 @@ def find(name: str, parameters: list[str]) -> Callable[..., object]:
     return found
 
 
+@functools.cache
 def resolve(name: str) -> Callable[..., object]:
     """The callable that `module`, `module:attribute.path` or `module:factory(literals)` names."""
     module_name, _, expression = name.partition(":")

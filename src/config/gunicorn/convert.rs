@@ -127,6 +127,17 @@ pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> 
     flag("forwarded-allow-ips", values.join(","))
 }
 
+/// It lets names with `_` through, and any other name passes anyway.
+pub(super) fn forwarder_headers(values: &[String]) -> anyhow::Result<Outcome> {
+    if values.concat().contains(['_', '*']) {
+        bail!(
+            "a header whose name has _ is always dropped\n\
+             help: use --env SCRIPT_NAME=/prefix, or have the proxy send a name with -"
+        );
+    }
+    nothing()
+}
+
 pub(super) fn loglevel(values: &[String]) -> anyhow::Result<Outcome> {
     match &*values.concat().to_lowercase() {
         level @ ("debug" | "warn" | "warning" | "error" | "critical") => flag("log-level", level),

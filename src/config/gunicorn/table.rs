@@ -94,7 +94,7 @@ static SETTINGS: &[Entry] = &[
     entry("limit_request_field_size", "--limit-request-field_size= --limit-request-field-size=", Converted(convert::field_size, "use --max-header-size, which is for all fields together")),
     entry("forwarded_allow_ips", "", Converted(convert::forwarded_allow_ips, "use --forwarded-allow-ips")),
     entry("secure_scheme_headers", "", InPython),
-    entry("forwarder_headers", "--forwarder-headers=", Only(OFF, "names with _ are always dropped: use --env SCRIPT_NAME=/prefix, or a name with -")),
+    entry("forwarder_headers", "--forwarder-headers=", Converted(convert::forwarder_headers, "use --env SCRIPT_NAME=/prefix, or a header whose name has no _")),
     entry("header_map", "--header-map=", Only(&["drop"], "names with _ are always dropped: have clients send names with -")),
     entry("http_parser", "--http-parser=", Ignored("there is one parser")),
     entry("permit_unconventional_http_method", "--permit-unconventional-http-method", Ignored("any method that HTTP allows is served")),

@@ -1,0 +1,117 @@
+"""The `server` and `worker` arguments of gunicorn's hooks. Hooks may add attributes to either."""
+
+import os
+import signal
+import sys
+from typing import Any
+
+from coldfork._gunicorn.config import Config, split_address, warn
+from coldfork._host import load
+
+
+class Application:
+    """`server.app` and `worker.app`."""
+
+    def __init__(self, cfg: Config) -> None:
+        self.cfg = cfg
+        self.app_uri: str = cfg.wsgi_app
+        self.callable: Any = None
+
+    def wsgi(self) -> Any:
+        """The app, which is imported now if it has not been."""
+        if self.callable is None:
+            self.callable = load.resolve(self.app_uri)
+        return self.callable
+
+    load = wsgi
+
+
+class Listener:
+    """An address that the server listens on."""
+
+    def __init__(self, address: str, scheme: str) -> None:
+        self.cfg_addr = split_address(address, 0)
+        self._url = address if address.startswith("unix:") else f"{scheme}://{address}"
+
+    def getsockname(self) -> str | tuple[str, int]:
+        return self.cfg_addr
+
+    def __str__(self) -> str:
+        return self._url
+
+
+class Server:
+    """What gunicorn calls its arbiter. Its `pid` is the supervisor's, which takes the signals."""
+
+    def __init__(self, cfg: Config, log: Any, pid: int, addresses: list[str]) -> None:
+        self.cfg = cfg
+        self.log = log
+        self.pid = pid
+        self.app = Application(cfg)
+        self.address = cfg.address
+        self.proc_name: str = cfg.proc_name
+        self.timeout: float = cfg.timeout
+        self.worker_age = 0
+        self.most_workers: int = cfg.workers
+        self.LISTENERS = [Listener(address, "https" if cfg.is_ssl else "http") for address in addresses]
+        self.WORKERS: dict[int, Worker] = {}
+
+    @property
+    def num_workers(self) -> int:
+        return self.most_workers
+
+    @num_workers.setter
+    def num_workers(self, _: int) -> None:
+        warn("a hook set server.num_workers, which has no effect", "send TTIN or TTOU to server.pid")
+
+    def kill_worker(self, pid: int, number: int) -> None:
+        if pid in self.WORKERS:
+            os.kill(pid, number)
+
+    def kill_workers(self, number: int) -> None:
+        for pid in list(self.WORKERS):
+            os.kill(pid, number)
+
+    def halt(self, reason: str | None = None, exit_status: int = 0) -> None:
+        self.log.error("a hook stops the server: %s", reason or f"status {exit_status}")
+        os.kill(self.pid, signal.SIGTERM)
+
+
+class Worker:
+    """One object serves all of a worker's hooks, so `pre_fork` can leave something for the others."""
+
+    def __init__(self, server: Server, age: int) -> None:
+        self.age = age
+        self.pid: int | str = "[booting]"
+        self.ppid = server.pid
+        self.app = server.app
+        self.cfg = server.cfg
+        self.log = server.log
+        self.sockets = server.LISTENERS
+        self.timeout = server.timeout / 2
+        self.max_requests: int = server.cfg.max_requests or sys.maxsize
+        self.nr = 0
+        self.booted = False
+        self.aborted = False
+        self.wsgi: Any = None
+        self._is_alive = True
+
+    @property
+    def alive(self) -> bool:
+        """A hook sets this to false to have the worker finish its requests, and be replaced."""
+        return self._is_alive
+
+    @alive.setter
+    def alive(self, is_alive: bool) -> None:
+        if self._is_alive and not is_alive and isinstance(self.pid, int):
+            os.kill(self.pid, signal.SIGTERM)
+        self._is_alive = is_alive
+
+    def note_stop(self) -> None:
+        self._is_alive = False
+
+    def notify(self) -> None:
+        """The I/O thread keeps the heartbeat."""
+
+    def __str__(self) -> str:
+        return f"<Worker {self.pid}>"

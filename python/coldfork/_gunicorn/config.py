@@ -1,0 +1,190 @@
+"""Running a gunicorn file, and the `cfg` that its hooks are given."""
+
+import importlib
+import inspect
+import logging
+import os
+import sys
+from collections.abc import Callable
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from coldfork import _native
+from coldfork._host.load import LoadError
+
+_LARGEST_FILE = 1 << 20
+
+HOOK_PARAMETERS = {
+    **dict.fromkeys(["on_starting", "on_reload", "when_ready", "on_exit"], ["server"]),
+    **dict.fromkeys(["pre_fork", "post_fork", "worker_exit", "child_exit"], ["server", "worker"]),
+    **dict.fromkeys(["post_worker_init", "worker_int", "worker_abort"], ["worker"]),
+    "nworkers_changed": ["server", "new_value", "old_value"],
+    "pre_request": ["worker", "req"],
+    "post_request": ["worker", "req", "environ", "resp"],
+}
+
+# Of the settings that hooks and logger classes read, and that are not `None` by default.
+_DEFAULTS = {
+    "access_log_format": '%(h)s %(l)s %(u)s %(t)s "%(r)s" %(s)s %(b)s "%(f)s" "%(a)s"',
+    "dogstatsd_tags": "",
+    "errorlog": "-",
+    "limit_request_field_size": 8190,
+    "limit_request_fields": 100,
+    "limit_request_line": 4094,
+    "logconfig_dict": {},
+    "logger_class": "gunicorn.glogging.Logger",
+    "statsd_prefix": "",
+    "umask": 0,
+    "worker_class": "sync",
+    "worker_connections": 1000,
+    **dict.fromkeys(["capture_output", "daemon", "preload_app", "reuse_port", "spew", "syslog"], False),
+}
+
+# What the file and gunicorn's flags have said in this process, and the file's own globals.
+said: dict[str, Any] = {}
+namespace: dict[str, Any] = {}
+
+
+def read(
+    location: str | None, flags: list[tuple[str, list[str]]], names: list[str]
+) -> list[tuple[str, list[str]]]:
+    """Run the file at `location`, if any, and return what it says of `names`, as text."""
+    global namespace
+    if location:
+        namespace = vars(_run(location))
+    in_file = {name: namespace[name] for name in names if namespace.get(name) is not None}
+    said.update(in_file)
+    said.update({name: True if values == ["true"] else values[-1] for name, values in flags})
+    for name in HOOK_PARAMETERS.keys() & said:
+        said[name] = _hook(name, said[name])
+    for name in {"logconfig_dict", "secure_scheme_headers"} & said.keys():
+        if not isinstance(said[name], dict):
+            raise LoadError(f"{name} is of type {type(said[name]).__name__}\nhelp: give it a dict")
+    return [(name, _as_text(value)) for name, value in in_file.items()]
+
+
+def _run(location: str) -> ModuleType:
+    directory = os.getcwd()
+    if directory not in sys.path:
+        sys.path.insert(0, directory)
+    try:
+        if location.startswith("python:"):
+            return _import(location.removeprefix("python:"))
+        return _run_file(location.removeprefix("file:"))
+    finally:
+        # gunicorn goes back too: only `chdir` moves the app.
+        os.chdir(directory)
+
+
+def _import(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if not f"{name}.".startswith(f"{error.name}."):
+            raise
+        raise LoadError(
+            f"no module named {error.name!r} in {os.getcwd()} or in the packages of {sys.executable}\n"
+            "help: add its directory to PYTHONPATH, or give -c the file's path"
+        ) from None
+
+
+def _run_file(path: str) -> ModuleType:
+    try:
+        with open(path, "rb") as file:
+            source = file.read(_LARGEST_FILE + 1)
+    except OSError as error:
+        raise LoadError(f"{error.strerror}\nhelp: a relative path starts from {os.getcwd()}") from None
+    if len(source) > _LARGEST_FILE:
+        raise LoadError("it is larger than 1 MiB\nhelp: is it the right file?")
+    if b"\0" in source:
+        raise LoadError("it is not text that Python can run\nhelp: save it as UTF-8")
+    # Under gunicorn's name for it. It is compiled anew, as a cached copy would miss an edit that
+    # was made in the same second.
+    module = sys.modules["__config__"] = ModuleType("__config__")
+    module.__file__ = os.path.abspath(path)
+    exec(compile(source, module.__file__, "exec", dont_inherit=True), vars(module))
+    return module
+
+
+def find_dotted(name: str) -> Any:
+    """What gunicorn's `package.module.attribute` names."""
+    module, _, attribute = name.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise LoadError(f"cannot find {name}: {error}\nhelp: write it as package.module.name") from None
+
+
+def _hook(name: str, function: Any) -> Callable[..., object]:
+    """`function`, once it is known to take the hook's arguments."""
+    function = find_dotted(function) if isinstance(function, str) else function
+    parameters = HOOK_PARAMETERS[name]
+    # Older versions of gunicorn gave `post_request` less.
+    for count in (4, 3, 2) if name == "post_request" else (len(parameters),):
+        try:
+            inspect.signature(function).bind(*parameters[:count])
+        except TypeError:
+            continue
+        except ValueError:
+            pass  # A built-in function need not say.
+        return function if count == len(parameters) else lambda *given, kept=count: function(*given[:kept])
+    raise LoadError(f"{name} cannot be called as a hook\nhelp: write def {name}({', '.join(parameters)})")
+
+
+def _as_text(value: Any) -> list[str]:
+    if isinstance(value, list | tuple | set):
+        return [text for item in value for text in _as_text(item)]
+    if isinstance(value, bool):
+        return [str(value).lower()]
+    if isinstance(value, int) or isinstance(value, float) and value.is_integer():
+        return [str(int(value))]
+    if isinstance(value, bytes | os.PathLike):
+        return [os.fsdecode(value)]
+    if isinstance(value, type):
+        return [f"{value.__module__}.{value.__qualname__}"]
+    return [str(value).strip()]
+
+
+class Config:
+    """Each setting as an attribute, with the value that the server runs on."""
+
+    def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
+        values = {**dict.fromkeys(names), **_DEFAULTS, **said, **in_effect}
+        if isinstance(values["statsd_host"], str) and values["statsd_host"]:
+            values["statsd_host"] = split_address(values["statsd_host"], 8125)
+        vars(self).update(values)
+        self._names = names
+        self.address = [split_address(address, 8000) for address in values["bind"]]
+        self.env = dict(variable.split("=", 1) for variable in values["raw_env"])
+        self.user = self.uid = os.geteuid()
+        self.group = self.gid = os.getegid()
+        self.is_ssl = bool(values["certfile"])
+        self.worker_class_str = _as_text(values["worker_class"])[0]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"gunicorn has no setting {name!r}")
+
+    @property
+    def settings(self) -> dict[str, SimpleNamespace]:
+        def setting(name: str) -> SimpleNamespace:
+            return SimpleNamespace(name=name, value=getattr(self, name), get=lambda: getattr(self, name))
+
+        return {name: setting(name) for name in self._names}
+
+    def set(self, name: str, value: Any) -> None:
+        """Other hooks will see it, but the server has read its settings by now."""
+        if getattr(self, name) != value:
+            setattr(self, name, value)
+            warn(f"a hook set cfg.{name}, which has no effect on the server", "set it at the top of the file")
+
+
+def split_address(address: str, default_port: int) -> str | tuple[str, int]:
+    """A unix socket's path, or a host and a port."""
+    if address.startswith(("unix:", "fd:")):
+        return address.partition(":")[2].removeprefix("//")
+    host, _, port = address.rpartition(":")
+    return (host.strip("[]"), int(port)) if port.isdigit() else (address.strip("[]"), default_port)
+
+
+def warn(message: str, help: str) -> None:
+    _native.log_as_app(logging.WARNING, message, help)

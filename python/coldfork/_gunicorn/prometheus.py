@@ -1,0 +1,22 @@
+"""prometheus_client's multiprocess mode, which keeps each process's metrics in files."""
+
+import glob
+import os
+import sys
+
+from coldfork._gunicorn.config import find_dotted
+
+
+def files() -> set[str]:
+    """The files that are there now."""
+    return set(glob.glob("*.db", root_dir=folder)) if (folder := _folder()) else set()
+
+
+def forget_master() -> None:
+    """Drop the live gauges that the import set. gunicorn's master never ends, so no hook does."""
+    if "prometheus_client" in sys.modules and _folder():
+        find_dotted("prometheus_client.multiprocess.mark_process_dead")(os.getpid())
+
+
+def _folder() -> str | None:
+    return os.environ.get("PROMETHEUS_MULTIPROC_DIR") or os.environ.get("prometheus_multiproc_dir")

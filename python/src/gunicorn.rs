@@ -1,0 +1,129 @@
+//! The way between the command line and `coldfork/_gunicorn/`, which runs a gunicorn file.
+
+use std::os::fd::IntoRawFd;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use coldfork::cli::gunicorn::{Values, setting_names};
+use coldfork::cli::wsgi::Options;
+use coldfork::{LogLevel, Settings};
+use coldfork_master::MasterContext;
+use pyo3::IntoPyObjectExt;
+use pyo3::prelude::*;
+use pyo3::types::{PyCFunction, PyDict};
+
+use crate::traceback::Explain;
+
+/// A [`Reader`](coldfork::cli::gunicorn::Reader).
+pub(crate) fn read(file: Option<&str>, flags: &Values) -> anyhow::Result<Values> {
+    Python::attach(|py| {
+        let arguments = (file, flags, Vec::from_iter(setting_names()));
+        let read = || py.import("coldfork._gunicorn.config")?.call_method1("read", arguments);
+        read().and_then(|values| values.extract()).explain(py)
+    })
+    .with_context(|| format!("cannot read settings from {}", file.unwrap_or("gunicorn's flags")))
+}
+
+/// Sets up gunicorn's loggers and hooks. Call it in a master, before it enters `--chdir`.
+pub(crate) fn register(py: Python<'_>, options: &Options, settings: &Settings) -> PyResult<()> {
+    let context = MasterContext::get().expect("only a master loads");
+    let proxies = options.forwarded_allow_ips.clone();
+    // On a unix socket there is no address, and the peer is trusted.
+    let is_proxy = PyCFunction::new_closure(py, None, None, move |arguments, _| {
+        let (address,): (String,) = arguments.extract()?;
+        PyResult::Ok(address.parse().map_or(address.is_empty(), |ip| proxies.contains(ip)))
+    })?;
+    let take_notes = PyCFunction::new_closure(py, None, None, |_, _| {
+        context.take_notes().map(IntoRawFd::into_raw_fd)
+    })?;
+    let named = PyDict::new(py);
+    named.set_item("supervisor_pid", context.supervisor_pid)?;
+    named.set_item("generation", context.generation)?;
+    named.set_item("addresses", texts(&context.addresses))?;
+    named.set_item("take_notes", take_notes)?;
+    named.set_item("is_proxy", is_proxy)?;
+    named.set_item("is_preloaded", !options.no_preload)?;
+    let arguments = (Vec::from_iter(setting_names()), in_effect(py, options, settings)?);
+    py.import("coldfork._gunicorn.hooks")?.call_method("register", arguments, Some(&named))?;
+    Ok(())
+}
+
+/// The settings that hooks read, under gunicorn's names and of its types.
+fn in_effect<'py>(
+    py: Python<'py>,
+    options: &Options,
+    settings: &Settings,
+) -> PyResult<Bound<'py, PyDict>> {
+    let path = |path: Option<&Path>| match path {
+        Some(path) if path != Path::new("-") => {
+            std::path::absolute(path).ok().map(PathBuf::into_os_string)
+        }
+        path => path.map(Into::into),
+    };
+    let seconds = |time: Duration| match time.subsec_nanos() {
+        0 => time.as_secs().into_bound_py_any(py),
+        _ => time.as_secs_f64().into_bound_py_any(py),
+    };
+    let level = match settings.log_level {
+        LogLevel::Debug => "debug",
+        LogLevel::Warn => "warning",
+        LogLevel::Error => "error",
+        _ => "info",
+    };
+    let variables = options.env.iter().map(|(name, value)| format!("{name}={value}"));
+    let cfg = PyDict::new(py);
+    cfg.set_item("wsgi_app", &options.app)?;
+    cfg.set_item("default_proc_name", &options.app)?;
+    cfg.set_item("proc_name", &settings.name)?;
+    cfg.set_item("bind", texts(&settings.binds()))?;
+    cfg.set_item("backlog", settings.backlog)?;
+    cfg.set_item("workers", settings.worker_count())?;
+    cfg.set_item("threads", options.threads)?;
+    cfg.set_item("max_requests", settings.max_requests)?;
+    cfg.set_item("max_requests_jitter", settings.max_requests_jitter)?;
+    cfg.set_item("timeout", seconds(settings.timeout)?)?;
+    cfg.set_item("graceful_timeout", seconds(settings.graceful_timeout)?)?;
+    cfg.set_item("keepalive", seconds(settings.limits.keep_alive)?)?;
+    cfg.set_item("preload_app", options.preload)?;
+    cfg.set_item("reload", settings.reload)?;
+    cfg.set_item("raw_env", Vec::from_iter(variables))?;
+    cfg.set_item("chdir", path(options.chdir.as_deref().or(Some(Path::new(".")))))?;
+    cfg.set_item("pidfile", path(settings.pid.as_deref()))?;
+    cfg.set_item("certfile", path(settings.tls.certfile.as_deref()))?;
+    cfg.set_item("loglevel", level)?;
+    cfg.set_item("errorlog", path(settings.log_file.as_deref().or(Some(Path::new("-")))))?;
+    cfg.set_item("accesslog", path(settings.access_logfile.as_deref()))?;
+    if let Some(template) = settings.access_logformat.clone() {
+        cfg.set_item("access_log_format", String::from(template))?;
+    }
+    Ok(cfg)
+}
+
+fn texts(items: &[impl ToString]) -> Vec<String> {
+    items.iter().map(ToString::to_string).collect()
+}
+
+/// Logs a record of Python's `logging`, whose logger has applied its own level.
+#[pyfunction]
+#[pyo3(signature = (level, text, help=None))]
+pub(crate) fn log_as_app(py: Python<'_>, level: i64, text: &str, help: Option<&str>) {
+    py.detach(|| match level {
+        ..20 => tracing::debug!(target: "app", help, "{text}"),
+        20..30 => tracing::info!(target: "app", help, "{text}"),
+        30..40 => tracing::warn!(target: "app", help, "{text}"),
+        40.. => tracing::error!(target: "app", help, "{text}"),
+    });
+}
+
+/// From now on, requests reach the access log only through [`log_request`].
+#[pyfunction]
+pub(crate) fn take_over_access_log() {
+    MasterContext::get().inspect(|context| context.take_over_access_log());
+}
+
+/// Appends a line to the access log.
+#[pyfunction]
+pub(crate) fn log_request(py: Python<'_>, line: &str) {
+    py.detach(|| MasterContext::get().inspect(|context| context.log_request(line)));
+}

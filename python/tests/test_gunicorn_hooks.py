@@ -1,0 +1,260 @@
+"""gunicorn's hooks and loggers."""
+
+import os
+import signal
+import socket
+import urllib.request
+from pathlib import Path
+
+import pytest
+from harness import APPS, PATIENCE, Server, get
+
+APP = "gunicorn_site"
+
+EVERY_HOOK = """
+def say(log, *words): log.info("hook %s", " ".join(map(str, words)))
+def on_starting(server): say(server.log, "on_starting", server.cfg.workers)
+def when_ready(server): say(server.log, "when_ready", server.LISTENERS[0].getsockname()[1], server.pid)
+def on_reload(server): say(server.log, "on_reload")
+def pre_fork(server, worker):
+    worker.mark = f"mark{worker.age}"
+    say(server.log, "pre_fork", worker.age)
+def post_fork(server, worker): say(server.log, "post_fork", worker.mark, worker.pid)
+def post_worker_init(worker): say(worker.log, "post_worker_init", worker.app.wsgi().__name__)
+def pre_request(worker, req): say(worker.log, "pre_request", req.method, req.path, req.query)
+def post_request(worker, req, environ, resp): say(worker.log, "post_request", resp.status_code, worker.nr)
+def worker_int(worker): say(worker.log, "worker_int", worker.pid)
+def worker_abort(worker):
+    import traceback
+    say(worker.log, "worker_abort", any(it.name == "application" for it in traceback.extract_stack()))
+def worker_exit(server, worker): say(server.log, "worker_exit", worker.pid)
+def child_exit(server, worker): say(server.log, "child_exit", worker.mark, worker.pid)
+def on_exit(server): say(server.log, "on_exit", len(server.WORKERS))
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def serve(file, *flags, app=APP, **options):
+    Path("conf.py").write_text(file)
+    return Server(app, "-c", "conf.py", *flags, **options)
+
+
+def hooks(server):
+    return [record["message"].removeprefix("hook ") for record in server.logged("hook ", level="info")]
+
+
+def reload(server, generation=2):
+    server.process.send_signal(signal.SIGHUP)
+    server.wait_for("ready", exact=True, generation=generation)
+
+
+@pytest.mark.parametrize("flags", [[], ["--preload"], ["--no-preload"]])
+def test_hooks_come_in_gunicorns_order_through_a_reload(flags):
+    with serve(EVERY_HOOK, "--warm-up", "/", *flags) as server:
+        first = server.json("/a%20b?c")["pid"]
+        server.wait_for("hook post_request")
+        reload(server)
+        server.wait_for("hook child_exit")
+        second = server.wait_for("worker started", generation=2)["worker_pid"]
+        assert server.stop() == 0
+    assert hooks(server) == [
+        *["on_starting 1", f"when_ready {server.port} {server.process.pid}"],
+        *["pre_fork 1", f"post_fork mark1 {first}", "post_worker_init application"],
+        *["pre_request GET /a%20b c", "post_request 200 1", "on_reload"],
+        *["pre_fork 2", f"post_fork mark2 {second}", "post_worker_init application"],
+        *[f"worker_exit {first}", f"child_exit mark1 {first}"],
+        *[f"worker_exit {second}", f"child_exit mark2 {second}", "on_exit 0"],
+    ]
+
+
+def test_a_stuck_worker_runs_worker_abort_where_it_is_stuck_and_int_runs_worker_int():
+    with serve(EVERY_HOOK + "timeout = 1") as server, server.send(get("/stuck")):
+        server.wait_for("hook worker_abort True")
+        server.wait_for("hook child_exit mark1")
+        pid = server.json("/")["pid"]
+        server.stop(signal.SIGINT)
+    assert f"worker_int {pid}" in hooks(server) and hooks(server)[-1] == "on_exit 0"
+
+
+def test_child_exit_is_called_for_the_workers_of_a_killed_master():
+    with serve("def child_exit(server, worker): server.log.info('gone %s', worker.pid)") as server:
+        pid = server.json("/")["pid"]
+        os.kill(server.wait_for("master started")["master_pid"], signal.SIGKILL)
+        server.wait_for(f"gone {pid}")
+
+
+@pytest.mark.parametrize(("line", "is_before"), [("", True), ("preload_app = True", False)])
+def test_what_on_starting_sets_up_is_there_after_a_reload(line, is_before):
+    with serve(f"import os\ndef on_starting(server): os.environ['STARTED'] = '1'\n{line}") as server:
+        reload(server)
+        server.wait_for("worker exited")
+        facts = server.json("/")
+    assert facts["variables"]["STARTED"] == "1" and facts["started_before_import"] == is_before
+    assert facts["imported_in"] != facts["pid"]
+
+
+def test_a_post_fork_that_comes_too_late_for_the_import_is_warned_of():
+    file = "import os\ndef post_fork(server, worker): os.environ['STARTED'] = '1'\n"
+    with serve(file) as server:
+        assert "preload_app = False" in server.wait_for("post_fork has set STARTED")["help"]
+    with serve(file + "preload_app = False") as server:
+        facts = server.json("/")
+    assert facts["started_before_import"] and facts["imported_in"] == facts["pid"]
+
+
+def test_an_id_that_hooks_hand_out_is_free_again_for_a_replacement():
+    file = """
+import os
+max_requests = 1
+def nworkers_changed(server, new, old): server.ids = set(range(new))
+def pre_fork(server, worker):
+    worker.id = min(server.ids - {other.id for other in server.WORKERS.values() if other.alive})
+def post_worker_init(worker): worker.log.info("id %s at %s", worker.id, worker.age)
+"""
+    with serve(file) as server:
+        server.request("/")
+        server.wait_for("id 0 at 2")
+        server.process.send_signal(signal.SIGTTIN)
+        server.wait_for("id 1 at 3")
+
+
+def test_request_hooks_can_change_the_request_and_see_every_ending():
+    file = """
+def post_worker_init(worker):
+    app = worker.wsgi
+    worker.wsgi = lambda environ, start: app({**environ, "wrapped": "yes"}, start)
+def pre_request(worker, req): req.headers.append(("X-ID", "7"))
+def post_request(worker, req, environ, resp):
+    worker.log.info("%s %s %s", req.path, resp.status_code, resp.sent)
+    worker.alive = req.path != "/last"
+"""
+    with serve(file) as server:
+        facts = server.json("/")
+        assert facts["environ"]["HTTP_X_ID"] == "7" and facts["environ"]["wrapped"] == "yes"
+        source = (APPS / f"{APP}.py").read_bytes()
+        assert server.request("/file").data == source
+        server.wait_for(f"/file 200 {len(source)}")
+        assert server.request("/fail").status == 500
+        server.wait_for("/fail 500 0")
+        assert server.json("/last")["pid"] == facts["pid"]
+        server.wait_for("worker exited", worker_pid=facts["pid"])
+        assert server.json("/")["pid"] != facts["pid"]
+
+
+COUNTED = """
+import os
+from prometheus_client import Counter, Gauge
+REQUESTS = Counter("requests", "")
+BUSY = Gauge("busy", "", multiprocess_mode="livesum")
+def application(environ, start_response):
+    REQUESTS.inc()
+    BUSY.set(1)
+    start_response("200 OK", [])
+    return [str(os.getpid()).encode()]
+"""
+EXPORTER = """
+import os, pathlib
+from prometheus_client import CollectorRegistry, multiprocess, start_http_server
+def when_ready(server):
+    if os.environ["CLEARS"]:
+        for file in pathlib.Path().glob("*.db"):
+            file.unlink()
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)
+    port = pathlib.Path("port")
+    exporter, _ = start_http_server(int(port.read_text()), "127.0.0.1", registry)
+    port.write_text(str(exporter.server_port))
+    server.log.info("exporting from %s", os.getpid())
+def child_exit(server, worker): multiprocess.mark_process_dead(worker.pid)
+"""
+
+
+@pytest.mark.parametrize("clears", ["", "yes"])
+def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, clears):
+    def metrics():
+        with urllib.request.urlopen(f"http://127.0.0.1:{Path('port').read_text()}", timeout=PATIENCE) as page:
+            values = dict(line.split() for line in page.read().decode().splitlines() if line[0] != "#")
+        return float(values.get("requests_total", 0)), float(values.get("busy", 0))
+
+    Path("counted.py").write_text(COUNTED)
+    Path("port").write_text("0")
+    variables = {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path), "CLEARS": clears}
+    with serve(EXPORTER, app="counted", env=variables) as server:
+        pid = server.json("/")
+        assert metrics() == (1, 1)
+        os.kill(pid, signal.SIGKILL)
+        server.wait_for("worker exited", worker_pid=pid)
+        assert metrics() == (1, 0)
+        server.json("/")
+        assert metrics() == (2, 1)
+        reload(server)
+        server.wait_for(f"exporting from {server.wait_for('master started', generation=2)['master_pid']}")
+        if clears:
+            server.wait_for("worker exited", generation=2)
+        server.json("/")
+        assert metrics() == (1 if clears else 3, 1)
+
+
+def test_an_app_borrows_the_handlers_of_gunicorn_error_with_no_file():
+    with Server(APP) as server:
+        server.request("/log")
+        assert server.wait_for("from the app")["level"] == "debug"
+
+
+TEMPLATE = """access_log_format = 'log %(h)s "%(r)s" %(U)s %(s)s %({x-answer}o)s %({X-Id}i)-4s| %(a)s'\n"""
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        "accesslog = '-'",
+        "logconfig_dict = {'root': {}, 'formatters': {'generic': {}}}",
+        "accesslog = '-'\nfrom gunicorn.glogging import Logger\nclass logger_class(Logger): ...",
+    ],
+)
+def test_the_access_log_has_the_same_line_whoever_writes_it(how):
+    with serve(TEMPLATE + how) as server:
+        server.request("/a%20b?c", headers={"X-Id": 'a"'})
+        server.wait_for("log 127")
+    [line] = server.logged("/a%20b")
+    assert line["message"] == 'log 127.0.0.1 "GET /a%20b?c HTTP/1.1" /a b 200 42 a\\" | -'
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-preload"]])
+def test_a_filter_on_gunicorn_access_and_the_apps_own_fields_work(flags):
+    file = """
+import logging
+accesslog, access_log_format = "-", "log %(U)s %({site.user}e)s"
+logging.getLogger("gunicorn.access").addFilter(lambda record: "/health" not in record.getMessage())
+"""
+    with serve(file, *flags) as server:
+        server.request("/health")
+        server.request("/page")
+        server.stop()
+    assert [record["message"] for record in server.logged("log /")] == ["log /page ann"]
+
+
+def test_secure_scheme_headers_replace_the_usual_ones():
+    def scheme(header, value):
+        return server.json("/", headers={header: value})["environ"]["wsgi.url_scheme"]
+
+    file = "secure_scheme_headers = {'CF-VISITOR': 'secure'}\n"
+    with serve(file) as server:
+        assert (scheme("CF-Visitor", "secure"), scheme("X-Forwarded-SSL", "on")) == ("https", "http")
+    with serve(file + "forwarded_allow_ips = ''") as server:
+        assert scheme("CF-Visitor", "secure") == "http"
+
+
+def test_statsd_gets_gunicorns_metrics():
+    with socket.socket(type=socket.SOCK_DGRAM) as statsd:
+        statsd.bind(("127.0.0.1", 0))
+        statsd.settimeout(PATIENCE)
+        flags = f"--statsd-host=127.0.0.1:{statsd.getsockname()[1]}", "--statsd-prefix", "shop"
+        with serve("dogstatsd_tags = 'a:b'", *flags) as server:
+            server.request("/")
+            packets = [statsd.recv(512).decode() for _ in range(4)]
+    assert {"shop.gunicorn.workers:1|g|#a:b", "shop.gunicorn.request.status.200:1|c|@1.0|#a:b"} <= {*packets}
