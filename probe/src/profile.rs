@@ -7,16 +7,24 @@
 //! | `profiler` | opens the perf events, and starts the two threads |
 //! | `record` | what the kernel is asked to write, and how to read it |
 //! | `reader` | empties the rings, and puts their records in order of time |
-//! | `replay` | follows the tree's forks, execs and mappings, and classes each fault |
+//! | `replay` | follows the tree's forks, execs and mappings, and classes each fault; `aarch64` tells reads from writes |
 //! | `unwind` | walks a copy of the stack, with the tables of each `binary` |
 //! | `totals` | counts by stack, mapping, time and address |
-//! | `naming` | names the code at the end, from `symbols` and each `perf_map` |
+//! | `naming` | names the code at the end, from `symbols` and each `perf_map`, or the `package` to install |
+//! | `cause` | says why a stack made pages private, from its names and the `pattern` of its addresses |
+//! | `conclusion` | gives the verdict |
 //! | `data` | the result |
 
+mod aarch64;
 mod address_space;
 mod binary;
+mod cause;
+mod conclusion;
 mod data;
+mod interner;
 mod naming;
+mod package;
+mod pattern;
 mod perf_map;
 mod profiler;
 mod reader;
@@ -27,6 +35,6 @@ mod totals;
 mod tree;
 mod unwind;
 
-pub use data::{ByKind, Cell, Function, Kind, Named, Process, Profile, Stack};
+pub use data::{ByKind, Cell, Function, Kind, Named, Origin, Process, Profile, Stack};
 pub use naming::TRUNCATED;
 pub use profiler::Profiler;

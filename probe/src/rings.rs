@@ -185,13 +185,13 @@ pub(crate) fn word(body: &[u8], index: usize) -> Option<u64> {
 }
 
 /// Lets a thread sleep until some [`Rings`] need draining, without holding them.
-pub(crate) struct Bell {
+pub(crate) struct Wakeup {
     epoll: Epoll,
     by_hand: EventFd,
 }
 
-impl Bell {
-    /// A bell that rings when any of `watched` has enough to drain.
+impl Wakeup {
+    /// One that wakes its thread when any of `watched` has enough to drain.
     pub(crate) fn new<'r>(watched: impl IntoIterator<Item = &'r Rings>) -> Result<Self> {
         let build = || {
             let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
@@ -207,14 +207,14 @@ impl Bell {
         build().map_err(|cause| Error::system("watch the perf buffers", cause))
     }
 
-    /// Sleeps until the bell rings, a signal arrives or `timeout` passes.
+    /// Sleeps until it is woken, a signal arrives or `timeout` passes.
     pub(crate) fn wait(&self, timeout: Duration) {
         let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::MAX);
         // The only possible failure is EINTR, and waking early is harmless.
         let _ = self.epoll.wait(&mut [EpollEvent::empty(); 64], timeout);
     }
 
-    pub(crate) fn ring(&self) {
+    pub(crate) fn wake(&self) {
         // The count cannot overflow in any lifetime.
         let _ = self.by_hand.write(1);
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crate::rings::{self, Bell, PERF_RECORD_SAMPLE, Rings};
+use crate::rings::{self, PERF_RECORD_SAMPLE, Rings, Wakeup};
 use crate::{Error, Result, proc};
 
 /// At 24 bytes a sample, this holds 43,000 faults per CPU while the reader waits to run.
@@ -44,7 +44,7 @@ pub struct FaultTally {
 
 struct Shared {
     ledger: Mutex<Ledger>,
-    bell: Bell,
+    wakeup: Wakeup,
     closing: AtomicBool,
 }
 
@@ -74,9 +74,9 @@ impl FaultTally {
             Rings::open(&mut [rings::fault_event()], &threads, share.min(LARGEST_RING))?;
         rings.enable()?;
 
-        let bell = Bell::new([&rings])?;
+        let wakeup = Wakeup::new([&rings])?;
         let ledger = Ledger { rings, accounts: HashMap::new(), lost: 0, sweep_at: FIRST_SWEEP };
-        let shared = Arc::new(Shared { ledger: Mutex::new(ledger), bell, closing: false.into() });
+        let shared = Arc::new(Shared { ledger: Mutex::new(ledger), wakeup, closing: false.into() });
         let reader = thread::Builder::new()
             .name("fault-tally".into())
             .spawn({
@@ -84,7 +84,7 @@ impl FaultTally {
                 move || {
                     while !shared.closing.load(Ordering::Acquire) {
                         drop(shared.up_to_date());
-                        shared.bell.wait(Duration::MAX);
+                        shared.wakeup.wait(Duration::MAX);
                     }
                 }
             })
@@ -110,7 +110,7 @@ impl FaultTally {
 impl Drop for FaultTally {
     fn drop(&mut self) {
         self.shared.closing.store(true, Ordering::Release);
-        self.shared.bell.ring();
+        self.shared.wakeup.wake();
         if let Some(reader) = self.reader.take() {
             // A panic there has been printed, and a second one here would abort.
             let _ = reader.join();

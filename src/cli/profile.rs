@@ -1,5 +1,6 @@
 //! `coldfork profile`.
 
+mod perf_maps;
 mod signals;
 
 use std::ffi::OsString;
@@ -29,7 +30,7 @@ A page is copied only once, so profile fresh workers while they take load.
 
 Examples:
   coldfork profile --pid $(pgrep -o gunicorn) --duration 10s --html faults.html
-  coldfork profile -- python3 -X perf app.py      with Python functions in the stacks
+  coldfork profile -- gunicorn --preload app:app      with Python functions in the stacks
   coldfork profile --folded - -- ./server | grep ^copy-on-write";
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(30);
@@ -98,18 +99,22 @@ pub(super) fn run(args: Args) -> Result<u8> {
         // Whoever reads our stdout expects one format.
         command.stdout(io::stderr());
     }
-    let (profiler, mut child) =
-        match Profiler::launch(command.args(&args.command[1..]), args.stack_size) {
-            Ok(launched) => launched,
-            Err(error) => return failed_to_launch(error),
-        };
+    let made_perf_maps = perf_maps::turn_on(command.args(&args.command[1..]));
+    let (profiler, mut child) = match Profiler::launch(&mut command, args.stack_size) {
+        Ok(launched) => launched,
+        Err(error) => return failed_to_launch(error),
+    };
     wait_for_child(&mut child, args.duration.unwrap_or(Duration::MAX), GRACE, &signals)?;
-    let written = show(&profiler.finish(), &outputs);
+    let profile = profiler.finish();
+    let written = show(&profile, &outputs);
     let status = loop {
         if let Some(status) = wait_for_child(&mut child, Duration::MAX, Duration::MAX, &signals)? {
             break status;
         }
     };
+    if made_perf_maps {
+        perf_maps::remove(&profile);
+    }
     match written {
         Err(error) if !super::is_closed_stdout(&error) => Err(error),
         _ => Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8),

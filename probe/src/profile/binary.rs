@@ -6,15 +6,15 @@
 use std::cell::OnceCell;
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use framehop::{ExplicitModuleSectionInfo, Module, Unwinder as _};
+use framehop::{ExplicitModuleSectionInfo, MayAllocateDuringUnwind, Module, Unwinder as _};
 use object::{Object, ObjectSection, ObjectSegment, ReadCache, ReadRef};
 use rustc_hash::FxHashMap;
 
-use super::unwind::Unwinder;
 use crate::proc::{self, Mapping};
 
+pub(super) type Unwinder = framehop::UnwinderNative<Vec<u8>, MayAllocateDuringUnwind>;
 pub(super) type Elf<'d, R> = object::read::elf::ElfFile64<'d, object::Endianness, R>;
 
 #[derive(Default)]
@@ -68,6 +68,20 @@ fn find(pid: u32, Mapping { range, path, inode, .. }: &Mapping) -> Option<File> 
 impl Binary {
     pub(super) fn name(&self) -> &str {
         proc::file_name(&self.path).unwrap_or(&self.path)
+    }
+
+    /// Its functions allocate and copy on behalf of their callers.
+    pub(super) fn is_libc(&self) -> bool {
+        ["libc.so", "libc-", "ld-musl", "libstdc++"]
+            .iter()
+            .any(|start| self.name().starts_with(start))
+    }
+
+    /// The four bytes at `offset` in the file.
+    pub(super) fn instruction(&self, offset: u64) -> Option<u32> {
+        let mut bytes = [0; 4];
+        self.file.as_ref()?.read_exact_at(&mut bytes, offset).ok()?;
+        Some(u32::from_le_bytes(bytes))
     }
 
     pub(super) fn tables(&self) -> &Tables {

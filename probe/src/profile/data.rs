@@ -8,9 +8,18 @@ use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
 
+use crate::verdict::{Cause, Runtime, Verdict};
+
 /// The page faults of a process tree. `docs/profiling.md` describes its JSON.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Profile {
+    /// A file from before there were verdicts has none.
+    pub verdict: Option<Verdict>,
+    #[serde(default)]
+    pub runtime: Runtime,
+    /// The private memory that was gained after a fork, by where it came from, with the most first.
+    #[serde(default)]
+    pub growth: Vec<Origin>,
     /// The command line, or the process that was attached to.
     pub target: String,
     pub seconds: f64,
@@ -48,10 +57,26 @@ pub struct ByKind {
     /// the page had been copied already.
     #[serde(default)]
     pub reused: u64,
-    /// First uses of anonymous memory.
+    /// First uses of private anonymous memory.
     pub first_touch: u64,
     /// Accesses that had to map a page of a file.
     pub file: u64,
+    /// Accesses to shared memory, such as a database's buffers. They cost no private memory.
+    #[serde(default)]
+    pub shared: u64,
+    /// Reads of a page that was present, on a processor that cannot mark it as accessed itself.
+    #[serde(default)]
+    pub access_flag: u64,
+}
+
+/// The private memory that one function brought about for one cause.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Origin {
+    /// The innermost script function, or else the innermost function that is the program's own.
+    pub name: String,
+    pub cause: Cause,
+    /// In all processes together.
+    pub bytes: u64,
 }
 
 /// The faults that one function took itself.
@@ -74,11 +99,17 @@ pub struct Named {
     pub faults: ByKind,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Process {
     pub pid: u32,
     pub parent: u32,
     pub name: String,
+    /// What it copied from pages that it shared through a fork.
+    #[serde(default)]
+    pub copied_bytes: u64,
+    /// What it first touched after it was forked, or after the profiler attached.
+    #[serde(default)]
+    pub new_bytes: u64,
     #[serde(flatten)]
     pub faults: ByKind,
 }
@@ -107,16 +138,20 @@ pub enum Kind {
     FirstTouch,
     File,
     Reused,
+    Shared,
+    AccessFlag,
 }
 
 impl Kind {
-    pub const ALL: [Self; 4] = [Self::Cow, Self::FirstTouch, Self::File, Self::Reused];
+    pub const ALL: [Self; 6] =
+        [Self::Cow, Self::FirstTouch, Self::File, Self::Reused, Self::Shared, Self::AccessFlag];
 }
 
 impl ByKind {
     pub(super) fn one(kind: Kind) -> Self {
-        let [copies, first_touch, file, reused] = Kind::ALL.map(|other| u64::from(other == kind));
-        Self { cow: copies + reused, reused, first_touch, file }
+        let [copies, first_touch, file, reused, shared, access_flag] =
+            Kind::ALL.map(|other| u64::from(other == kind));
+        Self { cow: copies + reused, reused, first_touch, file, shared, access_flag }
     }
 
     pub fn copies(self) -> u64 {
@@ -129,11 +164,14 @@ impl ByKind {
             Kind::FirstTouch => self.first_touch,
             Kind::File => self.file,
             Kind::Reused => self.reused,
+            Kind::Shared => self.shared,
+            Kind::AccessFlag => self.access_flag,
         }
     }
 
     pub fn total(self) -> u64 {
-        self.cow.saturating_add(self.first_touch).saturating_add(self.file)
+        let others = [self.first_touch, self.file, self.shared, self.access_flag];
+        others.into_iter().fold(self.cow, u64::saturating_add)
     }
 
     /// Sorts the most copies first.
@@ -148,6 +186,8 @@ impl AddAssign for ByKind {
         self.reused = self.reused.saturating_add(other.reused);
         self.first_touch = self.first_touch.saturating_add(other.first_touch);
         self.file = self.file.saturating_add(other.file);
+        self.shared = self.shared.saturating_add(other.shared);
+        self.access_flag = self.access_flag.saturating_add(other.access_flag);
     }
 }
 

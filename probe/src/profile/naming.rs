@@ -1,15 +1,22 @@
 //! Turns stacks of addresses into stacks of names, and counts by function.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use rustc_hash::FxHashMap;
 
 use super::binary::Binary;
+use super::cause::{self, Growth};
+use super::data::{ByKind, Function, Named, Origin, Profile, Stack};
+use super::interner::Interner;
+use super::package;
+use super::pattern::Pattern;
 use super::perf_map::PerfMaps;
 use super::symbols::Symbols;
-use super::totals::Interner;
 use super::unwind::Site;
-use super::{ByKind, Function, Named, Profile, Stack};
+use crate::proc;
+use crate::verdict::{Cause, Runtime};
 
 /// The outermost frame of a stack that could not be followed to its start.
 pub const TRUNCATED: &str = "[outer frames missing]";
@@ -17,11 +24,11 @@ pub const TRUNCATED: &str = "[outer frames missing]";
 #[derive(Clone, Copy)]
 struct Frame {
     name: usize,
-    origin: Origin,
+    source: Source,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Origin {
+enum Source {
     Symbol { binary: usize },
     Offset { binary: usize },
     PerfMap,
@@ -40,6 +47,9 @@ pub(super) struct Naming<'a> {
     script_functions: FxHashMap<usize, ByKind>,
     /// Faults in functions that have no symbol, by binary.
     nameless: BTreeMap<usize, ByKind>,
+    runtime: Runtime,
+    /// Bytes, by cause and by the name that is held responsible.
+    growth: FxHashMap<(Cause, usize), u64>,
 }
 
 impl<'a> Naming<'a> {
@@ -56,18 +66,20 @@ impl<'a> Naming<'a> {
             functions,
             script_functions,
             nameless,
+            runtime: Runtime::among(binaries.iter().map(Binary::name)),
+            growth: FxHashMap::default(),
         }
     }
 
     /// Counts `faults` for `sites`, which has the innermost first.
     pub(super) fn add(&mut self, process: &str, sites: &[Site], faults: ByKind) {
         let frames: Vec<Frame> = sites.iter().map(|&site| self.frame(site)).collect();
-        let Some(&Frame { name, origin }) = frames.first() else { return };
-        let binary = match origin {
-            Origin::Symbol { binary } | Origin::Offset { binary } => {
+        let Some(&Frame { name, source }) = frames.first() else { return };
+        let binary = match source {
+            Source::Symbol { binary } | Source::Offset { binary } => {
                 Some(self.binaries[binary].name())
             }
-            Origin::PerfMap | Origin::Nothing => None,
+            Source::PerfMap | Source::Nothing => None,
         };
         let function = self.functions.entry((name, binary)).or_insert_with(|| Function {
             name: self.names.values[name].clone(),
@@ -75,10 +87,10 @@ impl<'a> Naming<'a> {
             faults: ByKind::default(),
         });
         function.faults += faults;
-        if let Origin::Offset { binary } = origin {
+        if let Source::Offset { binary } = source {
             *self.nameless.entry(binary).or_default() += faults;
         }
-        if let Some(script) = frames.iter().find(|frame| frame.origin == Origin::PerfMap) {
+        if let Some(script) = frames.iter().find(|frame| frame.source == Source::PerfMap) {
             *self.script_functions.entry(script.name).or_default() += faults;
         }
         let calls = frames.iter().rev().map(|frame| frame.name);
@@ -86,32 +98,61 @@ impl<'a> Naming<'a> {
         *self.stacks.entry(stack).or_default() += faults;
     }
 
+    /// Counts `bytes` of private memory against the code in `sites` that the user can change.
+    pub(super) fn add_growth(
+        &mut self,
+        sites: &[Site],
+        growth: Growth,
+        pattern: Option<Pattern>,
+        bytes: u64,
+    ) {
+        let frames: Vec<Frame> = sites.iter().map(|&site| self.frame(site)).collect();
+        let name = |frame: &Frame| match frame.source {
+            Source::Symbol { .. } | Source::PerfMap => Some(&*self.names.values[frame.name]),
+            Source::Offset { .. } | Source::Nothing => None,
+        };
+        let is_own = |frame: &&Frame| match frame.source {
+            Source::Symbol { binary } | Source::Offset { binary } => {
+                !self.binaries[binary].is_libc()
+            }
+            Source::PerfMap | Source::Nothing => false,
+        };
+        let mut scripts = frames.iter().filter(|frame| frame.source == Source::PerfMap);
+        // CPython's own import machinery is frozen into it.
+        let script = scripts.find(|frame| !self.names.values[frame.name].contains(":<frozen "));
+        if let Some(responsible) = script.or(frames.iter().find(is_own)).or(frames.first()) {
+            let cause =
+                cause::of(growth, &Vec::from_iter(frames.iter().map(name)), pattern, self.runtime);
+            *self.growth.entry((cause, responsible.name)).or_default() += bytes;
+        }
+    }
+
     fn frame(&mut self, site: Site) -> Frame {
         if let Some(&frame) = self.known.get(&site) {
             return frame;
         }
-        let (name, origin) = match site {
+        let (name, source) = match site {
             Site::Binary { binary, address } => {
                 let file = &self.binaries[binary];
                 let symbols = self.symbols.entry(binary).or_insert_with(|| Symbols::of(file));
                 match symbols.name(address) {
-                    Some(name) => (name, Origin::Symbol { binary }),
+                    Some(name) => (name, Source::Symbol { binary }),
                     None => {
                         let start = symbols.start_of_function(address);
-                        (format!("{}+{start:#x}", file.name()), Origin::Offset { binary })
+                        (format!("{}+{start:#x}", file.name()), Source::Offset { binary })
                     }
                 }
             }
             Site::Generated { process, address } => match self.perf_maps.name(process, address) {
-                Some(name) => (name, Origin::PerfMap),
-                None => ("[generated code]".to_owned(), Origin::Nothing),
+                Some(name) => (name, Source::PerfMap),
+                None => ("[generated code]".to_owned(), Source::Nothing),
             },
-            Site::Vdso => ("[vdso]".to_owned(), Origin::Nothing),
-            Site::Unknown => ("[unknown]".to_owned(), Origin::Nothing),
-            Site::Truncated => (TRUNCATED.to_owned(), Origin::Nothing),
-            Site::Lost => ("[stack lost]".to_owned(), Origin::Nothing),
+            Site::Vdso => ("[vdso]".to_owned(), Source::Nothing),
+            Site::Unknown => ("[unknown]".to_owned(), Source::Nothing),
+            Site::Truncated => (TRUNCATED.to_owned(), Source::Nothing),
+            Site::Lost => ("[stack lost]".to_owned(), Source::Nothing),
         };
-        let frame = Frame { name: self.names.intern(&name), origin };
+        let frame = Frame { name: self.names.intern(&name), source };
         self.known.insert(site, frame);
         frame
     }
@@ -127,21 +168,51 @@ impl<'a> Naming<'a> {
         let stack = |(frames, faults)| Stack { frames, faults };
         let mut stacks: Vec<_> = self.stacks.into_iter().map(stack).collect();
         stacks.sort_by_key(|stack| stack.faults.rank());
-        Profile { notes, functions, script_functions, frames, stacks, ..Profile::default() }
+        let origin = |((cause, name), bytes): ((_, usize), _)| Origin {
+            name: frames[name].clone(),
+            cause,
+            bytes,
+        };
+        let mut growth: Vec<_> = self.growth.into_iter().map(origin).collect();
+        growth.sort_by_cached_key(|it| (Reverse(it.bytes), it.name.clone(), it.cause));
+        Profile {
+            runtime: self.runtime,
+            growth,
+            notes,
+            functions,
+            script_functions,
+            frames,
+            stacks,
+            ..Profile::default()
+        }
     }
 
-    /// Names each binary that hides a tenth of the copies.
+    /// Names each binary that hides a tenth of the copies, or of the first touches.
     fn missing_symbols(&self) -> Vec<String> {
-        let copies: u64 = self.functions.values().map(|function| function.faults.copies()).sum();
-        let hiding = self.nameless.iter().filter(|(_, faults)| faults.copies() > copies / 10);
-        let note = |binary: &Binary| match binary.file {
-            None => format!("{} could not be opened, so its functions have no names.", binary.path),
-            Some(_) => format!(
-                "{} is stripped, so its functions are shown by address. Install its debug symbols \
-                 (a -dbg, -dbgsym or -debuginfo package), and profile again.",
-                binary.path
-            ),
+        let mut all = ByKind::default();
+        self.functions.values().for_each(|function| all += function.faults);
+        let hides_much = |faults: &ByKind| {
+            faults.copies() > all.copies() / 10 || faults.first_touch > all.total() / 10
         };
-        hiding.map(|(&binary, _)| note(&self.binaries[binary])).collect()
+        let hiding = self.nameless.iter().filter(|(_, faults)| hides_much(faults));
+        hiding.map(|(&binary, _)| how_to_name(&self.binaries[binary])).collect()
     }
+}
+
+fn how_to_name(Binary { path, pid, file, .. }: &Binary) -> String {
+    if file.is_none() {
+        return format!("{path} could not be opened, so its functions have no names.");
+    }
+    let root = if proc::is_running(*pid) { format!("/proc/{pid}/root") } else { "/".to_owned() };
+    let cure = match package::install_command(&PathBuf::from(root), path) {
+        Some(command) if command.ends_with("-dbgsym") => {
+            format!("add your distribution's archive of debug symbols, run `{command}`")
+        }
+        Some(command) => format!("run `{command}`"),
+        None => "put its debug file beside it or under /usr/lib/debug".to_owned(),
+    };
+    format!(
+        "{path} is stripped, so each function without a name is shown by the address at which it \
+         starts. For the names, {cure}, and profile again."
+    )
 }

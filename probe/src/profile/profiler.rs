@@ -9,12 +9,15 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::{ClockId, clock_gettime};
 
+use super::conclusion::{self, Subject};
+use super::data::Profile;
 use super::reader::Reader;
+use super::record;
 use super::replay::Replay;
 use super::tree::Tree;
-use super::{Profile, record};
 use crate::proc::{self, Stat, page_size};
-use crate::rings::{self, Bell, Rings};
+use crate::rings::{self, Rings, Wakeup};
+use crate::verdict::Runtime;
 use crate::{Error, Result, sys};
 
 /// The rings of one CPU, for a user who may lock any amount: 8 MiB hold 116,000 faults.
@@ -24,6 +27,13 @@ const LARGEST_RINGS_IN_ALL: u64 = 512 << 20;
 
 /// If the replay falls this far behind, the rings are left to overflow, where losses are counted.
 const WAITING_BATCHES: usize = 4096;
+
+const TURN_ON_PERF_MAP: &str = "To see Python functions in the stacks, restart the program with \
+    `PYTHONPERFSUPPORT=1` in its environment, or start it with `coldfork profile -- COMMAND`, \
+    which sets that. It takes CPython 3.12 or later.";
+const NO_PERF_MAP: &str = "No Python function is named. That takes CPython 3.12 or later with \
+    `PYTHONPERFSUPPORT=1`, or with `-X perf` where `-E` or `-I` hides the environment, and a \
+    `--stack-size` above zero.";
 
 /// Samples every page fault of a process tree, through its threads, forks and execs.
 ///
@@ -40,6 +50,7 @@ const WAITING_BATCHES: usize = 4096;
 /// ```
 pub struct Profiler {
     target: String,
+    subject: Subject,
     began: Duration,
     notes: Vec<String>,
     /// Whether a user who may lock more memory would have had larger rings.
@@ -49,7 +60,7 @@ pub struct Profiler {
     replay: JoinHandle<Replay>,
 }
 
-struct StopOnDrop(Arc<(Bell, AtomicBool)>);
+struct StopOnDrop(Arc<(Wakeup, AtomicBool)>);
 
 impl Profiler {
     /// Starts `command`, and samples it from its first instruction. Each fault copies `stack_bytes`
@@ -61,10 +72,11 @@ impl Profiler {
         let this_thread = nix::unistd::gettid().as_raw() as u32;
         let rings = open(&[this_thread], stack_bytes, true)?;
         let program = command.get_program().to_string_lossy().into_owned();
-        let words = command.get_args().map(|word| format!(" {}", word.to_string_lossy()));
-        let target = program.clone() + &words.collect::<String>();
+        let arguments = command.get_args().map(|word| word.to_string_lossy().into_owned());
+        let words = Vec::from_iter([program.clone()].into_iter().chain(arguments));
+        let (target, subject) = (words.join(" "), Subject { command: words, attached_to: None });
         let began = now();
-        let profiler = Self::start(target, began, rings, stack_bytes, Replay::new(began))?;
+        let profiler = Self::start(target, subject, began, rings, stack_bytes, Replay::new(began))?;
         sys::unblock_signals_in(command);
         let child = command.spawn().map_err(|cause| Error::Launch { program, cause })?;
         allow_many_files();
@@ -85,13 +97,23 @@ impl Profiler {
 
         let name = |&pid| Some(format!("{} (pid {pid})", Stat::of(pid).ok()?.name));
         let target = pids.iter().filter_map(name).collect::<Vec<_>>().join(", ");
-        let mut profiler = Self::start(target, began, (faults, stacks), stack_bytes, replay)?;
+        let attached_to = pids.first().copied();
+        let line = attached_to.and_then(|pid| proc::read(pid, "cmdline").ok()).unwrap_or_default();
+        let mut command = Vec::from_iter(line.split_terminator('\0').map(str::to_owned));
+        // A server that sets its title has written over its command line.
+        if command.first().is_none_or(|program| program.contains(' ')) {
+            command = vec!["COMMAND".to_owned()];
+        }
+        let subject = Subject { command, attached_to };
+        let mut profiler =
+            Self::start(target, subject, began, (faults, stacks), stack_bytes, replay)?;
         profiler.notes.extend(tree.notes);
         Ok(profiler)
     }
 
     fn start(
         target: String,
+        subject: Subject,
         began: Duration,
         (faults, stacks): (Rings, Option<Rings>),
         stack_bytes: u32,
@@ -101,7 +123,8 @@ impl Profiler {
         let is_cramped = !rings::may_lock_any_amount()
             && (faults.ring_bytes() < LARGEST_FAULT_RING
                 || stacks.as_ref().is_some_and(|it| it.ring_bytes() < LARGEST_STACK_RING));
-        let stop = StopOnDrop(Arc::new((Bell::new(stacks.iter().chain([&faults]))?, false.into())));
+        let stop =
+            StopOnDrop(Arc::new((Wakeup::new(stacks.iter().chain([&faults]))?, false.into())));
         let (batches, incoming) = mpsc::sync_channel(WAITING_BATCHES);
         let (returned, spare) = mpsc::channel();
         replay.expect_stacks(stacks.is_some());
@@ -113,7 +136,7 @@ impl Profiler {
             buffers.for_each(|buffer| drop(returned.send(buffer)));
             replay
         })?;
-        Ok(Self { target, began, notes, is_cramped, stop, reader, replay })
+        Ok(Self { target, subject, began, notes, is_cramped, stop, reader, replay })
     }
 
     /// Stops sampling, and names the code.
@@ -127,15 +150,22 @@ impl Profiler {
             profile.notes.insert(0, advice.to_owned());
         }
         profile.notes.extend(self.notes);
-        Profile { target: self.target, seconds, ..profile }
+        if profile.runtime == Runtime::CPython && profile.script_functions.is_empty() {
+            profile.notes.push(match self.subject.attached_to {
+                Some(_) => TURN_ON_PERF_MAP.to_owned(),
+                None => NO_PERF_MAP.to_owned(),
+            });
+        }
+        let verdict = Some(conclusion::of(&profile, &self.subject));
+        Profile { verdict, target: self.target, seconds, ..profile }
     }
 }
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        let (bell, stop) = &*self.0;
+        let (wakeup, stop) = &*self.0;
         stop.store(true, Ordering::Release);
-        bell.ring();
+        wakeup.wake();
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::mpsc::{Receiver, SyncSender};
 use std::time::Duration;
 
 use super::record::Record;
-use crate::rings::{Bell, PERF_RECORD_SAMPLE, Rings};
+use crate::rings::{PERF_RECORD_SAMPLE, Rings, Wakeup};
 use crate::sys;
 
 /// A quiet process's records wait no longer, so that its files are opened while they exist.
@@ -25,7 +25,7 @@ pub(super) struct Reader {
 
 impl Reader {
     /// Sends records in order of time until `stop` is set, and returns how many were lost.
-    pub(super) fn run(mut self, bell: &Bell, stop: &AtomicBool) -> u64 {
+    pub(super) fn run(mut self, wakeup: &Wakeup, stop: &AtomicBool) -> u64 {
         sys::wake_promptly();
         let mut unmade_buffers = WAITING_STACK_BYTES / self.stack_bytes.max(1);
         let mut held: Vec<Record> = Vec::new();
@@ -46,7 +46,7 @@ impl Reader {
                 break;
             }
             if !is_last {
-                bell.wait(LONGEST_WAIT);
+                wakeup.wait(LONGEST_WAIT);
             }
         }
         self.faults.lost()

@@ -18,6 +18,8 @@ const PERF_RECORD_COMM: u32 = 3;
 const PERF_RECORD_EXIT: u32 = 4;
 const PERF_RECORD_FORK: u32 = 7;
 const PERF_RECORD_MMAP2: u32 = 10;
+const PERF_RECORD_MISC_CPUMODE_MASK: u16 = 7;
+const PERF_RECORD_MISC_USER: u16 = 2;
 const PERF_RECORD_MISC_COMM_EXEC: u16 = 1 << 13;
 
 /// Every fault as it begins, and every change to the tree and to its address spaces.
@@ -33,7 +35,9 @@ pub(super) fn stack_events(stack_bytes: u32) -> [Builder<'static>; 2] {
     [Software::PAGE_FAULTS_MIN, Software::PAGE_FAULTS_MAJ].map(|handled| {
         let mut event = placed(Builder::new(handled));
         event.sample_period(1).inherit(true);
-        event.sample(SampleFlag::STACK_USER).sample_stack_user(stack_bytes);
+        event
+            .sample(SampleFlag::STACK_USER | SampleFlag::DATA_PAGE_SIZE)
+            .sample_stack_user(stack_bytes);
         event
     })
 }
@@ -55,15 +59,22 @@ pub(super) struct Record {
     pub(super) event: Event,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Fault {
+    pub(super) address: u64,
+    pub(super) registers: Registers,
+    /// Zero if the page was absent.
+    pub(super) page_bytes: u64,
+    /// Whether the program's own instruction took it, and not a system call.
+    pub(super) in_program: bool,
+}
+
 #[derive(Debug)]
 pub(super) enum Event {
-    /// `page_bytes` is zero if the page was absent.
-    Fault {
-        address: u64,
-        registers: Registers,
-        page_bytes: u64,
-    },
+    Fault(Fault),
+    /// `page_bytes` is the size of the page that the fault left there.
     Stack {
+        page_bytes: u64,
         address: u64,
         registers: Registers,
         bytes: Vec<u8>,
@@ -86,7 +97,13 @@ impl Record {
         let mut fields = Fields(body);
         if kind == PERF_RECORD_SAMPLE {
             return fields.sample(|address, registers, rest| {
-                Some(Event::Fault { address, registers, page_bytes: rest.u64()? })
+                let in_program = misc & PERF_RECORD_MISC_CPUMODE_MASK == PERF_RECORD_MISC_USER;
+                Some(Event::Fault(Fault {
+                    address,
+                    registers,
+                    page_bytes: rest.u64()?,
+                    in_program,
+                }))
             });
         }
         let time = u64::from_ne_bytes(*body.last_chunk()?);
@@ -118,7 +135,7 @@ impl Record {
             let filled = if reserved == 0 { 0 } else { rest.u64()? };
             bytes.clear();
             bytes.extend_from_slice(stack.get(..filled.try_into().ok()?)?);
-            Some(Event::Stack { address, registers, bytes })
+            Some(Event::Stack { address, registers, bytes, page_bytes: rest.u64()? })
         })
     }
 }

@@ -5,14 +5,17 @@ use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::aarch64;
 use super::address_space::{AddressSpace, Code, PageSet, Region};
 use super::binary::Binaries;
+use super::cause::Growth;
+use super::data::{ByKind, Kind, Process, Profile};
 use super::naming::Naming;
+use super::pattern::pool_of;
 use super::perf_map::PerfMaps;
-use super::record::{Event, Record};
+use super::record::{Event, Fault, Record};
 use super::totals::{Place, Totals};
 use super::unwind::{Program, Registers, Site, Walker};
-use super::{ByKind, Kind, Process, Profile};
 use crate::proc::{self, Mapping, Stat, page_size};
 
 /// A stack grows by faults below its mapping, and the kernel reports the growth afterwards.
@@ -47,6 +50,11 @@ struct Running {
     /// Held by each process that may share its anonymous pages: an exec begins a family, and a fork
     /// joins one. `None` if the family began before the sampling, and so may have unseen members.
     family: Option<Arc<()>>,
+    /// Whether it was forked, or was already running. If not, it is loading a program.
+    is_worker: bool,
+    has_forked: bool,
+    /// The pages that it copied by a write where CPython keeps the header of a pool.
+    used_pools: PageSet,
 }
 
 impl Replay {
@@ -65,6 +73,7 @@ impl Replay {
         let family = self.running.get(&parent).and_then(|parent| parent.family.clone());
         self.begin(pid, parent, name, Arc::default(), family);
         self.perf_maps.adopt(pid, parent);
+        self.process(pid).is_worker = true;
         self.process(pid).threads.extend(proc::threads(pid).unwrap_or_default());
         for mapping in proc::bare_mappings(pid).unwrap_or_default() {
             self.map(pid, &mapping);
@@ -74,13 +83,13 @@ impl Replay {
     /// Takes the next record, and returns the buffer of its stack if it has one.
     pub(super) fn take(&mut self, Record { time, pid, thread, event }: Record) -> Option<Vec<u8>> {
         match event {
-            Event::Fault { address, registers, page_bytes } => {
+            Event::Fault(fault) => {
                 self.give_up_on_stack(thread);
-                let (place, kind) = self.fault(pid, time, address, registers, page_bytes);
-                self.awaiting_stack.insert(thread, (address / page_size(), place, kind));
+                let (place, kind) = self.fault(pid, time, fault);
+                self.awaiting_stack.insert(thread, (fault.address / page_size(), place, kind));
             }
-            Event::Stack { address, registers, bytes } => {
-                self.stack(pid, thread, address, registers, &bytes);
+            Event::Stack { address, registers, bytes, page_bytes } => {
+                self.stack(pid, thread, address, registers, &bytes, page_bytes);
                 return Some(bytes);
             }
             Event::Mapped(mapping) => self.map(pid, &mapping),
@@ -137,7 +146,7 @@ impl Replay {
             ..Running::default()
         };
         self.running.insert(pid, running);
-        self.processes.push(Process { pid, parent, name, faults: ByKind::default() });
+        self.processes.push(Process { pid, parent, name, ..Process::default() });
     }
 
     /// A process whose birth was lost is looked up.
@@ -150,10 +159,12 @@ impl Replay {
 
     fn fork(&mut self, parent: u32, child: u32) {
         let running = self.process(parent);
-        (running.touched, running.copied) = Default::default();
+        (running.touched, running.copied, running.used_pools) = Default::default();
+        running.has_forked = true;
         let (index, space) = (running.index, Arc::clone(&running.space));
         let family = running.family.clone();
         self.begin(child, parent, self.processes[index].name.clone(), space, family);
+        self.process(child).is_worker = true;
         self.perf_maps.begin(child, Some(index));
     }
 
@@ -201,20 +212,25 @@ impl Replay {
             label = heap;
         }
         let (file_base, is_shared) = (start.wrapping_sub(mapping.offset), mapping.shared);
+        // Shared memory has the name of a file, but nothing on a disk.
+        let is_memory =
+            ["/dev/shm/", "/SYSV", "/memfd:"].iter().any(|it| mapping.path.starts_with(it));
+        let is_file = is_file && !(is_shared && is_memory);
         space.map(start, Region { end, file_base, label, is_file, is_shared, code });
     }
 
-    fn fault(
-        &mut self,
-        pid: u32,
-        time: u64,
-        address: u64,
-        registers: Registers,
-        page_bytes: u64,
-    ) -> (Place, Kind) {
+    fn fault(&mut self, pid: u32, time: u64, fault: Fault) -> (Place, Kind) {
+        let Fault { address, registers, page_bytes, .. } = fault;
+        let region = self.process(pid).space.at(address).copied();
+        let program = self.running[&pid].program(&self.binaries);
+        let site = program.site(registers.ip);
+        let only_reads = cfg!(target_arch = "aarch64") && only_reads(fault, program);
         let running = self.process(pid);
-        let region = running.space.at(address).copied();
-        let kind = running.class(address, page_bytes, region);
+        let (kind, growth) = match only_reads {
+            true => (Kind::AccessFlag, None),
+            false => running.class(address, page_bytes, region),
+        };
+        let is_in_used_pool = growth == Some(Growth::Copy) && running.uses_pool(address);
         let running = &self.running[&pid];
         let label = region.map(|region| region.label).unwrap_or_else(|| {
             let stack = self.totals.labels.intern("stack");
@@ -224,14 +240,29 @@ impl Replay {
         });
         let since = Duration::from_nanos(time).saturating_sub(self.began);
         self.totals.count(kind, since, label, address);
-        self.processes[running.index].faults += ByKind::one(kind);
-
-        let site = running.program(&self.binaries).site(registers.ip);
+        let process = &mut self.processes[running.index];
+        process.faults += ByKind::one(kind);
+        match growth {
+            Some(Growth::Copy) => {
+                process.copied_bytes += page_size();
+                self.totals.addresses.entry(site).or_default().add(address, is_in_used_pool);
+            }
+            Some(Growth::NewPage) => process.new_bytes += page_size(),
+            None => {}
+        }
         self.perf_maps.notice(site);
-        (Place { process_name: running.name, site, sp: registers.sp }, kind)
+        (Place { process_name: running.name, site, sp: registers.sp, growth }, kind)
     }
 
-    fn stack(&mut self, pid: u32, thread: u32, address: u64, registers: Registers, bytes: &[u8]) {
+    fn stack(
+        &mut self,
+        pid: u32,
+        thread: u32,
+        address: u64,
+        registers: Registers,
+        bytes: &[u8],
+        page_bytes: u64,
+    ) {
         let is_its = |&(page, place, _): &(u64, Place, Kind)| {
             page == address / page_size() && place.sp == registers.sp
         };
@@ -244,7 +275,11 @@ impl Replay {
         self.sites.clear();
         self.walker.walk(running.program(&self.binaries), registers, bytes, &mut self.sites);
         self.sites.iter().for_each(|&site| self.perf_maps.notice(site));
-        self.totals.count_stack(place, &self.sites, kind);
+        // One fault brings in the whole of a huge page.
+        let is_new = place.growth == Some(Growth::NewPage);
+        let extra_bytes = if is_new { page_bytes.saturating_sub(page_size()) } else { 0 };
+        self.processes[running.index].new_bytes += extra_bytes;
+        self.totals.count_stack(place, &self.sites, kind, extra_bytes);
     }
 
     fn give_up_on_stack(&mut self, thread: u32) {
@@ -254,24 +289,48 @@ impl Replay {
     }
 }
 
+/// Whether a fault on a page that is present came from fetching or loading on AArch64.
+fn only_reads(
+    Fault { address, registers, page_bytes, in_program }: Fault,
+    program: Program,
+) -> bool {
+    let loads = || program.instruction(registers.ip).is_some_and(aarch64::only_loads);
+    page_bytes > 0 && in_program && (address == registers.ip || loads())
+}
+
 impl Running {
     /// `page_bytes` is zero if the page was absent. A fault on a present page is a write.
-    fn class(&mut self, address: u64, page_bytes: u64, region: Option<Region>) -> Kind {
+    fn class(
+        &mut self,
+        address: u64,
+        page_bytes: u64,
+        region: Option<Region>,
+    ) -> (Kind, Option<Growth>) {
         let (is_file, is_shared) = region.map(|it| (it.is_file, it.is_shared)).unwrap_or_default();
-        if page_bytes == 0 || is_shared {
-            if is_file {
-                return Kind::File;
-            }
-            self.touched.insert(address);
-            Kind::FirstTouch
+        if is_file && (page_bytes == 0 || is_shared) {
+            (Kind::File, None)
+        } else if is_shared {
+            (Kind::Shared, None)
+        } else if page_bytes == 0 {
+            let is_new = self.touched.insert(address);
+            (Kind::FirstTouch, (is_new && self.is_worker).then_some(Growth::NewPage))
         } else if !is_file && self.touched.overlaps(address, page_bytes) {
             // It was first read, which mapped the zero page. This write gives it its first frame.
-            Kind::FirstTouch
+            (Kind::FirstTouch, None)
         } else if !is_file && (self.is_alone() || !self.copied.insert(address)) {
-            Kind::Reused
+            (Kind::Reused, None)
         } else {
-            Kind::Cow
+            (Kind::Cow, (self.is_worker || self.has_forked).then_some(Growth::Copy))
         }
+    }
+
+    /// Notes a copy at `address`, and returns whether the header of its pool has been written.
+    fn uses_pool(&mut self, address: u64) -> bool {
+        let (pool, is_header) = pool_of(address);
+        if is_header {
+            self.used_pools.insert(pool);
+        }
+        self.used_pools.overlaps(pool, page_size())
     }
 
     fn is_alone(&self) -> bool {
@@ -289,7 +348,7 @@ mod tests {
 
     #[test]
     fn a_page_is_copied_once_between_forks() {
-        let write = |replay: &mut Replay| replay.process(1).class(1 << 20, page_size(), None);
+        let write = |replay: &mut Replay| replay.process(1).class(1 << 20, page_size(), None).0;
         let mut replay = Replay::default();
         replay.exec(1, "parent".into());
         for child in [2, 3] {

@@ -7,6 +7,7 @@ use std::ffi::CStr;
 use std::ops::Range;
 use std::path::Path;
 
+use gimli::{BaseAddresses, CieOrFde, EhFrame, NativeEndian, UnwindSection};
 use object::elf::{STT_FUNC, STT_GNU_IFUNC, Sym64};
 use object::read::elf::Sym;
 use object::{Endianness, Object, ObjectSection, ReadCache, ReadRef};
@@ -24,8 +25,8 @@ const SUFFIXES: [&str; 7] =
 pub(super) struct Symbols {
     /// Addresses, in order, and the mangled name.
     functions: Vec<(Range<u64>, String)>,
-    /// Where the unwind tables say that functions begin, in order.
-    starts: Vec<u64>,
+    /// The addresses of each function that the unwind tables describe, in order.
+    extents: Vec<Range<u64>>,
 }
 
 impl Symbols {
@@ -36,7 +37,7 @@ impl Symbols {
         let is_stripped = elf.symbols().next().is_none();
         let separate = is_stripped.then(|| from_debug_file(binary, &elf)).flatten();
         let functions = separate.unwrap_or_else(|| functions(&elf));
-        Self { functions, starts: function_starts(&elf).unwrap_or_default() }
+        Self { functions, extents: extents(&elf).unwrap_or_default() }
     }
 
     pub(super) fn name(&self, address: u64) -> Option<String> {
@@ -44,14 +45,18 @@ impl Symbols {
         let (range, name) = self.functions[..after].last()?;
         // A symbol of assembly may have no size.
         let holds = range.contains(&address)
-            || range.is_empty() && self.start_of_function(address) <= range.start;
+            || range.is_empty()
+                && !self.extents.is_empty()
+                && self.start_of_function(address) <= range.start;
         holds.then(|| readable(name))
     }
 
     /// Without a symbol, this still gathers the faults of one function under one name.
     pub(super) fn start_of_function(&self, address: u64) -> u64 {
-        let after = self.starts.partition_point(|&start| start <= address);
-        self.starts[..after].last().copied().unwrap_or(address)
+        let after = self.extents.partition_point(|extent| extent.start <= address);
+        // Code between the tables' entries counts as one function, which starts at the gap.
+        let start = |it: &Range<u64>| if it.contains(&address) { it.start } else { it.end };
+        self.extents[..after].last().map_or(address, start)
     }
 }
 
@@ -80,7 +85,8 @@ fn functions<'d>(elf: &Elf<'d, impl ReadRef<'d>>) -> Vec<(Range<u64>, String)> {
     found
 }
 
-/// Looks where gdb does: by build id, and then by the name in `.gnu_debuglink`.
+/// Looks where gdb does: by build id, by the name in `.gnu_debuglink`, and then among the files
+/// that debuginfod has fetched.
 fn from_debug_file<'d>(
     binary: &Binary,
     elf: &Elf<'d, impl ReadRef<'d>>,
@@ -88,8 +94,7 @@ fn from_debug_file<'d>(
     let build_id = elf.build_id().ok().flatten();
     let mut paths = Vec::new();
     if let Some([first, rest @ ..]) = build_id {
-        let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-        paths.push(format!("{DEBUG_ROOT}/.build-id/{first:02x}/{rest}.debug"));
+        paths.push(format!("{DEBUG_ROOT}/.build-id/{first:02x}/{}.debug", hex(rest)));
     }
     if let Ok(Some((name, _))) = elf.gnu_debuglink() {
         let (name, folder) = (String::from_utf8_lossy(name), Path::new(&binary.path).parent()?);
@@ -100,20 +105,43 @@ fn from_debug_file<'d>(
     }
     let roots = [format!("/proc/{}/root", binary.pid), String::new()];
     let paths = paths.iter().flat_map(|path| roots.iter().map(move |root| format!("{root}{path}")));
-    paths.filter_map(proc::open_regular).find_map(|file| {
-        let data = ReadCache::new(file);
-        let debug = Elf::parse(&data).ok()?;
-        let matches = debug.build_id().ok()? == build_id && debug.symbols().next().is_some();
-        matches.then(|| functions(&debug))
-    })
+    paths.chain(build_id.and_then(in_debuginfod_cache)).filter_map(proc::open_regular).find_map(
+        |file| {
+            let data = ReadCache::new(file);
+            let debug = Elf::parse(&data).ok()?;
+            let matches = debug.build_id().ok()? == build_id && debug.symbols().next().is_some();
+            matches.then(|| functions(&debug))
+        },
+    )
 }
 
-/// The search table of `.eh_frame_hdr`, in the one encoding that linkers write.
-fn function_starts<'d>(elf: &Elf<'d, impl ReadRef<'d>>) -> Option<Vec<u64>> {
-    let section = elf.section_by_name(".eh_frame_hdr")?;
-    let table = section.data().ok()?.strip_prefix(&[1, 0x1b, 0x03, 0x3b])?.get(8..)?;
-    let offsets = table.as_chunks().0.iter().step_by(2).map(|&bytes| i32::from_ne_bytes(bytes));
-    Some(offsets.map(|offset| section.address().wrapping_add_signed(offset.into())).collect())
+fn in_debuginfod_cache(build_id: &[u8]) -> Option<String> {
+    let cache = std::env::var("DEBUGINFOD_CACHE_PATH").or_else(|_| {
+        let in_home = |_| std::env::var("HOME").map(|home| home + "/.cache");
+        std::env::var("XDG_CACHE_HOME").or_else(in_home).map(|all| all + "/debuginfod_client")
+    });
+    Some(format!("{}/{}/debuginfo", cache.ok()?, hex(build_id)))
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// It reads `.eh_frame` itself, since a static program has no index to it.
+fn extents<'d>(elf: &Elf<'d, impl ReadRef<'d>>) -> Option<Vec<Range<u64>>> {
+    let section = elf.section_by_name(".eh_frame")?;
+    let table = EhFrame::new(section.data().ok()?, NativeEndian);
+    let bases = BaseAddresses::default().set_eh_frame(section.address());
+    let (mut entries, mut extents) = (table.entries(&bases), Vec::new());
+    while let Ok(Some(entry)) = entries.next() {
+        if let CieOrFde::Fde(entry) = entry
+            && let Ok(function) = entry.parse(EhFrame::cie_from_offset)
+        {
+            extents.push(function.initial_address()..function.end_address());
+        }
+    }
+    extents.sort_by_key(|extent| extent.start);
+    Some(extents)
 }
 
 fn readable(symbol: &str) -> String {
@@ -151,7 +179,7 @@ mod tests {
             let tables = super::super::binary::Tables::read(&*bytes);
             let Ok(elf) = Elf::parse(&*bytes) else { return assert!(tables.is_none()) };
             assert!(functions(&elf).is_sorted_by(|a, b| a.0.start < b.0.start));
-            assert!(function_starts(&elf).is_none_or(|starts| starts.len() < bytes.len()));
+            assert!(extents(&elf).is_none_or(|extents| extents.len() < bytes.len()));
         });
     }
 }

@@ -1,46 +1,21 @@
 //! The counts of a profile while it is being taken. They grow with the code, and not with time.
 
-use std::borrow::Borrow;
 use std::collections::BTreeMap;
-use std::hash::Hash;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::cause::Growth;
+use super::data::{ByKind, Cell, Kind, Named, Profile};
+use super::interner::Interner;
 use super::naming::Naming;
+use super::pattern::Addresses;
 use super::unwind::Site;
-use super::{ByKind, Cell, Kind, Named, Profile};
 use crate::proc::page_size;
 
 const SHORTEST_STEP: Duration = Duration::from_micros(250);
 const MOST_STEPS: u128 = 240;
 const MOST_CELLS: usize = 1024;
-
-/// Gives each distinct value a small number.
-pub(super) struct Interner<T> {
-    numbers: FxHashMap<T, usize>,
-    pub(super) values: Vec<T>,
-}
-
-impl<T> Default for Interner<T> {
-    fn default() -> Self {
-        Self { numbers: FxHashMap::default(), values: Vec::new() }
-    }
-}
-
-impl<T: Hash + Eq> Interner<T> {
-    pub(super) fn intern<Q>(&mut self, value: &Q) -> usize
-    where
-        Q: ToOwned<Owned = T> + Hash + Eq + ?Sized,
-        T: Borrow<Q>,
-    {
-        self.numbers.get(value).copied().unwrap_or_else(|| {
-            self.numbers.insert(value.to_owned(), self.values.len());
-            self.values.push(value.to_owned());
-            self.values.len() - 1
-        })
-    }
-}
 
 /// All that a fault's small sample says about its stack.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -48,12 +23,13 @@ pub(super) struct Place {
     pub(super) process_name: usize,
     pub(super) site: Site,
     pub(super) sp: u64,
+    pub(super) growth: Option<Growth>,
 }
 
 #[derive(Default)]
 struct AtPlace {
-    /// Each stack that was seen here, and its faults.
-    stacks: FxHashMap<usize, ByKind>,
+    /// Each stack that was seen here, its faults, and the bytes that huge pages add to them.
+    stacks: FxHashMap<usize, (ByKind, u64)>,
     without_stack: ByKind,
 }
 
@@ -63,6 +39,8 @@ pub(super) struct Totals {
     pub(super) labels: Interner<String>,
     stacks: Interner<Vec<Site>>,
     places: FxHashMap<Place, AtPlace>,
+    /// Where each instruction made its copies.
+    pub(super) addresses: FxHashMap<Site, Addresses>,
     timeline: Vec<ByKind>,
     /// How often the timeline's step has doubled.
     step_doublings: u32,
@@ -91,10 +69,12 @@ impl Totals {
         }
     }
 
-    pub(super) fn count_stack(&mut self, place: Place, sites: &[Site], kind: Kind) {
+    pub(super) fn count_stack(&mut self, place: Place, sites: &[Site], kind: Kind, extra: u64) {
         let stack = self.stacks.intern(sites);
-        *self.places.entry(place).or_default().stacks.entry(stack).or_default() +=
-            ByKind::one(kind);
+        let (faults, extra_bytes) =
+            self.places.entry(place).or_default().stacks.entry(stack).or_default();
+        *faults += ByKind::one(kind);
+        *extra_bytes += extra;
     }
 
     pub(super) fn count_without_stack(&mut self, place: Place, kind: Kind) {
@@ -113,21 +93,33 @@ impl Totals {
         let (mut stacks_lost, mut stacks_inferred) = (0, 0);
         for (place, AtPlace { stacks, without_stack }) in &self.places {
             let process = &self.labels.values[place.process_name];
-            for (&stack, &faults) in stacks {
-                naming.add(process, &self.stacks.values[stack], faults);
+            let pattern = self.addresses.get(&place.site).map(Addresses::pattern);
+            let mut add = |sites: &[Site], faults: ByKind, extra_bytes| {
+                naming.add(process, sites, faults);
+                if let Some(growth) = place.growth {
+                    naming.add_growth(
+                        sites,
+                        growth,
+                        pattern,
+                        faults.total() * page_size() + extra_bytes,
+                    );
+                }
+            };
+            for (&stack, &(faults, extra_bytes)) in stacks {
+                add(&self.stacks.values[stack], faults, extra_bytes);
             }
             // The same instruction at the same depth was reached in only one way that we saw.
             match stacks.keys().next().filter(|_| stacks.len() == 1) {
                 _ if without_stack.total() == 0 => {}
                 Some(&only) => {
                     stacks_inferred += without_stack.total();
-                    naming.add(process, &self.stacks.values[only], *without_stack);
+                    add(&self.stacks.values[only], *without_stack, 0);
                 }
                 None if expects_stacks => {
                     stacks_lost += without_stack.total();
-                    naming.add(process, &[place.site, Site::Lost], *without_stack);
+                    add(&[place.site, Site::Lost], *without_stack, 0);
                 }
-                None => naming.add(process, &[place.site], *without_stack),
+                None => add(&[place.site], *without_stack, 0),
             }
         }
         let (mappings, cells) = self.by_mapping();

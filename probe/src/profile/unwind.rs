@@ -3,9 +3,7 @@
 use framehop::{FrameAddress, MayAllocateDuringUnwind, UnwindRegsNative, Unwinder as _};
 
 use super::address_space::{AddressSpace, Code};
-use super::binary::Binaries;
-
-pub(super) type Unwinder = framehop::UnwinderNative<Vec<u8>, MayAllocateDuringUnwind>;
+use super::binary::{Binaries, Unwinder};
 
 const DEEPEST: usize = 1024;
 
@@ -76,6 +74,13 @@ pub(super) struct Program<'a> {
 }
 
 impl Program<'_> {
+    /// The A64 instruction at `address`, if it is in a file.
+    pub(super) fn instruction(self, address: u64) -> Option<u32> {
+        let region = self.space.at(address)?;
+        let Code::Binary(binary) = region.code? else { return None };
+        self.binaries.all[binary].instruction(address.wrapping_sub(region.file_base))
+    }
+
     pub(super) fn site(self, address: u64) -> Site {
         let Some(region) = self.space.at(address) else { return Site::Unknown };
         match region.code {

@@ -10,6 +10,8 @@ pub(super) fn name(kind: Kind) -> &'static str {
         Kind::FirstTouch => "first touch",
         Kind::File => "file",
         Kind::Reused => "reused",
+        Kind::Shared => "shared memory",
+        Kind::AccessFlag => "access flag",
     }
 }
 
@@ -18,11 +20,13 @@ pub(super) fn colour(kind: Kind) -> Colour {
         Kind::Cow => Colour::Copied,
         Kind::FirstTouch => Colour::New,
         Kind::File => Colour::File,
-        Kind::Reused => Colour::Other,
+        Kind::Shared => Colour::Shared,
+        Kind::Reused | Kind::AccessFlag => Colour::Other,
     }
 }
 
-/// The kinds that get a column. Most profiles of a running server have no reused page.
+/// The kinds that get a column. Most profiles have none of the last three.
 pub(super) fn shown(profile: &Profile) -> impl Iterator<Item = Kind> {
-    Kind::ALL.into_iter().filter(|&kind| kind != Kind::Reused || profile.faults.reused > 0)
+    let is_usual = |kind| matches!(kind, Kind::Cow | Kind::FirstTouch | Kind::File);
+    Kind::ALL.into_iter().filter(move |&kind| is_usual(kind) || profile.faults.of(kind) > 0)
 }

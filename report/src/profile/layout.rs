@@ -1,0 +1,202 @@
+//! What a profile says, and in what order.
+
+use std::cmp::Reverse;
+
+use coldfork_format::units;
+use coldfork_probe::Cause;
+use coldfork_probe::profile::{ByKind, Function, Kind, Named, Origin, Process, Profile, TRUNCATED};
+
+use super::kinds;
+use crate::document::{Block, Document};
+use crate::table::Table;
+use crate::value::Value;
+
+/// The functions that stand between the cause and the cure.
+const EVIDENCE: usize = 3;
+
+/// `figures` are for the page.
+pub(super) fn document(profile: &Profile, figures: Vec<Block>) -> Document {
+    let mut blocks = Vec::from_iter(verdict(profile));
+    blocks.extend(totals(profile));
+    blocks.push(growth(profile));
+    blocks.extend(figures);
+    let named = |named: &Named| (named.faults, vec![Value::Text(named.name.clone())]);
+    let process = |it: &Process| (it.faults, vec![Value::Id(it.pid), Value::Text(it.name.clone())]);
+    let functions = profile.functions.iter().map(|it| (it.faults, vec![placed(it)]));
+    let scripts = profile.script_functions.iter().map(named);
+    let processes = profile.processes.iter().filter(|it| it.faults.total() > 0).map(process);
+    blocks.extend([
+        ranking(profile, "Functions", &["function"], functions.clone()),
+        first_touches(
+            profile,
+            if profile.script_functions.is_empty() {
+                functions.collect()
+            } else {
+                scripts.clone().collect()
+            },
+        ),
+        ranking(
+            profile,
+            "Script functions",
+            &["function"],
+            profile.script_functions.iter().map(named),
+        ),
+        ranking(profile, "Mappings", &["mapping"], profile.mappings.iter().map(named)),
+        ranking(profile, "Processes", &["pid", "name"], processes),
+    ]);
+    blocks.extend(heaviest_stack(profile));
+    blocks.extend(shortfalls(profile).into_iter().chain(profile.notes.clone()).map(Block::Note));
+    Document { title: format!("Page faults of {}", profile.target), blocks }
+}
+
+fn verdict(profile: &Profile) -> Option<Block> {
+    let verdict = profile.verdict.clone()?;
+    let is_its = |origin: &&Origin| origin.cause == verdict.cause;
+    let origins = Vec::from_iter(profile.growth.iter().filter(is_its).take(EVIDENCE));
+    let large = origins.iter().filter(|it| it.bytes > origins[0].bytes / 20);
+    let row = |it: &&Origin| {
+        vec![Value::Bytes(Some(it.bytes)), Value::text("in all, by"), Value::text(&it.name)]
+    };
+    Some(Block::Verdict(verdict, large.map(row).collect()))
+}
+
+fn totals(profile: &Profile) -> Vec<Block> {
+    let ByKind { cow, reused, first_touch, file, shared, access_flag, .. } = profile.faults;
+    let copied = profile.faults.copies().saturating_mul(profile.page_bytes);
+    let mut text = format!(
+        "{} faults in {}: {} copy-on-write ({} copied), {} first touch, {} file. {} samples lost.",
+        units::count(profile.faults.total()),
+        Value::Seconds(Some(profile.seconds)),
+        units::count(cow),
+        units::bytes(copied),
+        units::count(first_touch),
+        units::count(file),
+        units::count(profile.lost),
+    );
+    for (count, what) in [
+        (
+            reused,
+            "of the copy-on-write faults reused a page that was no longer shared, and copied nothing",
+        ),
+        (shared, "more were in shared memory, which costs no process any private memory"),
+        (access_flag, "more only marked a page as accessed"),
+    ] {
+        text.extend((count > 0).then(|| format!(" {} {what}.", units::count(count))));
+    }
+    let tiles = vec![
+        (Value::count(cow), "copy-on-write faults"),
+        (Value::Bytes(Some(copied)), "copied"),
+        (Value::count(first_touch), "first touches"),
+        (Value::count(file), "file faults"),
+        (Value::count(profile.lost), "samples lost"),
+    ];
+    vec![Block::Paragraph(text), Block::Tiles(tiles)]
+}
+
+/// Copies and new memory in one order, so that a leak leads as readily as a collector does.
+fn growth(profile: &Profile) -> Block {
+    let all = profile.growth.iter().fold(0, |all: u64, origin| all.saturating_add(origin.bytes));
+    let row = |Origin { name, cause, bytes }: &Origin| {
+        let names = [cause.title(), name].map(Value::text);
+        [Value::Bytes(Some(*bytes)), Value::Share(*bytes, all)].into_iter().chain(names).collect()
+    };
+    Block::Table(Table {
+        title: "Private memory gained after the fork, in all processes",
+        columns: vec!["size", "share", "cause", "function"],
+        rows: profile.growth.iter().map(row).collect(),
+        is_ranked: true,
+    })
+}
+
+/// The other tables are in order of copies, which buries a function that only allocates. This one
+/// is for a profile that has no table of growth to show it, or in which nothing grew after a fork.
+fn first_touches(profile: &Profile, mut functions: Vec<(ByKind, Vec<Value>)>) -> Block {
+    let is_needed = profile.verdict.as_ref().is_none_or(|it| it.cause == Cause::None)
+        && profile.faults.first_touch > profile.faults.copies();
+    functions.retain(|(faults, _)| is_needed && faults.first_touch > 0);
+    functions.sort_by_key(|(faults, _)| Reverse(faults.first_touch));
+    let row = |(faults, names): (ByKind, _)| {
+        let share = Value::Share(faults.first_touch, profile.faults.first_touch);
+        [Value::count(faults.first_touch), share].into_iter().chain(names).collect()
+    };
+    Block::Table(Table {
+        title: "Functions that touch new memory",
+        columns: vec!["first touch", "share", "function"],
+        rows: functions.into_iter().map(row).collect(),
+        is_ranked: true,
+    })
+}
+
+fn ranking(
+    profile: &Profile,
+    title: &'static str,
+    names: &[&'static str],
+    entries: impl Iterator<Item = (ByKind, Vec<Value>)>,
+) -> Block {
+    let others = || kinds::shown(profile).filter(|&kind| kind != Kind::Cow);
+    let row = |(faults, names): (ByKind, _)| {
+        let share = Value::Share(faults.copies(), profile.faults.copies());
+        let others = others().map(|kind| Value::count(faults.of(kind)));
+        [Value::count(faults.copies()), share].into_iter().chain(others).chain(names).collect()
+    };
+    let columns = ["copies", "share"].into_iter().chain(others().map(kinds::name));
+    let columns = columns.chain(names.iter().copied()).collect();
+    Block::Table(Table { title, columns, rows: entries.map(row).collect(), is_ranked: true })
+}
+
+fn heaviest_stack(profile: &Profile) -> Option<Block> {
+    let stack = profile.stacks.iter().max_by_key(|stack| stack.faults.copies())?;
+    let calls =
+        stack.frames.get(1..).filter(|calls| calls.len() > 1 && stack.faults.copies() > 0)?;
+    let rows = calls.iter().rev().map(|&frame| vec![Value::Text(profile.frames[frame].clone())]);
+    Some(Block::Table(Table {
+        title: "The stack with the most copies",
+        columns: vec!["innermost first"],
+        rows: rows.collect(),
+        is_ranked: true,
+    }))
+}
+
+/// What the sampling missed, and the way to miss less.
+fn shortfalls(profile: &Profile) -> Vec<String> {
+    let mut notes = Vec::new();
+    if profile.faults.total() == 0 {
+        notes.push(
+            "No page faulted. A page is copied only once: profile fresh workers, under load."
+                .into(),
+        );
+    }
+    if profile.lost > 0 {
+        let lost = units::count(profile.lost);
+        notes.push(format!("{lost} samples were lost, so the counts are low."));
+    }
+    if profile.lacks_stacks() {
+        notes.push(format!(
+            "Some faults were counted, but their stacks were lost: {} were given the only stack \
+                 seen at their instruction and depth, and {} have none. A smaller `--stack-size` \
+                 loses fewer, and so does an idle CPU.",
+            units::count(profile.stacks_inferred),
+            units::count(profile.stacks_lost),
+        ));
+    }
+    let is_cut =
+        |frames: &[usize]| frames.get(1).is_some_and(|&it| profile.frames[it] == TRUNCATED);
+    let mut cut = ByKind::default();
+    profile.stacks.iter().filter(|it| is_cut(&it.frames)).for_each(|it| cut += it.faults);
+    if cut.copies() > profile.faults.copies() / 4 {
+        let share = Value::Share(cut.copies(), profile.faults.copies());
+        notes.push(format!(
+            "The stacks of {share} of the copies lack their outer frames. \
+                 If they are deep, a larger `--stack-size` reaches further."
+        ));
+    }
+    notes
+}
+
+/// A function, and the file that holds it.
+fn placed(function: &Function) -> Value {
+    match &function.binary {
+        Some(binary) => Value::Text(format!("{}  ({binary})", function.name)),
+        None => Value::text(&function.name),
+    }
+}
