@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `figures` | Defines each figure of a run, once |
 //! | `variant` | Gathers the runs of one mode under one collector, and takes their medians |
-//! | `ranking`, `findings` | Orders the collectors, and says what the figures mean |
+//! | `ranking`, `findings`, `verdict` | Orders the collectors, says what the figures mean, and what to change |
 //! | `table`, `text` | The table of modes, and the report in a terminal |
 //! | `page`, `bars`, `heap_map` | The page and its charts |
 
@@ -17,9 +17,11 @@ mod ranking;
 mod table;
 mod text;
 mod variant;
+mod verdict;
 
 use coldfork_compare::{Comparison, Run};
 
+pub use self::verdict::verdict;
 use crate::table::csv;
 use crate::terminal::Terminal;
 use crate::value::decimal;
@@ -30,6 +32,8 @@ pub(crate) const KIND: &str = "comparison";
 /// Far more than the four modes under every collector, and few enough to rank and draw at once.
 const MOST_VARIANTS: usize = 256;
 const LONGEST_NAME: usize = 24;
+/// In the timeline or the page map of a run. A comparison takes 26 readings, and maps 1,600 cells.
+const MOST_POINTS: usize = 4096;
 
 impl View for Comparison {
     fn to_text(&self, terminal: Terminal) -> String {
@@ -62,6 +66,13 @@ pub(crate) fn check(comparison: &Comparison) -> Result<(), String> {
             && name.starts_with(|first: char| first.is_ascii_alphabetic())
             && name.chars().all(|it| it.is_ascii_alphanumeric() || it == '-')
     };
+    let points = |run: &Run| {
+        let cells = run.page_map.iter().flat_map(|map| [map.copied.len(), map.dropped.len()]);
+        cells.fold(run.timeline.len(), usize::max)
+    };
+    if comparison.runs.iter().any(|run| points(run) > MOST_POINTS) {
+        return Err(format!("a timeline or a page map has more than {MOST_POINTS} points"));
+    }
     let variants = variant::variants(comparison);
     if !(1..=MOST_VARIANTS).contains(&variants.len()) {
         return Err(format!(

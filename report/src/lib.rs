@@ -10,7 +10,7 @@
 //! | `table`, `value` | Tables as text, markup and CSV, and the figures in their cells |
 //! | `terminal`, `page` | Wrapped text; and the parts of a page, in which all text is escaped |
 //! | `chart`, `colour` | Bars and lines, and the one meaning of each colour |
-//! | `saved` | The versioned JSON, and the limits on reading it |
+//! | `saved`, `budget` | Reading the JSON back, in bounded memory |
 //!
 //! ```
 //! use coldfork_report::{Saved, Terminal, View};
@@ -24,6 +24,7 @@
 //! # Ok::<(), coldfork_report::OpenError>(())
 //! ```
 
+mod budget;
 mod chart;
 pub mod checkup;
 mod colour;

@@ -5,7 +5,7 @@ mod flame;
 mod kinds;
 mod layout;
 
-use std::fmt::Write;
+use std::fmt;
 
 use coldfork_format::printable;
 use coldfork_probe::profile::{ByKind, Function, Kind, Profile};
@@ -19,6 +19,9 @@ use crate::value::Value;
 use crate::view::{View, json};
 
 pub(crate) const KIND: &str = "profile";
+
+/// In a stack or the timeline. A profile has up to 1,026 and 240.
+const MOST_POINTS: usize = 4096;
 
 impl View for Profile {
     fn to_text(&self, terminal: Terminal) -> String {
@@ -54,17 +57,23 @@ impl View for Profile {
 }
 
 /// Lines of `KIND;PROCESS;OUTERMOST;…;INNERMOST COUNT`, as flame graph tools read them.
-pub fn to_folded(profile: &Profile) -> String {
-    let names = Vec::from_iter(profile.frames.iter().map(|name| printable(name).replace(';', ":")));
-    let mut folded = String::new();
-    for kind in Kind::ALL {
-        for stack in profile.stacks.iter().filter(|stack| stack.faults.of(kind) > 0) {
-            folded.push_str(&kinds::name(kind).replace(' ', "-"));
-            folded.extend(stack.frames.iter().flat_map(|&frame| [";", &names[frame]]));
-            let _ = writeln!(folded, " {}", stack.faults.of(kind));
+///
+/// They are made as they are written, since they repeat each name in every stack that has it.
+pub struct Folded<'a>(pub &'a Profile);
+
+impl fmt::Display for Folded<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Profile { frames, stacks, .. } = self.0;
+        let names = Vec::from_iter(frames.iter().map(|name| printable(name).replace(';', ":")));
+        for kind in Kind::ALL {
+            for stack in stacks.iter().filter(|stack| stack.faults.of(kind) > 0) {
+                out.write_str(&kinds::name(kind).replace(' ', "-"))?;
+                stack.frames.iter().try_for_each(|&frame| write!(out, ";{}", names[frame]))?;
+                writeln!(out, " {}", stack.faults.of(kind))?;
+            }
         }
+        Ok(())
     }
-    folded
 }
 
 /// What the views rely on, and a file may not keep to.
@@ -77,6 +86,10 @@ pub(crate) fn check(profile: &Profile) -> Result<(), &'static str> {
     } else if ![profile.seconds, profile.step_seconds].iter().all(|time| (0.0..1e10).contains(time))
     {
         Err("a time is out of range")
+    } else if profile.stacks.iter().any(|stack| stack.frames.len() > MOST_POINTS) {
+        Err("a stack is deeper than any that is sampled")
+    } else if profile.timeline.len() > MOST_POINTS {
+        Err("its timeline has more steps than any that is recorded")
     } else {
         Ok(())
     }

@@ -4,8 +4,9 @@ use coldfork_compare::Comparison;
 use coldfork_probe::{Inspection, Profile};
 use serde::Deserialize;
 
+use crate::value::shortened;
 use crate::view::{VERSION, View};
-use crate::{comparison, inspection, profile};
+use crate::{budget, comparison, inspection, profile};
 
 /// A report that was read back.
 #[derive(Clone, Debug)]
@@ -26,6 +27,12 @@ pub enum OpenError {
     /// It is not JSON, or does not say that it is a report.
     #[error("{0}\nhelp: give a file that compare, profile or inspect wrote with --json")]
     Foreign(String),
+    /// It would take too much memory.
+    #[error(
+        "it holds too much to open: a report has at most about 400,000 records and lists, 20 million numbers \
+         or 15 MiB of names\nhelp: give a file that compare, profile or inspect wrote with --json"
+    )]
+    TooLarge,
     /// Another version of coldfork wrote it.
     #[error(
         "the {kind} is of version {version}, and this coldfork reads version {VERSION}\n\
@@ -56,6 +63,9 @@ struct Header {
 impl Saved {
     /// Opens a profile, an inspection or a comparison.
     pub fn from_json(json: &str) -> Result<Self, OpenError> {
+        if !budget::allows(json).map_err(|error| OpenError::Foreign(error.to_string()))? {
+            return Err(OpenError::TooLarge);
+        }
         let Header { version, kind } = parse(json).map_err(OpenError::Foreign)?;
         let named = kind.as_deref().unwrap_or(comparison::KIND);
         let kinds = [profile::KIND, inspection::KIND, comparison::KIND];
@@ -93,5 +103,5 @@ impl Saved {
 }
 
 fn parse<'a, T: Deserialize<'a>>(json: &'a str) -> Result<T, String> {
-    serde_json::from_str(json).map_err(|error| error.to_string())
+    serde_json::from_str(json).map_err(|error| shortened(&error.to_string(), 300))
 }

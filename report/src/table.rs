@@ -9,6 +9,8 @@ use crate::value::Value;
 /// Rows past these are left to the JSON.
 const ROWS_IN_TEXT: usize = 10;
 const ROWS_IN_PAGE: usize = 40;
+/// Of a table in which every row counts.
+const MOST_ROWS: usize = 2000;
 
 pub(crate) struct Table {
     pub(crate) title: &'static str,
@@ -21,8 +23,8 @@ pub(crate) struct Table {
 impl Table {
     /// The rows to show, and a line about the rest.
     fn head(&self, most: usize) -> (&[Vec<Value>], Option<String>) {
-        match self.rows.split_at_checked(most) {
-            Some((head, rest)) if self.is_ranked && !rest.is_empty() => {
+        match self.rows.split_at_checked(if self.is_ranked { most } else { MOST_ROWS }) {
+            Some((head, rest)) if !rest.is_empty() => {
                 (head, Some(format!("and {} more", units::count(rest.len() as u64))))
             }
             _ => (&self.rows, None),

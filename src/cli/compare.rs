@@ -152,13 +152,14 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<wsgi::Host>) ->
     };
 
     let mut latest = None;
-    let Outcome { comparison, result } =
+    let Outcome { mut comparison, result } =
         plan.run(workload.with_headers(args.header), serve, |progress| {
             draw(&status(&progress));
             latest = Some(progress);
         });
     draw("");
 
+    comparison.verdict = Some(coldfork_report::comparison::verdict(&comparison));
     let shown = if comparison.is_empty() { Ok(()) } else { report::show(&comparison, &outputs) };
     if let Err(Error::Interrupted(signal)) = result {
         std::process::exit(128 + i32::from(signal));

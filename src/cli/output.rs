@@ -1,7 +1,8 @@
 //! Where a command's results go: stdout, and the files that its flags name.
 
+use std::fmt::Display;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -48,20 +49,25 @@ impl Outputs {
 
     /// Writes `render(flag)` to each file, then `text` to stdout unless a flag has taken that.
     /// One failure does not keep the others from being written.
-    pub(super) fn write(&self, text: &str, render: impl Fn(&str) -> String) -> Result<()> {
+    pub(super) fn write<T: Display>(&self, text: &str, render: impl Fn(&str) -> T) -> Result<()> {
         let (mut outcome, mut instead) = (Ok(()), None);
         for (flag, path) in &self.0 {
             if is_standard(path) {
                 instead = Some(render(flag));
             } else {
-                let written = fs::write(path, render(flag));
+                let written = File::create(path).and_then(|file| send(file, &render(flag)));
                 let failure = || format!("cannot write {flag} to {}", path.display());
                 outcome = outcome.and(written.with_context(failure));
             }
         }
-        let printed = io::stdout().write_all(instead.as_deref().unwrap_or(text).as_bytes());
+        let printed = send(io::stdout(), instead.as_ref().map_or(&text as &dyn Display, |it| it));
         outcome.and(printed.map_err(Into::into))
     }
+}
+
+fn send(to: impl Write, content: &dyn Display) -> io::Result<()> {
+    let mut buffered = BufWriter::new(to);
+    write!(buffered, "{content}").and_then(|()| buffered.flush())
 }
 
 /// A file opened for writing, and removed again if that made it.

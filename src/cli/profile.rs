@@ -4,6 +4,7 @@ mod perf_maps;
 mod signals;
 
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
@@ -14,7 +15,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use coldfork_format::units;
 use coldfork_probe::{Error, Profile, Profiler};
 use coldfork_report::View;
-use coldfork_report::profile::{to_flame_graph, to_folded};
+use coldfork_report::profile::{Folded, to_flame_graph};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
@@ -122,12 +123,14 @@ pub(super) fn run(args: Args) -> Result<u8> {
 }
 
 pub(super) fn show(profile: &Profile, outputs: &Outputs) -> Result<()> {
-    outputs.write(&profile.to_text(terminal()), |flag| match flag {
-        "--json" => profile.to_json(),
-        "--csv" => profile.to_csv(),
-        "--html" => profile.to_html(),
-        "--flamegraph" => to_flame_graph(profile),
-        _ => to_folded(profile),
+    outputs.write(&profile.to_text(terminal()), |flag| -> Box<dyn Display> {
+        Box::new(match flag {
+            "--folded" => return Box::new(Folded(profile)),
+            "--flamegraph" => to_flame_graph(profile),
+            "--json" => profile.to_json(),
+            "--csv" => profile.to_csv(),
+            _ => profile.to_html(),
+        })
     })
 }
 

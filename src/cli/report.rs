@@ -53,8 +53,7 @@ pub(super) fn run(Args { saved, csv, html, flamegraph, folded }: Args) -> Result
     ];
     let outputs = Outputs::check(&wanted, Some(&saved))?;
     let failure = || format!("cannot open {}", saved.display());
-    let json = read(&saved).with_context(failure)?;
-    let opened = Saved::from_json(&json).with_context(failure)?;
+    let opened = open(&saved).with_context(failure)?;
     if let Saved::Profile(profile) = &opened {
         return profile::show(profile, &outputs);
     }
@@ -75,13 +74,20 @@ pub(super) fn show(report: &dyn View, outputs: &Outputs) -> Result<()> {
 }
 
 /// It may have been compressed, or saved again by an editor or a shell in their own encoding.
-fn read(path: &Path) -> Result<String> {
+fn open(path: &Path) -> Result<Saved> {
     let file = File::open(if is_standard(path) { Path::new("/dev/stdin") } else { path })?;
+    // Pages that are not filled cost nothing, while a list that doubles could take twice the limit.
     let mut bytes = Vec::new();
+    bytes.try_reserve_exact(MAX_BYTES as usize + 1).ok();
     coldfork_catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than {}", units::bytes(MAX_BYTES));
+    ensure!(
+        bytes.len() as u64 <= MAX_BYTES,
+        "it is larger than {}\n{HELP}",
+        units::bytes(MAX_BYTES)
+    );
+    bytes.shrink_to_fit();
     let text = String::from_utf8(bytes).map_err(|_| anyhow!("it is not Unicode text\n{HELP}"))?;
     let text = text.trim_start_matches('\u{feff}');
     ensure!(!text.trim().is_empty(), "it is empty\n{HELP}");
-    Ok(text.to_owned())
+    Ok(Saved::from_json(text)?)
 }

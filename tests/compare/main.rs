@@ -4,6 +4,7 @@
 mod harness;
 
 mod failures;
+mod limits;
 mod modes;
 mod report;
 

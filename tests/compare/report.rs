@@ -51,6 +51,29 @@ fn the_page_has_its_charts_and_loads_nothing() {
 }
 
 #[test]
+fn a_comparison_opens_with_its_verdict() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags =
+        "--records 20000 --hot 100% -w 1 --requests 3000 --modes frozen,immortal --json run.json";
+    let text = printed(compare(flags).current_dir(&folder));
+    let saved: Value =
+        serde_json::from_slice(&std::fs::read(folder.path().join("run.json")).unwrap()).unwrap();
+    assert_eq!(saved["verdict"]["cause"], "reference-counts", "{text}");
+    assert!(unwrapped(&text).starts_with(saved["verdict"]["summary"].as_str().unwrap()), "{text}");
+    assert!(text.contains("\nCure:  Serve it with `--mode immortal`."), "{text}");
+}
+
+#[test]
+fn the_page_speaks_to_a_reader_who_knows_only_python() {
+    let page = report(SAMPLE, &["--html", "-"], printed);
+    let (_, body) = page.split_once("</h1>").unwrap();
+    assert!(body.starts_with("<section class=\"verdict\">"));
+    for words in ["garbage collector", "gc.freeze()", "mean of workers", "maximum of any worker"] {
+        assert!(body.contains(words), "{words}");
+    }
+}
+
+#[test]
 fn an_editors_encodings_are_read() {
     let pretty = serde_json::from_str::<Value>(SAMPLE).unwrap();
     let pretty = format!("\u{feff}{pretty:#}").replace('\n', "\r\n");

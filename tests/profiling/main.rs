@@ -8,5 +8,6 @@ mod inspect;
 mod library;
 mod profile;
 mod runtimes;
+mod profile_verdict;
 mod saved;
 mod stage;

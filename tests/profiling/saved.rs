@@ -1,6 +1,6 @@
 //! Profiles and inspections that were saved, by this version or by the first.
 
-use coldfork_report::profile::{to_flame_graph, to_folded};
+use coldfork_report::profile::{Folded, to_flame_graph};
 use coldfork_report::{Saved, Terminal};
 use serde_json::{Value, json};
 
@@ -11,7 +11,7 @@ const SAMPLES: [&str; 2] =
 
 fn every_view(saved: &Saved) -> [String; 3] {
     if let Saved::Profile(profile) = saved {
-        assert!(!(to_flame_graph(profile) + &to_folded(profile)).contains('\x1b'));
+        assert!(!(to_flame_graph(profile) + &Folded(profile).to_string()).contains('\x1b'));
     }
     let view = saved.view();
     [view.to_text(Terminal::plain(80)), view.to_html(), view.to_csv()]

@@ -6,11 +6,14 @@
 // Each field is named for its figure and its unit, and `docs/compare.md` defines them.
 #![allow(missing_docs)]
 
+use coldfork_probe::Verdict;
 use serde::{Deserialize, Serialize};
 
 /// Every run of one `coldfork compare`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Comparison {
+    /// `coldfork-report` draws it from the runs. A file from before there were verdicts has none.
+    pub verdict: Option<Verdict>,
     /// What was served.
     #[serde(default)]
     pub subject: String,

@@ -71,7 +71,10 @@ pub(super) fn of(
         _ if allocates(nearest) => Cause::Allocator,
         (_, Some(Pattern::Sweep)) => Cause::Rewritten,
         (Runtime::CPython, Some(Pattern::Pools)) => Cause::Allocator,
-        (Runtime::CPython, Some(Pattern::Counts)) => Cause::ReferenceCounts,
+        (_, Some(Pattern::SweepOrCounts)) if stores(nearest) => Cause::Rewritten,
+        (Runtime::CPython, Some(Pattern::Counts | Pattern::SweepOrCounts)) => {
+            Cause::ReferenceCounts
+        }
         // With a name, the collector would have been known by it.
         (Runtime::CPython, Some(Pattern::Links)) if names[0].is_none() && !stores(nearest) => {
             Cause::Collector

@@ -22,7 +22,9 @@ pub(super) enum Pattern {
     Sweep,
     /// In the first word of an object.
     Counts,
-    /// In the word before that.
+    /// At one offset in page after page, where objects of one size would be too.
+    SweepOrCounts,
+    /// In the word before an object.
     Links,
     Scattered,
 }
@@ -34,6 +36,7 @@ pub(super) struct Addresses {
     in_header: u64,
     in_used_pool: u64,
     at_same_offset: u64,
+    at_first_object: u64,
     first_words: u64,
     second_words: u64,
     last_offset: u64,
@@ -51,21 +54,23 @@ impl Addresses {
         self.all += 1;
         self.in_header += u64::from(pool_of(address).1);
         self.in_used_pool += u64::from(is_in_used_pool);
-        self.at_same_offset += u64::from(repeats && !FIRST_OBJECT.contains(&offset));
-        self.first_words += u64::from(address % OBJECT_ALIGNMENT == 0);
+        self.at_same_offset += u64::from(repeats);
+        self.at_first_object += u64::from(FIRST_OBJECT.contains(&offset));
+        self.first_words += u64::from(address.is_multiple_of(OBJECT_ALIGNMENT));
         self.second_words += u64::from(address % OBJECT_ALIGNMENT == 8);
     }
 
     pub(super) fn pattern(&self) -> Pattern {
         let nearly_all = |part: u64| part * 10 >= self.all * 9;
+        let is_steady = nearly_all(self.at_same_offset);
         if nearly_all(self.in_header) {
             Pattern::Pools
-        } else if nearly_all(self.at_same_offset) {
+        } else if is_steady && !nearly_all(self.at_first_object) {
             Pattern::Sweep
         } else if self.in_used_pool * 2 > self.all {
             Pattern::Pools
         } else if nearly_all(self.first_words) {
-            Pattern::Counts
+            if is_steady { Pattern::SweepOrCounts } else { Pattern::Counts }
         } else if nearly_all(self.second_words) {
             Pattern::Links
         } else {
@@ -98,7 +103,8 @@ mod tests {
         for size in (32..=512).step_by(16) {
             // An object may follow the collector's two links, and two more words for a dict.
             for header in [0, 16, 32].into_iter().filter(|&header| header < size) {
-                assert_eq!(pattern(in_blocks(size, header)), Pattern::Counts, "{size}");
+                let found = pattern(in_blocks(size, header));
+                assert!(matches!(found, Pattern::Counts | Pattern::SweepOrCounts), "{size}");
             }
             assert_eq!(pattern(in_blocks(size, 8)), Pattern::Links, "{size}");
         }

@@ -93,35 +93,24 @@ impl Totals {
         let (mut stacks_lost, mut stacks_inferred) = (0, 0);
         for (place, AtPlace { stacks, without_stack }) in &self.places {
             let process = &self.labels.values[place.process_name];
-            let pattern = self.addresses.get(&place.site).map(Addresses::pattern);
-            let mut add = |sites: &[Site], faults: ByKind, extra_bytes| {
-                naming.add(process, sites, faults);
-                if let Some(growth) = place.growth {
-                    naming.add_growth(
-                        sites,
-                        growth,
-                        pattern,
-                        faults.total() * page_size() + extra_bytes,
-                    );
-                }
-            };
-            for (&stack, &(faults, extra_bytes)) in stacks {
-                add(&self.stacks.values[stack], faults, extra_bytes);
+            for (&stack, &(faults, _)) in stacks {
+                naming.add(process, &self.stacks.values[stack], faults);
             }
             // The same instruction at the same depth was reached in only one way that we saw.
             match stacks.keys().next().filter(|_| stacks.len() == 1) {
                 _ if without_stack.total() == 0 => {}
                 Some(&only) => {
                     stacks_inferred += without_stack.total();
-                    add(&self.stacks.values[only], *without_stack, 0);
+                    naming.add(process, &self.stacks.values[only], *without_stack);
                 }
                 None if expects_stacks => {
                     stacks_lost += without_stack.total();
-                    add(&[place.site, Site::Lost], *without_stack, 0);
+                    naming.add(process, &[place.site, Site::Lost], *without_stack);
                 }
-                None => add(&[place.site], *without_stack, 0),
+                None => naming.add(process, &[place.site], *without_stack),
             }
         }
+        self.add_growth(&mut naming);
         let (mappings, cells) = self.by_mapping();
         Profile {
             page_bytes: page_size(),
@@ -134,6 +123,33 @@ impl Totals {
             timeline: self.timeline,
             cells,
             ..naming.into_profile()
+        }
+    }
+
+    /// Faults that lost their stacks are divided as the others of their instruction were, so that a
+    /// busy machine changes neither the cause nor the function that leads.
+    fn add_growth(&self, naming: &mut Naming<'_>) {
+        let mut by_site = FxHashMap::<(Site, Growth), (FxHashMap<usize, u64>, u64)>::default();
+        for (place, AtPlace { stacks, without_stack }) in &self.places {
+            let Some(growth) = place.growth else { continue };
+            let (known, unknown) = by_site.entry((place.site, growth)).or_default();
+            for (&stack, &(faults, extra_bytes)) in stacks {
+                *known.entry(stack).or_default() += faults.total() * page_size() + extra_bytes;
+            }
+            *unknown += without_stack.total() * page_size();
+        }
+        for ((site, growth), (known, mut unknown)) in by_site {
+            let pattern = self.addresses.get(&site).map(Addresses::pattern);
+            let mut known_left: u64 = known.values().sum();
+            for (stack, bytes) in known {
+                let share =
+                    (u128::from(unknown) * u128::from(bytes) / u128::from(known_left)) as u64;
+                (unknown, known_left) = (unknown - share, known_left - bytes);
+                naming.add_growth(&self.stacks.values[stack], growth, pattern, bytes + share);
+            }
+            if unknown > 0 {
+                naming.add_growth(&[site], growth, pattern, unknown);
+            }
         }
     }
 

@@ -11,6 +11,8 @@ use crate::colour::Colour;
 use crate::page::{legend, section};
 use crate::value::{Unit, Value};
 
+const MOST_COPIERS: usize = 40;
+
 pub(super) fn faults(modes: &[&Variant]) -> Markup {
     const KINDS: [(Colour, &str); 4] = [
         (Colour::Copied, "copy-on-write"),
@@ -86,7 +88,7 @@ pub(super) fn copiers(modes: &[&Variant]) -> Markup {
     let sections = profiles().map(|(mode, copiers)| {
         let [cow, lost] = [copiers.cow, copiers.lost].map(units::count);
         let table = html! {
-            table.bars { @for function in &copiers.functions { tr {
+            table.bars { @for function in copiers.functions.iter().take(MOST_COPIERS) { tr {
                 td style="width:65%" { code { (Value::text(&function.name)) } }
                 td.n { (units::count(function.cow)) }
                 td style="width:25%" { (bar([(Colour::Copied, function.cow as f64, "copy-on-write".into())], full)) }

@@ -4,10 +4,10 @@ use coldfork_compare::Comparison;
 use coldfork_format::units;
 
 use super::figures::{
-    COLLECTIONS, COPIED, EXIT_FAULTS, FULL, HEAP, HEAP_COPIED, LOST, PAUSE_MAX, PEAK_PRIVATE,
-    PRIVATE, TOTAL_PSS, UNSHARED,
+    COLLECTIONS, COPIED, EXIT_FAULTS, FULL, Figure, HEAP, HEAP_COPIED, LOST, PAUSE_MAX,
+    PEAK_PRIVATE, PRIVATE, TOTAL_PSS, UNSHARED,
 };
-use super::variant::{SLACK_BYTES, Variant, has_several_collectors};
+use super::variant::{SLACK_BYTES, Variant, has_several_collectors, is_clearly_more};
 use crate::value::{Unit, percent};
 
 /// More faults at exit than a flush takes.
@@ -40,15 +40,33 @@ pub(crate) fn setting(comparison: &Comparison, variants: &[Variant]) -> String {
     }
 }
 
-/// The leanest variant beside the heaviest, if they differ by enough to matter.
+/// What variants are judged by. A tracing collector's memory is a sawtooth, so a ranking takes its peak.
+fn size(variants: &[Variant]) -> Figure {
+    if has_several_collectors(variants) { PEAK_PRIVATE } else { PRIVATE }
+}
+
+/// The leanest variant and the heaviest, if any was measured.
+pub(crate) fn extremes<'a>(
+    variants: &'a [Variant<'a>],
+) -> Option<(&'a Variant<'a>, &'a Variant<'a>)> {
+    let size = size(variants);
+    let sized = || variants.iter().filter_map(|variant| Some((variant.median(&size)?, variant)));
+    let by_size = |a: &(f64, _), b: &(f64, _)| a.0.total_cmp(&b.0);
+    Some((sized().min_by(by_size)?.1, sized().max_by(by_size)?.1))
+}
+
+/// Whether those two differ by enough to matter.
+pub(crate) fn differ(variants: &[Variant]) -> bool {
+    let size = |variant: &Variant| variant.median(&size(variants)).unwrap_or(0.0);
+    extremes(variants).is_some_and(|(lean, heavy)| is_clearly_more(size(heavy), size(lean)))
+}
+
+/// The leanest variant beside the heaviest, if there are several.
 pub(crate) fn summary(variants: &[Variant]) -> Option<String> {
     let ranked = has_several_collectors(variants);
-    let (private, holds) = if ranked { (PEAK_PRIVATE, "peaks at") } else { (PRIVATE, "holds") };
-    let sized = || variants.iter().filter_map(|variant| Some((variant.median(&private)?, variant)));
-    let (least, lean) = sized().min_by(|a, b| a.0.total_cmp(&b.0))?;
-    let (most, heavy) =
-        sized().max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| variants.len() > 1)?;
-    if most < least * 1.1 + SLACK_BYTES {
+    let (private, holds) = (size(variants), if ranked { "peaks at" } else { "holds" });
+    let (lean, heavy) = extremes(variants).filter(|_| variants.len() > 1)?;
+    if !differ(variants) {
         return Some(format!(
             "The runs differ little: a worker holds at most {} of its own.",
             heavy.show(&private)

@@ -6,6 +6,7 @@ use maud::{Markup, html};
 
 use super::figures::{P50, P90, P99, P999, PRIVATE, SLOWEST};
 use super::variant::{Variant, group, has_several_collectors, variants};
+use super::verdict::verdict;
 use super::{bars, findings, heap_map, ranking, table};
 use crate::chart::lines::{Chart, Scale, Series};
 use crate::colour::Colour;
@@ -20,9 +21,10 @@ pub(super) fn of(comparison: &Comparison) -> String {
         true => "How each garbage collector behaves after a fork",
         false => "What the garbage collector does to shared memory",
     };
+    let verdict = comparison.verdict.clone().unwrap_or_else(|| verdict(comparison));
     let body = html! {
-        @if let Some(summary) = findings::summary(&variants) { p.lead { (prose(&summary)) } }
-        p.muted.setting { (prose(&findings::setting(comparison, &variants))) }
+        (page::verdict(&verdict, Markup::default()))
+        p.muted.setting { (prose(&findings::setting(comparison, &variants))) " " (table::STATISTICS) }
         @for warning in findings::warnings(&variants) { (note(&warning)) }
         @if ranked {
             p.muted { (ranking::method(&variants)) }

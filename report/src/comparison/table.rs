@@ -4,6 +4,9 @@ use super::figures::*;
 use super::variant::Variant;
 use crate::value::UNAVAILABLE;
 
+pub(super) const STATISTICS: &str = "Figures per worker are means over the workers. The longest \
+    pause is the maximum in any of them.";
+
 /// A label and its cells. A label that starts with spaces belongs to the row above.
 pub(super) struct Row {
     pub(super) label: String,

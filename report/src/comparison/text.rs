@@ -18,6 +18,10 @@ const COPIERS: usize = 5;
 pub(super) fn of(comparison: &Comparison, terminal: Terminal) -> String {
     let variants = variants(comparison);
     let mut text = Text::new(terminal);
+    if let Some(verdict) = &comparison.verdict {
+        text.verdict(verdict, &[]);
+        text.gap();
+    }
     text.paragraph("", &findings::setting(comparison, &variants));
     let ranked = has_several_collectors(&variants);
     if ranked {
@@ -31,8 +35,13 @@ pub(super) fn of(comparison: &Comparison, terminal: Terminal) -> String {
     }
 
     text.gap();
-    if let Some(summary) = findings::summary(&variants) {
-        text.paragraph("", &summary);
+    // A file from before there were verdicts reads as it did then.
+    let remark = match comparison.verdict {
+        Some(_) => Some(table::STATISTICS.to_owned()),
+        None => findings::summary(&variants),
+    };
+    if let Some(remark) = remark {
+        text.paragraph("", &remark);
         text.gap();
     }
     let indent = variants.iter().map(|variant| variant.mode.len() + 2).max().unwrap_or(0);

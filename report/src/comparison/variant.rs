@@ -10,6 +10,11 @@ use super::figures::{self, Figure};
 /// A difference that an allocator's slack could explain.
 pub(crate) const SLACK_BYTES: f64 = (512 << 10) as f64;
 
+/// Whether one size is above another by more than the next run could change.
+pub(crate) fn is_clearly_more(bytes: f64, other: f64) -> bool {
+    bytes >= other * 1.1 + SLACK_BYTES
+}
+
 /// The runs of one mode under one collector.
 #[derive(Clone)]
 pub(crate) struct Variant<'a> {

@@ -11,6 +11,7 @@ use crate::value::Value;
 
 const WIDTH: f64 = 1160.0;
 const MAPPINGS_DRAWN: usize = 12;
+const CELLS_DRAWN: usize = 2048;
 
 fn legend(profile: &Profile) -> Markup {
     page::legend(kinds::shown(profile).map(|kind| (kinds::colour(kind), kinds::name(kind))))
@@ -70,6 +71,7 @@ pub(super) fn address_space(profile: &Profile) -> Markup {
     let cells_of = |mapping| {
         let mut cells = Vec::from_iter(profile.cells.iter().filter(|it| it.mapping == mapping));
         cells.sort_by_key(|cell| cell.start);
+        cells.truncate(CELLS_DRAWN);
         cells
     };
     html! {

@@ -17,6 +17,8 @@ const ROW: usize = 17;
 
 /// A frame narrower than one part in this many is left out.
 const FINEST: u128 = 2000;
+/// No browser would draw more, and a file could ask for terabytes.
+const LARGEST_GRAPH: usize = 12 << 20;
 const LONGEST_NAME: usize = 400;
 
 /// A graph for each kind, of which the first is open.
@@ -55,29 +57,32 @@ pub fn to_flame_graph(profile: &Profile) -> String {
 }
 
 /// The frames of `kinds`, side by side, and their height.
-fn draw(profile: &Profile, kinds: &[Kind]) -> (Markup, usize) {
+fn draw<'a>(profile: &'a Profile, kinds: &[Kind]) -> (Markup, usize) {
     // Each row starts with its kind, and then has each frame's rank by name.
     let mut by_name = Vec::from_iter(0..profile.frames.len());
     by_name.sort_by_key(|&frame| &profile.frames[frame]);
     let mut rank = vec![0; by_name.len()];
     by_name.iter().enumerate().for_each(|(position, &frame)| rank[frame] = position);
-    let mut rows: Vec<(Vec<usize>, u128)> = Vec::new();
+    let mut rows: Vec<(usize, &[usize], u128)> = Vec::new();
     for (index, &kind) in kinds.iter().enumerate() {
-        for stack in profile.stacks.iter().filter(|stack| stack.faults.of(kind) > 0) {
-            let path = [index].into_iter().chain(stack.frames.iter().map(|&frame| rank[frame]));
-            rows.push((path.collect(), stack.faults.of(kind).into()));
-        }
+        let stacks = profile.stacks.iter().filter(|stack| stack.faults.of(kind) > 0);
+        rows.extend(stacks.map(|stack| (index, &*stack.frames, stack.faults.of(kind).into())));
     }
-    rows.sort_unstable();
-    let total: u128 = rows.iter().map(|(_, count)| count).sum();
+    let path = |kind: usize, frames: &'a [usize]| {
+        [kind].into_iter().chain(frames.iter().map(|&frame| rank[frame]))
+    };
+    rows.sort_unstable_by(|a, b| path(a.0, a.1).cmp(path(b.0, b.1)));
+    let total: u128 = rows.iter().map(|(.., count)| count).sum();
 
     let (mut markup, mut height, mut position) = (Markup::default(), 0, 0);
+    let rows =
+        rows.into_iter().map(|(kind, frames, count)| (Vec::from_iter(path(kind, frames)), count));
     // The frames that the sweep is inside, and where each began.
     let mut open: Vec<(usize, u128)> = Vec::new();
-    for (path, count) in rows.into_iter().chain([(Vec::new(), 0)]) {
+    for (path, count) in rows.chain([(Vec::new(), 0)]) {
         let shared = open.iter().zip(&path).take_while(|((open, _), next)| open == *next).count();
         for (depth, &(frame, start)) in open.iter().enumerate().skip(shared) {
-            if (position - start) * FINEST >= total {
+            if (position - start) * FINEST >= total && markup.0.len() < LARGEST_GRAPH {
                 let kind = kinds[open[0].0];
                 let name =
                     if depth == 0 { kinds::name(kind) } else { &profile.frames[by_name[frame]] };

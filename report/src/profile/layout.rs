@@ -26,21 +26,12 @@ pub(super) fn document(profile: &Profile, figures: Vec<Block>) -> Document {
     let scripts = profile.script_functions.iter().map(named);
     let processes = profile.processes.iter().filter(|it| it.faults.total() > 0).map(process);
     blocks.extend([
-        ranking(profile, "Functions", &["function"], functions.clone()),
-        first_touches(
-            profile,
-            if profile.script_functions.is_empty() {
-                functions.collect()
-            } else {
-                scripts.clone().collect()
-            },
-        ),
-        ranking(
-            profile,
-            "Script functions",
-            &["function"],
-            profile.script_functions.iter().map(named),
-        ),
+        match profile.script_functions.is_empty() {
+            true => first_touches(profile, functions.clone()),
+            false => first_touches(profile, scripts.clone()),
+        },
+        ranking(profile, "Functions", &["function"], functions),
+        ranking(profile, "Script functions", &["function"], scripts),
         ranking(profile, "Mappings", &["mapping"], profile.mappings.iter().map(named)),
         ranking(profile, "Processes", &["pid", "name"], processes),
     ]);
@@ -54,10 +45,13 @@ fn verdict(profile: &Profile) -> Option<Block> {
     let is_its = |origin: &&Origin| origin.cause == verdict.cause;
     let origins = Vec::from_iter(profile.growth.iter().filter(is_its).take(EVIDENCE));
     let large = origins.iter().filter(|it| it.bytes > origins[0].bytes / 20);
-    let row = |it: &&Origin| {
-        vec![Value::Bytes(Some(it.bytes)), Value::text("in all, by"), Value::text(&it.name)]
-    };
+    let all = all_growth(profile);
+    let row = |it: &&Origin| vec![Value::Share(it.bytes, all), Value::text(&it.name)];
     Some(Block::Verdict(verdict, large.map(row).collect()))
+}
+
+fn all_growth(profile: &Profile) -> u64 {
+    profile.growth.iter().fold(0, |all, origin| all.saturating_add(origin.bytes))
 }
 
 fn totals(profile: &Profile) -> Vec<Block> {
@@ -95,7 +89,7 @@ fn totals(profile: &Profile) -> Vec<Block> {
 
 /// Copies and new memory in one order, so that a leak leads as readily as a collector does.
 fn growth(profile: &Profile) -> Block {
-    let all = profile.growth.iter().fold(0, |all: u64, origin| all.saturating_add(origin.bytes));
+    let all = all_growth(profile);
     let row = |Origin { name, cause, bytes }: &Origin| {
         let names = [cause.title(), name].map(Value::text);
         [Value::Bytes(Some(*bytes)), Value::Share(*bytes, all)].into_iter().chain(names).collect()
@@ -110,10 +104,13 @@ fn growth(profile: &Profile) -> Block {
 
 /// The other tables are in order of copies, which buries a function that only allocates. This one
 /// is for a profile that has no table of growth to show it, or in which nothing grew after a fork.
-fn first_touches(profile: &Profile, mut functions: Vec<(ByKind, Vec<Value>)>) -> Block {
+fn first_touches(
+    profile: &Profile,
+    functions: impl Iterator<Item = (ByKind, Vec<Value>)>,
+) -> Block {
     let is_needed = profile.verdict.as_ref().is_none_or(|it| it.cause == Cause::None)
         && profile.faults.first_touch > profile.faults.copies();
-    functions.retain(|(faults, _)| is_needed && faults.first_touch > 0);
+    let mut functions = Vec::from_iter(functions.filter(|it| is_needed && it.0.first_touch > 0));
     functions.sort_by_key(|(faults, _)| Reverse(faults.first_touch));
     let row = |(faults, names): (ByKind, _)| {
         let share = Value::Share(faults.first_touch, profile.faults.first_touch);
@@ -195,7 +192,7 @@ fn shortfalls(profile: &Profile) -> Vec<String> {
 
 /// A function, and the file that holds it.
 fn placed(function: &Function) -> Value {
-    match &function.binary {
+    match function.binary.as_ref().filter(|&binary| !function.name.starts_with(binary)) {
         Some(binary) => Value::Text(format!("{}  ({binary})", function.name)),
         None => Value::text(&function.name),
     }

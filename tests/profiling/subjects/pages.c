@@ -132,6 +132,13 @@ static void huge(int in_child) {
     for (;;) await_line();
 }
 
+// The child fills 700 pages of shared memory, and leaks `count` pages.
+static void leak(long count) {
+    char *buffers = mmap(0, 700 * size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    if (fork() == 0) build(buffers, 700), touch(fresh(count), count), _exit(0);
+    wait(0);
+}
+
 static void churn(void) {
     signal(SIGCHLD, SIG_IGN);
     build(inherited = fresh(200), 200);
@@ -187,6 +194,7 @@ int main(int count, char **words) {
     if (!strcmp(words[1], "headless")) headless();
     if (!strcmp(words[1], "vfork")) borrow();
     if (!strcmp(words[1], "daemon") && fork() == 0) say("ready"), await_line();
+    if (!strcmp(words[1], "leak")) leak(atol(words[2]));
     if (!strcmp(words[1], "churn")) churn();
     if (!strcmp(words[1], "deny-perf")) deny_perf(words + 2);
     if (!strcmp(words[1], "undumpable")) prctl(PR_SET_DUMPABLE, 0), say("ready"), await_line();
