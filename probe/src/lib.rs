@@ -42,8 +42,6 @@ mod tally;
 mod verdict;
 
 pub use checkup::{Checkup, Finding};
-#[doc(hidden)]
-pub use coldfork_format::{printable, units};
 pub use counters::{Counters, Counts};
 pub use error::{Error, Result};
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};

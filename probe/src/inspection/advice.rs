@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::{Inspection, Pages, sum};
-use crate::units::bytes;
+use coldfork_format::units::bytes;
 
 /// Any fork copies this much: its stack, and the data of its libraries and its allocator.
 const ORDINARY: u64 = 1 << 20;
