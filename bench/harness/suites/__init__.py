@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, memory, soak, speed
+from . import asgi, crates, growth, memory, modes, soak, speed
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
@@ -20,6 +20,8 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "memory": memory.wordnet,
     "django": memory.django,
     "loading": memory.loading,
+    "modes": modes.modes,
+    "ranking": modes.ranking,
     "growth": growth.growth,
     "huge-pages": growth.huge_pages,
     "soak": soak.soak,

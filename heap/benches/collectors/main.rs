@@ -1,4 +1,4 @@
-//! The tables of `docs/collectors.md`. Run them with `bench/collectors/run`.
+//! The collectors' tables in `docs/benchmarks.md`. Run them with `bench/collectors/run`.
 //!
 //! Each measurement is this program again, started as `measure WHAT WHO`, so that none inherits
 //! another's memory. It prints its figures on one line.
