@@ -1,14 +1,50 @@
 //! CPython's heap: the parts of a freeze that Python cannot do, and what its collector has done.
+//!
+//! - [`walk`] finds every object. It makes each one [`immortal`], moves it to the [`permanent`]
+//!   list, and does now what CPython would write at its [`first_use`].
+//! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
+//! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
+//! - [`search`] finds objects without writing to any.
 
+#[allow(unsafe_code)]
+mod bytecode;
 pub(crate) mod collector;
+#[allow(unsafe_code)]
+mod first_use;
+mod frames;
 #[allow(unsafe_code)]
 mod huge_pages;
 #[allow(unsafe_code)]
-pub(crate) mod immortal;
+mod immortal;
 #[allow(unsafe_code)]
-pub(crate) mod pools;
+mod malloc;
+#[allow(unsafe_code)]
+mod object;
+#[allow(unsafe_code)]
+mod permanent;
+#[allow(unsafe_code)]
+mod pools;
+mod search;
+mod walk;
 
 use std::ops::Range;
+
+/// What `coldfork._freeze` calls.
+#[pyo3::pymodule(name = "heap", submodule)]
+pub(crate) mod exports {
+    #[pymodule_export]
+    use super::immortal::immortal_refusal;
+    #[pymodule_export]
+    use super::malloc::seal_malloc;
+    #[pymodule_export]
+    use super::object::finalize;
+    #[pymodule_export]
+    use super::pools::seal_pools;
+    #[pymodule_export]
+    use super::search::{holders, immortal_count, select};
+    #[pymodule_export]
+    use super::walk::immortalize;
+}
 
 /// The private anonymous mappings of this process. Objects lie both in the small-object
 /// allocator's arenas and in `malloc`'s, and neither lists its own.
@@ -16,9 +52,11 @@ pub(crate) fn pages() -> Vec<Range<usize>> {
     let maps = std::fs::read("/proc/self/maps").unwrap_or_default();
     let anonymous = |line: &str| {
         let fields: Vec<_> = line.split_ascii_whitespace().collect();
-        let ([range, "rw-p", _, _, _] | [range, "rw-p", _, _, _, "[heap]"]) = fields[..] else {
+        // From 3.15 CPython may name its arenas, as `[anon:cpython:pymalloc]`.
+        let [range, "rw-p", _, _, _, ref name @ ..] = fields[..] else { return None };
+        if name.first().is_some_and(|&name| name != "[heap]" && !name.starts_with("[anon:")) {
             return None;
-        };
+        }
         let (start, end) = range.split_once('-')?;
         Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
     };

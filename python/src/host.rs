@@ -133,6 +133,10 @@ fn log_failure(what: &str, outcome: anyhow::Result<()>) {
 }
 
 impl Lifecycle for Host {
+    fn mode(&self) -> Option<Mode> {
+        Some(self.collector.mode())
+    }
+
     fn heap_pages(&self) -> Vec<Range<usize>> {
         crate::heap::pages()
     }

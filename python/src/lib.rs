@@ -43,9 +43,7 @@ mod _native {
     #[pymodule_export]
     use crate::gunicorn::{log_as_app, log_request, take_over_access_log};
     #[pymodule_export]
-    use crate::heap::immortal::{immortal_refusal, immortalize};
-    #[pymodule_export]
-    use crate::heap::pools::fill_pools;
+    use crate::heap::exports;
     #[pymodule_export]
     use crate::signals::{note_stop_handlers, restore_stop_handlers, stop_signals_received};
     #[pymodule_export]

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from postgres import Postgres
 
@@ -18,3 +20,26 @@ def postgres():
 def database_url(postgres):
     """An empty database, as postgresql://role@127.0.0.1:port/name."""
     return postgres.new_database()
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests that are about another version of Python. They run on that one."""
+    elsewhere = [item for item in items if not all(mark.args[0] for mark in item.iter_markers("only_where"))]
+    config.hook.pytest_deselected(items=elsewhere)
+    items[:] = [item for item in items if item not in elsewhere]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_a_skip_in_ci((yield))
+
+
+def _fail_a_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"no test may skip in CI: {report.longrepr[2]}"
+    return report

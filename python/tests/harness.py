@@ -18,7 +18,7 @@ import pytest
 APPS = Path(__file__).parent / "apps"
 COLDFORK = Path(sys.executable).parent / "coldfork"
 HAS_IMMORTALS = (
-    (3, 12) <= sys.version_info < (3, 14)
+    (3, 12) <= sys.version_info < (3, 16)
     and not sys.abiflags
     and sysconfig.get_config_var("SIZEOF_VOID_P") == 8
 )

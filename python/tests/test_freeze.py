@@ -1,57 +1,12 @@
-"""`coldfork.freeze`. It cannot be undone, so each case runs in an interpreter of its own."""
+"""What `coldfork.freeze` reaches, and what a program can still do afterwards."""
 
-import os
-import subprocess
 import sys
-import textwrap
 
 import pytest
+from freezing import needs_immortals, run
 from harness import HAS_IMMORTALS
 
-needs_immortals = pytest.mark.skipif(not HAS_IMMORTALS, reason="this interpreter falls back")
 pytestmark = pytest.mark.usefixtures("outside_checkout")
-
-PRELUDE = """
-import gc, os, sys, threading, warnings, weakref
-import coldfork
-
-def immortal(thing):
-    return sys.getrefcount(thing) > 2**30
-
-def fresh(text):
-    return "".join(["fresh ", text])
-
-class Thing:
-    pass
-
-def copied_by(work):
-    '''The bytes that a forked child comes to own by calling `work`.'''
-    def private():
-        with open("/proc/self/smaps_rollup") as lines:
-            return next(int(line.split()[1]) << 10 for line in lines if line.startswith("Private_Dirty"))
-    reader, writer = os.pipe()
-    if not os.fork():
-        before = private()
-        work()
-        os.write(writer, b"%d" % (private() - before))
-        os._exit(0)
-    os.close(writer)
-    os.wait()
-    return int(os.read(reader, 100))
-"""
-
-
-def run(program, allocator="debug"):
-    """Run to a clean exit, teardown included. The debug allocator shows any use of freed memory."""
-    done = subprocess.run(
-        [sys.executable, "-X", "faulthandler", "-c", PRELUDE + textwrap.dedent(program)],
-        env={**os.environ, "PYTHONMALLOC": allocator, "OPENBLAS_NUM_THREADS": "1"},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout
 
 
 @needs_immortals
@@ -318,7 +273,7 @@ def test_a_multiprocessing_pool_reads_the_frozen_heap():
     """)
 
 
-@pytest.mark.skipif(sys.version_info >= (3, 14), reason="the collector's generations differ")
+@pytest.mark.only_where(not (3, 14) <= sys.version_info < (3, 14, 5))
 def test_full_collections_do_not_wait_for_a_heap_that_is_frozen():
     run("""
         heap = [[] for _ in range(500_000)]
@@ -330,17 +285,16 @@ def test_full_collections_do_not_wait_for_a_heap_that_is_frozen():
     """)
 
 
-@pytest.mark.parametrize("disguise", ["", "sys.abiflags = 'd'", "sys.implementation.name = 'other'"])
+@pytest.mark.parametrize("disguise", 
+    [pytest.param("", marks=pytest.mark.only_where(not HAS_IMMORTALS)), "sys.abiflags = 'd'", "sys.implementation.name = 'other'"])
 def test_an_unknown_interpreter_gets_a_warning_and_keeps_its_counts(disguise):
-    if HAS_IMMORTALS and not disguise:
-        pytest.skip("this interpreter is known")
     run(f"""
         {disguise}
         thing = Thing()
         watched = weakref.ref(thing)
         with warnings.catch_warnings(record=True) as caught:
             frozen = coldfork.freeze()
-        assert [w.category for w in caught] == [RuntimeWarning] and "3.12 or 3.13" in str(caught[0].message)
+        assert [w.category for w in caught] == [RuntimeWarning] and "3.12 to 3.15" in str(caught[0].message)
         assert (frozen.mode, frozen.immortal_objects) == ("frozen", 0) and frozen.permanent_objects > 1000
         del thing
         assert watched() is None

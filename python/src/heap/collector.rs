@@ -10,17 +10,13 @@ use pyo3::types::IntoPyDict;
 use super::immortal::immortal_refusal;
 use crate::lock;
 
-type Thresholds = (i64, i64, i64);
-
-/// After a freeze the oldest generation is small, so it is cheap to collect it often, and garbage
-/// that lived for a few requests does not pile up there.
-const FROZEN_THRESHOLDS: Thresholds = (4000, 10, 0);
+/// A collection of this generation looks at every object. The incremental collector of 3.14.0 to
+/// 3.14.4 reports its steps as generation 1, and this one only for `gc.collect()`.
 const OLDEST_GENERATION: u8 = 2;
 
 /// The collector's settings on the way from the load to a worker.
 pub(crate) struct Collector {
     mode: Mode,
-    defaults: Thresholds,
     timer: Py<CollectionTimer>,
 }
 
@@ -34,7 +30,6 @@ impl Collector {
             mode = Mode::Frozen;
         }
         let gc = py.import("gc")?;
-        let defaults = gc.call_method0("get_threshold")?.extract()?;
         if mode != Mode::Enabled {
             gc.call_method0("disable")?;
         }
@@ -42,19 +37,18 @@ impl Collector {
             // Unlike `disable`, this outlasts a library's `gc.enable()`.
             gc.call_method1("set_threshold", (0,))?;
         }
-        Ok(Self { mode, defaults, timer: Py::new(py, CollectionTimer::default())? })
+        Ok(Self { mode, timer: Py::new(py, CollectionTimer::default())? })
     }
 
-    /// Call once the app is warm. Freezes the heap, in the modes that do.
+    /// Call once the app is warm, and again in a worker that becomes a master. Freezes the heap, in
+    /// the modes that do.
     pub(crate) fn after_load(&self, py: Python<'_>) -> PyResult<()> {
         let gc = py.import("gc")?;
         if self.mode == Mode::Disabled {
             gc.call_method1("set_threshold", (0,))?;
         }
         if self.freezes() {
-            if gc.call_method0("get_threshold")?.extract::<Thresholds>()? == self.defaults {
-                gc.call_method1("set_threshold", FROZEN_THRESHOLDS)?;
-            }
+            py.import("coldfork._freeze.collector")?.call_method0("tune")?;
             let immortal = [("immortal", self.mode == Mode::Immortal)].into_py_dict(py)?;
             let frozen = py.import("coldfork")?.call_method("freeze", (), Some(&immortal))?;
             if self.mode == Mode::Immortal {
@@ -74,7 +68,12 @@ impl Collector {
     /// Call in each new worker.
     pub(crate) fn after_fork(&self, py: Python<'_>) -> PyResult<()> {
         let gc = py.import("gc")?;
-        gc.getattr("callbacks")?.call_method1("append", (&self.timer,))?;
+        let callbacks = gc.getattr("callbacks")?;
+        // A master that was once a worker has its timer, and its totals.
+        if !callbacks.contains(&self.timer)? {
+            callbacks.call_method1("append", (&self.timer,))?;
+        }
+        *lock(&self.timer.get().0) = Default::default();
         if self.freezes() {
             gc.call_method0("enable")?;
         }
@@ -84,6 +83,11 @@ impl Collector {
     /// Needs no GIL.
     pub(crate) fn stats(&self) -> CollectorStats {
         lock(&self.timer.get().0).0
+    }
+
+    /// The mode in effect, which a fallback may have changed.
+    pub(crate) fn mode(&self) -> Mode {
+        self.mode
     }
 
     pub(crate) fn freezes(&self) -> bool {

@@ -8,27 +8,43 @@ use std::ffi::{c_char, c_int, c_void};
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-/// Takes every free block of every partly used pool, for good, and returns their bytes. Does
-/// nothing under another allocator.
+use super::object::private_function;
+
+/// A pool's size and alignment. Were it wrong, more or fewer blocks would be left open.
+const POOL: usize = 16 << 10;
+
+/// Takes the free blocks of the partly used pools, for good, and returns their bytes. Does nothing
+/// under another allocator.
 #[pyfunction]
-pub(crate) fn fill_pools(py: Python<'_>) -> usize {
-    let mut filled = 0;
-    for (size, free) in statistics(py).lines().filter_map(size_class) {
-        for _ in 0..free {
-            // SAFETY: we hold the GIL. The block is never used.
-            if !unsafe { ffi::PyObject_Malloc(size) }.is_null() {
-                filled += size;
-            }
+pub(super) fn seal_pools(py: Python<'_>) -> usize {
+    let classes = statistics(py);
+    classes.lines().filter_map(size_class).map(|(size, free)| size * seal(py, size, free)).sum()
+}
+
+/// Returns how many blocks it kept. It leaves the emptiest pool open: new objects need a pool in
+/// any case, and each freeze would otherwise waste one of every size.
+fn seal(_attached: Python<'_>, size: usize, free: usize) -> usize {
+    let (mut taken, mut emptiest, mut current) = (0, Vec::new(), Vec::<*mut c_void>::new());
+    for _ in 0..free {
+        // SAFETY: we hold the GIL. The block is never used.
+        let block = unsafe { ffi::PyObject_Malloc(size) };
+        if block.is_null() {
+            break;
         }
+        // The allocator uses up one pool before it goes to the next.
+        if current.last().is_some_and(|last| last.addr() / POOL != block.addr() / POOL) {
+            if current.len() > emptiest.len() {
+                std::mem::swap(&mut current, &mut emptiest);
+            }
+            current.clear();
+        }
+        current.push(block);
+        taken += 1;
     }
-    // Larger objects come from `malloc`, where each thread has an arena of its own and so leaves
-    // these gaps alone. The pages that are wholly free can go back.
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-    filled
+    let open = if current.len() > emptiest.len() { current } else { emptiest };
+    // SAFETY: these are blocks that were taken above, each once.
+    open.iter().rev().for_each(|&block| unsafe { ffi::PyObject_Free(block) });
+    taken - open.len()
 }
 
 /// The block size and the free blocks in a row of `class, size, pools, used blocks, free blocks`.
@@ -48,15 +64,14 @@ fn statistics(_attached: Python<'_>) -> String {
     // SAFETY: the function has had this signature since 3.7, and needs the GIL. Closing the stream
     // leaves `length` bytes at `text`, which are ours to free.
     unsafe {
-        let print = libc::dlsym(libc::RTLD_DEFAULT, c"_PyObject_DebugMallocStats".as_ptr());
-        if print.is_null() {
+        let Some(print) = private_function::<Print>(c"_PyObject_DebugMallocStats") else {
             return String::new();
-        }
+        };
         let stream = libc::open_memstream(&mut text, &mut length);
         if stream.is_null() {
             return String::new();
         }
-        std::mem::transmute::<*mut c_void, Print>(print)(stream);
+        print(stream);
         if libc::fclose(stream) != 0 || text.is_null() {
             return String::new();
         }

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from coldfork import _freeze
+
 # CPython 3.12 starts with a few hundred objects of its own there.
 _FEWEST_FROZEN_BY_APP = 1000
 # These keep the search for an owner out of the app's data.
@@ -21,13 +23,13 @@ def loaded_class(name: str) -> type | None:
 
 
 def find(names: Iterable[str], *, thaw: bool) -> dict[str, list[Any]]:
-    """The instances of each class, and of its subclasses. `thaw` also finds what `gc.freeze()` hides."""
+    """The instances of each class, and of its subclasses. `thaw` also finds what a freeze hides."""
     classes = {name: loaded_class(name) for name in names}
     kinds = tuple(filter(None, classes.values()))
     was_frozen = thaw and gc.get_freeze_count() > _FEWEST_FROZEN_BY_APP
     if was_frozen:
         gc.unfreeze()
-    found = [it for it in gc.get_objects() if issubclass(type(it), kinds)]
+    found = _freeze.instances(*kinds, immortal=thaw)
     if was_frozen:
         gc.freeze()
     return {name: [it for it in found if kind in type(it).__mro__] for name, kind in classes.items()}

@@ -1,0 +1,11 @@
+"""Freezing the heap, so that a forked child reads it without copying it.
+
+`steps` is the freeze itself. `roots` and `lazy_imports` find what it must reach, `resources` what
+it may have to spare, and `ending` makes up at exit for the teardown that frozen objects never get.
+"""
+
+from coldfork._freeze.ending import finish_writes, flush_files
+from coldfork._freeze.search import instances
+from coldfork._freeze.steps import Frozen, freeze
+
+__all__ = ["Frozen", "finish_writes", "flush_files", "freeze", "instances"]

@@ -1,0 +1,143 @@
+"""Writing at exit what the interpreter's teardown would have written.
+
+Teardown flushes a file, or ends a gzip stream, by freeing it. It cannot free an immortal object, a cycle
+in the permanent generation, or anything that one of those holds, however new. So their finalizers are
+called here, and the objects stay where they are.
+"""
+
+import atexit
+import contextlib
+import gc
+import io
+import sys
+import threading
+import types
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from coldfork._freeze import roots, search
+from coldfork._native import heap
+
+_BUFFERED = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom, io.BufferedRWPair
+_NOTHING_TO_WRITE = io.FileIO, io.BufferedReader, io.BytesIO, io.StringIO
+_IO_BASE = io.IOBase.__mro__[1]
+# These keep the search for what a finalizer uses out of the program's data.
+_DEEPEST_HOLDING = 10
+_WIDEST_HOLDER = 1000
+
+# The files of the last freeze, which the collector no longer lists.
+_frozen_files: list["weakref.ref[Any]"] = []
+_registered = False
+
+
+def prepare() -> None:
+    """Call with the heap unfrozen, just before `gc.freeze()`."""
+    global _registered
+    _frozen_files[:] = map(weakref.ref, search.select(_is_buffered))
+    if not _registered:
+        _registered = True
+        atexit.register(_await_teardown)
+
+
+def flush_files() -> None:
+    """Flush every buffered file, frozen or not. Any of them may be closed, detached or broken."""
+    # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found by
+    # reading alone.
+    listed = gc.get_referrers(*_BUFFERED) if sys.version_info >= (3, 12) else gc.get_objects()
+    files = [*heap.select(listed, _is_buffered, False), *(file() for file in _frozen_files)]
+    for file in (*files, sys.stdout, sys.stderr):
+        _flush(file)
+
+
+def finish_writes(*, inherited: bool, busy: Iterable[object] | None = None) -> None:
+    """Run the finalizers that teardown would, and flush all files. The process must then end.
+
+    Frozen objects are finalized only if `inherited` is set. What is `busy` is not, nor what it holds: by
+    default, the variables of other threads.
+    """
+    in_use = {id(held) for held in _holders_first(_other_threads() if busy is None else busy)}
+    pending = [it for it in search.select(_may_write, immortal=inherited) if id(it) not in in_use]
+    wanted = set(map(id, pending))
+    ordered = [it for it in _holders_first(pending) if id(it) in wanted]
+    # Files go last, as any other finalizer may write to one that it finds in a global.
+    for it in sorted(ordered, key=lambda it: issubclass(type(it), _IO_BASE)):
+        if _is_buffered(type(it)):
+            _flush(it)
+        elif not _is_running(it) and not _is_read_only(it):
+            heap.finalize(it)
+    flush_files()
+
+
+def _await_teardown() -> None:
+    """Handlers that run after this one may still write.
+
+    Once all have run, teardown begins by dropping a few attributes of `sys`. This one, the second prompt
+    of an interactive session, has no other use by then, and goes while finalizers can still import.
+    """
+    vars(sys)["ps2"] = _Teardown(_other_threads())
+
+
+class _Teardown:
+    def __init__(self, busy: list[object]) -> None:
+        self._busy = busy
+
+    def __del__(self) -> None:
+        if sys.is_finalizing():
+            gc.unfreeze()
+            finish_writes(inherited=True, busy=[self, *self._busy])
+
+
+def _other_threads() -> list[object]:
+    stacks = [top for thread, top in sys._current_frames().items() if thread != threading.get_ident()]
+    functions = (frame for top in stacks for frame in roots.running(top) if roots.is_function(frame))
+    return [value for frame in functions for value in roots.variables(frame)]
+
+
+def _holders_first(objects: Iterable[object]) -> Iterator[object]:
+    """`objects` and the containers that they hold nearby, in an order in which counting would free them."""
+    finished: list[object] = []
+    seen: set[int] = set()
+
+    def descend(holder: object, depth: int) -> None:
+        if gc.is_tracked(holder) and id(holder) not in seen and not _is_shared(holder):
+            seen.add(id(holder))
+            if depth and len(referents := gc.get_referents(holder)) <= _WIDEST_HOLDER:
+                for held in referents:
+                    descend(held, depth - 1)
+            finished.append(holder)
+
+    for holder in objects:
+        descend(holder, _DEEPEST_HOLDING)
+    return reversed(finished)
+
+
+def _is_shared(it: object) -> bool:
+    """Everything can be reached through these, so they say nothing of who owns what."""
+    namespaces = type, types.ModuleType, types.FunctionType, types.FrameType
+    return issubclass(type(it), namespaces) or (type(it) is dict and "__builtins__" in it)
+
+
+def _may_write(kind: type) -> bool:
+    return search.has_finalizer(kind) and not any(kind is plain for plain in _NOTHING_TO_WRITE)
+
+
+def _is_buffered(kind: type) -> bool:
+    """These need only a flush. Closing one could close a standard stream, or wait for a reading thread."""
+    return any(kind is buffered for buffered in _BUFFERED)
+
+
+def _is_running(it: Any) -> bool:
+    flags = {types.GeneratorType: "gi_running", types.CoroutineType: "cr_running"}
+    return any(type(it) is kind and getattr(it, flag) for kind, flag in flags.items())
+
+
+def _is_read_only(it: Any) -> bool:
+    with contextlib.suppress(Exception):
+        return issubclass(type(it), _IO_BASE) and it.readable() and not it.writable()
+    return False
+
+
+def _flush(file: Any) -> None:
+    with contextlib.suppress(Exception):
+        file.flush()

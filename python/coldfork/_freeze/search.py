@@ -1,0 +1,26 @@
+"""Finding objects. The `gc` module does not list the immortal ones."""
+
+import gc
+from collections.abc import Callable
+from typing import Any
+
+from coldfork._native import heap
+
+
+def instances(*types: type, immortal: bool = True) -> list[Any]:
+    """The containers of these types and their subclasses, but for those that `gc.freeze()` hides."""
+    return select(lambda kind: any(type.__subclasscheck__(base, kind) for base in types), immortal=immortal)
+
+
+def select(wanted: Callable[[type], object], *, immortal: bool = True) -> list[Any]:
+    """The containers whose type is `wanted`. Of the immortal ones, no page is written."""
+    return heap.select(gc.get_objects(), wanted, immortal)
+
+
+def has_finalizer(kind: type) -> bool:
+    return any("__del__" in vars(type)["__dict__"].__get__(base) for base in _ancestry(kind))
+
+
+def _ancestry(kind: type) -> tuple[type, ...]:
+    """Read through `type`, so that no code of a metaclass runs."""
+    return vars(type)["__mro__"].__get__(kind) or ()
