@@ -22,8 +22,12 @@ def database_url(postgres):
     return postgres.new_database()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Leave out the tests that are about another version of Python. They run on that one."""
+    for item in items:
+        if "postgres" in item.fixturenames:
+            item.add_marker(pytest.mark.real_apps)
     elsewhere = [item for item in items if not all(mark.args[0] for mark in item.iter_markers("only_where"))]
     config.hook.pytest_deselected(items=elsewhere)
     items[:] = [item for item in items if item not in elsewhere]

@@ -16,6 +16,8 @@ import pytest
 from harness import APPS, ENVIRONMENT, PATIENCE, Server, get, read_until
 from websockets.sync.client import connect
 
+pytestmark = pytest.mark.real_apps
+
 UPLOAD = random.Random(1).randbytes(1 << 20) * 20
 # These name the server, the time or the framing.
 VARYING = {"server", "date", "expires", "set-cookie", "transfer-encoding", "content-length", "connection"}

@@ -285,8 +285,14 @@ def test_full_collections_do_not_wait_for_a_heap_that_is_frozen():
     """)
 
 
-@pytest.mark.parametrize("disguise", 
-    [pytest.param("", marks=pytest.mark.only_where(not HAS_IMMORTALS)), "sys.abiflags = 'd'", "sys.implementation.name = 'other'"])
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        pytest.param("", marks=pytest.mark.only_where(not HAS_IMMORTALS)),
+        "sys.abiflags = 'd'",
+        "sys.implementation.name = 'other'",
+    ],
+)
 def test_an_unknown_interpreter_gets_a_warning_and_keeps_its_counts(disguise):
     run(f"""
         {disguise}

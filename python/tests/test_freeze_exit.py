@@ -66,7 +66,9 @@ READERS = {
 )
 def test_every_kind_of_writer_finishes(steps, tmp_path):
     run(WRITERS + steps)
-    assert {path.name: READERS[path.name](path) for path in tmp_path.iterdir()} == dict.fromkeys(READERS, b"kept")
+    assert {path.name: READERS[path.name](path) for path in tmp_path.iterdir()} == dict.fromkeys(
+        READERS, b"kept"
+    )
 
 
 def test_a_finalizer_runs_once_and_can_print():

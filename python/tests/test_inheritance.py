@@ -351,6 +351,7 @@ def test_a_port_that_a_reload_cannot_have_is_named():
         assert server.json("/") == 0
 
 
+@pytest.mark.real_apps
 def test_threads_that_restart_themselves_or_that_nothing_needs_get_no_warning():
     app = write_app("""
         import io, numpy, threading, tqdm

@@ -47,7 +47,7 @@ def test_each_mode_drives_the_collector(mode):
         assert server.stats()["workers"][0]["full_collections"] == worker["full_collections"] + 1
 
 
-@pytest.mark.skipif(not HAS_IMMORTALS, reason="this interpreter falls back")
+@pytest.mark.only_where(HAS_IMMORTALS)
 def test_an_immortal_heap_stays_shared():
     def copied_by_reading(mode):
         with Server("lifecycle:app", "--mode", mode, "-e", "RECORDS=100000") as server:
@@ -70,7 +70,8 @@ def can_collapse():
     )
 
 
-@pytest.mark.skipif(not (HAS_IMMORTALS and can_collapse()), reason="there are no huge pages to move to")
+@pytest.mark.only_where(HAS_IMMORTALS)
+@pytest.mark.skipif(not can_collapse(), reason="there are no huge pages to move to")
 def test_an_immortal_heap_lies_in_huge_pages():
     with Server("lifecycle:app", "-e", "RECORDS=400000") as server:
         memory = Path(f"/proc/{server.stats()['masters'][0]['pid']}/smaps_rollup").read_text()

@@ -22,7 +22,9 @@ def find() -> list[object]:
     objects = gc.get_objects()
     level = [*heap.select(objects, has_finalizer, False), *_watched()]
     found = {id(resource): resource for resource in level}
-    namespaces = {id(object.__getattribute__(it, "__dict__")) for it in heap.select(objects, _is_module, False)}
+    namespaces = {
+        id(object.__getattribute__(it, "__dict__")) for it in heap.select(objects, _is_module, False)
+    }
     for _ in range(_FURTHEST_HOLDER):
         level = [
             holder
