@@ -13,8 +13,7 @@ const MIB: u64 = 1 << 20;
 /// WordNet, and the reference's lookup and walk for one record in every `stride`.
 fn wordnet(stride: usize) -> Option<(Data, Reference)> {
     if !Path::new("/usr/share/wordnet/data.noun").exists() {
-        assert!(std::env::var_os("CI").is_none(), "WordNet is missing");
-        eprintln!("SKIPPED: WordNet is missing; install the Debian package wordnet-base");
+        crate::harness::skip("WordNet is missing; install the Debian package wordnet-base");
         return None;
     }
     let lines = output(python()?.arg("wordnet-jsonl"));

@@ -72,7 +72,7 @@ fn copy_on_write_faults_agree_with_the_page_tables() {
         for worker in workers(run) {
             let Some(faults) = worker["cow_faults"].as_u64() else {
                 assert!(FOUR_MODES["notes"].to_string().contains("perf"), "no note says why");
-                return eprintln!("SKIPPED: perf events are denied");
+                return crate::harness::skip("perf events are denied");
             };
             let pages = worker["copied_bytes"].as_u64().unwrap() / coldfork_probe::page_size();
             let lost = worker["lost_fault_samples"].as_u64().unwrap();
@@ -188,7 +188,7 @@ fn a_profile_gives_each_modes_top_copiers() {
     let [enabled, immortal] = runs(&comparison) else { panic!("two modes were asked for") };
     let Some(copies) = enabled["profile"]["cow"].as_u64() else {
         assert!(comparison["notes"].to_string().contains("There is no profile"));
-        return eprintln!("SKIPPED: perf events are denied");
+        return crate::harness::skip("perf events are denied");
     };
     assert!(total(enabled, "full_collections") > 0);
     assert!(copies > 3 * immortal["profile"]["cow"].as_u64().unwrap(), "{copies}");

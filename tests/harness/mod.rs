@@ -38,13 +38,19 @@ pub fn isolated(mut command: Command) -> Command {
     command
 }
 
-/// Whether `program` is on the path. Where it is not, a test skips, but in CI it fails.
+/// Says that this machine cannot run a test. In CI every test must run, so there it fails.
+#[track_caller]
+pub fn skip(reason: impl std::fmt::Display) {
+    assert!(std::env::var_os("CI").is_none(), "no test may skip in CI: {reason}");
+    eprintln!("SKIPPED: {reason}");
+}
+
+/// Whether `program` is on the path. Where it is not, the test skips.
 pub fn has_tool(program: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let found = std::env::split_paths(&path).any(|folder| folder.join(program).is_file());
     if !found {
-        assert!(std::env::var_os("CI").is_none(), "{program} is missing");
-        eprintln!("SKIPPED: {program} is missing; `make test` installs it");
+        skip(format!("{program} is missing; `make test` installs it"));
     }
     found
 }

@@ -15,7 +15,7 @@ fn a_machine_that_can_sample_is_told_so() {
 fn the_root_of_a_user_namespace_is_held_to_its_limit() {
     let Some(stage) = Stage::with_perf() else { return };
     if !stage.command("unshare").args(["-Ur", "true"]).status().is_ok_and(|it| it.success()) {
-        return eprintln!("SKIPPED: user namespaces are denied");
+        return crate::harness::skip("user namespaces are denied");
     }
     let mut command = stage.command("unshare");
     let text = succeed(command.args(["-Ur", env!("CARGO_BIN_EXE_coldfork"), "doctor"]));

@@ -94,7 +94,7 @@ fn a_child_of_vfork_is_not_counted_twice() {
     let stage = Stage::new();
     let mut parent = stage.start(&["vfork"]);
     if parent.line("kcmp") != "0" {
-        return eprintln!("SKIPPED: kcmp is denied");
+        return crate::harness::skip("kcmp is denied");
     }
     parent.ready();
     let inspection = inspect(&stage, parent.pid());

@@ -83,7 +83,7 @@ fn counts_are_exact_for_an_ordinary_user() {
     let Some(stage) = with_library().map(Stage::unprivileged) else { return };
     let probe = stage.coldfork(&["profile", "--", "true"]).output().unwrap();
     if String::from_utf8_lossy(&probe.stderr).contains("perf events are denied") {
-        return eprintln!("SKIPPED: perf events are denied to ordinary users");
+        return crate::harness::skip("perf events are denied to ordinary users");
     }
     profile(&stage, &["./pages", "faults", "./late.so"]);
     assert_exact(&stage);

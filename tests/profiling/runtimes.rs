@@ -18,8 +18,7 @@ const RECORDS: usize = 40_000;
 /// Profiles `child.py` under `-X perf`, and returns the profile and its folded stacks.
 fn python_child(scene: &str) -> Option<(Value, String)> {
     let Some(python) = std::env::var_os("COLDFORK_TEST_PYTHON") else {
-        assert!(std::env::var_os("CI").is_none(), "COLDFORK_TEST_PYTHON is not set");
-        eprintln!("SKIPPED: COLDFORK_TEST_PYTHON is not set; `make test` sets it");
+        crate::harness::skip("COLDFORK_TEST_PYTHON is not set; `make test` sets it");
         return None;
     };
     let stage = Stage::with_perf()?;
@@ -135,7 +134,7 @@ fn on_gunicorn_the_copies_agree_with_frame_numbers() {
         let figure = |name| number(&entry(&inspection["processes"], "pid", worker)[name]);
         let (copied, by_master) = (figure("copied_bytes"), figure("parent_copied_bytes"));
         match differing_frames(master, worker, sibling) {
-            (0, _) => eprintln!("SKIPPED: frame numbers take CAP_SYS_ADMIN"),
+            (0, _) => crate::harness::skip("frame numbers take CAP_SYS_ADMIN"),
             (all, unique) => {
                 assert_within_2_percent("copied", copied, unique * page_size());
                 assert_within_2_percent("by either", copied + by_master, all * page_size());

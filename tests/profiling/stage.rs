@@ -44,7 +44,7 @@ impl Stage {
     pub(crate) fn with_perf() -> Option<Self> {
         let stage = Self::new();
         let denied = FaultTally::attach(std::process::id()).err();
-        denied.inspect(|error| eprintln!("SKIPPED: {error}")).is_none().then_some(stage)
+        denied.inspect(|error| crate::harness::skip(error)).is_none().then_some(stage)
     }
 
     /// From now on, commands run without privileges.

@@ -10,8 +10,8 @@ use crate::harness::{LISTEN, Server, isolated};
 #[test]
 fn the_example_serves_from_a_shared_heap_and_reloads() {
     let program = Path::new(env!("CARGO_BIN_EXE_coldfork")).with_file_name("examples/anagrams");
-    if !program.exists() && std::env::var_os("CI").is_none() {
-        return eprintln!("SKIPPED: `cargo test` builds the examples only if no target is named");
+    if !program.exists() {
+        return crate::harness::skip("`cargo test` builds the examples only if no target is named");
     }
     let words = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&words, "stop\npots\ncat\n").unwrap();

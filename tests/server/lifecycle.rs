@@ -173,8 +173,7 @@ fn a_killed_supervisor_takes_stuck_workers_and_their_children_with_it() {
 #[test]
 fn a_killed_supervisor_that_is_not_root_takes_another_users_workers_with_it() {
     if !nix::unistd::Uid::effective().is_root() {
-        assert!(std::env::var_os("CI").is_none(), "this test needs root");
-        return eprintln!("SKIPPED: only root can hand out capabilities");
+        return crate::harness::skip("only root can hand out capabilities");
     }
     let able = "+setuid,+setgid,+kill,+dac_override";
     let launcher = ["setpriv", "--reuid=54320", "--inh-caps", able, "--ambient-caps", able];
@@ -284,7 +283,7 @@ fn as_pid_1_it_reaps_orphans_and_stops_on_term() {
         ["unshare", "--map-root-user", "--pid", "--fork", "--kill-child", "--mount-proc"];
     let allowed = std::process::Command::new("unshare").args(&launcher[1..]).arg("true").status();
     if !allowed.is_ok_and(|status| status.success()) {
-        return eprintln!("SKIPPED: this machine allows no pid namespaces");
+        return crate::harness::skip("this machine allows no pid namespaces");
     }
     let mut server =
         Server::spawn(&mut trial::launched_by(&launcher, &crate::harness::LISTEN)).ready();
