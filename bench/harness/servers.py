@@ -41,6 +41,9 @@ class App:
         path = ":".join(str(ROOT / folder) for folder in APP_FOLDERS)
         return {"PYTHONPATH": path, "FROZEN_APP": self.name, **self.variables}
 
+    def having(self, **variables: str) -> "App":
+        return App(self.name, {**self.variables, **variables})
+
 
 def catalog_app(tools: Tools) -> App:
     return App("catalog:app", {"CATALOG": str(tools.wordnet)})
@@ -100,20 +103,13 @@ def granian(folder: Path, app: App) -> Server:
 def uwsgi(folder: Path, app: App, *, keep_alive: bool) -> Server:
     """A kept connection holds one of its threads, so keep-alive needs a thread for each."""
     flags = ["--master", "--processes", str(WORKERS), "--module", "frozen:app", "--need-app"]
-    flags += [
-        "--virtualenv",
-        str(folder.parent),
-        "--single-interpreter",
-        "--disable-logging",
-        "--listen",
-        "1024",
-    ]
+    flags += ["--single-interpreter", "--disable-logging", "--listen", "1024"]
     if keep_alive:
         flags += ["--threads", str(CONNECTIONS // WORKERS), "--http11-socket"]
     else:
         flags += ["--add-header", "Connection: close", "--http-socket"]
     return Server(
         "uWSGI, keep-alive" if keep_alive else "uWSGI",
-        lambda port, _: [folder / "uwsgi", *flags, f"127.0.0.1:{port}"],
+        lambda port, _: [folder / "pyuwsgi", *flags, f"127.0.0.1:{port}"],
         app.environment,
     )

@@ -5,14 +5,16 @@ import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 HOME = TARGET / "bench"
-SYSTEM_PYTHON = Path("/usr/bin/python3")
+UV = ROOT / "target/tools/venv/bin/uv"
+PYTHONS = "3.13", "3.14", "3.15"
+# Every peer has a wheel for this one.
+PEERS_PYTHON = "3.13"
 
 
 class BenchError(Exception):
@@ -65,32 +67,37 @@ class Tools:
     def bare_hyper(self) -> Path:
         return self.coldfork.parent / "examples/bare_hyper"
 
-    @cached_property
-    def peers(self) -> Path:
-        """The `bin` folder of an environment with the WSGI peers, on a CPython that has immortality."""
-        folder = HOME / "venv/bin"
+    def environment(self, version: str, *packages: str | Path) -> Path:
+        """The `bin` folder of an environment with `packages`, on an optimised build of that CPython."""
+        folder = HOME / f"python{version}/bin"
         if self._build:
             if not folder.exists():
-                run(_recent_python(), "-m", "venv", folder.parent)
-            run(folder / "pip", "install", "--quiet", "-r", ROOT / "bench/requirements.txt")
+                python = output(ROOT / "tests/find-python", "--optimised", version).strip()
+                run(UV, "venv", "--quiet", "--python", python, folder.parent)
+            run(UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", folder / "python", *packages)
         return folder
+
+    def coldfork_on(self, version: str) -> Path:
+        """The Python package's command, in that version's environment."""
+        packages: list[str | Path] = ["--reinstall", self._wheel] if self._build else []
+        return self.environment(version, *packages) / "coldfork"
+
+    @cached_property
+    def peers(self) -> Path:
+        """The `bin` folder of the environment that has all the Python peers."""
+        return self.environment(PEERS_PYTHON, "-r", ROOT / "bench/requirements.txt")
 
     @cached_property
     def coldfork_for_python(self) -> Path:
         """The Python package's command, in the peers' environment."""
-        if self._build:
-            run(self.peers / "pip", "install", "--quiet", "--force-reinstall", ROOT / "python")
-        return self.peers / "coldfork"
+        return self.peers / self.coldfork_on(PEERS_PYTHON).name
 
     @cached_property
-    def system_peers(self) -> Path:
-        """gunicorn on the system's Python, which is built with more optimisation than pyenv's."""
-        folder = HOME / "system-venv/bin"
-        if self._build and not (folder / "gunicorn").exists():
-            python = SYSTEM_PYTHON if SYSTEM_PYTHON.exists() else sys.executable
-            run(python, "-m", "venv", "--without-pip", folder.parent)
-            run(self.peers / "pip", "--python", folder / "python", "install", "--quiet", "gunicorn[fast]")
-        return folder
+    def _wheel(self) -> Path:
+        """The one that would be published."""
+        shutil.rmtree(HOME / "dist", ignore_errors=True)
+        run(ROOT / "python/build", HOME / "dist")
+        return next((HOME / "dist").glob("*.whl"))
 
     @cached_property
     def wordnet(self) -> Path:
@@ -111,18 +118,3 @@ class Tools:
 
 def python_version(folder: Path) -> str:
     return output(folder / "python", "-c", "import sys; print('%d.%d' % sys.version_info[:2])").strip()
-
-
-def _recent_python() -> str | Path:
-    def candidates() -> Iterator[str | Path]:
-        yield from filter(None, [os.environ.get("COLDFORK_TEST_PYTHON")])
-        pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-        for version in ("3.13", "3.12"):
-            yield from filter(None, [shutil.which(f"python{version}")])
-            yield from pyenv.glob(f"versions/{version}.*/bin/python")
-
-    for python in candidates():
-        # pyenv has a shim for each of its versions, and only the chosen one's runs.
-        if subprocess.run([python, "--version"], capture_output=True).returncode == 0:
-            return python
-    raise BenchError("there is no CPython 3.12 or 3.13\nhelp: name one in COLDFORK_TEST_PYTHON")

@@ -19,6 +19,7 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "asgi-soak": asgi.soak,
     "memory": memory.wordnet,
     "django": memory.django,
+    "run": memory.task_queues,
     "loading": memory.loading,
     "modes": modes.modes,
     "ranking": modes.ranking,

@@ -24,8 +24,7 @@ def walks(tools: Tools) -> Measure:
         servers.coldfork(tools.coldfork, "--data", tools.wordnet),
         servers.bare_hyper(tools),
         servers.gunicorn(tools.peers, app, "sync"),
-        servers.gunicorn(tools.system_peers, app, "sync"),
-        servers.gunicorn(tools.system_peers, app, "gthread"),
+        servers.gunicorn(tools.peers, app, "gthread"),
     ]
 
     def measure(settings: Settings) -> list[Target]:
