@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use coldfork::{App, CollectorStats, Peer, Request, Response};
 use coldfork_worker::Worker;
+use coldfork_worker::relay::Siblings;
 use pyo3::prelude::*;
 
 use crate::heap::collector::Collector;
@@ -30,6 +31,11 @@ pub(crate) struct Vitals {
 impl IoThread {
     pub(crate) fn new(worker: Worker, vitals: Vitals) -> Self {
         Self { unstarted: Some((worker, vitals)), running: None }
+    }
+
+    /// The workers that requests can be relayed to. Ask before the start.
+    pub(crate) fn siblings(&self) -> Siblings {
+        self.unstarted.as_ref().expect("the worker has not started").0.siblings()
     }
 
     /// Begins to accept requests for `front`, which passes them to the app. The thread's last act
@@ -69,6 +75,10 @@ struct Watched<A> {
 impl<A: App> App for Watched<A> {
     fn handle(&self, request: Request, peer: &Peer) -> impl Future<Output = Response> {
         self.front.handle(request, peer)
+    }
+
+    fn takes_relayed(&self) -> bool {
+        self.front.takes_relayed()
     }
 
     fn collector_stats(&self) -> CollectorStats {

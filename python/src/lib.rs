@@ -13,6 +13,7 @@
 //! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
 
 mod asgi;
+mod file_region;
 mod gunicorn;
 mod heap;
 mod host;

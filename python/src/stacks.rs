@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,7 @@ use libc::{SIGABRT, c_int};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{getpid, gettid};
 use pyo3::prelude::*;
-use signal_hook::{SigId, flag, low_level};
+use signal_hook::{SigId, low_level};
 
 use crate::lock;
 
@@ -27,11 +27,37 @@ const ONE_WRITE: usize = 32 << 10;
 /// How long an app's hook has to answer SIGABRT. The supervisor's SIGKILL follows after a second.
 const TIME_FOR_HOOK: Duration = Duration::from_millis(500);
 
+/// The longest [`Reprieve`]. It is noticed, and it ends, at a heartbeat.
+const LONGEST_REPRIEVE: Duration = Duration::from_millis(590);
+
+static REPRIEVES: AtomicUsize = AtomicUsize::new(0);
+
 /// This process's. A worker that was forked from a worker replaces the one that it inherits.
 static CURRENT: Mutex<Option<Arc<Stacks>>> = Mutex::new(None);
 
 /// The kernel's number for the I/O thread.
 static IO_THREAD: AtomicI32 = AtomicI32::new(0);
+
+/// While one exists, SIGABRT lets the I/O thread run on for a moment. It stands for requests that
+/// the app has not begun, which another worker or this one's replacement can still answer.
+pub(crate) struct Reprieve(());
+
+impl Reprieve {
+    pub(crate) fn ask() -> Self {
+        REPRIEVES.fetch_add(1, Ordering::Relaxed);
+        Self(())
+    }
+
+    fn is_asked() -> bool {
+        REPRIEVES.load(Ordering::Relaxed) > 0
+    }
+}
+
+impl Drop for Reprieve {
+    fn drop(&mut self) {
+        REPRIEVES.fetch_sub(1, Ordering::Relaxed);
+    }
+}
 
 pub(crate) struct Stacks {
     aborted: Arc<AtomicBool>,
@@ -68,15 +94,16 @@ impl Stacks {
                 drop(shared.0.print());
                 shared.1.store(true, Ordering::SeqCst);
             }
+            if !is_hooked && !logs_to_file && !Reprieve::is_asked() {
+                let _ = low_level::emulate_default_handler(SIGABRT);
+            }
         };
         // SAFETY: the action neither allocates, locks nor panics, and the system calls that it makes
         // are safe in a handler.
-        let mut actions = vec![unsafe { low_level::register(SIGABRT, print) }?];
+        let actions = vec![unsafe { low_level::register(SIGABRT, print) }?];
         if is_hooked {
             // Python runs a handler only once the call that is stuck has returned.
             py.import("signal")?.call_method1("siginterrupt", (SIGABRT, true))?;
-        } else if !logs_to_file {
-            actions.push(flag::register_conditional_default(SIGABRT, aborted.clone())?);
         }
         let patience = if is_hooked { TIME_FOR_HOOK } else { Duration::ZERO };
         let noticed = OnceLock::new();
@@ -87,10 +114,19 @@ impl Stacks {
     /// If SIGABRT has come, and any hook has had its time, lets it end the worker. Needs no GIL.
     pub(crate) fn obey_abort(&self) {
         if self.aborted.load(Ordering::Relaxed)
-            && self.noticed.get_or_init(Instant::now).elapsed() >= self.patience
+            && self.since_noticed() >= self.patience
+            && !self.is_reprieved()
         {
             self.abort();
         }
+    }
+
+    fn since_noticed(&self) -> Duration {
+        self.noticed.get_or_init(Instant::now).elapsed()
+    }
+
+    fn is_reprieved(&self) -> bool {
+        Reprieve::is_asked() && self.since_noticed() < LONGEST_REPRIEVE
     }
 
     fn abort(&self) {
@@ -131,7 +167,12 @@ fn pass_to_io_thread(printed: &AtomicBool) -> bool {
 /// Ends a worker whose hook has answered SIGABRT.
 #[pyfunction]
 pub(crate) fn finish_abort() {
-    lock(&CURRENT).iter().for_each(|stacks| stacks.abort());
+    if let Some(stacks) = &*lock(&CURRENT) {
+        while stacks.is_reprieved() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        stacks.abort();
+    }
 }
 
 struct Dump {

@@ -20,6 +20,8 @@ use crate::{Peer, Refusal, Scheme, session};
 
 /// How soon a worker looks again at a connection that it left to a peer.
 const RECHECK: Duration = Duration::from_millis(1);
+/// How soon a stuck worker looks whether it has come free.
+const RECHECK_STUCK: Duration = Duration::from_millis(5);
 /// How long a worker with no descriptor left waits, unless a connection closes first.
 const STARVED: Duration = Duration::from_millis(100);
 /// How often that is worth a line in the log.
@@ -63,6 +65,10 @@ impl Listener {
         loop {
             let mut ready = self.watched.readable().await?;
             self.worker.show_availability();
+            if self.worker.is_stuck() {
+                self.pause(RECHECK_STUCK).await;
+                continue;
+            }
             if !turn.is_ours(&self.worker) {
                 if self.has_backlog() {
                     self.pause(RECHECK).await;

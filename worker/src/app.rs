@@ -66,6 +66,12 @@ pub trait App: 'static {
         false
     }
 
+    /// Whether this app passes waiting requests to its siblings, and takes theirs.
+    #[doc(hidden)]
+    fn takes_relayed(&self) -> bool {
+        false
+    }
+
     /// Runs once, when the worker stops accepting. It leaves when its last connection has closed,
     /// so this is the time to end the responses that would otherwise never end.
     fn drain_began(&self) {}

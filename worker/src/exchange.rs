@@ -49,7 +49,8 @@ pub(crate) async fn exchange(
     worker.slot.count_response(response.status());
 
     if version < Version::HTTP_2 && !is_upgrade {
-        if !read_to_end || worker.drain.has_begun() || worker.limits.keep_alive.is_zero() {
+        let is_leaving = worker.drain.has_begun() || worker.is_stuck();
+        if !read_to_end || is_leaving || worker.limits.keep_alive.is_zero() {
             connection.closing.set(true);
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             // Or hyper would add "keep-alive" for an HTTP/1.0 client that asked for it.

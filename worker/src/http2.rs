@@ -59,6 +59,7 @@ pub(crate) async fn serve(connection: &Rc<Connection>, wire: &mut Wire<'_>) {
         biased;
         () = accept_streams(connection, &mut http) => return,
         () = worker.drain.began() => {}
+        () = worker.found_stuck.notified() => {}
         timeout = activity.timeout(&limits, socket) => {
             worker.slot.count_refusal(timeout);
             if timeout == Refusal::WriteTimeout {

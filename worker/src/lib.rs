@@ -19,6 +19,7 @@
 //! | `session`, `connection`, `activity` | One connection: its course, its state, its timeouts |
 //! | `wire`, `framing`, `http1`, `http2` | From bytes to requests, and back |
 //! | `exchange`, `admission`, `access_log` | One request and its response |
+//! | `relay` | Passing a waiting request to a worker that is free |
 //! | `limits`, `scoreboard` | What is refused, and what is counted |
 //! | `sys`, `shared_memory` | All `unsafe` |
 //!
@@ -47,6 +48,7 @@ mod framing;
 mod http1;
 mod http2;
 mod limits;
+pub mod relay;
 mod request_body;
 pub mod scoreboard;
 mod session;

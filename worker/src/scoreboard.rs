@@ -94,6 +94,19 @@ pub struct Slot {
     /// Panics of the app.
     pub panics: Word,
     collector: [Word; 4],
+    pub(crate) relay: RelayWords,
+}
+
+/// What the [relay](crate::relay) needs to know of a worker. An app's threads write here, so it has
+/// a cache line of its own.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub(crate) struct RelayWords {
+    pub(crate) pid: Word,
+    /// The name of its socket, or zero if it takes no requests.
+    pub(crate) name: Word,
+    /// In nanoseconds since boot, or the largest number if its app has a thread to spare.
+    pub(crate) behind_since: Word,
 }
 
 /// Whether a worker will come for a new connection.
@@ -119,7 +132,8 @@ impl Slot {
     /// Takes a dead worker out of its peers' reckoning.
     pub fn vacate(&self) {
         self.show(Availability::Absent);
-        self.connections.set(0);
+        let RelayWords { pid, name, behind_since } = &self.relay;
+        [&self.connections, pid, name, behind_since].into_iter().for_each(|word| word.set(0));
     }
 
     /// How long ago the worker last showed progress.
@@ -181,6 +195,6 @@ impl Slot {
 }
 
 /// A clock that every process reads alike, which `Instant` does not promise.
-fn since_boot() -> Duration {
+pub fn since_boot() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock").into()
 }

@@ -1,6 +1,6 @@
 //! What a worker's tasks share.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
@@ -10,6 +10,8 @@ use tokio::sync::Notify;
 use crate::drain::Drain;
 use crate::scoreboard::{Availability, Scoreboard, Slot};
 use crate::{AccessLog, App, CollectorStats, Limits, Peer, Request, Response, Tls};
+
+const STUCK: Duration = Duration::from_secs(1);
 
 /// What a worker tells whoever started it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +34,13 @@ pub(crate) struct WorkerState {
     pub(crate) request_quota: Option<u64>,
     pub(crate) notify: Box<dyn Fn(Notice)>,
     pub(crate) drain: Rc<Drain>,
+    /// Also when a guest leaves.
     pub(crate) connection_closed: Notify,
+    /// How many requests of its siblings it holds.
+    pub(crate) guests: Cell<usize>,
+    /// As of the last heartbeat.
+    pub(crate) was_stuck: Cell<bool>,
+    pub(crate) found_stuck: Notify,
 }
 
 impl WorkerState {
@@ -43,9 +51,25 @@ impl WorkerState {
         }
     }
 
+    /// Shows the app's progress, and sees whether it is stuck.
+    pub(crate) fn beat(&self) {
+        let stalled_for = self.app.stalled_for();
+        self.slot.beat(stalled_for);
+        self.was_stuck.set(stalled_for > STUCK && self.app.takes_relayed());
+        if self.is_stuck() {
+            self.found_stuck.notify_waiters();
+        }
+    }
+
+    /// Whether the app has made no progress for so long that `--timeout` may end the worker. It then
+    /// takes no new clients and sheds the ones it has, so that few are left to lose.
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.was_stuck.get() && self.app.is_busy()
+    }
+
     /// Tells peers how far they can leave connections to this worker.
     pub(crate) fn show_availability(&self) {
-        self.slot.show(match (self.drain.has_begun(), self.app.is_busy()) {
+        self.slot.show(match (self.drain.has_begun() || self.is_stuck(), self.app.is_busy()) {
             (true, _) => Availability::Absent,
             (false, true) => Availability::Busy,
             (false, false) => Availability::Free,
@@ -67,6 +91,7 @@ pub(crate) trait Handler {
     fn collector_stats(&self) -> CollectorStats;
     fn stalled_for(&self) -> Duration;
     fn is_busy(&self) -> bool;
+    fn takes_relayed(&self) -> bool;
     fn drain_began(&self);
 }
 
@@ -91,6 +116,10 @@ impl<A: App> Handler for A {
 
     fn is_busy(&self) -> bool {
         App::is_busy(self)
+    }
+
+    fn takes_relayed(&self) -> bool {
+        App::takes_relayed(self)
     }
 
     fn drain_began(&self) {

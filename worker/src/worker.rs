@@ -1,6 +1,6 @@
 //! A worker's life: start the runtime, beat, and drain.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -10,6 +10,7 @@ use tokio::task::spawn_local;
 use tokio::time::MissedTickBehavior;
 
 use crate::accept::Listener;
+use crate::relay::{Siblings, inbox};
 use crate::scoreboard::{HEARTBEAT, Scoreboard};
 use crate::state::{Handler, Notice, WorkerState};
 use crate::sys::Watched;
@@ -40,6 +41,11 @@ pub struct Worker {
 }
 
 impl Worker {
+    /// The workers that its app can relay requests to.
+    pub fn siblings(&self) -> Siblings {
+        Siblings { scoreboard: self.scoreboard, own: self.scoreboard.slot(self.slot) }
+    }
+
     /// Serves `app` on this thread, and gives it back when told to stop.
     pub fn serve<A: App>(self, app: A) -> io::Result<A> {
         let app = Rc::new(app);
@@ -62,6 +68,9 @@ impl Worker {
             notify: self.notify,
             drain: Rc::default(),
             connection_closed: Notify::new(),
+            guests: Cell::new(0),
+            was_stuck: Cell::new(false),
+            found_stuck: Notify::new(),
         });
         let outcome = runtime.block_on(async {
             spawn_local(beat(worker.clone()));
@@ -86,6 +95,16 @@ async fn serve_until(
     for socket in listeners {
         accepting.push(spawn_local(Listener::new(socket, worker.clone())?.accept_until_drain()));
     }
+    if worker.app.takes_relayed() {
+        match inbox::open(worker.clone()) {
+            Ok(inbox) => accepting.push(spawn_local(inbox)),
+            Err(error) => tracing::warn!(
+                %error,
+                help = "allow the server unix sockets",
+                "cannot open the relay, so a request may wait while other workers are free"
+            ),
+        }
+    }
     worker.show_availability();
     (worker.notify)(Notice::Serving);
 
@@ -97,7 +116,7 @@ async fn serve_until(
     for listener in accepting {
         listener.await?;
     }
-    while worker.slot.connections.get() > 0 {
+    while worker.slot.connections.get() > 0 || worker.guests.get() > 0 {
         worker.connection_closed.notified().await;
     }
     Ok(())
@@ -108,7 +127,7 @@ async fn beat(worker: Rc<WorkerState>) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        worker.slot.beat(worker.app.stalled_for());
+        worker.beat();
         worker.show_availability();
         worker.publish();
     }

@@ -9,14 +9,14 @@ use pyo3::exceptions::PyBrokenPipeError;
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
-use tokio::sync::oneshot;
 
 use super::environ::{Builder, Constants};
+use super::forked;
 use super::handoff::{Handoff, Lane};
+use super::job::Job;
 use super::responder::{Refusal, Responder};
 use super::start_response::StartResponse;
 use super::upload::Upload;
-use super::{Job, forked};
 use crate::signals;
 use crate::traceback::describe;
 
@@ -56,8 +56,7 @@ impl Application {
         if target.scheme_str() == Some("https") {
             head.headers.insert("x-forwarded-proto", http::HeaderValue::from_static("https"));
         }
-        let (client, mut reply) = oneshot::channel();
-        let job = Job { head, peer: Peer::default(), upload: Upload::EMPTY, client };
+        let (job, mut reply) = Job::new(head, Peer::default(), Upload::EMPTY);
         self.run(py, job, &mut Builder::for_warm_up(py, &self.environ)?, None);
         Ok(reply.try_recv().map_or(StatusCode::INTERNAL_SERVER_ERROR, |reply| reply.0.status()))
     }
@@ -69,7 +68,7 @@ impl Application {
         environs: &mut Builder<'_, 'py>,
         lane: Option<Lane>,
     ) {
-        let Job { mut head, peer, upload, client } = job;
+        let Job { mut head, peer, upload, client, .. } = job;
         let environ = environs.build(&mut head, &peer, upload);
         // The target lies in the connection's read buffer, which hyper reuses if it is let go of.
         drop(head.uri);

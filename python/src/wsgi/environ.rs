@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
 
-use coldfork::Peer;
 use coldfork::cli::wsgi::Proxies;
+use coldfork::{Peer, RawTarget, Scheme};
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 use http::uri::Authority;
@@ -141,7 +141,11 @@ impl<'a, 'py> Builder<'a, 'py> {
             dict.set_item(intern!(py, "CONTENT_LENGTH"), length)?;
         }
         let trusted = || peer.remote.is_none_or(|at| self.constants.proxies.contains(at.ip()));
-        if seen.says_https && !seen.says_http && trusted() {
+        let is_https = match seen.says_https || seen.says_http {
+            true if trusted() => !seen.says_http,
+            _ => peer.scheme == Scheme::Https,
+        };
+        if is_https {
             dict.set_item(intern!(py, "wsgi.url_scheme"), intern!(py, "https"))?;
             if peer.local.is_none() && dict.as_any().get_item("SERVER_PORT")?.eq("80")? {
                 dict.set_item(intern!(py, "SERVER_PORT"), "443")?;
@@ -195,7 +199,13 @@ impl<'a, 'py> Builder<'a, 'py> {
             let protocol = if old { intern!(py, "HTTP/1.0") } else { intern!(py, "HTTP/2") };
             dict.set_item(intern!(py, "SERVER_PROTOCOL"), protocol)?;
         }
-        let raw = uri.path_and_query().map_or("", |target| target.as_str()).as_bytes();
+        let (raw, query) = match request.extensions.get::<RawTarget>() {
+            Some(raw) => (raw.as_bytes(), raw.query()),
+            None => {
+                let raw = uri.path_and_query().map_or("", |target| target.as_str());
+                (raw.as_bytes(), uri.query().map(str::as_bytes))
+            }
+        };
         let target = latin1(py, raw);
         dict.set_item(intern!(py, "RAW_URI"), &target)?;
 
@@ -203,8 +213,8 @@ impl<'a, 'py> Builder<'a, 'py> {
         let path = self.constants.path_info(&path);
         let path = if path == raw { target.clone() } else { latin1(py, path) };
         dict.set_item(intern!(py, "PATH_INFO"), path)?;
-        if let Some(query) = uri.query() {
-            dict.set_item(intern!(py, "QUERY_STRING"), latin1(py, query.as_bytes()))?;
+        if let Some(query) = query {
+            dict.set_item(intern!(py, "QUERY_STRING"), latin1(py, query))?;
         }
         Ok(target)
     }

@@ -13,17 +13,19 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Condvar, Mutex, Once, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use coldfork_worker::relay::{Siblings, now};
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use pyo3::Python;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
+use super::descriptor;
+use super::job::Job;
 use super::reply::{Payload, Reply};
-use super::{Job, descriptor};
-use crate::lock;
+use crate::{lock, signals};
 
 /// How much of the app's time is worth waking the I/O thread for.
 const BATCH: Duration = Duration::from_millis(1);
@@ -38,6 +40,9 @@ const MOST_WAITING: usize = 10_000;
 /// A request that has run for this long is taken for a slow one, which others should not wait for.
 const SLOW: Duration = Duration::from_millis(2);
 
+/// How often the main thread, while idle, runs the app's signal handlers.
+const SIGNAL_CHECK: Duration = Duration::from_millis(100);
+
 /// The time of what is not happening.
 const NEVER: u64 = u64::MAX;
 
@@ -45,12 +50,21 @@ pub(crate) struct Handoff {
     queues: Mutex<Queues>,
     job_ready: Condvar,
     timer: TimerFd,
-    courier_started: Once,
-    epoch: Instant,
     threads: Box<[Times]>,
+    pub(super) siblings: Siblings,
+    /// Wakes the balancer.
+    pub(super) queue_changed: Notify,
 }
 
-/// What one app thread is doing since when, in nanoseconds from the epoch.
+/// How the oldest waiting request stands.
+#[derive(Clone, Copy)]
+pub(super) struct Backlog {
+    pub(super) waited: Duration,
+    /// For how long every thread has been in its present request.
+    pub(super) held: Duration,
+}
+
+/// What one app thread is doing since when, in nanoseconds.
 struct Times {
     /// [`NEVER`] between requests.
     job_began: AtomicU64,
@@ -64,24 +78,36 @@ struct Queues {
     replies: Vec<(oneshot::Sender<Reply>, Reply)>,
     /// App threads that wait for a job.
     idle: usize,
-    /// Taken by whoever wakes the courier, so that it is woken once.
-    courier: Option<Waker>,
+    /// Taken by whoever wakes the dispatcher, so that it is woken once.
+    dispatcher: Option<Waker>,
     timer_watched: bool,
     timer_due: Duration,
-    /// When the work on `replies` began. Both times are from the epoch.
+    /// When the work on `replies` began.
     batch_began: Duration,
+    /// When a thread last began a job.
+    last_begun: Duration,
+    balancer_parked: bool,
     closed: bool,
 }
 
+impl Queues {
+    fn backlog(&self) -> Option<Backlog> {
+        let oldest = self.jobs.front().filter(|_| self.jobs.len() > self.idle)?;
+        let now = now();
+        let held = if self.idle > 0 { Duration::ZERO } else { now.saturating_sub(self.last_begun) };
+        Some(Backlog { waited: now.saturating_sub(oldest.arrived), held })
+    }
+}
+
 impl Handoff {
-    pub(crate) fn new(threads: usize) -> io::Result<Arc<Self>> {
+    pub(crate) fn new(threads: usize, siblings: Siblings) -> io::Result<Arc<Self>> {
         let flags = TimerFlags::TFD_CLOEXEC | TimerFlags::TFD_NONBLOCK;
         Ok(Arc::new(Self {
             queues: Mutex::default(),
             job_ready: Condvar::new(),
             timer: TimerFd::new(ClockId::CLOCK_MONOTONIC, flags)?,
-            courier_started: Once::new(),
-            epoch: Instant::now(),
+            siblings,
+            queue_changed: Notify::new(),
             threads: (0..threads)
                 .map(|_| Times { job_began: NEVER.into(), progress: NEVER.into() })
                 .collect(),
@@ -94,20 +120,62 @@ impl Handoff {
     }
 
     /// Queues a job, unless too many wait. Call on the I/O thread.
-    pub(super) fn submit(self: &Arc<Self>, job: Job) -> bool {
-        // There is no runtime yet when a worker makes its handoff.
-        self.courier_started.call_once(|| drop(tokio::spawn(self.clone().courier())));
+    pub(super) fn submit(&self, job: Job) -> bool {
         let mut queues = lock(&self.queues);
         if queues.jobs.len() >= MOST_WAITING {
             return false;
         }
         queues.jobs.push_back(job);
-        if queues.idle > 0
-            && let Some(courier) = queues.courier.take()
-        {
-            courier.wake();
-        }
+        self.job_added(&mut queues);
         true
+    }
+
+    /// Queues again, in its old place, a job that no sibling has begun.
+    pub(super) fn put_back(&self, job: Job) {
+        let mut queues = lock(&self.queues);
+        let place = queues.jobs.partition_point(|waiting| waiting.arrived < job.arrived);
+        queues.jobs.insert(place, job);
+        self.job_added(&mut queues);
+    }
+
+    fn job_added(&self, queues: &mut Queues) {
+        self.show_lag(queues);
+        if queues.idle > 0
+            && let Some(dispatcher) = queues.dispatcher.take()
+        {
+            dispatcher.wake();
+        }
+        if queues.jobs.len() > queues.idle && std::mem::take(&mut queues.balancer_parked) {
+            self.queue_changed.notify_one();
+        }
+    }
+
+    /// `None` if no request waits for a thread. The next that does then wakes the balancer.
+    pub(super) fn backlog_or_park(&self) -> Option<Backlog> {
+        let mut queues = lock(&self.queues);
+        let backlog = queues.backlog();
+        queues.balancer_parked = backlog.is_none();
+        backlog
+    }
+
+    pub(super) fn take_oldest_if(&self, is_due: impl FnOnce(Backlog) -> bool) -> Option<Job> {
+        let mut queues = lock(&self.queues);
+        let job = queues.backlog().is_some_and(is_due).then(|| queues.jobs.pop_front())?;
+        self.show_lag(&queues);
+        job
+    }
+
+    pub(super) fn show_lag_again(&self) {
+        self.show_lag(&lock(&self.queues));
+    }
+
+    fn show_lag(&self, queues: &Queues) {
+        self.siblings.show_behind_since(match queues.jobs.front() {
+            _ if queues.idle > queues.jobs.len() => None,
+            Some(oldest) if queues.idle > 0 => Some(oldest.arrived),
+            Some(oldest) => Some(oldest.arrived.min(queues.last_begun)),
+            None => Some(queues.last_begun),
+        });
     }
 
     /// How long the slowest app thread has been in the app without progress.
@@ -128,15 +196,11 @@ impl Handoff {
         self.job_ready.notify_all();
     }
 
-    fn now(&self) -> u64 {
-        self.epoch.elapsed().as_nanos() as u64
-    }
-
     fn since(&self, time: Option<u64>) -> Duration {
-        Duration::from_nanos(self.now().saturating_sub(time.unwrap_or(NEVER)))
+        now().saturating_sub(Duration::from_nanos(time.unwrap_or(NEVER)))
     }
 
-    /// Has the timer wake the courier within [`MOST_DELAY`], if it can.
+    /// Has the timer wake the dispatcher within [`MOST_DELAY`], if it can.
     fn keep_timer_set(&self, queues: &mut Queues, now: Duration) -> bool {
         if queues.timer_due > now + 2 * BATCH {
             return true;
@@ -150,7 +214,7 @@ impl Handoff {
     }
 
     /// The task on the I/O thread that wakes app threads, and passes their replies on.
-    async fn courier(self: Arc<Self>) {
+    pub(super) async fn dispatch(self: Arc<Self>) {
         let timer = descriptor::watch(self.timer.as_fd());
         if let Err(error) = &timer {
             tracing::warn!(%error, "cannot watch a timer, so replies go out one by one");
@@ -165,7 +229,7 @@ impl Handoff {
                 expired.clear_ready();
             }
             let mut queues = lock(&self.queues);
-            queues.courier = Some(cx.waker().clone());
+            queues.dispatcher = Some(cx.waker().clone());
             std::mem::swap(&mut replies, &mut queues.replies);
             let to_wake = queues.jobs.len().min(queues.idle);
             drop(queues);
@@ -189,25 +253,42 @@ pub(super) struct Lane {
 impl Lane {
     /// The next job, or `None` when the worker is leaving. Gives up the GIL only if it must wait.
     pub(super) fn next_job(&self, py: Python<'_>) -> Option<Job> {
-        let waiting = lock(&self.handoff.queues).jobs.pop_front();
-        let job = waiting.or_else(|| {
+        let mut job = self.begin_job(&mut lock(&self.handoff.queues));
+        while job.is_none() {
             self.times().job_began.store(NEVER, Relaxed);
-            self.wait(py, || self.wait_for_job())
-        });
-        let now = self.handoff.now();
-        self.times().job_began.store(now, Relaxed);
-        self.times().progress.store(now, Relaxed);
+            job = self.wait(py, || self.wait_for_job())?;
+            if job.is_none() {
+                signals::run_handlers(py);
+            }
+        }
         job
     }
 
-    fn wait_for_job(&self) -> Option<Job> {
-        let mut queues = lock(&self.handoff.queues);
+    fn begin_job(&self, queues: &mut Queues) -> Option<Job> {
+        let job = queues.jobs.pop_front()?;
+        let now = self.made_progress();
+        self.times().job_began.store(now, Relaxed);
+        queues.last_begun = Duration::from_nanos(now);
+        self.handoff.show_lag(queues);
+        Some(job)
+    }
+
+    /// `None` when the worker is leaving, and `Some(None)` when it is time to check for signals.
+    fn wait_for_job(&self) -> Option<Option<Job>> {
+        let Handoff { queues, job_ready, .. } = &*self.handoff;
+        let mut queues = lock(queues);
         queues.idle += 1;
+        self.handoff.show_lag(&queues);
         let nothing_to_do = |queues: &mut Queues| queues.jobs.is_empty() && !queues.closed;
-        let woken = self.handoff.job_ready.wait_while(queues, nothing_to_do);
-        queues = woken.unwrap_or_else(PoisonError::into_inner);
+        queues = if self.thread == 0 {
+            let woken = job_ready.wait_timeout_while(queues, SIGNAL_CHECK, nothing_to_do);
+            woken.unwrap_or_else(PoisonError::into_inner).0
+        } else {
+            job_ready.wait_while(queues, nothing_to_do).unwrap_or_else(PoisonError::into_inner)
+        };
         queues.idle -= 1;
-        queues.jobs.pop_front()
+        let job = self.begin_job(&mut queues);
+        (job.is_some() || !queues.closed).then_some(job)
     }
 
     /// Passes a reply to the I/O thread.
@@ -226,15 +307,15 @@ impl Lane {
         let can_wait =
             !urgent && !queues.jobs.is_empty() && now.saturating_sub(queues.batch_began) < BATCH;
         if !(can_wait && self.handoff.keep_timer_set(&mut queues, now)) {
-            let courier = queues.courier.take();
+            let dispatcher = queues.dispatcher.take();
             drop(queues);
-            courier.into_iter().for_each(Waker::wake);
+            dispatcher.into_iter().for_each(Waker::wake);
         }
     }
 
     /// Returns the time that it noted.
     pub(super) fn made_progress(&self) -> u64 {
-        let now = self.handoff.now();
+        let now = now().as_nanos() as u64;
         self.times().progress.store(now, Relaxed);
         now
     }

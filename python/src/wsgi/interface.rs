@@ -1,14 +1,13 @@
 //! A WSGI app as the host sees it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use coldfork::cli::wsgi::Options;
-use coldfork::{App, Peer, Request, Response};
 use http::{StatusCode, Uri};
 use pyo3::prelude::*;
 
 use super::call::Application;
+use super::front::Front;
 use super::handoff::Handoff;
 use crate::interface::Interface;
 use crate::io_thread::IoThread;
@@ -43,29 +42,12 @@ impl Interface for Wsgi {
     }
 
     fn serve(&self, py: Python<'_>, io: &mut IoThread) -> PyResult<()> {
-        let handoff = Handoff::new(self.threads)?;
+        let handoff = Handoff::new(self.threads, io.siblings())?;
         let threads = py.import("coldfork._wsgi.threads")?;
         let loops = self.application.threads(&handoff).into_pyobject(py)?;
         threads.call_method0("provide_event_loop")?;
         let others = threads.call_method1("start_others", (&loops,))?;
-        io.start(Front(handoff.clone()), move || handoff.close())?;
+        io.start(Front::new(handoff.clone()), move || handoff.close())?;
         threads.call_method1("run_first", (loops.get_item(0)?, others)).map(drop)
-    }
-}
-
-/// The I/O thread's end of the handoff.
-struct Front(Arc<Handoff>);
-
-impl App for Front {
-    async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        super::answer(&self.0, request, *peer).await
-    }
-
-    fn stalled_for(&self) -> Duration {
-        self.0.stalled_for()
-    }
-
-    fn is_busy(&self) -> bool {
-        self.0.is_busy()
     }
 }

@@ -1,20 +1,22 @@
 //! A response as it crosses to the I/O thread, and the bodies that are sent from there.
 
-use std::fs::File;
 use std::io;
-use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use coldfork::Body;
+use coldfork_worker::relay::RelayedBody;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
 use http_body::Frame;
+use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
-/// The most that one piece of a stream, or one read of a file, holds.
+use crate::file_region::FileRegion;
+use crate::stacks::Reprieve;
+
+/// The most that one piece of a stream holds.
 pub(super) const BLOCK: usize = 64 << 10;
 
 pub(super) struct Reply(pub(super) http::Response<Payload>);
@@ -22,7 +24,9 @@ pub(super) struct Reply(pub(super) http::Response<Payload>);
 pub(super) enum Payload {
     Whole(Bytes),
     Stream(Stream),
-    File(FileRegion),
+    File(Box<FileRegion>),
+    /// From another worker's app.
+    Relayed(Box<RelayedBody>, Reprieve),
 }
 
 impl Reply {
@@ -41,7 +45,11 @@ impl From<Reply> for coldfork::Response {
         reply.0.map(|payload| match payload {
             Payload::Whole(bytes) => bytes.into(),
             Payload::Stream(stream) => Body::stream(stream),
-            Payload::File(region) => Body::stream(region),
+            Payload::File(region) => Body::stream(*region),
+            Payload::Relayed(body, reprieve) => Body::stream(body.map_err(move |error| {
+                let _held_until_sent = &reprieve;
+                error
+            })),
         })
     }
 }
@@ -57,12 +65,11 @@ pub(super) struct Stream {
     /// Comes with the head, so that the two leave in one write.
     first: Bytes,
     rest: mpsc::Receiver<Piece>,
-    flushed: bool,
 }
 
 impl Stream {
     pub(super) fn new(first: Bytes, rest: mpsc::Receiver<Piece>) -> Self {
-        Self { first, rest, flushed: false }
+        Self { first, rest }
     }
 }
 
@@ -80,41 +87,7 @@ impl http_body::Body for Stream {
         Poll::Ready(match ready!(self.rest.poll_recv(cx)) {
             Some(Piece::Data(data)) => Some(Ok(Frame::data(data))),
             Some(Piece::End) => None,
-            None if self.flushed => Some(Err(io::Error::other("the app cut its response short"))),
-            None => {
-                // At an error hyper drops what it has buffered, and it flushes while it waits.
-                self.flushed = true;
-                cx.waker().wake_by_ref();
-                return Poll::Pending;
-            }
+            None => Some(Err(io::Error::other("the app cut its response short"))),
         })
-    }
-}
-
-/// A part of a plain file, read at the client's pace.
-pub(crate) struct FileRegion {
-    pub(crate) file: File,
-    pub(crate) left: Range<u64>,
-}
-
-impl http_body::Body for FileRegion {
-    type Data = Bytes;
-    type Error = io::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
-    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        if self.left.is_empty() {
-            return Poll::Ready(None);
-        }
-        let mut block = vec![0; (self.left.end - self.left.start).min(BLOCK as u64) as usize];
-        let read = self.file.read_exact_at(&mut block, self.left.start);
-        self.left.start += block.len() as u64;
-        Poll::Ready(Some(read.map(|()| Frame::data(block.into()))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.left.is_empty()
     }
 }

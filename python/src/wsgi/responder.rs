@@ -12,7 +12,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::handoff::Lane;
 use super::head::Head;
-use super::reply::{BLOCK, FileRegion, Payload, Piece, Reply, Stream};
+use super::reply::{BLOCK, Payload, Piece, Reply, Stream};
+use crate::file_region::FileRegion;
 
 /// How far an app may run ahead of its client.
 const PIECES_AHEAD: usize = 32;
@@ -161,9 +162,8 @@ impl Responder {
         let State::Unsent(_, Some(head)) = &self.state else { return false };
         match head.length() {
             Some(length) if length <= available && head.allows_body() && !self.head_only => {
-                let left = region.start..region.start + length;
-                self.send_head(Payload::File(FileRegion { file, left }), State::Complete);
-                true
+                let region = FileRegion::new(file, region.start..region.start + length);
+                region.map(|it| self.send_head(Payload::File(it.into()), State::Complete)).is_ok()
             }
             _ => false,
         }

@@ -4,10 +4,14 @@ use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::pin::pin;
 
+use bytes::Bytes;
 use coldfork::RequestBody;
+use coldfork_worker::above_select;
 use http::StatusCode;
 use http_body::Body;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Either, Full};
+
+use crate::file_region::FileRegion;
 
 /// A longer body goes to an unnamed file in `TMPDIR`.
 const MOST_IN_MEMORY: usize = 256 << 10;
@@ -50,6 +54,16 @@ impl Upload {
         }
     }
 
+    /// A body to relay, which leaves this one as it is.
+    pub(super) fn copy(&self) -> io::Result<impl Body<Data = Bytes> + use<>> {
+        Ok(match self {
+            Self::Memory(bytes) => Either::Left(Full::new(Bytes::copy_from_slice(bytes))),
+            Self::Disk(file, length) => {
+                Either::Right(FileRegion::new(file.try_clone()?, 0..*length)?)
+            }
+        })
+    }
+
     /// These writes go to the page cache, and block no longer than a copy takes.
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
         match self {
@@ -57,7 +71,7 @@ impl Upload {
                 bytes.extend_from_slice(data);
             }
             Self::Memory(bytes) => {
-                let mut file = tempfile::tempfile()?;
+                let mut file = above_select(tempfile::tempfile()?);
                 file.write_all(bytes)?;
                 *self = Self::Disk(file, bytes.len() as u64);
                 self.append(data)?;

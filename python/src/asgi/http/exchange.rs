@@ -15,7 +15,7 @@ use http_body::{Body as _, Frame};
 
 use crate::asgi::bridge::Bridge;
 use crate::asgi::link::{Attached, Call, End, Link, Next, Piece, Protocol};
-use crate::wsgi::reply::FileRegion;
+use crate::file_region::FileRegion;
 
 /// Has the app called, and waits for the head of its response.
 pub(in crate::asgi) async fn answer(
@@ -124,7 +124,7 @@ impl http_body::Body for Stream {
                     Some(Ok(Frame::data(data)))
                 }
                 Next::Piece(Piece::File(opened, length), _) => {
-                    *file = Some(FileRegion { file: opened, left: 0..length });
+                    *file = Some(FileRegion::new(opened, 0..length)?);
                     continue;
                 }
                 Next::End(End::Complete) => None,

@@ -1,0 +1,132 @@
+//! A response's file, which the I/O thread reads after the app has moved on.
+
+use std::fs::File;
+use std::hash::{DefaultHasher, Hasher};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http_body::Frame;
+
+/// The most that one read takes.
+const BLOCK: u64 = 64 << 10;
+/// How many places of the region are sampled, and how much of each.
+const SAMPLES: u64 = 4;
+const SAMPLE: u64 = 1 << 10;
+
+/// A part of a plain file, read at the client's pace.
+///
+/// A later request may write to the same file, and the client must not get that one's data. So the
+/// file is looked at after each read, and the response is cut if it has changed. It may be renamed,
+/// deleted or appended to.
+pub(crate) struct FileRegion {
+    file: File,
+    whole: Range<u64>,
+    next: u64,
+    seen: Version,
+    /// Tells an append from a longer rewrite, and shows a write too quick for the file's clock.
+    samples: u64,
+    first: Option<Bytes>,
+}
+
+#[derive(PartialEq, Eq)]
+struct Version {
+    length: u64,
+    modified: SystemTime,
+}
+
+impl Version {
+    fn of(file: &File) -> io::Result<Self> {
+        let status = file.metadata()?;
+        Ok(Self { length: status.len(), modified: status.modified()? })
+    }
+}
+
+impl FileRegion {
+    /// Reads the first block at once, so that nothing can happen to a small file.
+    pub(crate) fn new(file: File, whole: Range<u64>) -> io::Result<Self> {
+        let seen = Version::of(&file)?;
+        let mut region = Self { file, next: whole.start, whole, seen, samples: 0, first: None };
+        region.first = Some(region.read_block()?).filter(|block| !block.is_empty());
+        if region.next < region.whole.end {
+            region.samples = region.sample()?;
+            region.file = coldfork_worker::above_select(region.file);
+        }
+        Ok(region)
+    }
+
+    fn read_block(&mut self) -> io::Result<Bytes> {
+        let mut block = vec![0; (self.whole.end - self.next).min(BLOCK) as usize];
+        self.file.read_exact_at(&mut block, self.next)?;
+        self.next += block.len() as u64;
+        Ok(block.into())
+    }
+
+    /// Only for a region of more than a block. The samples include both of its ends.
+    fn sample(&self) -> io::Result<u64> {
+        let (mut hasher, mut sample) = (DefaultHasher::new(), [0; SAMPLE as usize]);
+        let span = self.whole.end - self.whole.start - SAMPLE;
+        for number in 0..SAMPLES {
+            self.file
+                .read_exact_at(&mut sample, self.whole.start + span * number / (SAMPLES - 1))?;
+            hasher.write(&sample);
+        }
+        Ok(hasher.finish())
+    }
+
+    /// A write sets the file's time before it changes the data, so this comes after the read.
+    fn check_unchanged(&mut self) -> io::Result<()> {
+        let now = Version::of(&self.file)?;
+        let has_grown = now.length > self.seen.length;
+        let needs_sampling = has_grown || self.next == self.whole.end;
+        if now != self.seen && !has_grown && !self.is_growing()?
+            || needs_sampling && self.sample()? != self.samples
+        {
+            return Err(io::Error::other("it was written to"));
+        }
+        if has_grown {
+            self.seen = now;
+        }
+        Ok(())
+    }
+
+    /// An append that is under way has set the time, and not yet the length.
+    fn is_growing(&self) -> io::Result<bool> {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        Ok(self.file.metadata()?.len() > self.seen.length && self.sample()? == self.samples)
+    }
+}
+
+impl http_body::Body for FileRegion {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if self.is_end_stream() {
+            return Poll::Ready(None);
+        }
+        let block = self.first.take().map(Ok).unwrap_or_else(|| {
+            let block = self.read_block()?;
+            self.check_unchanged().map(|()| block)
+        });
+        if let Err(error) = &block {
+            tracing::warn!(
+                %error,
+                help = "give each response a file of its own, or replace the file by renaming",
+                "a response was cut, as its file changed while it was being sent"
+            );
+        }
+        Poll::Ready(Some(block.map(Frame::data)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.first.is_none() && self.next == self.whole.end
+    }
+}

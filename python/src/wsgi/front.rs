@@ -1,0 +1,59 @@
+//! The I/O thread's end of the handoff.
+
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use coldfork::{App, Peer, Request, Response};
+use http::StatusCode;
+use tokio::task::spawn_local;
+
+use super::balancer;
+use super::handoff::Handoff;
+use super::job::Job;
+use super::reply::Reply;
+use super::upload::Upload;
+
+pub(super) struct Front {
+    handoff: Arc<Handoff>,
+    /// There is no runtime yet when a worker makes its front.
+    tasks_started: Once,
+}
+
+impl Front {
+    pub(super) fn new(handoff: Arc<Handoff>) -> Self {
+        Self { handoff, tasks_started: Once::new() }
+    }
+}
+
+impl App for Front {
+    /// Receives the request's body, and waits for an app thread to answer it.
+    async fn handle(&self, request: Request, peer: &Peer) -> Response {
+        self.tasks_started.call_once(|| {
+            spawn_local(self.handoff.clone().dispatch());
+            spawn_local(balancer::run(self.handoff.clone()));
+        });
+        let (head, body) = request.into_parts();
+        let (job, reply) = match Upload::receive(body).await {
+            Ok(upload) => Job::new(head, *peer, upload),
+            Err(status) => return Reply::error(status).into(),
+        };
+        if !self.handoff.submit(job) {
+            return Reply::error(StatusCode::SERVICE_UNAVAILABLE).into();
+        }
+        reply.await.unwrap_or_else(|_| Reply::error(StatusCode::INTERNAL_SERVER_ERROR)).into()
+    }
+
+    fn stalled_for(&self) -> Duration {
+        // Asked at each heartbeat. A sibling that waited for this worker in vain may have marked it.
+        self.handoff.show_lag_again();
+        self.handoff.stalled_for()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.handoff.is_busy()
+    }
+
+    fn takes_relayed(&self) -> bool {
+        true
+    }
+}
