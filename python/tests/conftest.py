@@ -1,6 +1,7 @@
 import os
 
 import pytest
+from certificates import Authority
 from postgres import Postgres
 
 
@@ -8,6 +9,11 @@ from postgres import Postgres
 def outside_checkout(tmp_path, monkeypatch):
     """Where `import coldfork` finds the installed package, and not its source."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory):
+    return Authority(tmp_path_factory.mktemp("certificates"))
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,6 @@ import json
 import os
 import signal
 import socket
-import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -175,13 +174,9 @@ def test_the_relay_closes_on_a_process_that_is_no_worker(pair):
         assert client.recv(100) == b""
 
 
-def test_it_works_under_tls_and_http2(tmp_path):
-    pem = tmp_path / "server.pem"
-    make = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=test"
-    make += " -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([*make.split(), "-keyout", pem, "-out", pem], check=True, capture_output=True)
-    context = ssl.create_default_context(cafile=pem)
-    with Server(APP, *PATIENT, "--certfile", pem, workers=2) as server:
+def test_it_works_under_tls_and_http2(authority, tmp_path):
+    context, pem = authority.client(), authority.root.cert
+    with Server(APP, *PATIENT, *authority.sign("relay").flags, workers=2) as server:
 
         def connect():
             return http.client.HTTPSConnection("127.0.0.1", server.port, timeout=PATIENCE, context=context)
