@@ -77,6 +77,10 @@ impl<A: App> App for Watched<A> {
         self.front.handle(request, peer)
     }
 
+    fn sheds_when_stuck(&self) -> bool {
+        true
+    }
+
     fn takes_relayed(&self) -> bool {
         self.front.takes_relayed()
     }

@@ -127,6 +127,7 @@ def test_a_refusal_has_its_status_and_its_line_in_the_access_log(site, client, s
     assert json.loads(line)["status"] == status
 
 
+@pytest.mark.real_apps
 def test_the_write_timeout_spares_a_steady_reader_and_not_one_that_stops(authority):
     def download(site, kind, pauses):
         with site.client(kind) as client:

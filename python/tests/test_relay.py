@@ -42,7 +42,7 @@ def sockets_of(pid):
 
 def on_one_worker(server, count, connect=None):
     """The pid of a worker, and so many connections to it. Who answers on one may be another."""
-    pid, ours, others = server.json("/")["pid"], [], []
+    pid, ours, others = server.stats()["workers"][0]["pid"], [], []
     while len(ours) < count:
         connection = (connect or server.connect)()
         ask(connection)

@@ -12,6 +12,9 @@ from certificates import Authority, Pair, openssl
 from clients import Http1, connect
 from harness import APPS, PATIENCE, Server, coldfork, eventually, get, missing, read_until
 
+# No Python takes part in TLS, so one version is enough.
+pytestmark = pytest.mark.real_apps
+
 APP = "twins:wsgi"
 
 
@@ -65,7 +68,7 @@ def test_any_worker_resumes_a_session(server, authority, version):
         client.sendall(b"GET / HTTP/1.1\r\nhost: a\r\n\r\n")
         assert read_until(client, b"\r\n").startswith(b"HTTP/1.1 200")
         assert client.session_reused == (session is not None)
-        session = session or client.session
+        session = client.session
         held.append(client)
     for client in held:
         client.close()
@@ -175,7 +178,7 @@ def test_a_reload_under_load_fails_no_request(authority, interface):
 
     with Server(f"twins:{interface}", *authority.sign("busy").flags, workers=2) as server:
         reloads = 0
-        while (generation := server.stats()["generation"]) < 4:
+        while (generation := min(worker["generation"] for worker in server.stats()["workers"])) < 3:
             clients, served = [load("--http1.1"), load("--http2")], server.stats()["requests"]
             if reloads < generation:
                 eventually(lambda served=served: server.stats()["requests"] > served)

@@ -66,6 +66,13 @@ pub trait App: 'static {
         false
     }
 
+    /// Whether a worker whose app is both stalled and busy leaves all new connections in the
+    /// listener's queue, and closes the ones that it has.
+    #[doc(hidden)]
+    fn sheds_when_stuck(&self) -> bool {
+        false
+    }
+
     /// Whether this app passes waiting requests to its siblings, and takes theirs.
     #[doc(hidden)]
     fn takes_relayed(&self) -> bool {

@@ -11,6 +11,7 @@ use crate::drain::Drain;
 use crate::scoreboard::{Availability, Scoreboard, Slot};
 use crate::{AccessLog, App, CollectorStats, Limits, Peer, Request, Response, Tls};
 
+/// For how long an app must have made no progress to count as stuck.
 const STUCK: Duration = Duration::from_secs(1);
 
 /// What a worker tells whoever started it.
@@ -55,7 +56,7 @@ impl WorkerState {
     pub(crate) fn beat(&self) {
         let stalled_for = self.app.stalled_for();
         self.slot.beat(stalled_for);
-        self.was_stuck.set(stalled_for > STUCK && self.app.takes_relayed());
+        self.was_stuck.set(stalled_for > STUCK && self.app.sheds_when_stuck());
         if self.is_stuck() {
             self.found_stuck.notify_waiters();
         }
@@ -91,6 +92,7 @@ pub(crate) trait Handler {
     fn collector_stats(&self) -> CollectorStats;
     fn stalled_for(&self) -> Duration;
     fn is_busy(&self) -> bool;
+    fn sheds_when_stuck(&self) -> bool;
     fn takes_relayed(&self) -> bool;
     fn drain_began(&self);
 }
@@ -116,6 +118,10 @@ impl<A: App> Handler for A {
 
     fn is_busy(&self) -> bool {
         App::is_busy(self)
+    }
+
+    fn sheds_when_stuck(&self) -> bool {
+        App::sheds_when_stuck(self)
     }
 
     fn takes_relayed(&self) -> bool {

@@ -141,6 +141,10 @@ impl AsyncWrite for Wire<'_> {
 
     /// hyper shuts down only after a response that is whole.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper may have seen nothing of that line, and its client has yet to be told.
+        if self.connection.framing.borrow().is_line_too_long() {
+            return self.poll_flush(cx);
+        }
         if std::mem::take(&mut self.resets_on_close) {
             self.transport.reset_on_close(false);
         }
