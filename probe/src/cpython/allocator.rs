@@ -1,0 +1,58 @@
+//! Recognises blocks of CPython's small-object allocator and of glibc's `malloc` by their headers.
+//!
+//! That gives the size of a buffer which an extension holds, such as an array's data or a deque's
+//! blocks, with no knowledge of the extension.
+
+use std::ops::Range;
+
+use super::image::Image;
+
+/// The largest block that comes from a pool.
+pub(super) const SMALL: u64 = 512;
+
+const POOL: u64 = 16 << 10;
+const POOL_HEADER: u64 = 48;
+
+/// The size of the blocks in the pool around `address`, if there is one.
+pub(super) fn pool_block_size(image: &Image, address: u64) -> Option<u64> {
+    let pool = address - address % POOL;
+    let (class, last_offset) = (image.word(pool + 32) >> 32, image.word(pool + 40) >> 32);
+    let size = (class + 1) * 16;
+    (size <= SMALL && last_offset == POOL - size).then_some(size)
+}
+
+/// The block that was handed out as `address`. One of `malloc`'s includes the word with its size.
+pub(super) fn block_at(image: &Image, address: u64) -> Option<Range<u64>> {
+    if !address.is_multiple_of(16) {
+        return None;
+    }
+    image.allocation(address, 1)?;
+    match pool_block_size(image, address) {
+        Some(size) => {
+            let offset = (address % POOL).checked_sub(POOL_HEADER)?;
+            offset.is_multiple_of(size).then(|| address..address + size)
+        }
+        None => chunk_at(image, address),
+    }
+}
+
+fn chunk_at(image: &Image, address: u64) -> Option<Range<u64>> {
+    const PREVIOUS_IN_USE: u64 = 1;
+    const MAPPED: u64 = 2;
+    let size_in = |header: u64| {
+        Some(header & !7).filter(|size| size.is_multiple_of(16) && (32..1 << 44).contains(size))
+    };
+    let header = image.word(address - 8);
+    let (chunk, size) = (address - 16, size_in(header)?);
+    if header & MAPPED != 0 {
+        // The word before the size is the padding that `memalign` left.
+        let is_whole_pages = [chunk.wrapping_sub(image.word(chunk)), chunk + size]
+            .iter()
+            .all(|edge| edge.is_multiple_of(4096));
+        return image.allocation(address - 8, size - 8).filter(|_| is_whole_pages);
+    }
+    let block = image.allocation(address - 8, size)?;
+    let next = image.word(block.end);
+    (size_in(next).is_some() && next & (PREVIOUS_IN_USE | MAPPED) == PREVIOUS_IN_USE)
+        .then_some(block)
+}

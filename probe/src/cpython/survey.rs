@@ -1,0 +1,139 @@
+//! Reads the heaps of a tree, each parent before its children.
+
+use std::collections::HashMap;
+use std::mem;
+use std::rc::Rc;
+
+use rustc_hash::FxHashSet;
+
+use super::Python;
+use super::account::{Account, Origin};
+use super::collector::{self, Collections};
+use super::image::Image;
+use super::interpreter::{Layout, Refusal};
+use super::ledger::Ledger;
+use super::names::{Name, Names};
+use super::roots::{self, walk_from_roots};
+use super::sparse::Marks;
+use super::walk::{Inherited, Walk};
+use super::writes::{Children, OwnPages, Writes};
+use crate::proc::{Space, page_size};
+
+/// A process whose heap is to be read.
+pub(crate) struct Subject {
+    pub(crate) pid: u32,
+    /// The process that forked it, unless it has called `exec` since.
+    pub(crate) parent: Option<u32>,
+    pub(crate) layout: Layout,
+    pub(crate) pages: OwnPages,
+    /// The copied and the new bytes that the census counted, to which the rows will add up.
+    pub(crate) totals: (u64, u64),
+}
+
+/// What was found in one process.
+pub(crate) struct Reading {
+    pub(crate) python: Python,
+    /// Whether the walk was cut short, as only a damaged or fast changing heap makes it.
+    pub(crate) is_partial: bool,
+}
+
+/// A parent's heap, which is as near as can be had to its children's at the fork.
+struct Baseline {
+    reached: Marks,
+    origin: Origin,
+    modules: FxHashSet<Name>,
+    collections: Collections,
+}
+
+struct Visit {
+    pid: u32,
+    layout: Layout,
+    writes: Writes,
+    /// `None` for a parent outside the tree, which is read only for its children's sake.
+    totals: Option<(u64, u64)>,
+    baseline: Option<Rc<Baseline>>,
+}
+
+/// A process that has exited meanwhile is left out.
+pub(crate) fn survey(subjects: Vec<Subject>) -> HashMap<u32, Result<Reading, Refusal>> {
+    let members: FxHashSet<u32> = subjects.iter().map(|it| it.pid).collect();
+    let (mut pending, mut families) = (Vec::new(), HashMap::<u32, Vec<Visit>>::new());
+    for Subject { pid, parent, layout, pages, totals } in subjects {
+        let writes = Writes { pages, ..Writes::default() };
+        let visit = Visit { pid, layout, writes, totals: Some(totals), baseline: None };
+        let Some(parent) = parent else {
+            pending.push(visit);
+            continue;
+        };
+        let family = families.entry(parent).or_default();
+        if family.is_empty() && !members.contains(&parent) {
+            let writes = Writes::default();
+            pending.push(Visit { pid: parent, layout, writes, totals: None, baseline: None });
+        }
+        family.push(visit);
+    }
+    let (mut names, mut readings) = (Names::new(), HashMap::new());
+    while let Some(visit) = pending.pop() {
+        let (pid, mut children) = (visit.pid, families.remove(&visit.pid).unwrap_or_default());
+        readings.extend(visit.read(&mut names, &mut children).map(|it| (pid, it)));
+        pending.extend(children);
+    }
+    readings
+}
+
+impl Visit {
+    /// Leaves each of `children` with what its own reading needs.
+    fn read(self, names: &mut Names, children: &mut [Self]) -> Option<Result<Reading, Refusal>> {
+        let Self { pid, layout, writes, totals, baseline } = self;
+        let Writes { pages, ledger, changed, holders } = writes;
+        let space = Space::open(pid).ok()?;
+        let image = Image::of(&space).ok()?;
+        let Some(&interpreter) = layout.interpreters(&image).first() else {
+            return Some(Err(Refusal::NoModules));
+        };
+
+        // A parent is walked whole, since its children may have copied any page of it.
+        let own_pages = pages.index();
+        let inherited = baseline.as_ref().filter(|_| children.is_empty());
+        let inherited = inherited
+            .map(|it| Inherited { reached: &it.reached, changed: &changed, own_pages: &own_pages });
+        let holders = if inherited.is_some() { &holders[..] } else { &[] };
+        let mut written = Vec::from_iter(children.iter_mut().map(|it| mem::take(&mut it.writes)));
+        let mut walk = Walk::new(&image, names, ledger, inherited, Children::new(&mut written));
+        let modules = walk_from_roots(&mut walk, &layout, holders);
+        let is_partial = walk.is_exhausted();
+        let Walk { mut ledger, reached, .. } = walk;
+        children.iter_mut().zip(written).for_each(|(child, writes)| child.writes = writes);
+        if modules.is_empty() {
+            return Some(Err(Refusal::NoModules));
+        }
+
+        let collections = Collections::read(&image, &layout, interpreter);
+        let python = totals.map(|totals| {
+            let parent = baseline.as_deref();
+            let is_late = |name: &&Name| parent.is_some_and(|it| !it.modules.contains(name));
+            let late = modules.iter().filter(is_late).copied().collect();
+            let collected = parent.map_or(0, |it| collections.generations_since(it.collections));
+            let origin = parent.map(|it| &it.origin);
+            Python {
+                version: layout.version.to_string(),
+                full_collections: parent.map(|it| collections.full_since(it.collections)),
+                arguments: roots::arguments(&image, &layout, interpreter),
+                ..Account::new(&image, names, &ledger, origin, late, collected).settle(&pages, totals)
+            }
+        });
+        if !children.is_empty() {
+            note_generations(&image, &layout, interpreter, &mut ledger);
+            let (origin, modules) = (Origin::new(ledger), modules.into_iter().collect());
+            let baseline = Rc::new(Baseline { reached, origin, modules, collections });
+            children.iter_mut().for_each(|child| child.baseline = Some(baseline.clone()));
+        }
+        Some(Ok(Reading { python: python?, is_partial }))
+    }
+}
+
+fn note_generations(image: &Image, layout: &Layout, interpreter: u64, ledger: &mut Ledger) {
+    collector::each_tracked(image, layout, interpreter, |links, generation| {
+        ledger.entry(links / page_size()).generation.get_or_insert(generation);
+    });
+}
