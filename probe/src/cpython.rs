@@ -17,6 +17,7 @@ mod ledger;
 mod names;
 mod objects;
 mod roots;
+mod siblings;
 mod sparse;
 mod survey;
 mod walk;
@@ -27,7 +28,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::interpreter::{Refusal, detect};
-pub(crate) use self::survey::{Subject, survey};
+use self::names::Name;
+pub(crate) use self::survey::{Reading, Subject, survey};
 pub(crate) use self::writes::OwnPages;
 use crate::Cause;
 
@@ -41,17 +43,17 @@ pub struct Python {
     pub types: Vec<Share>,
     /// By the global that keeps the objects alive, the largest first.
     pub owners: Vec<Owner>,
-    /// The modules that it has and its parent lacks, those that own most first.
+    /// The modules that it has and its parent lacks, those that own most first. After an
+    /// `exec`, that is all of them.
     pub late_imports: Vec<String>,
     /// By why the memory is private.
     pub causes: BTreeMap<Cause, u64>,
     /// The part that is in CPython's heap: what has an owner, and the rest of its small objects.
     pub heap_bytes: u64,
-    /// The full collections that it has run beyond its parent's.
-    pub full_collections: Option<u64>,
-    /// `sys.orig_argv`, which outlasts a change of the process's title.
+    /// The full collections that it has run beyond its parent's, which may have run more.
+    pub full_collections: Option<i64>,
     #[serde(skip)]
-    pub(crate) arguments: Vec<String>,
+    pub(crate) imports_coldfork: bool,
 }
 
 /// The private memory of one type or one owner.
@@ -87,4 +89,6 @@ pub struct Owner {
     pub types: Vec<String>,
     /// Why most of it is private.
     pub cause: Cause,
+    #[serde(skip)]
+    name: Name,
 }

@@ -3,17 +3,24 @@
 // A field without a comment is named for its figure, and `docs/profiling.md` defines it.
 #![allow(missing_docs)]
 
-mod advice;
 mod census;
+mod diagnosis;
+mod gap;
+mod launch;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
 
-use self::census::{Census, Space};
-use crate::proc::{self, Memory, Stat};
-use crate::{Error, Result, sys};
+use self::census::{Census, Parent};
+use self::gap::Gap;
+pub use self::workers::Leader;
+use self::workers::Workers;
+use crate::cpython::{self, OwnPages, Python, Reading, Refusal, Subject};
+use crate::proc::{self, Memory, Space, Stat, page_size};
+use crate::{Cause, Error, Result, Runtime, Verdict, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
 ///
@@ -24,6 +31,9 @@ use crate::{Error, Result, sys};
 /// ```
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Inspection {
+    /// The first release saved none.
+    #[serde(default)]
+    verdict: Option<Verdict>,
     /// Each parent before its children.
     pub processes: Vec<Process>,
     /// What could not be measured, and what would allow it.
@@ -42,7 +52,18 @@ pub struct Process {
     pub page_table_bytes: Option<u64>,
     #[serde(flatten)]
     pub pages: Pages,
+    /// The least part of its copied pages that the parent wrote, and it did not.
+    #[serde(default)]
+    pub left_by_parent_bytes: Option<u64>,
     pub mappings: Vec<Mapping>,
+    #[serde(default)]
+    pub runtime: Runtime,
+    /// `None` unless it is a CPython whose heap could be read.
+    #[serde(default)]
+    pub python: Option<Python>,
+    /// The words of its command.
+    #[serde(skip)]
+    arguments: Vec<String>,
 }
 
 /// All the mappings of a process that have one name.
@@ -90,41 +111,64 @@ pub fn sum(parts: impl IntoIterator<Item = Option<u64>>) -> Option<u64> {
     parts.into_iter().flatten().reduce(u64::saturating_add)
 }
 
-/// Why a figure is missing.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Gap {
-    Closed,
-    Borrowed,
-    ParentGone,
-    ParentClosed,
-    ContentsClosed,
+/// One process, before its heap is read.
+struct Measured {
+    process: Process,
+    gap: Option<Gap>,
+    heap: Option<Subject>,
 }
 
 impl Inspection {
     /// Measures `pid` and every process under it. Those that exit meanwhile are left out.
     pub fn of(pid: u32) -> Result<Self> {
         let mut gaps = BTreeMap::<Gap, Vec<u32>>::new();
-        let (mut processes, mut last_parent) = (Vec::new(), None);
+        let (mut processes, mut heaps, mut last_parent) = (Vec::new(), Vec::new(), None);
         for member in proc::descendants(pid)? {
             // We are under the shell that started us, and are not what it was asked about.
             if member == std::process::id() && member != pid {
                 continue;
             }
             match Process::measure(member, &mut last_parent) {
-                Ok((process, gap)) => {
+                Ok(Measured { process, gap, heap }) => {
                     processes.push(process);
+                    heaps.extend(heap);
                     gap.into_iter().for_each(|gap| gaps.entry(gap).or_default().push(member));
                 }
                 Err(Error::Gone(_)) if member != pid => {}
                 Err(error) => return Err(error),
             }
         }
-        Ok(Self { processes, notes: gaps.iter().map(|(gap, pids)| gap.note(pids)).collect() })
+        let mut readings = cpython::survey(heaps);
+        for process in &mut processes {
+            if let Some(gap) = readings.remove(&process.pid).and_then(|it| process.take_heap(it)) {
+                gaps.entry(gap).or_default().push(process.pid);
+            }
+        }
+        let mut inspection = Self { verdict: None, processes, notes: Vec::new() };
+        let verdict = inspection.verdict();
+        // Nobody looks for the owners of another program's memory until there is some to explain.
+        if verdict.cause == Cause::None {
+            gaps.remove(&Gap::HeapRefused(Refusal::NoTable, Runtime::Other));
+        }
+        inspection.notes = gaps.iter().map(|(gap, pids)| gap.note(pids)).collect();
+        Ok(Self { verdict: Some(verdict), ..inspection })
     }
 
-    /// What the figures suggest, in sentences.
-    pub fn advice(&self) -> Vec<String> {
-        advice::on(self)
+    /// How much the workers hold, the cause, and the cure.
+    pub fn verdict(&self) -> Verdict {
+        self.verdict.clone().unwrap_or_else(|| diagnosis::verdict(self))
+    }
+
+    /// The few owners, or else mappings, that hold most of what the verdict is about.
+    pub fn leaders(&self) -> Vec<Leader> {
+        let cause = self.verdict().cause;
+        let workers = Workers::of(self).filter(|_| cause != Cause::None);
+        workers.map(|it| it.leaders(cause)).unwrap_or_default()
+    }
+
+    /// The processes that the verdict is about, the largest first. A master is none of them.
+    pub fn workers(&self) -> Vec<&Process> {
+        Workers::of(self).map(|it| it.all).unwrap_or_default()
     }
 
     /// The private memory of the whole tree, as far as it could be measured.
@@ -142,12 +186,13 @@ impl Inspection {
 
 impl Process {
     /// Siblings come one after another, so `last_parent` saves reading their parent again.
-    fn measure(pid: u32, last_parent: &mut Option<Space>) -> Result<(Self, Option<Gap>)> {
+    fn measure(pid: u32, last_parent: &mut Option<Parent>) -> Result<Measured> {
+        let only = |process, gap| Ok(Measured { process, gap: Some(gap), heap: None });
         let stat = Stat::of(pid)?;
         let known = Self { pid, parent: stat.parent, name: stat.name.clone(), ..Self::default() };
         // Every page would be counted twice, and each private one would pass for a copy.
         if stat.forked && !stat.hides_layout() && sys::have_one_address_space(pid, stat.parent) {
-            return Ok((known, Some(Gap::Borrowed)));
+            return only(known, Gap::Borrowed);
         }
         let (memory, space) = match Memory::of(pid).and_then(|it| Ok((it, Space::open(pid)?))) {
             Err(Error::ProcessDenied(_)) => {
@@ -155,12 +200,13 @@ impl Process {
                 let [rss_bytes, swap_bytes, page_table_bytes] =
                     ["VmRSS", "VmSwap", "VmPTE"].map(|key| proc::field(&status, key));
                 let process = Self { rss_bytes, swap_bytes, page_table_bytes, ..known };
-                return Ok((process, Some(Gap::Closed)));
+                return only(process, Gap::Closed);
             }
             opened => opened?,
         };
+        let (layout, mut own) = (cpython::detect(&space), OwnPages::default());
         let census = match stat.forked.then(|| parent_of(&stat, last_parent)).transpose() {
-            Ok(parent) => Census::take(&space, parent),
+            Ok(parent) => Census::take(&space, parent, layout.is_ok().then_some(&mut own)),
             Err(gap) => Ok(Census::of_sizes(&space, gap)),
         };
         let Census { by_name, gap } = match census {
@@ -172,7 +218,21 @@ impl Process {
         let mut mappings: Vec<_> =
             by_name.into_iter().map(|(name, pages)| Mapping { name, pages }).collect();
         mappings.retain(|it| sum([it.pages.shared_bytes, it.pages.private_bytes]) > Some(0));
+        let files = space.mappings.iter().filter(|it| it.executable);
+        let runtime = match layout {
+            Err(Refusal::NoTable) => {
+                Runtime::among(files.filter_map(|it| proc::file_name(&it.path)))
+            }
+            _ => Runtime::CPython,
+        };
+        // A fault copies one page at most, and a fork starts the count from zero. Any more pages
+        // became its own without a fault: the parent wrote, and left it the original.
+        let faults = Stat::of(pid)?.page_faults.saturating_mul(page_size());
+        let command = proc::read(pid, "cmdline").unwrap_or_default();
         let process = Self {
+            runtime,
+            left_by_parent_bytes: pages.copied_bytes.map(|it| it.saturating_sub(faults)),
+            arguments: command.split_terminator('\0').map(str::to_owned).collect(),
             rss_bytes: sum([pages.shared_bytes, pages.private_bytes]),
             pss_bytes: Some(memory.pss),
             swap_bytes: Some(memory.swap),
@@ -181,50 +241,54 @@ impl Process {
             mappings,
             ..known
         };
-        Ok((process, gap))
+        match (gap, layout) {
+            (Some(gap), _) => only(process, gap),
+            (None, _) if space.contents.is_none() && runtime == Runtime::CPython => {
+                only(process, Gap::ContentsClosed)
+            }
+            (None, Err(refusal)) => only(process, Gap::HeapRefused(refusal, runtime)),
+            (None, Ok(layout)) => {
+                let totals = (pages.copied_bytes.unwrap_or(0), pages.new_bytes.unwrap_or(0));
+                let (parent, is_forked) = (stat.parent, stat.forked);
+                let heap = Subject { pid, parent, is_forked, layout, pages: own, totals };
+                Ok(Measured { process, gap: None, heap: Some(heap) })
+            }
+        }
+    }
+
+    fn take_heap(&mut self, reading: std::result::Result<Reading, Refusal>) -> Option<Gap> {
+        let Reading { python, arguments, is_partial, .. } = match reading {
+            Ok(reading) => reading,
+            Err(refusal) => return Some(Gap::HeapRefused(refusal, self.runtime)),
+        };
+        self.python = Some(python);
+        if !arguments.is_empty() {
+            self.arguments = arguments;
+        }
+        is_partial.then_some(Gap::HeapPartial)
+    }
+
+    /// Copied and new together.
+    fn own_bytes(&self) -> u64 {
+        sum([self.pages.copied_bytes, self.pages.new_bytes]).unwrap_or(0)
     }
 }
 
 /// The address space from which `child` was forked, if its parent still has it.
-fn parent_of<'s>(child: &Stat, last: &'s mut Option<Space>) -> std::result::Result<&'s Space, Gap> {
+fn parent_of<'s>(
+    child: &Stat,
+    last: &'s mut Option<Parent>,
+) -> std::result::Result<&'s Parent, Gap> {
     let parent = Stat::of(child.parent).map_err(|_| Gap::ParentGone)?;
     // Whoever adopted an orphan has another layout, and so has a parent that called exec.
     let is_hidden = parent.hides_layout() || child.hides_layout();
     if parent.layout != child.layout && !(is_hidden && parent.name == child.name) {
         return Err(Gap::ParentGone);
     }
-    let space = match last.take().filter(|space| space.pid == child.parent) {
+    let space = match last.take().filter(|it| it.space.pid == child.parent) {
         Some(space) => space,
-        None => Space::open(child.parent)
+        None => Parent::open(child.parent)
             .map_err(|error| if error.is_gone() { Gap::ParentGone } else { Gap::ParentClosed })?,
     };
     Ok(last.insert(space))
-}
-
-impl Gap {
-    fn note(self, pids: &[u32]) -> String {
-        const LISTED: usize = 6;
-        let mut who = pids.iter().take(LISTED).map(u32::to_string).collect::<Vec<_>>().join(", ");
-        if pids.len() > LISTED {
-            who += &format!(" and {} more", pids.len() - LISTED);
-        }
-        match self {
-            Self::Closed => format!(
-                "Only the RSS of {who} is open to this user. For the rest, run the command with `sudo`."
-            ),
-            Self::Borrowed => format!(
-                "The memory of {who} is its parent's own, as after vfork, and is counted there."
-            ),
-            Self::ParentGone => format!(
-                "The parent that forked {who} has gone, so there is nothing to compare with."
-            ),
-            Self::ParentClosed => format!(
-                "The parent of {who} is closed to this user. To compare with it, run the command with `sudo`."
-            ),
-            Self::ContentsClosed => format!(
-                "This user may not read the pages of {who}, so their copies are not explained. \
-                 Run the command with `sudo`, or first `sudo sysctl kernel.yama.ptrace_scope=0`."
-            ),
-        }
-    }
 }

@@ -29,6 +29,7 @@
 
 mod checkup;
 mod counters;
+pub mod cpython;
 mod error;
 mod inheritance;
 pub mod inspection;

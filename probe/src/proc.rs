@@ -2,6 +2,7 @@
 
 mod maps;
 mod pagemap;
+mod space;
 mod stat;
 
 use std::fs::{self, File};
@@ -15,6 +16,7 @@ use nix::unistd::{SysconfVar, sysconf};
 pub use maps::Memory;
 pub(crate) use maps::{Mapping, bare_mappings, file_name, label, mappings};
 pub(crate) use pagemap::{Page, Pagemap, batches, push_page};
+pub(crate) use space::{Space, mapped_file};
 pub(crate) use stat::{Stat, threads};
 pub use stat::{descendants, is_running};
 

@@ -80,6 +80,13 @@ impl Cause {
         }
     }
 
+    /// Whether what cures `other` cures this too, as one freeze does for three of them.
+    pub(crate) fn has_cure_of(self, other: Self) -> bool {
+        let is_hidden_write =
+            |it| matches!(it, Self::ReferenceCounts | Self::Collector | Self::Allocator);
+        self == other || is_hidden_write(self) && is_hidden_write(other)
+    }
+
     /// What to change on `runtime`, in a program that is started by the shell line `command`.
     pub fn cure(self, runtime: Runtime, command: &str) -> String {
         use Runtime::{CPython, Other, Php, Ruby};
@@ -157,7 +164,9 @@ impl Cause {
 }
 
 /// The language runtime of a process, which decides the cure.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Runtime {

@@ -1,11 +1,13 @@
 //! An inspection as text and as a page.
 
+pub(crate) mod heaps;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write;
 
 use coldfork_format::units::bytes;
-use coldfork_probe::inspection::{Inspection, Pages, Process, sum};
+use coldfork_probe::inspection::{Inspection, Leader, Pages, Process, sum};
 use maud::{Markup, html};
 
 use crate::colour::Colour;
@@ -20,6 +22,7 @@ pub(crate) const KIND: &str = "inspection";
 
 const DEEPEST_INDENT: usize = 8;
 const BARS_DRAWN: usize = 128;
+const NOTES_ON_PARENTS: usize = 4;
 
 impl View for Inspection {
     fn to_text(&self, terminal: Terminal) -> String {
@@ -54,7 +57,14 @@ fn document(inspection: &Inspection) -> Document {
     let (rss, pss) = (sum(open().map(|it| it.rss_bytes)), sum(open().map(|it| it.pss_bytes)));
     let saved = rss.zip(pss).map(|(rss, pss)| rss.saturating_sub(pss));
     let total = inspection.total();
+    let leader = |Leader { name, bytes, types, .. }| {
+        vec![Value::Bytes(Some(bytes)), Value::Text(name), Value::Text(types.join(", "))]
+    };
     let mut blocks = vec![
+        Block::Verdict(
+            inspection.verdict(),
+            inspection.leaders().into_iter().map(leader).collect(),
+        ),
         Block::Tiles(vec![
             (Value::Bytes(pss), "used in all (PSS)"),
             (Value::Bytes(saved), "saved by sharing"),
@@ -75,22 +85,42 @@ fn document(inspection: &Inspection) -> Document {
         }
         blocks.push(Block::Paragraph(summary));
     }
+    blocks.extend(inspection.processes.iter().filter_map(left_by_parent).take(NOTES_ON_PARENTS));
+    blocks.extend(heaps::blocks(inspection));
     blocks.push(Block::Table(by_mapping(inspection)));
-    blocks.extend(inspection.advice().into_iter().map(Block::Paragraph));
     blocks.extend(inspection.notes.iter().cloned().map(Block::Note));
     let root = inspection.processes.first().map(|root| format!("{} (pid {})", root.name, root.pid));
     Document { title: format!("Memory of {}", root.unwrap_or_default()), blocks }
 }
 
+fn left_by_parent(process: &Process) -> Option<Block> {
+    let Process { pid, parent, .. } = process;
+    Some(Block::Paragraph(format!(
+        "{parent} has copied at least {} by writing after it forked {pid}, which keeps the originals.",
+        bytes(notably_left(process)?)
+    )))
+}
+
+fn notably_left(process: &Process) -> Option<u64> {
+    process.left_by_parent_bytes.filter(|&it| it > 1 << 20)
+}
+
+/// A copy is in the row of the process that made it, as far as that is known.
 fn by_process(inspection: &Inspection) -> Table {
-    let mut depths = HashMap::new();
+    let (mut depths, mut by_parents) = (HashMap::new(), HashMap::<u32, Option<u64>>::new());
+    for process in &inspection.processes {
+        let made = by_parents.entry(process.parent).or_default();
+        *made = sum([*made, notably_left(process)]);
+    }
     let row = |process: &Process| {
         let Process { pid, parent, rss_bytes, pss_bytes, pages, .. } = *process;
         let depth = depths.get(&parent).map_or(0, |depth| DEEPEST_INDENT.min(depth + 1));
         depths.insert(pid, depth);
         let Pages { shared_bytes, private_bytes, copied_bytes, unchanged_bytes, .. } = pages;
+        let own = copied_bytes.map(|it| it.saturating_sub(notably_left(process).unwrap_or(0)));
+        let copied = sum([own, by_parents.get(&pid).copied().flatten()]);
         let sizes =
-            [rss_bytes, pss_bytes, shared_bytes, private_bytes, copied_bytes, unchanged_bytes];
+            [rss_bytes, pss_bytes, shared_bytes, private_bytes, copied, unchanged_bytes.min(own)];
         let name = Value::Text("  ".repeat(depth) + &process.name);
         [Value::Id(pid)].into_iter().chain(sizes.map(Value::Bytes)).chain([name]).collect()
     };

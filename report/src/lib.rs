@@ -40,6 +40,7 @@ mod value;
 mod view;
 
 pub use chart::sparkline;
+pub use inspection::heaps::growth;
 pub use saved::{OpenError, Saved};
 pub use table::{Column, fitted};
 pub use terminal::Terminal;

@@ -5,9 +5,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use coldfork_format::units;
 use coldfork_probe::Inspection;
-use coldfork_report::View;
+use coldfork_report::{View, growth};
 
 use super::output::{Outputs, terminal};
 use super::profile::{Signals, explained, parse_period, parse_pid};
@@ -60,12 +59,12 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
 
     // Taken between rounds, so that Ctrl-C never leaves a file half written.
     let signals = Signals::hold()?;
-    let (began, private_at_first) = (Instant::now(), first.private_bytes());
+    let began = Instant::now();
     let (before, after) =
         if io::stdout().is_terminal() { ("\x1b[H\x1b[2J", "") } else { ("", "\n") };
-    let (mut inspection, mut growth) = (first, String::new());
+    let (mut inspection, mut grown) = (first.clone(), String::new());
     loop {
-        show(&inspection, &[before, &inspection.to_text(terminal()), &growth, after].concat())?;
+        show(&inspection, &[before, &inspection.to_text(terminal()), &grown, after].concat())?;
         if signals.interrupted_within(pause)? {
             return Ok(());
         }
@@ -73,10 +72,6 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
             Err(error) if error.is_gone() => return Ok(()),
             next => next.map_err(explained).with_context(failure)?,
         };
-        if let (Some(then), Some(now)) = (private_at_first, inspection.private_bytes()) {
-            let verb = if now < then { "shrunk" } else { "grown" };
-            let (by, time) = (units::bytes(now.abs_diff(then)), units::duration(began.elapsed()));
-            growth = format!("\nPrivate memory has {verb} by {by} in {time}.\n");
-        }
+        grown = format!("\n{}", growth(&first, &inspection, began.elapsed()));
     }
 }

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, memory, modes, soak, speed
+from . import asgi, crates, growth, inspection, memory, modes, soak, speed
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
@@ -28,4 +28,5 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "soak": soak.soak,
     "collectors": crates.collectors,
     "profiling": crates.profiling,
+    "inspect": inspection.owners,
 }

@@ -84,7 +84,16 @@ impl<'a> Account<'a> {
         let (known_types, owners, types) = Default::default();
         let heap_bytes = 0;
         Self {
-            image, names, ledger, origin, late_imports, collected, known_types, owners, types, heap_bytes,
+            image,
+            names,
+            ledger,
+            origin,
+            late_imports,
+            collected,
+            known_types,
+            owners,
+            types,
+            heap_bytes,
         }
     }
 
@@ -104,7 +113,10 @@ impl<'a> Account<'a> {
             run.clone().step_by(page_size() as usize).for_each(|it| self.add_page(it, None));
         }
         let counted = |size: fn(&Sizes) -> u64| self.types.values().map(size).sum::<u64>();
-        let unread = [copied.saturating_sub(counted(|it| it.copied)), new.saturating_sub(counted(|it| it.new))];
+        let unread = [
+            copied.saturating_sub(counted(|it| it.copied)),
+            new.saturating_sub(counted(|it| it.new)),
+        ];
         for (is_copy, bytes) in [true, false].into_iter().zip(unread) {
             self.add(Name::UNATTRIBUTED, Cause::Unclear, is_copy, bytes, &[]);
         }
@@ -113,8 +125,12 @@ impl<'a> Account<'a> {
     }
 
     fn add_page(&mut self, address: u64, copy: Option<&Copy>) {
-        const NOTHING: &Contents =
-            &Contents { holdings: Vec::new(), has_small: false, has_count: false, generation: None };
+        const NOTHING: &Contents = &Contents {
+            holdings: Vec::new(),
+            has_small: false,
+            has_count: false,
+            generation: None,
+        };
         let page = address / page_size();
         let own = self.ledger.get(page).unwrap_or(NOTHING);
         let old = copy.and(self.origin).and_then(|it| it.ledger.get(page)).unwrap_or(NOTHING);
@@ -228,7 +244,7 @@ impl<'a> Account<'a> {
             let notable = totals.types.iter().filter(|(_, bytes)| **bytes >= share.bytes() / 20);
             let types = ranked(notable.map(|(&name, &bytes)| (name, bytes)));
             let types = types.take(TYPES_OF_AN_OWNER).map(text).collect();
-            python.owners.push(Owner { share, types, cause });
+            python.owners.push(Owner { share, types, cause, name });
         }
         python.late_imports = ranked(late).map(text).collect();
         python.types = self.types.iter().map(|(&name, &sizes)| share(name, sizes)).collect();

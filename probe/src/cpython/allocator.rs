@@ -45,10 +45,11 @@ fn chunk_at(image: &Image, address: u64) -> Option<Range<u64>> {
     let header = image.word(address - 8);
     let (chunk, size) = (address - 16, size_in(header)?);
     if header & MAPPED != 0 {
-        // The word before the size is the padding that `memalign` left.
-        let is_whole_pages = [chunk.wrapping_sub(image.word(chunk)), chunk + size]
-            .iter()
-            .all(|edge| edge.is_multiple_of(4096));
+        // The word before the size is the padding that `memalign` left. Newer versions keep a flag
+        // there, and leave one header's length out of the size.
+        let start = chunk.wrapping_sub(image.word(chunk) & !7);
+        let is_whole_pages =
+            start.is_multiple_of(4096) && matches!((chunk + size) % 4096, 0 | 4080);
         return image.allocation(address - 8, size - 8).filter(|_| is_whole_pages);
     }
     let block = image.allocation(address - 8, size)?;

@@ -31,8 +31,8 @@ impl Collections {
         oldest.map_or(0, |it| it as u8 + 1)
     }
 
-    pub(super) fn full_since(self, parent: Self) -> u64 {
-        self.0[2].saturating_sub(parent.0[2])
+    pub(super) fn full_since(self, parent: Self) -> i64 {
+        self.0[2].wrapping_sub(parent.0[2]) as i64
     }
 }
 

@@ -87,7 +87,6 @@ pub(crate) fn detect(space: &Space) -> Result<Layout, Refusal> {
         let is_python = Runtime::among(proc::file_name(&it.path)) == Runtime::CPython;
         it.writable && it.inode != 0 && (is_python || program.as_os_str() == &*it.path)
     };
-    // The program's code is in the image so that its data counts as a program's.
     let image = Image::of_some(space, may_hold).map_err(|_| Refusal::NoTable)?;
     let ranges = space.mappings.iter().filter(|it| may_hold(it)).map(|it| &it.range);
     let words = ranges.flat_map(|it| (it.start..it.end.min(it.start + MOST_SEARCHED)).step_by(8));

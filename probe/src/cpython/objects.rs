@@ -91,7 +91,12 @@ pub(super) struct Types(FxHashMap<u64, Type>);
 
 impl Types {
     /// The object at `address`, if what is there looks like a live one.
-    pub(super) fn object(&mut self, image: &Image, names: &mut Names, address: u64) -> Option<Object> {
+    pub(super) fn object(
+        &mut self,
+        image: &Image,
+        names: &mut Names,
+        address: u64,
+    ) -> Option<Object> {
         // A count has 32 bits. Above it, 3.14 keeps a few flags from bit 48.
         let count = if is_pointer(address) { image.word(address) } else { 0 };
         if count as u32 == 0 || count & 0xff00_ffff_0000_0000 != 0 {
@@ -118,7 +123,8 @@ impl Type {
             return None;
         }
         let flags = flags_of(address);
-        let [basic_size, item_size] = [TP_BASICSIZE, TP_ITEMSIZE].map(|it| image.word(address + it));
+        let [basic_size, item_size] =
+            [TP_BASICSIZE, TP_ITEMSIZE].map(|it| image.word(address + it));
         if flags & READY == 0 || !(HEADER..1 << 20).contains(&basic_size) || item_size >= 1 << 16 {
             return None;
         }
@@ -127,8 +133,10 @@ impl Type {
             String::from_utf8_lossy(&Vec::from_iter(bytes.take_while(|&it| it != 0))).into_owned()
         };
         let bases = std::iter::successors(Some(address), |it| Some(image.pointer(it + TP_BASE)));
-        let built_in = bases.take_while(|&it| it != 0).take(64).filter(|&it| flags_of(it) & HEAP_TYPE == 0);
-        let shape = { built_in }.find_map(|it| Shape::of_builtin(&name_of(it))).unwrap_or(Shape::Other);
+        let built_in =
+            bases.take_while(|&it| it != 0).take(64).filter(|&it| flags_of(it) & HEAP_TYPE == 0);
+        let shape =
+            { built_in }.find_map(|it| Shape::of_builtin(&name_of(it))).unwrap_or(Shape::Other);
 
         let mut name = name_of(address);
         if flags & HEAP_TYPE != 0
@@ -183,7 +191,10 @@ impl Object {
             }
         };
         let slots = |start: u64, count: u64, step: u64| {
-            Some(Part::References { range: start..start.checked_add(count.checked_mul(step)?)?, step })
+            Some(Part::References {
+                range: start..start.checked_add(count.checked_mul(step)?)?,
+                step,
+            })
         };
         let (hash, nothing) = (at + 24..at + 32, 0..0);
         let (mut end, mut caches, mut fields) = (fixed_end, 0..0, at + HEADER..fixed_end);

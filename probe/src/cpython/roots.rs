@@ -123,7 +123,8 @@ fn from_locals(walk: &mut Walk, layout: &Layout, thread: u64) {
             let value = reference(frame + layout.frame.locals + 8 * index);
             if walk.spend(1) && value != 0 && walk.is_unclaimed(value) {
                 let variable = text(image, image.pointer(first_name + 8 * index));
-                let owner = walk.names.add_global(module, &format!("{function}.<locals>.{variable}"));
+                let owner =
+                    walk.names.add_global(module, &format!("{function}.<locals>.{variable}"));
                 walk.claim(value, owner);
             }
         }

@@ -14,6 +14,7 @@ use super::interpreter::{Layout, Refusal};
 use super::ledger::Ledger;
 use super::names::{Name, Names};
 use super::roots::{self, walk_from_roots};
+use super::siblings::separate_growth;
 use super::sparse::Marks;
 use super::walk::{Inherited, Walk};
 use super::writes::{Children, OwnPages, Writes};
@@ -22,8 +23,9 @@ use crate::proc::{Space, page_size};
 /// A process whose heap is to be read.
 pub(crate) struct Subject {
     pub(crate) pid: u32,
-    /// The process that forked it, unless it has called `exec` since.
-    pub(crate) parent: Option<u32>,
+    pub(crate) parent: u32,
+    /// Whether it still has the memory of the fork, not having called `exec`.
+    pub(crate) is_forked: bool,
     pub(crate) layout: Layout,
     pub(crate) pages: OwnPages,
     /// The copied and the new bytes that the census counted, to which the rows will add up.
@@ -33,8 +35,11 @@ pub(crate) struct Subject {
 /// What was found in one process.
 pub(crate) struct Reading {
     pub(crate) python: Python,
+    /// `sys.orig_argv`, which outlasts a change of the process's title.
+    pub(crate) arguments: Vec<String>,
     /// Whether the walk was cut short, as only a damaged or fast changing heap makes it.
     pub(crate) is_partial: bool,
+    pub(super) modules: FxHashSet<Name>,
 }
 
 /// A parent's heap, which is as near as can be had to its children's at the fork.
@@ -52,23 +57,24 @@ struct Visit {
     /// `None` for a parent outside the tree, which is read only for its children's sake.
     totals: Option<(u64, u64)>,
     baseline: Option<Rc<Baseline>>,
+    /// Whether another Python started it anew, so that it has had to import everything.
+    is_spawned: bool,
 }
 
 /// A process that has exited meanwhile is left out.
 pub(crate) fn survey(subjects: Vec<Subject>) -> HashMap<u32, Result<Reading, Refusal>> {
-    let members: FxHashSet<u32> = subjects.iter().map(|it| it.pid).collect();
+    let parents: HashMap<u32, u32> = subjects.iter().map(|it| (it.pid, it.parent)).collect();
     let (mut pending, mut families) = (Vec::new(), HashMap::<u32, Vec<Visit>>::new());
-    for Subject { pid, parent, layout, pages, totals } in subjects {
+    for Subject { pid, parent, is_forked, layout, pages, totals } in subjects {
         let writes = Writes { pages, ..Writes::default() };
-        let visit = Visit { pid, layout, writes, totals: Some(totals), baseline: None };
-        let Some(parent) = parent else {
-            pending.push(visit);
+        let visit = Visit { writes, totals: Some(totals), ..Visit::new(pid, layout) };
+        if !is_forked {
+            pending.push(Visit { is_spawned: parents.contains_key(&parent), ..visit });
             continue;
-        };
+        }
         let family = families.entry(parent).or_default();
-        if family.is_empty() && !members.contains(&parent) {
-            let writes = Writes::default();
-            pending.push(Visit { pid: parent, layout, writes, totals: None, baseline: None });
+        if family.is_empty() && !parents.contains_key(&parent) {
+            pending.push(Visit::new(parent, layout));
         }
         family.push(visit);
     }
@@ -78,13 +84,23 @@ pub(crate) fn survey(subjects: Vec<Subject>) -> HashMap<u32, Result<Reading, Ref
         readings.extend(visit.read(&mut names, &mut children).map(|it| (pid, it)));
         pending.extend(children);
     }
+    let mut siblings = HashMap::<_, Vec<_>>::new();
+    for (pid, reading) in &mut readings {
+        siblings.entry(parents.get(pid)).or_default().extend(reading.as_mut().ok());
+    }
+    siblings.values_mut().for_each(|family| separate_growth(family, &names));
     readings
 }
 
 impl Visit {
+    fn new(pid: u32, layout: Layout) -> Self {
+        let writes = Writes::default();
+        Self { pid, layout, writes, totals: None, baseline: None, is_spawned: false }
+    }
+
     /// Leaves each of `children` with what its own reading needs.
     fn read(self, names: &mut Names, children: &mut [Self]) -> Option<Result<Reading, Refusal>> {
-        let Self { pid, layout, writes, totals, baseline } = self;
+        let Self { pid, layout, writes, totals, baseline, is_spawned } = self;
         let Writes { pages, ledger, changed, holders } = writes;
         let space = Space::open(pid).ok()?;
         let image = Image::of(&space).ok()?;
@@ -95,8 +111,11 @@ impl Visit {
         // A parent is walked whole, since its children may have copied any page of it.
         let own_pages = pages.index();
         let inherited = baseline.as_ref().filter(|_| children.is_empty());
-        let inherited = inherited
-            .map(|it| Inherited { reached: &it.reached, changed: &changed, own_pages: &own_pages });
+        let inherited = inherited.map(|it| Inherited {
+            reached: &it.reached,
+            changed: &changed,
+            own_pages: &own_pages,
+        });
         let holders = if inherited.is_some() { &holders[..] } else { &[] };
         let mut written = Vec::from_iter(children.iter_mut().map(|it| mem::take(&mut it.writes)));
         let mut walk = Walk::new(&image, names, ledger, inherited, Children::new(&mut written));
@@ -109,26 +128,29 @@ impl Visit {
         }
 
         let collections = Collections::read(&image, &layout, interpreter);
+        let modules = FxHashSet::from_iter(modules);
         let python = totals.map(|totals| {
-            let parent = baseline.as_deref();
-            let is_late = |name: &&Name| parent.is_some_and(|it| !it.modules.contains(name));
+            let (parent, is_worker) = (baseline.as_deref(), is_spawned && children.is_empty());
+            let is_late = |name: &&Name| parent.map_or(is_worker, |it| !it.modules.contains(name));
             let late = modules.iter().filter(is_late).copied().collect();
             let collected = parent.map_or(0, |it| collections.generations_since(it.collections));
             let origin = parent.map(|it| &it.origin);
             Python {
                 version: layout.version.to_string(),
                 full_collections: parent.map(|it| collections.full_since(it.collections)),
-                arguments: roots::arguments(&image, &layout, interpreter),
-                ..Account::new(&image, names, &ledger, origin, late, collected).settle(&pages, totals)
+                imports_coldfork: modules.contains(&names.add("coldfork")),
+                ..Account::new(&image, names, &ledger, origin, late, collected)
+                    .settle(&pages, totals)
             }
         });
         if !children.is_empty() {
             note_generations(&image, &layout, interpreter, &mut ledger);
-            let (origin, modules) = (Origin::new(ledger), modules.into_iter().collect());
+            let (origin, modules) = (Origin::new(ledger), modules.clone());
             let baseline = Rc::new(Baseline { reached, origin, modules, collections });
             children.iter_mut().for_each(|child| child.baseline = Some(baseline.clone()));
         }
-        Some(Ok(Reading { python: python?, is_partial }))
+        let arguments = roots::arguments(&image, &layout, interpreter);
+        Some(Ok(Reading { python: python?, arguments, is_partial, modules }))
     }
 }
 

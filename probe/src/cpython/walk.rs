@@ -91,7 +91,8 @@ impl<'a> Walk<'a> {
     }
 
     pub(super) fn is_inherited(&self, address: u64) -> bool {
-        self.inherited.is_some_and(|it| it.reached.contains(address) && !it.changed.contains(address))
+        self.inherited
+            .is_some_and(|it| it.reached.contains(address) && !it.changed.contains(address))
     }
 
     /// Takes `amount` from the budget, and says whether there was that much.
@@ -106,8 +107,11 @@ impl<'a> Walk<'a> {
 
     /// Keeps the walk out of `address` until it is [resumed](Self::resume) there.
     pub(super) fn reserve(&mut self, address: u64, owner: Name) -> Option<Node> {
-        (self.is_unclaimed(address) && self.reached.insert(address))
-            .then_some(Node { address, owner, block_of: None })
+        (self.is_unclaimed(address) && self.reached.insert(address)).then_some(Node {
+            address,
+            owner,
+            block_of: None,
+        })
     }
 
     pub(super) fn resume(&mut self, node: Node) {
@@ -182,7 +186,12 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn each_pointer(&mut self, range: Range<u64>, step: u64, mut visit: impl FnMut(&mut Self, u64)) {
+    fn each_pointer(
+        &mut self,
+        range: Range<u64>,
+        step: u64,
+        mut visit: impl FnMut(&mut Self, u64),
+    ) {
         let first = range.start;
         self.each_page(range, |walk, page, part| {
             // A page that is still shared holds what the parent's walk has followed already.

@@ -1,15 +1,16 @@
 //! Sorts a process's own pages into copied and new, and compares each copy with its original.
 
-use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::iter;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use super::{Gap, Pages};
-use crate::proc::{self, Mapping, Page, Pagemap, page_size, push_page};
-use crate::{Error, Result};
+use super::Pages;
+use super::gap::Gap;
+use crate::Result;
+use crate::cpython::OwnPages;
+use crate::proc::{self, Mapping, Page, Space, page_size, push_page};
 
 /// A page that differs in no more 8-byte words than this, for each 4 KiB, changed "in a few".
 const FEW_WORDS: usize = 16;
@@ -17,49 +18,28 @@ const FEW_WORDS: usize = 16;
 /// How much of both processes is read at once. It stays in the processor's cache.
 const READ_BYTES: u64 = 128 << 10;
 
-/// An address space, open for reading.
-pub(super) struct Space {
-    pub(super) pid: u32,
-    mappings: Vec<Mapping>,
-    pagemap: Pagemap,
+/// The address space from which a child was forked.
+pub(super) struct Parent {
+    pub(super) space: Space,
     /// The pages that a fork would hand down, in order.
-    bequest: OnceCell<Vec<Range<u64>>>,
-    /// `process_vm_readv` would pin the pages that it reads, which unshares them. This does not.
-    contents: Option<File>,
+    inheritable: Vec<Range<u64>>,
 }
 
-impl Space {
+impl Parent {
     pub(super) fn open(pid: u32) -> Result<Self> {
-        let contents = proc::via_live_thread(pid, |thread| {
-            File::open(format!("/proc/{pid}/{thread}mem"))
-                .map_err(|why| Error::from_proc(pid, "mem", why))
-        });
-        let (mappings, pagemap) = (proc::mappings(pid)?, Pagemap::open(pid)?);
-        Ok(Self { pid, mappings, pagemap, bequest: OnceCell::new(), contents: contents.ok() })
-    }
-
-    fn bequest(&self) -> Result<&[Range<u64>]> {
-        if let Some(known) = self.bequest.get() {
-            return Ok(known);
+        let (space, mut inheritable) = (Space::open(pid)?, Vec::new());
+        for mapping in space.mappings.iter().filter(|it| it.inheritable && !it.shared) {
+            inheritable.extend(space.pagemap.populated(mapping)?);
         }
-        let mut pages = Vec::new();
-        for mapping in self.mappings.iter().filter(|it| it.inheritable && !it.shared) {
-            pages.extend(self.pagemap.populated(mapping)?);
-        }
-        Ok(self.bequest.get_or_init(|| pages))
+        Ok(Self { space, inheritable })
     }
 
     /// Whether `mapping` of a child, at `address`, maps what this parent maps there.
-    fn handed_down(&self, mapping: &Mapping, address: u64) -> Result<bool> {
-        let bequest = self.bequest()?;
-        let run = bequest.get(bequest.partition_point(|run| run.end <= address));
-        let is_same_file = self.mapping_at(address).is_some_and(|it| it.inode == mapping.inode);
-        Ok(run.is_some_and(|run| run.start <= address) && is_same_file)
-    }
-
-    fn mapping_at(&self, address: u64) -> Option<&Mapping> {
-        let next = self.mappings.partition_point(|it| it.range.end <= address);
-        self.mappings.get(next).filter(|it| it.range.start <= address)
+    fn handed_down(&self, mapping: &Mapping, address: u64) -> bool {
+        let run = self.inheritable.get(self.inheritable.partition_point(|run| run.end <= address));
+        let original = self.space.mapping_at(address);
+        run.is_some_and(|run| run.start <= address)
+            && original.is_some_and(|it| it.inode == mapping.inode)
     }
 }
 
@@ -70,15 +50,23 @@ pub(super) struct Census {
 
 impl Census {
     /// A process without a `parent` has called exec, and holds nothing that it inherited.
-    pub(super) fn take(child: &Space, parent: Option<&Space>) -> Result<Self> {
-        let contents = child.contents.as_ref().zip(parent.and_then(|it| it.contents.as_ref()));
+    /// Each page is also entered in `own`, if the heap is to be read.
+    pub(super) fn take(
+        child: &Space,
+        parent: Option<&Parent>,
+        mut own: Option<&mut OwnPages>,
+    ) -> Result<Self> {
+        let contents =
+            child.contents.as_ref().zip(parent.and_then(|it| it.space.contents.as_ref()));
         let is_blind = parent.is_some() && contents.is_none();
         let mut comparer = contents.map(Comparer::new);
         let mut by_name = BTreeMap::<String, Pages>::new();
         for mapping in &child.mappings {
-            let mut found = Unshared::find(child, parent, mapping)?;
-            let mut changes =
-                comparer.as_mut().map(|it| it.compare(&found.comparable)).unwrap_or_default();
+            let mut found = Unshared::find(child, parent, mapping, own.as_deref_mut())?;
+            let mut changes = comparer
+                .as_mut()
+                .map(|it| it.compare(&found.comparable, own.as_deref_mut()))
+                .unwrap_or_default();
             let still_shared = found.correct_for_huge_pages(mapping, parent);
             changes[0] = changes[0].saturating_sub(still_shared);
             let [unchanged_bytes, few_words_bytes, rewritten_bytes] =
@@ -126,24 +114,31 @@ struct Unshared {
 }
 
 impl Unshared {
-    fn find(child: &Space, parent: Option<&Space>, mapping: &Mapping) -> Result<Self> {
+    fn find(
+        child: &Space,
+        parent: Option<&Parent>,
+        mapping: &Mapping,
+        mut own: Option<&mut OwnPages>,
+    ) -> Result<Self> {
         let mut found = Self::default();
         if mapping.shared {
             return Ok(found);
         }
         for batch in proc::batches(child.pagemap.populated(mapping)?) {
             let pages = child.pagemap.read(batch.clone())?;
-            let originals = parent.map(|it| it.pagemap.read(batch.clone())).transpose()?;
+            let originals = parent.map(|it| it.space.pagemap.read(batch.clone())).transpose()?;
             let originals = originals.into_iter().flatten().chain(iter::repeat(Page::default()));
             let addresses = batch.step_by(page_size() as usize);
             for ((address, page), original) in addresses.zip(pages).zip(originals) {
                 if !page.is_present() || !(page.is_own() || original.is_own()) {
                     continue;
                 }
-                let inherited = parent.map(|it| it.handed_down(mapping, address)).transpose()?;
-                match (page.is_own(), inherited == Some(true)) {
+                match (page.is_own(), parent.is_some_and(|it| it.handed_down(mapping, address))) {
                     (true, true) => found.add_copy(address, original),
-                    (true, false) => found.new += page_size(),
+                    (true, false) => {
+                        found.new += page_size();
+                        own.iter_mut().for_each(|it| it.add_new(address));
+                    }
                     (false, true) => found.parent_copied += page_size(),
                     (false, false) => {}
                 }
@@ -154,10 +149,10 @@ impl Unshared {
 
     /// The pagemap gives all of a huge page the exclusive bit of its first part, but smaps counts
     /// each part. Returns how much was taken for copied, and is not.
-    fn correct_for_huge_pages(&mut self, mapping: &Mapping, parent: Option<&Space>) -> u64 {
+    fn correct_for_huge_pages(&mut self, mapping: &Mapping, parent: Option<&Parent>) -> u64 {
         let Some(parent) = parent else { return 0 };
         if let Some(original) =
-            parent.mapping_at(mapping.range.start).filter(|it| it.has_huge_pages)
+            parent.space.mapping_at(mapping.range.start).filter(|it| it.has_huge_pages)
         {
             self.parent_copied = self.parent_copied.min(original.memory.private);
         }
@@ -188,7 +183,7 @@ impl<'a> Comparer<'a> {
 
     /// The bytes of `runs` that are unchanged, changed in a few words, and rewritten. What has been
     /// unmapped since the page tables were read is none of these.
-    fn compare(&mut self, runs: &[Range<u64>]) -> [u64; 3] {
+    fn compare(&mut self, runs: &[Range<u64>], mut own: Option<&mut OwnPages>) -> [u64; 3] {
         let page = page_size() as usize;
         let mut bytes = [0; 3];
         for run in runs {
@@ -199,7 +194,10 @@ impl<'a> Comparer<'a> {
                 }
                 let [copies, originals] =
                     self.buffers.each_ref().map(|it| it[..length].chunks_exact(page));
-                for (copy, original) in copies.zip(originals) {
+                for (address, (copy, original)) in
+                    (start..).step_by(page).zip(copies.zip(originals))
+                {
+                    own.iter_mut().for_each(|it| it.add_copy(address, copy, original));
                     bytes[change(copy, original)] += page_size();
                 }
             }

@@ -1,0 +1,1 @@
+"""An app whose workers grow for the one reason that SCENE names."""
