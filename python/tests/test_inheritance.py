@@ -1,9 +1,11 @@
 """What the load opened, started or made: no worker gives another's answer, or ends what all use."""
 
 import os
+import shutil
 import signal
 import socket
 import socketserver
+import subprocess
 import threading
 import urllib.error
 import urllib.request
@@ -11,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from harness import Server, coldfork, eventually, write_app
+from harness import Server, coldfork, eventually, missing, write_app
 from postgres import free_port
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
@@ -61,6 +63,52 @@ def test_a_file_is_read_on_from_where_the_load_stopped_and_written_by_all(tmp_pa
     assert (tmp_path / "written").read_text() == (tmp_path / "appended").read_text() == "." * 12
 
 
+def test_each_worker_has_its_own_copy_of_a_scratch_file():
+    app = write_app("""
+        import os, tempfile
+        scratch = tempfile.TemporaryFile("w+")
+        scratch.write("load")
+        def answer():
+            scratch.write(f" {os.getpid()}")
+            scratch.seek(0)
+            return os.getpid(), *scratch.read().split()
+    """)
+    with recycling(app) as server:
+        for pid, (first, *others) in from_several_workers(server).items():
+            assert (first, set(others)) == ("load", {str(pid)})
+
+
+def test_each_worker_has_its_own_epoll_instance():
+    app = write_app("""
+        import os, selectors
+        selector, (ready, writer) = selectors.EpollSelector(), os.pipe()
+        os.write(writer, b".")
+        selector.register(ready, selectors.EVENT_READ, "load")
+        def answer():
+            if len(selector.get_map()) == 1:
+                selector.register(writer, selectors.EVENT_WRITE, "worker")
+            return os.getpid(), sorted(key.data for key, _ in selector.select(0))
+    """)
+    with recycling(app) as server:
+        assert list(from_several_workers(server).values()) == [[["load", "worker"]]] * 3
+
+
+def test_only_generators_that_the_system_seeded_are_seeded_again():
+    app = write_app("""
+        import copy, numpy, os, random
+        own = [random.Random(), numpy.random.default_rng(), numpy.random.RandomState()]
+        same = [random.Random(1), copy.deepcopy(random.Random(1)), numpy.random.default_rng(1)]
+        first = []
+        def answer():
+            first.append([[it.random() for it in generators] for generators in (own, same)])
+            return os.getpid(), *first[0]
+    """)
+    with recycling(app) as server:
+        answers = from_several_workers(server).values()
+    assert len({number for own, _ in answers for number in own}) == 9
+    assert len({tuple(same) for _, same in answers}) == 1
+
+
 def test_a_lock_on_a_file_from_the_load_keeps_workers_apart():
     app = write_app("""
         import fcntl, os
@@ -98,6 +146,8 @@ def test_however_the_load_planned_its_clean_up_the_master_does_it_once(tmp_path)
         paths = [file.name, *(tempfile.mkdtemp(dir=".") for _ in range(2))]
         atexit.register(shutil.rmtree, paths[1])
         atexit.register(lambda: shutil.rmtree(paths[2]))
+        atexit.register(os.unlink, "written.py")
+        atexit.unregister(os.unlink)
         weakref.finalize(file, print, "finalized")
         child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[300], daemon=True)
         child.start()
@@ -108,7 +158,7 @@ def test_however_the_load_planned_its_clean_up_the_master_does_it_once(tmp_path)
         server.wait_for("worker exited")
         assert all(map(os.path.exists, paths)) and "zombie" not in Path(f"/proc/{child}/status").read_text()
         assert server.stop() == 0
-    assert not any(map(os.path.exists, [*paths, f"/proc/{child}"]))
+    assert not any(map(os.path.exists, [*paths, f"/proc/{child}"])) and os.path.exists("written.py")
     assert len(server.logged("finalized")) == 1 and not server.warnings() and not server.logged("Traceback")
 
 
@@ -196,6 +246,42 @@ def test_database_clients_connect_again_in_each_worker(database_url):
     with recycling(app, "--warm-up", "/") as server:
         backends = [backend for answer in from_several_workers(server).values() for backend in answer]
         assert len(set(backends)) == len(backends) == 12 and not server.warnings()
+
+
+BARE_CONNECTION = """
+    import os, {driver}
+    connection = {driver}.connect({url!r})
+    def ask(query):
+        with connection.cursor() as cursor:
+            cursor.execute(query)
+            return cursor.description and cursor.fetchone()
+    ask({setup!r})
+    connection.commit()
+    def answer():
+        try:
+            return os.getpid(), *ask("select pg_backend_pid(), current_setting('search_path'), current_user")
+        except connection.Error:
+            return os.getpid(), "closed"
+    for _ in range(10):
+        answer()
+"""
+
+
+@pytest.mark.parametrize(("driver", "workers"), [("psycopg2", 2), ("psycopg", 2), ("psycopg2", 1)])
+def test_a_bare_postgresql_connection_becomes_each_worker_s_own(database_url, driver, workers):
+    setup = "set search_path = shop, public; set role pg_monitor"
+    app = write_app(BARE_CONNECTION.format(driver=driver, url=database_url, setup=setup))
+    with Server(app, "--max-requests", 2, workers=workers) as server:
+        answers = from_several_workers(server).values()
+        assert [rest for _, *rest in answers] == [["shop, public", "pg_monitor"]] * 3
+        assert len({backend for backend, *_ in answers}) == 3 and not server.warnings()
+
+
+@pytest.mark.parametrize("setup", ["create temp table t ()", "listen news", "select pg_advisory_lock(1)"])
+def test_a_session_with_state_of_its_own_is_not_passed_off_as_new(database_url, setup):
+    with recycling(write_app(BARE_CONNECTION.format(driver="psycopg2", url=database_url, setup=setup))) as server:
+        assert server.json("/")[1] == "closed"
+    assert [warning["owner"] for warning in server.warnings()] == ["written.connection"]
 
 
 def test_http_clients_connect_again_in_each_worker():
@@ -367,6 +453,63 @@ def test_threads_that_restart_themselves_or_that_nothing_needs_get_no_warning():
     """)
     with Server(app, workers=2, env={"OPENBLAS_NUM_THREADS": "2"}) as server:
         assert server.json("/") == [4, 3] and not server.warnings()
+
+
+@pytest.mark.real_apps
+def test_sentry_and_loguru_work_in_workers_with_no_warning():
+    receiver = write_app("answer = lambda: print('event')", "peer")
+    with Server(receiver, "--keep-alive", 60) as peer:
+        app = write_app(f"""
+            import os, sentry_sdk, sys
+            from loguru import logger
+            sentry_sdk.init("http://key@127.0.0.1:{peer.port}/1", http_proxy="")
+            logger.add(sys.stdout, enqueue=True, format="{{message}}")
+            def answer():
+                sentry_sdk.capture_message("hello")
+                sentry_sdk.flush(60)
+                logger.info(f"logged by {{os.getpid()}}")
+                return os.getpid()
+            sentry_sdk.start_session(), sentry_sdk.end_session(), answer()
+        """)
+        with Server(app, workers=2) as server:
+            at_load = len(peer.logged("event"))
+            server.wait_for(f"logged by {server.json('/')}", exact=True)
+            eventually(lambda: len(peer.logged("event")) > at_load)
+            assert not server.warnings()
+
+
+@pytest.mark.real_apps
+def test_grpc_and_pymongo_get_no_warning():
+    app = write_app(f"""
+        import grpc, pymongo, threading
+        channel = grpc.insecure_channel("127.0.0.1:{free_port()}")
+        mongo = pymongo.MongoClient("127.0.0.1", {free_port()}, serverSelectionTimeoutMS=1)
+        def answer():
+            try:
+                mongo.admin.command("ping")
+            except pymongo.errors.ServerSelectionTimeoutError:
+                return any(thread.name.startswith("pymongo") for thread in threading.enumerate())
+    """)
+    with Server(app, workers=2) as server:
+        assert server.json("/") and not server.warnings() and not server.logged("before fork")
+
+
+@pytest.mark.real_apps
+def test_redis_clients_connect_again_in_each_worker(tmp_path):
+    program = shutil.which("redis-server") or missing("Redis is not installed: run tests/install")
+    app = write_app("""
+        import os, redis
+        clients = [redis.Redis(unix_socket_path="redis", single_connection_client=one) for one in (0, 1)]
+        def answer(): return os.getpid(), *(client.client_id() for client in clients)
+    """)
+    with subprocess.Popen([program, "--port", "0", "--unixsocket", "redis", "--save", ""]) as redis:
+        try:
+            eventually((tmp_path / "redis").exists)
+            with recycling(app, "--warm-up", "/") as server:
+                ids = [it for answer in from_several_workers(server).values() for it in answer]
+                assert len(set(ids)) == 6 and not server.warnings()
+        finally:
+            redis.terminate()
 
 
 def test_each_other_thread_is_named_once_unless_a_hook_starts_it_again():

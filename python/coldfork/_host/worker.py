@@ -23,9 +23,6 @@ def start(number: int, generation: int) -> None:
     _worker = Worker(number, generation, os.getpid())
     signals.guard()
     steps.after_fork_in_worker()
-    # `random` reseeds itself after a fork, but numpy's global generator does not.
-    if numpy_random := sys.modules.get("numpy.random"):
-        numpy_random.seed()
     hooks.call("after_fork", _worker)
 
 

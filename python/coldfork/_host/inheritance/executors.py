@@ -95,6 +95,19 @@ def _psycopg_pool(pool: Any) -> Restart | None:
     return reopen
 
 
+def _mongo_client(client: Any) -> None:
+    """It connects again at its next use. `close` would be for good."""
+    topology, cursor_reaper = client._topology, client._kill_cursors_executor
+    if not topology._opened:
+        return
+    monitors = [server._monitor for server in topology._servers.values()]
+    client._init_background()
+    cursor_reaper.close()
+    topology.close()
+    for monitor in (*monitors, *(it._rtt_monitor for it in monitors)):
+        monitor._executor.join(max(_deadline - time.monotonic(), 0))
+
+
 def _log_listener(listener: Any) -> Restart | None:
     """One that reads a `multiprocessing` queue hears the workers from the master."""
     if not (listener._thread and isinstance(listener.queue, queue.Queue | queue.SimpleQueue)):
@@ -124,6 +137,7 @@ STOPPERS: dict[str, Callable[[Any], Restart | None]] = {
     "concurrent.futures.process.ProcessPoolExecutor": _process_pool,
     "multiprocessing.pool.Pool": _multiprocessing_pool,
     "psycopg_pool.ConnectionPool": _psycopg_pool,
+    "pymongo.MongoClient": _mongo_client,
     "logging.handlers.QueueListener": _log_listener,
     "asyncio.selector_events.BaseSelectorEventLoop": _event_loop,
 }

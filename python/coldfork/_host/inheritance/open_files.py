@@ -1,14 +1,20 @@
-"""Giving a worker its own offset in each file. After a fork, one worker's seek moves them all."""
+"""Giving a worker its own offset in each file, and its own copy of a scratch file.
+
+After a fork, one worker's seek moves them all.
+"""
 
 import contextlib
 import fcntl
 import os
 import re
 import stat
+import tempfile
 
 from coldfork._host.inheritance import descriptors
 
 _KEPT_FLAGS = os.O_ACCMODE | os.O_APPEND | os.O_NONBLOCK | os.O_SYNC | os.O_DIRECT | os.O_NOATIME
+# A larger temporary file is taken for a table that requests only read.
+_LARGEST_SCRATCH_FILE = 64 << 20
 
 
 def reopen() -> list[tuple[str, OSError]]:
@@ -46,7 +52,28 @@ def _replace_unless_locked(descriptor: int, link: str, flags: int) -> None:
     with open(f"/proc/self/fdinfo/{descriptor}", "rb", buffering=0) as info:
         if re.search(rb"(FLOCK|OFDLCK) +ADVISORY +WRITE", info.read()):
             return
-    own = os.open(link, flags & _KEPT_FLAGS)
+    own = _copy(descriptor, flags) if _is_scratch(descriptor, link, flags) else os.open(link, flags & _KEPT_FLAGS)
     with contextlib.suppress(OSError):
         os.lseek(own, os.lseek(descriptor, 0, os.SEEK_CUR), os.SEEK_SET)
     descriptors.replace(descriptor, own)
+
+
+def _is_scratch(descriptor: int, link: str, flags: int) -> bool:
+    """Whether it is a file with no name, of which each import would have made another.
+
+    One that is mapped, or that lives in memory by design, is how processes share on purpose.
+    """
+    status = os.fstat(descriptor)
+    if flags & os.O_ACCMODE != os.O_RDWR or status.st_nlink or status.st_size > _LARGEST_SCRATCH_FILE:
+        return False
+    with open("/proc/self/maps", "rb") as maps:
+        is_mapped = any(int(line.split()[4]) == status.st_ino for line in maps)
+    return not (is_mapped or os.readlink(link).startswith("/memfd:"))
+
+
+def _copy(descriptor: int, flags: int) -> int:
+    with tempfile.TemporaryFile(buffering=0) as copy:
+        while os.sendfile(copy.fileno(), descriptor, copy.tell(), _LARGEST_SCRATCH_FILE):
+            pass
+        fcntl.fcntl(copy, fcntl.F_SETFL, flags & os.O_APPEND)
+        return os.dup(copy.fileno())

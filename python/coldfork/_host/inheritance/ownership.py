@@ -26,7 +26,7 @@ _DESTROYERS = {
 }  # fmt: skip
 _MOST_NAMES_IN_CLEANER = 8
 
-_register_at_exit = atexit.register
+_register_at_exit, _unregister_at_exit = atexit.register, atexit.unregister
 _is_loading = False
 _endings: list[Callable[[], object]] = []
 _inherited: list[object] = []
@@ -36,7 +36,7 @@ def watch_load() -> None:
     """From now until `claim`, an exit handler that only destroys something is kept for the master."""
     global _is_loading
     _is_loading = True
-    atexit.register = _register
+    atexit.register, atexit.unregister = _register, _unregister
 
 
 def _register(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
@@ -44,6 +44,11 @@ def _register(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return _register_at_exit(function, *arguments, **keywords)
     _endings.append(functools.partial(function, *arguments, **keywords))
     return function
+
+
+def _unregister(function: Any, /) -> None:
+    _endings[:] = [it for it in _endings if getattr(it, "func", None) != function]
+    _unregister_at_exit(function)
 
 
 def _only_destroys(function: Any) -> bool:
@@ -66,7 +71,7 @@ def claim(temporary_files: list[Any]) -> None:
     global _is_loading
     _is_loading = False
     if atexit.register is _register:
-        atexit.register = _register_at_exit
+        atexit.register, atexit.unregister = _register_at_exit, _unregister_at_exit
     for finalizer, info in list(weakref.finalize._registry.items()):  # type: ignore[attr-defined]
         if info.atexit:
             info.atexit = False

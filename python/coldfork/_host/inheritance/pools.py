@@ -4,8 +4,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-SESSIONS = "sqlalchemy.orm.Session"
-CONNECTIONS = "sqlalchemy.engine.Connection"
+_SESSIONS = "sqlalchemy.orm.Session"
+_CONNECTIONS = "sqlalchemy.engine.Connection"
+_REDIS_POOLS = "redis.connection.ConnectionPool"
+BORROWERS = _SESSIONS, _CONNECTIONS
 
 
 def close_django() -> None:
@@ -23,8 +25,17 @@ def close_django() -> None:
         cache.close_caches()
 
 
-def end_transactions(sessions: list[Any], connections: list[Any]) -> None:
-    """Take back what SQLAlchemy has lent out. A session or a connection then connects at its next use."""
+def take_back(objects: dict[str, list[Any]]) -> None:
+    """Close what the pools have lent out. Each borrower then connects at its next use.
+
+    No other thread may be running, as it could be in the midst of a transaction.
+    """
+    for pool in objects[_REDIS_POOLS]:
+        pool.disconnect()
+    _end_transactions(objects[_SESSIONS], objects[_CONNECTIONS])
+
+
+def _end_transactions(sessions: list[Any], connections: list[Any]) -> None:
     held = {it for it in connections if not (it.closed or it.invalidated or _is_local(it.dialect))}
     for connection in held:
         connection.invalidate()
@@ -86,7 +97,7 @@ CLOSERS: dict[str, Callable[[Any], object]] = {
     "sqlalchemy.pool.Pool": _sqlalchemy_pool,
     "psycopg2.pool.AbstractConnectionPool": _psycopg2_pool,
     "peewee.Database": _peewee_database,
-    "redis.connection.ConnectionPool": lambda pool: pool.disconnect(inuse_connections=False),
+    _REDIS_POOLS: lambda pool: pool.disconnect(inuse_connections=False),
     "pymemcache.client.base.Client": lambda client: client.close(),
     "http.client.HTTPConnection": _http_connection,
     "httpcore.ConnectionPool": _httpcore_pool,

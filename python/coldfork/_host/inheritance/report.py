@@ -18,6 +18,19 @@ def connected_again(description: str) -> None:
     _native.log_leftover(message, None, socket=description)
 
 
+def renewed_session(owner: str | None) -> None:
+    message = (
+        "the app left a connection to PostgreSQL open, so each worker connects for itself, "
+        "with the same settings but for the app's own, such as app.tenant"
+    )
+    _native.log_leftover(message, None, owner=owner)
+
+
+def lost_session(owner: str | None, error: Exception) -> None:
+    message = f"a worker cannot connect to PostgreSQL again, and finds its connection closed: {error}"
+    _native.log_leftover(_printable(message.strip()), f"check the database, or connect {_CURE}", owner=owner)
+
+
 def disconnected(description: str, owner: str | None, *, is_kept: bool) -> None:
     fate = "only the first worker has it" if is_kept else "workers find it closed"
     message = f"the app left a socket open, and {fate}: two would take each other's replies"

@@ -13,8 +13,11 @@ from coldfork._host.inheritance import (
     open_files,
     openmp,
     ownership,
+    pollers,
     pools,
     ports,
+    postgres,
+    randomness,
     report,
     search,
     sockets,
@@ -25,9 +28,9 @@ from coldfork._host.inheritance.sockets import Socket, Use
 _CLASSES = (
     *executors.STOPPERS,
     *pools.CLOSERS,
-    pools.SESSIONS,
-    pools.CONNECTIONS,
+    *pools.BORROWERS,
     ownership.TEMPORARY_FILES,
+    randomness.NUMPY_GENERATORS,
     sockets.CHILDREN,
 )
 
@@ -40,6 +43,7 @@ class _Master:
     restarts: dict[int, executors.Restart] = field(default_factory=dict)
     threads: list[str] = field(default_factory=list)
     owners: dict[int, str] = field(default_factory=dict)
+    renewals: dict[int, Callable[[], None]] = field(default_factory=dict)
     has_one_worker: bool = False
     has_forked: bool = False
     is_forking: bool = False
@@ -71,6 +75,7 @@ def before_load(has_one_worker: bool) -> None:
     sockets.note_servers_own()
     ownership.watch_load()
     ports.watch_load()
+    randomness.watch()
 
 
 def after_import() -> None:
@@ -95,9 +100,8 @@ def release(*, thaw: bool = True) -> list[str]:
                 _master.restarts[id(it)] = restart
 
     _master.threads = threads.of_python()
-    # Another thread may be in the midst of a transaction.
     if not _master.threads:
-        _attempt(pools.end_transactions, objects[pools.SESSIONS], objects[pools.CONNECTIONS])
+        _attempt(pools.take_back, objects)
     for name, close in pools.CLOSERS.items():
         for it in objects[name]:
             _attempt(close, it)
@@ -109,10 +113,20 @@ def release(*, thaw: bool = True) -> list[str]:
         gc.collect()
     if (connections := _connections()) and not _master.has_forked:
         _master.owners = search.owners({it.descriptor for it in connections})
+        if not _master.threads:
+            _plan_renewals(thaw)
+    connections = [it for it in connections if it.descriptor not in _master.renewals]
     return [
         *(f"the thread {name}" for name in _master.threads),
         *(f"{_master.owners.get(it.descriptor, 'a socket')}, {it.description}" for it in connections),
     ]
+
+
+def _plan_renewals(thaw: bool) -> None:
+    for connections in search.find(postgres.CONNECTIONS, thaw=thaw).values():
+        for it in connections:
+            if renew := _attempt(postgres.plan_renewal, it):
+                _master.renewals[it.fileno()] = renew
 
 
 def release_after_failure() -> None:
@@ -160,8 +174,9 @@ def _separate() -> None:
                 continue
             if not (it.use is Use.REPLIES and _master.gives_connections):
                 sockets.disconnect(it.descriptor)
-            if it.use in (Use.UNUSED, Use.REPLIES):
+            if it.use in (Use.UNUSED, Use.REPLIES) and it.descriptor not in _master.renewals:
                 _worker.lost.append((it, descriptors.inode(it.descriptor)))
+        pollers.renew()
     except Exception as error:
         _worker.failure = error
 
@@ -171,7 +186,13 @@ def after_fork_in_worker() -> None:
         raise _worker.failure
     ownership.disown()
     if _master.threads:
-        _attempt(pools.end_transactions, _master.objects[pools.SESSIONS], _master.objects[pools.CONNECTIONS])
+        _attempt(pools.take_back, _master.objects)
+    randomness.reseed(_master.objects[randomness.NUMPY_GENERATORS])
+    for descriptor, renew in () if _master.gives_connections else _master.renewals.items():
+        try:
+            renew()
+        except Exception as error:
+            report.lost_session(_master.owners.get(descriptor), error)
     for restart in _master.restarts.values():
         restart()
 
@@ -182,6 +203,8 @@ def worker_is_ready() -> None:
     if not _master.has_forked:
         for it in _worker.connected_again:
             report.connected_again(it.description)
+        for owner in dict.fromkeys(map(_master.owners.get, _master.renewals)):
+            report.renewed_session(owner)
         lost = {it.description + str(_master.owners.get(it.descriptor)): it for it in _still_lost()}
         for it in lost.values():
             report.disconnected(

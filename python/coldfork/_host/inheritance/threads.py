@@ -6,15 +6,19 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterator
 from types import FrameType
 
-# Their libraries notice the fork, and start another when they need one.
-_RESTARTED_ON_DEMAND = "sentry", "raven-sentry", "pymongo_", "QueueFeederThread", "jemalloc_bg_thd"
-# tqdm's only refreshes a slow progress bar.
-_NEEDLESS = "tqdm._monitor"
-# What a thread in one of these serves, it serves as well from the master.
-_SERVING_FILES = "/socketserver.py", "/logging/handlers.py"
+# Modules, by the start of their names, whose threads no worker misses.
+_NOT_MISSED = (
+    # These notice the fork, and start another thread.
+    *("elasticapm.", "multiprocessing.queues.", "opentelemetry.sdk.", "pymongo.", "raven.", "sentry_sdk."),
+    # These read a pipe or a socket, which workers reach as well in the master.
+    *("logging.handlers.", "loguru.", "socketserver."),
+    # This only refreshes a slow progress bar.
+    "tqdm.",
+)
+# The same for threads that Python did not start, by the start of their own names.
+_NATIVE_NOT_MISSED = ("jemalloc_bg_thd",)
 
 
 def others() -> list[threading.Thread]:
@@ -26,20 +30,22 @@ def of_python() -> list[str]:
     return [
         thread.name
         for thread in others()
-        if not thread.name.startswith(_RESTARTED_ON_DEMAND)
-        and type(thread).__module__ != _NEEDLESS
-        and type(thread).__name__ != "_DummyThread"
-        and not any(file.endswith(_SERVING_FILES) for file in _files(frames.get(thread.ident or 0)))
+        if type(thread).__name__ != "_DummyThread"
+        and not _origin(thread).startswith(_NOT_MISSED)
+        and not _is_serving(frames.get(thread.ident or 0))
     ]
 
 
-def _files(frame: FrameType | None) -> Iterator[str]:
-    """Of the functions that the thread was started to run, under `Thread`'s own three."""
-    stack = []
-    while frame:
-        stack.append(frame.f_code.co_filename)
+def _origin(thread: threading.Thread) -> str:
+    """The module of what it was started to run. Its stack would mislead: tracers wrap every thread."""
+    work = getattr(thread, "_target", None) or getattr(thread, "function", None) or type(thread)
+    return f"{getattr(work, '__module__', None)}."
+
+
+def _is_serving(frame: FrameType | None) -> bool:
+    while frame and frame.f_code.co_name != "serve_forever":
         frame = frame.f_back
-    yield from stack[-4:]
+    return frame is not None
 
 
 def not_restarted(names: list[str]) -> list[str]:
@@ -49,25 +55,32 @@ def not_restarted(names: list[str]) -> list[str]:
 
 
 def of_extensions(known: set[int], *, unnamed: bool) -> list[str]:
-    """The threads that Python did not start. Those that are `known` may still be ending."""
-    if _native_names(known, unnamed):
+    """The threads that Python did not start. Those that are `known` may still be ending.
+
+    A library that stops its threads for a fork is left out: it knows to start them again.
+    """
+    if before := _native_threads(known, unnamed):
         _run_fork_handlers()
-    return _native_names(known, unnamed)
+    lasting = before.keys() & _native_threads(known, unnamed).keys()
+    return sorted({f"{before[thread]} (native)" for thread in lasting})
 
 
-def _native_names(known: set[int], unnamed: bool) -> list[str]:
+def _native_threads(known: set[int], unnamed: bool) -> dict[int, str]:
     known = known | {it.native_id or 0 for it in others() if type(it).__name__ != "_DummyThread"}
     names = {}
     for thread in set(map(int, os.listdir("/proc/self/task"))) - known:
         with contextlib.suppress(OSError), open(f"/proc/self/task/{thread}/comm", errors="replace") as comm:
             names[thread] = comm.read().rstrip("\n")
     own = names.pop(threading.get_native_id(), None)
-    wanted = (name for name in names.values() if unnamed or name != own)
-    return sorted({f"{name} (native)" for name in wanted if not name.startswith(_RESTARTED_ON_DEMAND)})
+    return {
+        thread: name
+        for thread, name in names.items()
+        if (unnamed or name != own) and not name.startswith(_NATIVE_NOT_MISSED)
+    }
 
 
 def _run_fork_handlers() -> None:
-    """Fork as C does, since some libraries stop their threads only then. OpenBLAS is one."""
+    """Fork as C does, since some libraries stop their threads only then. OpenBLAS and gRPC do."""
     import ctypes
 
     if (child := ctypes.PyDLL(None).fork()) == 0:
