@@ -1,6 +1,5 @@
 //! The command line. It is public for the Python package alone, and is no promise.
 
-pub mod asgi;
 mod compare;
 mod doctor;
 mod inspect;
@@ -10,7 +9,6 @@ mod profile;
 mod report;
 mod serve;
 mod top;
-pub mod wsgi;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
@@ -18,10 +16,10 @@ use std::sync::OnceLock;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use coldfork_config::{self as config, gunicorn, python};
 use coldfork_format::printable;
 
-pub use crate::config::gunicorn;
-use crate::{Settings, config};
+use crate::Settings;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -67,14 +65,18 @@ static OWN_ARGUMENTS: OnceLock<usize> = OnceLock::new();
 
 /// Runs `coldfork`, and returns its exit status. `host` and `reader` are there in the Python
 /// package.
-pub fn main(args: Vec<OsString>, host: Option<wsgi::Host>, reader: Option<gunicorn::Reader>) -> u8 {
+pub fn main(
+    args: Vec<OsString>,
+    host: Option<python::Host>,
+    reader: Option<gunicorn::Reader>,
+) -> u8 {
     OWN_ARGUMENTS.get_or_init(|| args.len().saturating_sub(1));
     exit_status(dispatch(args, host, reader))
 }
 
 fn dispatch(
     mut args: Vec<OsString>,
-    host: Option<wsgi::Host>,
+    host: Option<python::Host>,
     reader: Option<gunicorn::Reader>,
 ) -> anyhow::Result<u8> {
     let command = Cli::command();

@@ -59,7 +59,6 @@ struct Manual;
 
 #[doc(hidden)]
 pub mod cli;
-mod config;
 
 use std::process::ExitCode;
 

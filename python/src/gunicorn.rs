@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork::cli::gunicorn::{Values, setting_names};
-use coldfork::cli::wsgi::Options;
 use coldfork::{LogLevel, Settings};
+use coldfork_config::gunicorn::{Values, setting_names};
+use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
@@ -15,7 +15,7 @@ use pyo3::types::{PyCFunction, PyDict};
 
 use crate::traceback::Explain;
 
-/// A [`Reader`](coldfork::cli::gunicorn::Reader).
+/// A [`Reader`](coldfork_config::gunicorn::Reader).
 pub(crate) fn read(file: Option<&str>, flags: &Values) -> anyhow::Result<Values> {
     Python::attach(|py| {
         let arguments = (file, flags, Vec::from_iter(setting_names()));

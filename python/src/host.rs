@@ -12,8 +12,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use coldfork::cli::wsgi::Options;
 use coldfork::{AppError, Identity, Mode, Settings};
+use coldfork_config::python::Options;
 use coldfork_master::Lifecycle;
 use coldfork_worker::Worker;
 use pyo3::call::PyCallArgs;

@@ -79,6 +79,8 @@ mod _native {
     #[pyfunction]
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
         // Without the GIL: threads that the app starts in the master keep running there.
-        py.detach(|| coldfork::cli::main(args, Some(crate::host::serve), Some(crate::gunicorn::read)))
+        py.detach(|| {
+            coldfork::cli::main(args, Some(crate::host::serve), Some(crate::gunicorn::read))
+        })
     }
 }

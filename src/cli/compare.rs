@@ -8,15 +8,15 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{ArgMatches, ValueEnum, value_parser};
 use coldfork_compare::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workload};
+use coldfork_config::{self as config, python};
 use coldfork_heap::CollectorKind;
 use coldfork_master::Exit;
 
 use super::output::Outputs;
 use super::report;
-use super::wsgi;
 use coldfork_catalog as catalog;
 
-use crate::{Mode, config};
+use crate::Mode;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -107,7 +107,7 @@ pub(super) struct Args {
     html: Option<PathBuf>,
 
     #[command(flatten)]
-    wsgi: wsgi::Options,
+    python: python::Options,
     #[command(flatten)]
     source: catalog::Source,
     #[command(flatten)]
@@ -122,12 +122,12 @@ struct Subject {
     collectors: Vec<(&'static str, Vec<OsString>)>,
 }
 
-pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<wsgi::Host>) -> Result<()> {
+pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) -> Result<()> {
     let wanted = [("--json", &args.json), ("--csv", &args.csv), ("--html", &args.html)];
     let wanted = wanted.map(|(flag, path)| (flag, path.as_deref()));
     let outputs = Outputs::check(&wanted, args.source.data.as_deref())?;
-    let Subject { mut description, workload, collectors } = match &args.wsgi.app {
-        Some(app) => wsgi::host_or_advice(host).and_then(|_| args.app(app, matches))?,
+    let Subject { mut description, workload, collectors } = match &args.python.app {
+        Some(app) => python::host_or_advice(host).and_then(|_| args.app(app, matches))?,
         None => args.catalog(matches)?,
     };
     let exit = args.exit.to_possible_value().expect("no way to exit is hidden");
@@ -178,7 +178,7 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<wsgi::Host>) ->
 
 impl Args {
     fn catalog(&self, matches: &ArgMatches) -> Result<Subject> {
-        if let Some(flag) = typed::<wsgi::Options>(matches, &["path"]) {
+        if let Some(flag) = typed::<python::Options>(matches, &["path"]) {
             bail!("{flag} is for a WSGI app\nhelp: name one, as in `coldfork compare module:app`");
         }
         let kinds = self.collectors();
@@ -226,7 +226,7 @@ impl Args {
             bail!("{flag} is for the demo catalog, not for {app}\nhelp: leave it out");
         }
         // The app's name is one of these.
-        let flags = config::forwarded::<wsgi::Options>(matches);
+        let flags = config::forwarded::<python::Options>(matches);
         Ok(Subject {
             description: app.into(),
             workload: Workload::paths(&self.path, self.requests_or(APP_REQUESTS_PER_WORKER))?,

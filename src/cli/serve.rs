@@ -2,9 +2,9 @@
 
 use clap::ArgMatches;
 use coldfork_catalog as catalog;
+use coldfork_config::{self as config, python};
 
-use super::wsgi;
-use crate::{Mode, Settings, config};
+use crate::{Mode, Settings};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.
@@ -29,7 +29,7 @@ pub(super) struct Args {
     #[command(flatten)]
     config: config::Args,
     #[command(flatten)]
-    wsgi: wsgi::Options,
+    python: python::Options,
     #[command(flatten)]
     catalog: catalog::Options,
     #[command(flatten)]
@@ -39,18 +39,18 @@ pub(super) struct Args {
 impl Args {
     /// Fills in what follows from the flags, and from where they came.
     fn complete(&mut self, resolved: config::Resolved) {
-        let Self { wsgi, settings, .. } = self;
+        let Self { python, settings, .. } = self;
         settings.derived.warnings = resolved.warnings;
         settings.derived.sources.extend(resolved.file);
-        let Some(app) = &mut wsgi.app else {
+        let Some(app) = &mut python.app else {
             return settings.derived.sources.extend(std::env::current_exe());
         };
         settings.name.get_or_insert_with(|| app.clone());
         if resolved.is_factory && !app.ends_with(')') {
             *app += "()";
         }
-        let home = wsgi.chdir.clone().unwrap_or(".".into());
-        settings.derived.sources.extend(wsgi.pythonpath.iter().map(|folder| home.join(folder)));
+        let home = python.chdir.clone().unwrap_or(".".into());
+        settings.derived.sources.extend(python.pythonpath.iter().map(|folder| home.join(folder)));
         settings.derived.sources.push(home);
     }
 }
@@ -59,16 +59,16 @@ pub(super) fn run(
     mut args: Args,
     matches: &ArgMatches,
     resolved: config::Resolved,
-    host: Option<wsgi::Host>,
+    host: Option<python::Host>,
 ) -> anyhow::Result<()> {
-    let is_python = args.wsgi.app.is_some() || resolved.is_gunicorn;
-    if args.wsgi.app.is_none() && (resolved.is_factory || is_python) && !resolved.is_partial {
+    let is_python = args.python.app.is_some() || resolved.is_gunicorn;
+    if args.python.app.is_none() && (resolved.is_factory || is_python) && !resolved.is_partial {
         anyhow::bail!(
             "no app is named\nhelp: give it as MODULE:APP, or as wsgi_app in gunicorn's file"
         );
     }
     args.complete(resolved);
-    match (&args.wsgi.app, config::forwarded::<catalog::Options>(matches).first()) {
+    match (&args.python.app, config::forwarded::<catalog::Options>(matches).first()) {
         (None, _) => args.catalog.check()?,
         (Some(_), None) => {}
         (Some(app), Some(flag)) => anyhow::bail!(
@@ -83,5 +83,5 @@ pub(super) fn run(
     if !is_python {
         return catalog::serve(&args.catalog, args.mode, args.settings);
     }
-    wsgi::host_or_advice(host)?(&args.wsgi, args.mode, args.settings)
+    python::host_or_advice(host)?(&args.python, args.mode, args.settings)
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use coldfork::cli::wsgi::Proxies;
+use coldfork_config::python::Proxies;
 use http::{HeaderMap, HeaderName};
 
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");

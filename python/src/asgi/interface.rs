@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use coldfork::cli::asgi::{self, Lifespan};
-use coldfork::cli::wsgi::Options;
 use coldfork::{App, Peer, Request, Response, Scheme};
+use coldfork_config::python::Options;
+use coldfork_config::python::asgi::{self, Lifespan};
 use http::header::HOST;
 use http::{HeaderValue, StatusCode, Uri};
 use pyo3::prelude::*;

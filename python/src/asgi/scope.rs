@@ -2,8 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use coldfork::cli::wsgi::Proxies;
 use coldfork::{Peer, RawTarget, Scheme};
+use coldfork_config::python::Proxies;
 use http::header::{COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderMap, Method, Version};

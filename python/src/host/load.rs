@@ -1,7 +1,7 @@
 //! Importing the app, and warming it up.
 
 use anyhow::Context;
-use coldfork::cli::wsgi::Options;
+use coldfork_config::python::Options;
 use http::Uri;
 use pyo3::prelude::*;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use coldfork::Peer;
-use coldfork::cli::wsgi::Proxies;
+use coldfork_config::python::Proxies;
 use http::{Method, StatusCode, Uri};
 use pyo3::exceptions::PyBrokenPipeError;
 use pyo3::intern;

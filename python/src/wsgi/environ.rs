@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
 
-use coldfork::cli::wsgi::Proxies;
 use coldfork::{Peer, RawTarget, Scheme};
+use coldfork_config::python::Proxies;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 use http::uri::Authority;

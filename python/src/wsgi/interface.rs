@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use coldfork::cli::wsgi::Options;
+use coldfork_config::python::Options;
 use http::{StatusCode, Uri};
 use pyo3::prelude::*;
 

@@ -3,8 +3,8 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
-use coldfork::cli::asgi::Options;
 use coldfork::{Body, Peer, Request, Response};
+use coldfork_config::python::asgi::Options;
 use http::header::{
     CONNECTION, CONTENT_LENGTH, SEC_WEBSOCKET_EXTENSIONS, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION,
     UPGRADE,

@@ -199,7 +199,7 @@ pub(super) fn by_flag(flag: &str) -> Option<(&'static Entry, bool)> {
 
 /// An error's text, if `name` is a flag or a key that only gunicorn has. The nearest of our names
 /// would mislead: `--worker-class` is nothing like `--worker-exit`.
-pub(in crate::config) fn explain(name: &str) -> Option<String> {
+pub(crate) fn explain(name: &str) -> Option<String> {
     let entry = by_name(&name.replace('-', "_")).or_else(|| Some(by_flag(name)?.0))?;
     let advice = match entry.rule {
         Same(flag) => format!("use {}{flag}", if name.starts_with('-') { "--" } else { "" }),

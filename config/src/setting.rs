@@ -150,7 +150,7 @@ fn flag(setting: &Arg, value: OsString) -> OsString {
 }
 
 /// The flags of `A` that were typed, to give to another process.
-pub(crate) fn forwarded<A: clap::Args>(matches: &ArgMatches) -> Vec<OsString> {
+pub fn forwarded<A: clap::Args>(matches: &ArgMatches) -> Vec<OsString> {
     let command = command_of::<A>();
     let typed = settings(&command).filter(|arg| was_typed(arg, matches));
     typed.flat_map(|arg| values(arg, matches).into_iter().map(|value| flag(arg, value))).collect()

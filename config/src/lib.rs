@@ -2,10 +2,16 @@
 //!
 //! The flags are the one definition of the settings. What the other sources say is turned into
 //! flags, so it has the same names, forms and checks.
+//!
+//! - [`resolve`] merges the sources, in their order of priority, and [`print()`] shows the result.
+//! - [`gunicorn`] takes that server's flags, variable and file. uvicorn's flags are taken too.
+//! - [`python`] defines the flags of a Python app. They are here, and not in the Python package,
+//!   because a `coldfork` that was built without Python still explains and checks them.
 
 mod file;
 mod foreign;
 pub mod gunicorn;
+pub mod python;
 mod setting;
 mod uvicorn;
 mod variables;
@@ -16,17 +22,19 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::{Arg, ArgMatches, Command};
+use coldfork_master::Settings;
 
 use self::gunicorn::{Gunicorn, Reader};
-pub(crate) use self::setting::forwarded;
+pub use self::setting::forwarded;
 use self::setting::{Given, command_of, key, overrules, settings, values};
-use crate::Settings;
 
+/// The flags that choose a file of settings, and print the result.
 #[derive(clap::Args)]
 #[group(id = "configuration")]
+#[command(about = None, long_about = None)]
 // A wrapper script gives its defaults first, and its caller's flags after them.
 #[command(args_override_self = true)]
-pub(crate) struct Args {
+pub struct Args {
     /// Read settings from this file, again at each reload: TOML, or gunicorn's FILE.py or
     /// python:MODULE
     #[arg(short, long, value_name = "FILE")]
@@ -34,29 +42,29 @@ pub(crate) struct Args {
 
     /// Print the settings as TOML, and exit
     #[arg(long, alias = "print-config")]
-    pub(crate) check_config: bool,
+    pub check_config: bool,
 }
 
 /// What all the sources come to.
 #[derive(Default)]
-pub(crate) struct Resolved {
+pub struct Resolved {
     /// The command line, with flags added for what the other sources say.
-    pub(crate) args: Vec<OsString>,
+    pub args: Vec<OsString>,
     /// The settings file, if it is one that can be watched.
-    pub(crate) file: Option<PathBuf>,
+    pub file: Option<PathBuf>,
     /// Whether that file, or a module in its place, is gunicorn's.
-    pub(crate) is_gunicorn: bool,
+    pub is_gunicorn: bool,
     /// Whether a Python file is yet to be run. Only a master runs it, so that none of the user's
     /// code lives on in the supervisor.
-    pub(crate) is_partial: bool,
+    pub is_partial: bool,
     /// Whether the app's name is that of a function which returns it.
-    pub(crate) is_factory: bool,
+    pub is_factory: bool,
     /// Each with its help.
-    pub(crate) warnings: Vec<(String, String)>,
+    pub warnings: Vec<(String, String)>,
 }
 
 /// Completes `args`, which start with the command's name. gunicorn's settings need a `reader`.
-pub(crate) fn resolve(
+pub fn resolve(
     command: &Command,
     args: &[OsString],
     reader: Option<Reader>,
@@ -111,7 +119,7 @@ pub(crate) fn resolve(
 }
 
 /// Whether `args` are right for `command`, if gunicorn's and uvicorn's flags are allowed too.
-pub(crate) fn would_parse(command: &Command, args: &[OsString], reader: Option<Reader>) -> bool {
+pub fn would_parse(command: &Command, args: &[OsString], reader: Option<Reader>) -> bool {
     let own = uvicorn::take_flags(command, args)
         .and_then(|(args, _)| Gunicorn::take_flags(command, &args, reader));
     own.is_ok_and(|(args, _)| command.clone().try_get_matches_from(args).is_ok())
@@ -139,7 +147,7 @@ fn flags_of(source: &[Given<'_>]) -> anyhow::Result<Vec<OsString>> {
 }
 
 /// Prints what `A`'s flags came to, as a file that `--config` reads.
-pub(crate) fn print<A: clap::Args>(matches: &ArgMatches, server: &Settings) -> anyhow::Result<()> {
+pub fn print<A: clap::Args>(matches: &ArgMatches, server: &Settings) -> anyhow::Result<()> {
     let mut out = std::io::stdout().lock();
     for setting in settings(&command_of::<A>()) {
         let key = key(setting);

@@ -1,21 +1,22 @@
-//! The flags of a WSGI app. The host that uses them is in the Python package.
+//! The flags of a Python app. The host that uses them is in the Python package.
+
+pub mod asgi;
 
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::Context;
+use coldfork_master::{Mode, Settings};
+use coldfork_worker::http::Uri;
 use ipnet::IpNet;
 
-use crate::http::Uri;
-use crate::{Mode, Settings};
-
-/// Serves a WSGI app.
+/// Serves a Python app.
 pub type Host = fn(&Options, Mode, Settings) -> anyhow::Result<()>;
 
 /// Which app to serve, and how.
 #[derive(Clone, Debug, clap::Args)]
-#[group(id = "wsgi")]
+#[group(id = "python")]
 #[command(about = None, long_about = None, next_help_heading = "Python apps")]
 pub struct Options {
     /// A WSGI or ASGI app, as module:app or module:factory() [default: the demo catalog]
@@ -69,7 +70,7 @@ pub struct Options {
 
     /// What only an ASGI app takes.
     #[command(flatten)]
-    pub asgi: super::asgi::Options,
+    pub asgi: asgi::Options,
 }
 
 /// The clients whose forwarded headers are believed.
@@ -115,7 +116,7 @@ fn variable(text: &str) -> Result<(String, String), &'static str> {
 }
 
 /// The host, if this is the Python package's `coldfork`.
-pub(super) fn host_or_advice(host: Option<Host>) -> anyhow::Result<Host> {
+pub fn host_or_advice(host: Option<Host>) -> anyhow::Result<Host> {
     host.context(
         "this coldfork was built without Python, so it cannot serve a Python app\n\
          help: in the app's environment, run `pip install ./python` from a checkout of coldfork, \
