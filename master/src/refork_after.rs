@@ -1,5 +1,6 @@
 //! The value of `--refork-after`.
 
+use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,18 @@ pub enum ReforkAfter {
 impl ReforkAfter {
     pub(crate) fn is_on(&self) -> bool {
         *self != Self::Off
+    }
+}
+
+impl fmt::Display for ReforkAfter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Off => f.write_str("off"),
+            Self::Auto => f.write_str("auto"),
+            Self::Requests(counts) => {
+                f.write_str(&Vec::from_iter(counts.iter().map(u64::to_string)).join(","))
+            }
+        }
     }
 }
 

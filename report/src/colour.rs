@@ -25,6 +25,7 @@ pub(crate) enum Colour {
     Enabled,
     Frozen,
     Immortal,
+    Reforked,
 }
 
 impl Colour {
@@ -34,6 +35,7 @@ impl Colour {
             "enabled" => Self::Enabled,
             "frozen" => Self::Frozen,
             "immortal" => Self::Immortal,
+            "reforked" => Self::Reforked,
             _ => Self::Other,
         }
     }
@@ -54,6 +56,7 @@ impl Render for Colour {
             Self::Enabled => "var(--enabled)",
             Self::Frozen => "var(--frozen)",
             Self::Immortal => "var(--immortal)",
+            Self::Reforked => "var(--reforked)",
         });
     }
 }

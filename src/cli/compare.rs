@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{ArgMatches, ValueEnum, value_parser};
-use coldfork_compare::{Error, Header, Outcome, Plan, Progress, Share, Stage, Workload};
+use coldfork_compare::{Error, Header, Outcome, Plan, Progress, REFORKED, Share, Stage, Workload};
 use coldfork_config::{self as config, python};
 use coldfork_heap::CollectorKind;
-use coldfork_master::Exit;
+use coldfork_master::{Exit, ReforkAfter};
 
 use super::output::Outputs;
 use super::report;
@@ -62,6 +62,10 @@ pub(super) struct Args {
     /// How a worker leaves. Faults at exit are reported apart
     #[arg(long, value_name = "HOW", value_enum, default_value_t)]
     exit: Exit,
+
+    /// Add a run that reforks as `coldfork serve` would, in the last of the modes
+    #[arg(long, value_name = "WHEN", default_value = "off")]
+    refork_after: ReforkAfter,
 
     /// Run everything this many times, and show medians
     #[arg(long, value_name = "N", default_value_t = 1)]
@@ -134,10 +138,17 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
     if args.exit != Exit::default() {
         description += &format!(" with --exit {}", exit.get_name());
     }
+    let mut modes = distinct(args.modes.iter().map(|mode| mode.name()));
+    let reforked_mode = *modes.last().expect("the flag takes at least one");
+    if args.refork_after != ReforkAfter::Off {
+        ensure!(!args.is_ranking(), "--refork-after takes one collector\nhelp: name one with --gc");
+        modes.push(REFORKED);
+    }
+    let refork_after = args.refork_after.to_string();
     let connections = (CONNECTIONS_PER_WORKER * args.workers()).min(MOST_CONNECTIONS_BY_DEFAULT);
     let plan = Plan {
         subject: description,
-        modes: distinct(args.modes.iter().map(|mode| mode.name())),
+        modes,
         collectors: collectors.iter().map(|(name, _)| *name).collect(),
         workers: args.workers(),
         connections: args.connections.unwrap_or(connections),
@@ -146,7 +157,11 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
     };
     let serve = |mode: &str, gc: &str| {
         let mut command = super::own_command()?;
-        command.args(["serve", "--mode", mode, "--exit", exit.get_name()]);
+        command.args(["serve", "--exit", exit.get_name()]);
+        match mode {
+            REFORKED => command.args(["--mode", reforked_mode, "--refork-after", &refork_after]),
+            _ => command.args(["--mode", mode]),
+        };
         command.args(collectors.iter().filter(|(name, _)| *name == gc).flat_map(|(_, it)| it));
         Ok(command)
     };

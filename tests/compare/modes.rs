@@ -195,3 +195,14 @@ fn a_profile_gives_each_modes_top_copiers() {
     let leader = &enabled["profile"]["functions"][0];
     assert!(leader["cow"].as_u64().unwrap() > copies / 3, "{leader}");
 }
+
+#[test]
+fn a_run_that_reforks_is_measured_once_its_workers_are_replaced() {
+    let saved = saved("-w 2 --records 500 --requests 400 --modes frozen --refork-after 50,300");
+    let reforked = &saved["runs"][1];
+    assert_eq!([&saved["runs"][0]["mode"], &reforked["mode"]], ["frozen", "reforked"]);
+    assert_eq!([&reforked["requests"], &reforked["errors"]], [400, 0]);
+    assert_eq!(reforked["workers"].as_array().unwrap().len(), 2);
+    assert!(saved["notes"].to_string().contains("measured after 2 reforks"), "{}", saved["notes"]);
+    assert!(saved["verdict"]["cure"].as_str().unwrap().contains("`--refork-after`"));
+}

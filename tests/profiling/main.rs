@@ -7,7 +7,7 @@ mod doctor;
 mod inspect;
 mod library;
 mod profile;
-mod runtimes;
 mod profile_verdict;
+mod runtimes;
 mod saved;
 mod stage;

@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM, SIGTTIN, SIGTTOU};
 use serde_json::Value;
 
-use crate::harness::{Server, eventually, is_running, signal};
+use crate::harness::{Server, coldfork, eventually, is_running, signal};
 use crate::traffic::Traffic;
 use crate::trial::{self, Plan};
 
@@ -54,6 +54,10 @@ fn new_workers_share_what_the_promoted_one_had_cached() {
     assert!(bytes("private_before_bytes") > 16 * MIB && bytes("private_after_bytes") < 8 * MIB);
     await_workers(&server, &[1, 1, 1]);
     (0..9).for_each(|_| assert_eq!(server.get("/cached").text(), warm));
+
+    let top = coldfork().args(["top", &server.admin]).output().unwrap();
+    let top = String::from_utf8(top.stdout).unwrap();
+    assert!(top.contains("1 refork, private from ") && top.contains("REFORK"), "{top}");
 
     assert_eq!(masters(&server), [0, 1]);
     assert!(server.of_workers("master_pid").iter().all(|pid| pid.to_string() == warm));

@@ -29,4 +29,4 @@ pub use comparison::{Comparison, Copier, Copiers, Latency, Moment, PageMap, Run,
 pub use error::Error;
 pub use load::{Header, Share, Workload};
 pub use measure::Outcome;
-pub use plan::{Plan, Progress, Stage};
+pub use plan::{Plan, Progress, REFORKED, Stage};

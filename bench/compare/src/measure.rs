@@ -17,7 +17,7 @@ use self::run::Bench;
 use crate::comparison::{Comparison, Run};
 use crate::error::Error;
 use crate::load::{Answers, Workload};
-use crate::plan::{Plan, Progress};
+use crate::plan::{Plan, Progress, REFORKED};
 
 /// The runs that finished, and what stopped the rest.
 #[derive(Debug)]
@@ -62,7 +62,7 @@ impl Plan {
             for (run, (mode, gc)) in (1..).zip(self.schedule()) {
                 let mut progress = |stage| progress(Progress { run, runs, mode, gc, stage });
                 let command = serve(mode, gc).map_err(Error::system("start the server"))?;
-                let (run, notes) = bench.run(command, &mut progress).await?;
+                let (run, notes) = bench.run(command, mode == REFORKED, &mut progress).await?;
                 comparison.runs.push(Run { mode: mode.into(), gc: gc.into(), ..run });
                 notes.into_iter().for_each(|note| comparison.note(note));
             }

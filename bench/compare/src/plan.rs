@@ -1,11 +1,15 @@
 //! What a comparison is to run, and how far it has got.
 
+/// What a run is called, in place of its mode, if its server reforks. It is measured once the
+/// reforks are over.
+pub const REFORKED: &str = "reforked";
+
 /// What to compare. Every mode runs under every collector, `repeat` times.
 #[derive(Clone, Debug)]
 pub struct Plan {
     /// What the servers serve, in a few words for the report.
     pub subject: String,
-    /// The names of the modes.
+    /// The names of the modes, and perhaps [`REFORKED`].
     pub modes: Vec<&'static str>,
     /// The names of the collectors.
     pub collectors: Vec<&'static str>,

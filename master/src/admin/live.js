@@ -17,6 +17,7 @@ const bytes = known((value) => {
 
 const COLUMNS = [
   ["Generation", "generation", String],
+  ["Refork", "refork", String],
   ["Pid", "pid", String],
   ["State", "state", String],
   ["Connections", "connections", count],
@@ -103,6 +104,16 @@ function pick(pid) {
   show("charts", ...CHARTS.map(chart));
 }
 
+// None for a server that has never tried a refork.
+function reforkTiles({ reforking, reforks, refork_refusals, refork_fallbacks, last_refork: last }) {
+  return [
+    (reforks > 0 || reforking) && [count(reforks), reforking ? "reforks, and one under way" : "reforks"],
+    last && [bytes(last.private_after_bytes), `private after the last, from ${bytes(last.private_before_bytes)}`],
+    refork_refusals > 0 && [count(refork_refusals), "workers not promoted"],
+    refork_fallbacks > 0 && [count(refork_fallbacks), "returns to the first master"],
+  ].filter(Boolean);
+}
+
 function draw() {
   const [now, before] = [samples.at(-1), samples.at(-2)];
   const rate = before && (now.requests - before.requests) / (now.uptime_seconds - before.uptime_seconds);
@@ -115,6 +126,7 @@ function draw() {
     [bytes(now.total_pss_bytes), "in all (PSS)"],
     [bytes(sum("private_bytes")), "private to workers"],
     [bytes(sum("copied_bytes")), "copied by workers"],
+    ...reforkTiles(now),
   ];
   show("status", `${now.ready ? "Ready" : "Not ready"} · supervisor ${now.pid} · up ${count(now.uptime_seconds)} s`);
   show("notes", ...now.notes.map((note) => html("p", { class: "note" }, note)));

@@ -109,6 +109,9 @@ fn while_serving(variant: &Variant) -> Option<String> {
             variant.show(&PAUSE_MAX),
         ),
         ("enabled", Some(_)) => format!("No full collection came due. A worker {copied}."),
+        ("reforked", _) => {
+            format!("What the first requests imported and cached is shared too. A worker {copied}.")
+        }
         ("frozen", _) if variant.counts_references() && copied_heap => format!(
             "No collection visits the frozen heap, but reading an object writes its reference \
              count. A worker {copied}."

@@ -92,6 +92,7 @@ fn meaning(mode: &str) -> &'static str {
         "enabled" => "The garbage collector runs over everything, as it does by default.",
         "frozen" => "The garbage collector skips what was inherited, as after `gc.freeze()`.",
         "immortal" => "As frozen, and inherited objects have no count: `coldfork.freeze()`.",
+        "reforked" => "The workers are forked from one that has served: `--refork-after`.",
         _ => "",
     }
 }

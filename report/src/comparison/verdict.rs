@@ -1,9 +1,9 @@
 //! The verdict of a comparison. Each mode takes away one cause, so a cause is what its mode saved.
 
-use coldfork_compare::Comparison;
+use coldfork_compare::{Comparison, REFORKED};
 use coldfork_probe::{Cause, Runtime, Verdict};
 
-use super::figures::{COPIED, FULL, PRIVATE};
+use super::figures::{COPIED, FULL, PRIVATE, TOTAL_PSS};
 use super::findings;
 use super::variant::{Variant, has_several_collectors, is_clearly_more, variants};
 
@@ -13,19 +13,24 @@ const ORDINARY_BYTES: f64 = (4 << 20) as f64;
 /// How much the modes differ by, why, and which to serve with.
 pub fn verdict(comparison: &Comparison) -> Verdict {
     let variants = variants(comparison);
-    let (cause, cure) = match findings::extremes(&variants) {
+    let (reforked, modes): (Vec<_>, Vec<_>) =
+        variants.iter().cloned().partition(|it| it.mode == REFORKED && variants.len() > 1);
+    let (cause, mut cure) = match findings::extremes(&modes) {
         None => {
             (Cause::Unclear, "Run `coldfork doctor`, to see why memory was not measured.".into())
         }
-        Some((lean, heavy)) if has_several_collectors(&variants) && findings::differ(&variants) => {
-            let modes = variants.iter().filter(|it| it.gc == heavy.gc);
+        Some((lean, heavy)) if has_several_collectors(&modes) && findings::differ(&modes) => {
+            let modes = modes.iter().filter(|it| it.gc == heavy.gc);
             let cause = saved_by_a_mode(&Vec::from_iter(modes)).unwrap_or(Cause::Collector);
             (cause, format!("Serve it with `--gc {} --mode {}`.", lean.gc, lean.mode))
         }
         Some((lean, _)) => {
-            of_modes(&Vec::from_iter(variants.iter().filter(|it| it.gc == lean.gc)), lean)
+            of_modes(&Vec::from_iter(modes.iter().filter(|it| it.gc == lean.gc)), lean)
         }
     };
+    if let Some((reforked, without)) = reforked.first().zip(modes.last()) {
+        cure += &of_reforking(reforked, without);
+    }
     let summary = findings::summary(&variants).unwrap_or_else(|| match variants.first() {
         Some(only) => {
             format!("A worker holds {} of its own in {}.", only.show(&PRIVATE), only.mode)
@@ -35,6 +40,19 @@ pub fn verdict(comparison: &Comparison) -> Verdict {
     let mut verdict = Verdict::new(summary, cause, Runtime::Other);
     verdict.cure = cure;
     verdict
+}
+
+/// A promoted master keeps what its worker had, so only the whole server tells whether it pays.
+fn of_reforking(reforked: &Variant, without: &Variant) -> String {
+    let Some((before, after)) = without.median(&TOTAL_PSS).zip(reforked.median(&TOTAL_PSS)) else {
+        return String::new();
+    };
+    let advice = match is_clearly_more(before, after) {
+        true => "Add `--refork-after`",
+        false => "`--refork-after` does not pay here",
+    };
+    let [before, after] = [without, reforked].map(|it| it.show(&TOTAL_PSS));
+    format!(" {advice}: it takes the whole server from {before} to {after}.")
 }
 
 fn of_modes(modes: &[&Variant], lean: &Variant) -> (Cause, String) {

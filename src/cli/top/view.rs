@@ -12,9 +12,10 @@ const KEPT: usize = 12;
 type Cell = fn(&View, &WorkerStats) -> Value;
 
 /// With a rank: a narrow screen loses the highest first.
-const COLUMNS: [(&str, u8, Cell); 15] = [
+const COLUMNS: [(&str, u8, Cell); 16] = [
     ("WORKER", 0, |_, w| Value::Id(w.worker)),
     ("GEN", 6, |_, w| Value::Id(w.generation)),
+    ("REFORK", 9, |_, w| Value::Id(w.refork)),
     ("PID", 0, |_, w| Value::Id(w.pid)),
     ("STATE", 2, |_, w| Value::Text(w.state.clone())),
     ("CONNS", 4, |_, w| Value::Count(Some(w.connections))),
@@ -56,6 +57,7 @@ impl View {
 
     pub(super) fn lines(&self, columns: usize, rows: usize) -> Vec<String> {
         let mut lines = self.summary();
+        lines.extend(self.reforks());
         lines.extend(self.now.notes.iter().cloned());
         lines.push(String::new());
         lines.extend(self.table(columns));
@@ -98,12 +100,32 @@ impl View {
         ]
     }
 
+    /// `None` for a server that has never tried one.
+    fn reforks(&self) -> Option<String> {
+        let Stats { reforking, reforks, refork_refusals, refork_fallbacks, last_refork, .. } =
+            &self.now;
+        let others = [
+            (*refork_refusals > 0).then(|| units::counted(*refork_refusals, "refusal")),
+            (*refork_fallbacks > 0).then(|| units::counted(*refork_fallbacks, "fallback")),
+            reforking.then(|| "one under way".into()),
+            last_refork.as_ref().map(|last| {
+                let [before, after] = [last.private_before_bytes, last.private_after_bytes];
+                format!("private from {} to {}", Value::Bytes(before), Value::Bytes(after))
+            }),
+        ];
+        let done = units::counted(*reforks, "refork");
+        let parts = Vec::from_iter([done].into_iter().chain(others.into_iter().flatten()));
+        (*reforks > 0 || parts.len() > 1).then(|| parts.join(", "))
+    }
+
     fn table(&self, room: usize) -> Vec<String> {
         let column = |(title, rank, cell): (_, _, Cell)| {
             let cells = self.now.workers.iter().map(|worker| cell(self, worker));
             Column { title, rank, cells: cells.collect() }
         };
-        fitted(COLUMNS.map(column).into(), room)
+        let has_reforked = self.now.workers.iter().any(|worker| worker.refork != 0);
+        let wanted = COLUMNS.into_iter().filter(|&(title, ..)| has_reforked || title != "REFORK");
+        fitted(wanted.map(column).collect(), room)
     }
 
     /// Per second, between the last two measurements.

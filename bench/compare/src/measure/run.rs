@@ -2,7 +2,9 @@
 
 use std::process::Command;
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
+use coldfork_format::units::counted;
 use coldfork_probe::{Inheritance, Memory, Profile, Profiler};
 
 use super::server::{Addresses, Server};
@@ -16,6 +18,9 @@ use crate::plan::{Plan, Stage};
 /// hold the workers' memory locks, and show up as latency.
 const READINGS: u64 = 25;
 const KEPT_COPIERS: usize = 10;
+/// A server has done its reforks once it has served for this long without one. `auto` needs a few
+/// readings of memory, a second apart, to decide on the next.
+const QUIET: Duration = Duration::from_secs(4);
 
 /// What all the runs of a comparison have in common.
 pub(super) struct Bench<'a> {
@@ -29,15 +34,23 @@ impl Bench<'_> {
     pub(super) async fn run(
         &self,
         serve: Command,
+        reforks: bool,
         progress: &mut dyn FnMut(Stage),
     ) -> Result<(Run, Vec<String>), Error> {
         progress(Stage::Loading);
         let mut server = Server::start(serve, self.plan.workers)?;
         let addresses = server.ready(self.plan.workers).await?;
+        server.replaces_workers = reforks;
+        let measuring = async {
+            match reforks {
+                true => self.measure_after_reforks(addresses, progress).await,
+                false => self.measure(addresses, progress).await,
+            }
+        };
         let (mut run, mut notes) = tokio::select! {
             biased;
             error = server.trouble() => return Err(error),
-            measured = self.measure(addresses, progress) => match measured {
+            measured = measuring => match measured {
                 Ok(measured) => measured,
                 Err(error) => return Err(server.explain(error).await),
             },
@@ -51,13 +64,43 @@ impl Bench<'_> {
         Ok((run, notes))
     }
 
+    /// Sends the whole load again and again, and keeps the first round that one set of workers has
+    /// served from end to end. A request that went wrong in any round counts.
+    async fn measure_after_reforks(
+        &self,
+        addresses: Addresses,
+        progress: &mut dyn FnMut(Stage),
+    ) -> Result<(Run, Vec<String>), Error> {
+        let (mut errors, mut first_error, mut since) = (0, None, Instant::now());
+        let mut before = Stats::between_reforks(addresses.admin, self.plan.workers).await?;
+        loop {
+            let (run, mut notes) = self.measure(addresses, progress).await?;
+            errors += run.errors;
+            first_error = first_error.or(run.first_error.clone());
+            let after = Stats::between_reforks(addresses.admin, self.plan.workers).await?;
+            if !after.workers.iter().map(|it| it.pid).eq(before.workers.iter().map(|it| it.pid)) {
+                (before, since) = (after, Instant::now());
+            } else if since.elapsed() >= QUIET {
+                notes.push(match after.reforks {
+                    0 => {
+                        "No refork took place, so `reforked` shows no saving. Unless a worker was \
+                          refused, raise --requests or lower --refork-after."
+                            .into()
+                    }
+                    count => format!("`reforked` was measured after {}.", counted(count, "refork")),
+                });
+                return Ok((Run { errors, first_error, ..run }, notes));
+            }
+        }
+    }
+
     async fn measure(
         &self,
         Addresses { public, admin }: Addresses,
         progress: &mut dyn FnMut(Stage),
     ) -> Result<(Run, Vec<String>), Error> {
         let mut stats = Stats::read(admin).await?;
-        let inherited = Inheritance::of(stats.masters[0].pid);
+        let inherited = Inheritance::of(stats.master()?.pid);
         let pids: Vec<_> = stats.workers.iter().filter_map(|worker| worker.pid).collect();
         // Only the innermost function is reported, so no stack is copied.
         let profiler = self.plan.profile.then(|| Profiler::attach(&pids, 0)).transpose();
@@ -74,7 +117,8 @@ impl Bench<'_> {
             timeline.push(moment(&stats, &load));
         }
 
-        let Stats { total_pss_bytes, mut notes, masters: [master], mut workers } = stats;
+        let master = stats.master()?;
+        let Stats { total_pss_bytes, mut notes, mut workers, .. } = stats;
         let profile = profiler.unwrap_or_else(|error| {
             notes.push(format!("There is no profile: {error}"));
             None

@@ -35,7 +35,8 @@ struct Event {
     level: String,
     message: String,
     worker_pid: Option<u32>,
-    code: Option<IgnoredAny>,
+    cause: Option<String>,
+    code: Option<i32>,
     signal: Option<IgnoredAny>,
     exit_faults: Option<u64>,
 }
@@ -59,8 +60,10 @@ pub(super) struct Server {
     log: BufReader<pipe::Receiver>,
     /// The start of a line, kept here so that a read of the log can be cancelled.
     line: Vec<u8>,
-    last_words: VecDeque<String>,
+    log_tail: VecDeque<String>,
     pub(super) warnings: Vec<String>,
+    /// If so, a worker's orderly exit is no trouble.
+    pub(super) replaces_workers: bool,
 }
 
 impl Server {
@@ -94,14 +97,15 @@ impl Server {
             Ok((serve.stderr(writer).spawn()?, log))
         };
         let (supervisor, log) = { start }().map_err(Error::system("start the server"))?;
-        let (line, last_words, warnings) = Default::default();
+        let (line, log_tail, warnings) = Default::default();
         Ok(Self {
             supervisor,
             addresses: Addresses { public, admin },
             log,
             line,
-            last_words,
+            log_tail,
             warnings,
+            replaces_workers: false,
         })
     }
 
@@ -127,8 +131,8 @@ impl Server {
     /// Follows the log for as long as all is well.
     pub(super) async fn trouble(&mut self) -> Error {
         while let Some(event) = self.next_event().await {
-            if event.is_a_workers_exit() {
-                return Error::WorkerEnded(self.last_words());
+            if event.is_a_workers_exit() && !(self.replaces_workers && event.code == Some(0)) {
+                return Error::WorkerEnded(self.last_error());
             }
         }
         self.ended()
@@ -165,37 +169,38 @@ impl Server {
             let event = serde_json::from_slice::<Event>(&line).ok();
             let level = event.as_ref().map(|event| event.level.to_ascii_lowercase());
             if !matches!(level.as_deref(), Some("info" | "debug" | "trace")) {
-                if self.last_words.len() == KEPT_LINES {
-                    self.last_words.pop_front();
+                if self.log_tail.len() == KEPT_LINES {
+                    self.log_tail.pop_front();
                 }
-                self.last_words.push_back(String::from_utf8_lossy(&line).trim_end().to_owned());
+                self.log_tail.push_back(String::from_utf8_lossy(&line).trim_end().to_owned());
             }
             let Some(event) = event else { continue };
-            if level.is_some_and(|level| level.starts_with("warn"))
-                && self.warnings.len() < KEPT_WARNINGS
-                && !self.warnings.contains(&event.message)
-            {
-                self.warnings.push(event.message.clone());
+            if level.is_some_and(|level| level.starts_with("warn")) {
+                let cause = event.cause.as_ref().map(|it| format!(": {}", it.replace('\n', "; ")));
+                let warning = event.message.clone() + &cause.unwrap_or_default();
+                if self.warnings.len() < KEPT_WARNINGS && !self.warnings.contains(&warning) {
+                    self.warnings.push(warning);
+                }
             }
             return Some(event);
         }
     }
 
     /// The server's own error if it gave one, and otherwise the end of its log.
-    fn last_words(&mut self) -> String {
-        let lines = self.last_words.make_contiguous();
+    fn last_error(&mut self) -> String {
+        let lines = self.log_tail.make_contiguous();
         let start = lines.iter().position(|line| line.starts_with("error: ")).unwrap_or(0);
         let text = lines[start..].iter().map(|line| line.strip_prefix("  ").unwrap_or(line));
         text.collect::<Vec<_>>().join("\n").trim_start_matches("error: ").to_owned()
     }
 
     fn ended(&mut self) -> Error {
-        let words = self.last_words();
+        let error = self.last_error();
         Error::ServerEnded(match self.stop() {
-            Some(status) if words.is_empty() || status.code().is_none() => {
-                format!("the server ended with {status}\n{words}").trim_end().to_owned()
+            Some(status) if error.is_empty() || status.code().is_none() => {
+                format!("the server ended with {status}\n{error}").trim_end().to_owned()
             }
-            _ => words,
+            _ => error,
         })
     }
 

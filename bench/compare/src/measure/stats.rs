@@ -18,12 +18,14 @@ const ASK_EVERY: Duration = Duration::from_millis(20);
 pub(super) struct Stats {
     pub(super) total_pss_bytes: Option<u64>,
     pub(super) notes: Vec<String>,
-    /// Exactly one, as nothing reloads.
-    pub(super) masters: [Master; 1],
+    pub(super) reforking: bool,
+    pub(super) reforks: u64,
+    /// Oldest first. Nothing reloads, so only a refork adds one.
+    masters: Vec<Master>,
     pub(super) workers: Vec<Worker>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub(super) struct Master {
     pub(super) pid: u32,
     pub(super) load_seconds: Option<f64>,
@@ -34,6 +36,22 @@ pub(super) struct Master {
 impl Stats {
     pub(super) async fn read(admin: SocketAddr) -> Result<Self, Error> {
         read(&mut Connection::open(admin, HeaderMap::new()).await?).await
+    }
+
+    /// Waits until no refork is under way, and no worker is left beside the `count` that serve.
+    pub(super) async fn between_reforks(admin: SocketAddr, count: u32) -> Result<Self, Error> {
+        loop {
+            let stats = Self::read(admin).await?;
+            if !stats.reforking && stats.workers.len() == count as usize {
+                return Ok(stats);
+            }
+            tokio::time::sleep(ASK_EVERY).await;
+        }
+    }
+
+    /// The one that forks the workers.
+    pub(super) fn master(&self) -> Result<Master, Error> {
+        self.masters.last().cloned().ok_or_else(|| Error::Stats("it lists no master".into()))
     }
 }
 
