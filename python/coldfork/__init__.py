@@ -10,5 +10,6 @@
 
 from coldfork._freeze import Frozen, freeze
 from coldfork._host.hooks import Worker
+from coldfork._native import no_refork
 
-__all__ = ["Frozen", "Worker", "freeze"]
+__all__ = ["Frozen", "Worker", "freeze", "no_refork"]

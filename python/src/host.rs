@@ -12,9 +12,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use coldfork::{AppError, Identity, Mode, Settings};
+use coldfork::{AppError, Identity, Mode, ReforkAfter, Settings};
 use coldfork_config::python::Options;
-use coldfork_master::Lifecycle;
+use coldfork_master::{Lifecycle, Released};
 use coldfork_worker::Worker;
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
@@ -30,6 +30,7 @@ use crate::traceback::Explain;
 const FILES: &str = "coldfork._host.files";
 const HOOKS: &str = "coldfork._host.hooks";
 const MASTER: &str = "coldfork._host.master";
+const REFORK: &str = "coldfork._host.refork.steps";
 const WORKER: &str = "coldfork._host.worker";
 
 /// Serves the app that `options` names. The supervisor never imports it.
@@ -75,7 +76,7 @@ impl Host {
         // Now, so that workers share it.
         py.import(WORKER)?;
         crate::gunicorn::register(py, &host.options, settings).explain(py)?;
-        let loaded = host.import(py, settings.workers == Some(1)).and_then(|()| host.freeze(py));
+        let loaded = host.import(py, settings).and_then(|()| host.freeze(py));
         if loaded.is_err() {
             log_failure("cannot undo the load", call(MASTER, "undo_load", ()));
         }
@@ -83,25 +84,22 @@ impl Host {
         loaded.map(|()| host)
     }
 
-    fn import(&mut self, py: Python<'_>, has_one_worker: bool) -> anyhow::Result<()> {
+    fn import(&mut self, py: Python<'_>, settings: &Settings) -> anyhow::Result<()> {
         let Options { pythonpath, chdir, env, pre_fork, .. } = &self.options;
         let pythonpath: Vec<&OsStr> = pythonpath.iter().map(AsRef::as_ref).collect();
         let directory = chdir.as_ref().map(|path| path.as_os_str());
         call("coldfork._host.load", "enter", (directory, pythonpath, env))?;
-        call(MASTER, "before_load", (has_one_worker,))?;
+        call(MASTER, "before_load", (settings.workers == Some(1),))?;
         if !self.options.no_preload {
             self.interface = Some(load::import(py, &self.options, self.logs_to_file)?);
         }
         call(HOOKS, "register_master_flags", (pre_fork,)).context("cannot load a hook")?;
         call(MASTER, "after_load", ())?;
-        Self::release(py).map(drop)
-    }
-
-    /// Gives up what a fork cannot carry over, and describes each thread and connection that is
-    /// left. It can run again in a worker that has stopped serving.
-    fn release(py: Python<'_>) -> anyhow::Result<Vec<String>> {
-        let left = py.import(MASTER)?.call_method0("release").explain(py);
-        Ok(left.context("cannot prepare the app for a fork")?.extract()?)
+        call(MASTER, "release", ()).context("cannot prepare the app for a fork")?;
+        if settings.refork_after != ReforkAfter::Off && self.cannot_refork().is_none() {
+            call(REFORK, "enable", ())?;
+        }
+        Ok(())
     }
 
     fn freeze(&self, py: Python<'_>) -> anyhow::Result<()> {
@@ -133,6 +131,9 @@ fn log_failure(what: &str, outcome: anyhow::Result<()>) {
 }
 
 impl Lifecycle for Host {
+    const RELEASING_HOOK: &str =
+        "a --pre-fork or --worker-exit hook, or in an ASGI app's lifespan shutdown";
+
     fn mode(&self) -> Option<Mode> {
         Some(self.collector.mode())
     }
@@ -206,6 +207,26 @@ impl Lifecycle for Host {
 
     fn at_master_exit(&mut self) {
         log_failure("the master failed as it left", call(MASTER, "finish", ()));
+    }
+
+    fn cannot_refork(&self) -> Option<&'static str> {
+        self.options.no_preload.then_some("--no-preload says that the app cannot be forked")
+    }
+
+    fn before_refork(&mut self) -> Result<Released, AppError> {
+        call(REFORK, "before_shutdown", ())?;
+        call(WORKER, "stop", ())?;
+        let (obstacles, harmless) = Python::attach(|py| {
+            let released = py.import(REFORK)?.call_method0("release").explain(py);
+            anyhow::Ok(released.context("cannot prepare the app for a fork")?.extract()?)
+        })?;
+        Ok(Released { obstacles, harmless, reopens_files: true })
+    }
+
+    fn freeze_again(&mut self) -> Result<(), AppError> {
+        Python::attach(|py| self.freeze(py))?;
+        self.stage = Stage::Master;
+        Ok(())
     }
 
     fn reports_threads(&self) -> bool {

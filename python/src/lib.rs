@@ -75,6 +75,14 @@ mod _native {
         }
     }
 
+    /// Keep this worker from ever becoming a master under `--refork-after`.
+    ///
+    /// It serves on, and another may be chosen. Called at import, it rules out every worker.
+    #[pyfunction]
+    fn no_refork(py: Python<'_>) {
+        py.detach(coldfork::no_refork);
+    }
+
     /// Runs the command line, and returns its exit code.
     #[pyfunction]
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {

@@ -4,12 +4,13 @@ import asyncio
 import inspect
 from typing import Any, Literal
 
-from coldfork._asgi import loops, warm_up
+from coldfork._asgi import loops, remains, warm_up
 from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App, Scope
 from coldfork._asgi.server import Dispatcher, Server
 from coldfork._asgi.shared_startup import SharedStartup
 from coldfork._host.load import LoadError
+from coldfork._host.refork import steps as refork
 
 
 class Application:
@@ -23,6 +24,7 @@ class Application:
         self._state: dict[str, Any] = {}
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
+        self._started_tasks: set[str] = set()
 
     # The master's loop is always asyncio's, which has no threads or native state to leave behind.
 
@@ -50,8 +52,18 @@ class Application:
         assert self._runner
         try:
             self._runner.run(Server(self._app, self._state, dispatcher).serve())
+            if refork.is_enabled():
+                refork.before_shutdown()
+                self._stop_lifespan()
+                refork.note_obstacles(self._runner.run(remains.describe(self._started_tasks)))
         finally:
             self._close()
+
+    def before_serving(self) -> None:
+        assert self._runner
+        if refork.is_enabled():
+            self._started_tasks = self._runner.run(remains.started_tasks())
+            refork.before_serving()
 
     def _open(self, factory: loops.LoopFactory) -> loops.Runner:
         self._runner = loops.Runner(factory)
@@ -66,12 +78,16 @@ class Application:
         return self._runner
 
     def _close(self, *, generators: bool = True) -> None:
-        runner, lifespan, self._runner, self._lifespan = self._runner, self._lifespan, None, None
-        if runner and lifespan:
-            runner.run(lifespan.stop())
-            self._state = {}
+        self._stop_lifespan()
+        runner, self._runner = self._runner, None
         if runner:
             runner.close(generators=generators)
+
+    def _stop_lifespan(self) -> None:
+        lifespan, self._lifespan = self._lifespan, None
+        if self._runner and lifespan:
+            self._runner.run(lifespan.stop())
+            self._state = {}
 
 
 def _check_signature(name: str, app: App) -> None:

@@ -177,6 +177,9 @@ class GunicornHooks(hooks.Hooks):
         self._worker.note_stop()
         self._call("worker_exit", self._server, self._worker)
 
+    def before_refork(self) -> None:
+        self._call("pre_fork", self._server, self._worker)
+
     def wrap_wsgi(self, app: Any) -> Any:
         """An app that has no use for any of it is called with nothing in between."""
         cfg = self._cfg

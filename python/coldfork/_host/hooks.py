@@ -64,6 +64,9 @@ class Hooks:
     def worker_exit(self, worker: Worker) -> None:
         """In a worker that has stopped serving, before the `atexit` handlers."""
 
+    def before_refork(self) -> None:
+        """In a worker that is to become a master, after `worker_exit`. An error rules that out."""
+
     def worker_reaped(self, pid: int) -> None:
         """In the master, when a worker has ended in any way."""
 
@@ -107,6 +110,9 @@ class _PreFork(Hooks):
         self.function = find(name, [])
 
     def before_fork(self, number: int) -> None:
+        self.function()
+
+    def before_refork(self) -> None:
         self.function()
 
 

@@ -1,6 +1,6 @@
 """A master's steps, from the load to its exit."""
 
-from coldfork._host import files, hooks, signals
+from coldfork._host import files, hooks
 from coldfork._host.inheritance import ownership, steps
 
 
@@ -14,10 +14,9 @@ def after_load() -> None:
     hooks.call("master_ready")
 
 
-def release() -> list[str]:
-    """Give up what a fork cannot carry over, and describe the threads and connections that are left."""
-    signals.stop_guarding()
-    return steps.release()
+def release() -> None:
+    """Give up what a fork cannot carry over."""
+    steps.release()
 
 
 def before_fork(number: int) -> None:

@@ -11,18 +11,21 @@ from typing import NoReturn
 from coldfork import _native
 from coldfork._host import files, hooks, signals
 from coldfork._host.hooks import Worker
-from coldfork._host.inheritance import steps
+from coldfork._host.inheritance import ownership, steps
 from coldfork._host.load import describe
+from coldfork._host.refork import steps as refork
 
 _worker: Worker
+_has_stopped = False
 
 
 def start(number: int, generation: int) -> None:
     """The first steps after the fork."""
-    global _worker
-    _worker = Worker(number, generation, os.getpid())
+    global _worker, _has_stopped
+    _worker, _has_stopped = Worker(number, generation, os.getpid()), False
     signals.guard()
     steps.after_fork_in_worker()
+    refork.after_fork()
     hooks.call("after_fork", _worker)
 
 
@@ -53,8 +56,11 @@ def interrupted() -> None:
 
 
 def stop() -> None:
-    """Tell the hooks that this process serves no more."""
-    _call_and_log("worker_exit")
+    """Tell the hooks, once, that this process serves no more."""
+    global _has_stopped
+    if not _has_stopped:
+        _has_stopped = True
+        _call_and_log("worker_exit")
 
 
 def finish() -> None:
@@ -68,6 +74,8 @@ def finish() -> None:
     finally:
         stop()
         atexit._run_exitfuncs()
+        # It has finalizers to run if it was nearly a master.
+        ownership.end()
         files.flush_all()
 
 

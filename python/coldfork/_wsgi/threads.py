@@ -6,6 +6,9 @@ import threading
 import warnings
 from collections.abc import Callable
 
+from coldfork._host.refork import steps as refork
+from coldfork._host.refork import thread_state
+
 
 def start_others(loops: list[Callable[[], None]]) -> list[threading.Thread]:
     """Start a thread for each loop but the first."""
@@ -25,6 +28,8 @@ def run_first(loop: Callable[[], None], others: list[threading.Thread]) -> None:
         # With the import's context variables, threads would share what is meant for one, such as
         # Django's cache clients, or the `g` and the database session of a Flask context.
         contextvars.Context().run(loop)
+    elif refork.is_enabled():
+        thread_state.request_context().run(loop)
     else:
         loop()
     for thread in others:

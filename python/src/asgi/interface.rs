@@ -87,6 +87,7 @@ impl Interface for Asgi {
     fn serve(&self, py: Python<'_>, io: &mut IoThread) -> PyResult<()> {
         let application = self.application.bind(py);
         application.call_method0("start")?;
+        application.call_method0("before_serving")?;
         let bridge = Bridge::new()?;
         let dispatcher = Dispatcher::new(bridge.clone(), self.scopes.clone());
         let front = Front { bridge: bridge.clone(), websockets: WebSockets::new(&self.options) };

@@ -164,7 +164,8 @@ impl<'py> Walk<'py> {
         if object.is_exact_instance_of::<PyTuple>() || object.is_exact_instance(&self.code_type) {
             return;
         }
-        let (untracked, opaque) = (is_container(object) && !is_tracked(object), self.is_opaque(object));
+        let (untracked, opaque) =
+            (is_container(object) && !is_tracked(object), self.is_opaque(object));
         if (untracked || opaque) && self.revisited.insert(object.as_ptr()) {
             self.untracked.extend(untracked.then(|| object.clone()));
             self.opaque.extend(opaque.then(|| object.clone()));

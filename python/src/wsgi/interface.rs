@@ -45,6 +45,7 @@ impl Interface for Wsgi {
         let handoff = Handoff::new(self.threads, io.siblings())?;
         let threads = py.import("coldfork._wsgi.threads")?;
         let loops = self.application.threads(&handoff).into_pyobject(py)?;
+        py.import("coldfork._host.refork.steps")?.call_method0("before_serving")?;
         threads.call_method0("provide_event_loop")?;
         let others = threads.call_method1("start_others", (&loops,))?;
         io.start(Front::new(handoff.clone()), move || handoff.close())?;

@@ -61,7 +61,7 @@ def note_children(children: list[Any]) -> None:
 
 def survey() -> list[Socket]:
     """Those that workers cannot share. They can share a datagram socket, a pair, and a log's."""
-    found, ports, logs = [], {}, _of_logs()
+    found, ports, logs = [], {}, of_logs()
     for descriptor, status in descriptors.open_now():
         if stat.S_ISFIFO(status.st_mode) and status.st_ino in _pipes_to_children:
             found.append(Socket(descriptor, Use.REPLIES, _pipes_to_children[status.st_ino]))
@@ -112,7 +112,7 @@ def _segments(it: socket.socket) -> tuple[int, ...]:
         return 0, 0, 0
 
 
-def _of_logs() -> set[int]:
+def of_logs() -> set[int]:
     handlers = (reference() for reference in getattr(sys.modules.get("logging"), "_handlerList", ()))
     held = (getattr(handler, name, None) for handler in handlers for name in ("sock", "socket"))
     # Two processes cannot write one TLS stream.

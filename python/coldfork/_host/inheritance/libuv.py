@@ -1,0 +1,19 @@
+"""The threads on which uvloop looks names up. They never end, and libuv starts others after a fork."""
+
+import sys
+
+
+def has_idle(thread: int) -> bool:
+    """They have no name of their own, but an idle one sleeps on a variable of that library's."""
+    if "uvloop" not in sys.modules:
+        return False
+    import ctypes
+
+    try:
+        with open(f"/proc/self/task/{thread}/syscall") as call:
+            address = int(call.read().split()[1], 16)
+        # `Dl_info` is four pointers, and the first is to the library's path.
+        found = (ctypes.c_char_p * 4)()
+        return bool(ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), found)) and b"/uvloop/" in found[0]
+    except (AttributeError, IndexError, OSError):
+        return False

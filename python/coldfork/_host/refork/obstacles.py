@@ -1,0 +1,90 @@
+"""Telling what rules out a promotion from what each new worker would get afresh."""
+
+import contextlib
+import os
+import select
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from coldfork import _freeze
+from coldfork._host.inheritance import descriptors, executors, search, sockets, threads
+
+# The seconds that a request's own threads have to finish.
+_PATIENCE = 2.0
+
+# What the worker had before any hook ran. Fork handlers made it, and will make it again.
+_renewed_threads: list[threading.Thread] = []
+_renewed_descriptors: set[tuple[int, str]] = set()
+
+
+def note_renewed() -> None:
+    global _renewed_threads, _renewed_descriptors
+    _renewed_threads, _renewed_descriptors = threads.others(), set(_named_descriptors())
+
+
+def instances(name: str) -> list[Any]:
+    kind = search.loaded_class(name)
+    return _freeze.instances(kind) if kind else []
+
+
+def await_threads() -> bool:
+    """Give the app's threads a moment to end, and say whether any did."""
+    deadline, names = time.monotonic() + _PATIENCE, threads.of_python()
+    running = [it for it in threads.others() if it.name in names and it not in _renewed_threads]
+    for thread in running:
+        thread.join(max(deadline - time.monotonic(), 0))
+    return not all(thread.is_alive() for thread in running)
+
+
+def among(left: list[str]) -> list[str]:
+    """`left` is what would stay in a master. Returns what of it, and beside it, a new worker would miss."""
+    own = {it.name for it in threads.others() if it not in _renewed_threads}
+    harmless = {f"the thread {it.name}" for it in _renewed_threads if it.name not in own}
+    return list(dict.fromkeys(it for it in (*left, *connections()) if it not in harmless))
+
+
+def connections() -> list[str]:
+    """Those that the app has opened in this worker."""
+    renewed = _still_renewed()
+    own = [it for it in sockets.survey() if it.use is sockets.Use.REPLIES and it.descriptor not in renewed]
+    owners = search.owners({it.descriptor for it in own}) if own else {}
+    return [f"{owners.get(it.descriptor, 'a socket')}, {it.description}" for it in own]
+
+
+def temporary_folders() -> list[str]:
+    """Those that were made in this worker, for itself alone. The load's belong to the first master."""
+    own = (it for it in instances("tempfile.TemporaryDirectory") if it._finalizer.atexit)
+    return [f"the temporary folder {os.fsdecode(it.name)!a}" for it in own]
+
+
+def harmless_descriptors() -> list[int]:
+    """Those that a new worker replaces with its own, or may share."""
+    unused = (it.descriptor for it in sockets.survey() if it.use is sockets.Use.UNUSED)
+    tracker = getattr(sys.modules.get("multiprocessing.resource_tracker"), "_resource_tracker", None)
+    shared = filter(None, [getattr(tracker, "_fd", None), *sockets.of_logs()])
+    return [*_still_renewed(), *unused, *shared, *_of_executors()]
+
+
+def _named_descriptors() -> Iterator[tuple[int, str]]:
+    for descriptor, _ in descriptors.open_now():
+        with contextlib.suppress(OSError):
+            yield descriptor, os.readlink(f"/proc/self/fd/{descriptor}")
+
+
+def _still_renewed() -> set[int]:
+    return {descriptor for descriptor, _ in _renewed_descriptors.intersection(_named_descriptors())}
+
+
+def _of_executors() -> Iterator[int]:
+    """The queues of process pools, and the pollers of event loops."""
+    ends = socket.socket, select.epoll, search.loaded_class("multiprocessing.connection.Connection") or ()
+    for executor in (it for name in executors.STOPPERS for it in instances(name)):
+        for part in vars(executor).values():
+            for it in (part, *getattr(part, "__dict__", {}).values()):
+                if isinstance(it, ends):
+                    with contextlib.suppress(OSError, ValueError):
+                        yield it.fileno()
