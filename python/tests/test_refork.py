@@ -126,7 +126,7 @@ def test_a_gunicorn_files_hooks_run_too():
 
 
 OBSTACLES = {
-    "the thread poller": "threading.Thread(target=time.sleep, args=[600], name='poller', daemon=True).start()",
+    "the thread poller": "threading.Thread(None, time.sleep, 'poller', [600], daemon=True).start()",
     "written.held, connected to 127.0.0.1:": "held = connect(os.environ['PORT_OF_PEER'])",
     "the open file": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
     "a pipe": "held = os.pipe()",
@@ -230,7 +230,9 @@ def test_generators_are_reseeded():
             note(generator.random())
     def answer(): pass
     """
-    with Server(write_app(EVENTS + source), "--refork-after", 1, "--post-fork", "written:draw", workers=2) as it:
+    with Server(
+        write_app(EVENTS + source), "--refork-after", 1, "--post-fork", "written:draw", workers=2
+    ) as it:
         refork(it)
         draws = [draw for worker in it.stats()["workers"] for draw in events(worker["pid"])]
     assert len(set(draws)) == 8

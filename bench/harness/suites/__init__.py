@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, inspection, memory, modes, soak, speed
+from . import asgi, crates, growth, inspection, memory, modes, refork, soak, speed
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
@@ -20,6 +20,8 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "memory": memory.wordnet,
     "django": memory.django,
     "run": memory.task_queues,
+    "refork": refork.wagtail,
+    "refork-fastapi": refork.fastapi,
     "loading": memory.loading,
     "modes": modes.modes,
     "ranking": modes.ranking,
