@@ -8,6 +8,8 @@ import sys
 import threading
 from types import FrameType
 
+from coldfork._host.inheritance import libuv
+
 # Modules, by the start of their names, whose threads no worker misses.
 _NOT_MISSED = (
     # These notice the fork, and start another thread.
@@ -75,7 +77,7 @@ def _native_threads(known: set[int], unnamed: bool) -> dict[int, str]:
     return {
         thread: name
         for thread, name in names.items()
-        if (unnamed or name != own) and not name.startswith(_NATIVE_NOT_MISSED)
+        if (unnamed or name != own) and not name.startswith(_NATIVE_NOT_MISSED) and not libuv.has_idle(thread)
     }
 
 
