@@ -55,6 +55,8 @@ def release() -> tuple[list[str], list[int]]:
     hooks.call("before_refork")
     reopening.note_closed()
     signals.stop_guarding()
+    # The searches below have to see the load's objects too.
+    gc.unfreeze()
     for timer in signal.ITIMER_REAL, signal.ITIMER_VIRTUAL, signal.ITIMER_PROF:
         signal.setitimer(timer, 0)
     # Its connections are thread-local, and would be dropped without a word to the database.
