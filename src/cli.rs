@@ -143,7 +143,8 @@ fn own_command() -> io::Result<std::process::Command> {
     coldfork_master::own_command(OWN_ARGUMENTS.get().copied().unwrap_or_default())
 }
 
-fn exit_status(outcome: anyhow::Result<u8>) -> u8 {
+/// Prints the error, if there is one, and returns the status to exit with.
+pub fn exit_status(outcome: anyhow::Result<u8>) -> u8 {
     let error = match outcome {
         Ok(status) => return status,
         Err(error) => error,

@@ -104,8 +104,13 @@ pub fn host<L: Lifecycle>(
 ) -> Result<(), Error> {
     match generation::supervisor_channel() {
         Some(channel) => master::run(channel, settings, load),
-        None => supervisor::run(settings).map_err(Error),
+        None => supervise(settings),
     }
+}
+
+/// The supervisor's half of [`host`], for a process that is known not to be a master.
+pub fn supervise(settings: Settings) -> Result<(), Error> {
+    supervisor::run(settings).map_err(Error)
 }
 
 /// In a master that cannot get as far as [`serve`], hands `error` to the supervisor's log and

@@ -35,6 +35,9 @@ const WORKER: &str = "coldfork._host.worker";
 
 /// Serves the app that `options` names. The supervisor never imports it.
 pub(crate) fn serve(options: &Options, mode: Mode, settings: Settings) -> anyhow::Result<()> {
+    if !coldfork_master::is_master() {
+        crate::supervisor::leave_interpreter(&settings);
+    }
     let (options, own_settings) = (options.clone(), settings.clone());
     let load = || Ok(Python::attach(|py| Host::load(py, options, mode, &own_settings))?);
     Ok(coldfork_master::host(settings, load)?)

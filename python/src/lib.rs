@@ -6,6 +6,7 @@
 //!   [`io_thread`] its sockets. [`signals`] keeps each out of the other's way.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
+//! - [`supervisor`] leaves the interpreter behind in the one process that has no use for it.
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
@@ -23,6 +24,8 @@ mod io_thread;
 mod signals;
 #[allow(unsafe_code)]
 mod stacks;
+#[allow(unsafe_code)]
+mod supervisor;
 mod traceback;
 mod wsgi;
 

@@ -1,0 +1,71 @@
+"""The supervisor leaves the interpreter that started it, and stays the same process to others."""
+
+import importlib.util
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from harness import Server, coldfork, write_app
+
+pytestmark = pytest.mark.usefixtures("outside_checkout")
+
+OWN_VARIABLES = """
+    import os
+    def answer():
+        return {name: os.environ[name] for name in os.environ if "PRELOAD" in name or "SUPERVISOR" in name}
+"""
+
+
+@pytest.fixture
+def witness():
+    """A `sitecustomize` that maps a file, so that a started interpreter shows from outside."""
+    Path("witness").write_text("x")
+    Path("sitecustomize.py").write_text(
+        "import mmap\nwith open('witness', 'r+b') as file:\n    kept = mmap.mmap(file.fileno(), 0)\n"
+    )
+    return {"PYTHONPATH": str(Path.cwd())}
+
+
+def has_interpreter(pid):
+    return f"{Path.cwd()}/witness" in Path(f"/proc/{pid}/maps").read_text()
+
+
+@pytest.mark.parametrize("as_module", [False, True])
+def test_the_supervisor_holds_no_interpreter(witness, as_module):
+    options = {"program": (sys.executable, "-m", "coldfork")} if as_module else {}
+    with Server(write_app(OWN_VARIABLES), env=witness, **options) as server:
+        assert has_interpreter(server.stats()["workers"][0]["pid"])
+        assert not has_interpreter(server.process.pid)
+        assert server.json("/") == {}
+        if not as_module:
+            assert Path(f"/proc/{server.process.pid}/comm").read_text() == "coldfork\n"
+        assert server.stop() == 0
+
+
+def test_the_app_gets_the_user_s_own_preload():
+    with Server(write_app(OWN_VARIABLES), env={"LD_PRELOAD": "libm.so.6"}) as server:
+        assert server.json("/") == {"LD_PRELOAD": "libm.so.6"}
+
+
+def test_the_package_may_lie_in_a_folder_that_ld_preload_cannot_name(witness):
+    folder = Path("a: b").absolute()
+    shutil.copytree(importlib.util.find_spec("coldfork").submodule_search_locations[0], folder / "coldfork")
+    with open("sitecustomize.py", "a") as file:
+        file.write(f"import sys\nsys.path.insert(0, {str(folder)!r})\n")
+    with Server("hello:app", env=witness) as server:
+        assert str(folder) in Path(f"/proc/{server.process.pid}/maps").read_text()
+        assert not has_interpreter(server.process.pid)
+
+
+def test_a_program_that_calls_main_goes_on_after_it():
+    Path("wrapper.py").write_text("from coldfork.__main__ import main\nprint('returned', main())\n")
+    with Server("hello:app", program=(sys.executable, "wrapper.py")) as server:
+        assert server.stop() == 0
+    assert server.logged("returned 0")
+
+
+def test_a_failure_to_start_is_printed_as_by_any_command():
+    done = coldfork("serve", "hello:app", "--pid", "/nowhere/pid")
+    assert done.returncode == 1
+    assert done.stderr.startswith("error: ") and "/nowhere/pid" in done.stderr
