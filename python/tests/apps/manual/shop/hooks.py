@@ -1,0 +1,6 @@
+def connect(worker=None):
+    print("connected")
+
+
+def close(worker=None):
+    print("closed")

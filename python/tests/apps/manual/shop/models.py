@@ -1,0 +1,5 @@
+from shop.prices import TABLE
+
+
+def price(name):
+    return TABLE[name]["price"]
