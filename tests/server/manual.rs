@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::harness::coldfork;
+use crate::trial;
 
 const COMMANDS: [&str; 7] = ["serve", "compare", "report", "inspect", "profile", "top", "doctor"];
 
@@ -54,6 +55,17 @@ fn the_manual_names_every_setting() {
 }
 
 #[test]
+fn the_manual_names_every_metric() {
+    let page = trial::start(&["-w1"]).get_admin("/metrics").text();
+    let types = page.lines().filter_map(|line| line.strip_prefix("# TYPE coldfork_"));
+    let names: Vec<_> = types.filter_map(|line| line.split(' ').next()).collect();
+    assert!(names.contains(&"requests_total"));
+    for name in names {
+        assert!(include_str!("../../docs/operations.md").contains(&format!("`{name}`")), "{name}");
+    }
+}
+
+#[test]
 fn gunicorns_arguments_alone_are_pointed_to_serve() {
     let advised = |args: &[&str]| {
         let output = coldfork().args(args).output().unwrap();
@@ -73,7 +85,7 @@ fn every_link_in_the_manual_leads_somewhere() {
         words.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
     };
     let pages = docs.filter(|page| page.extension().is_some_and(|it| it == "md"));
-    for page in pages.chain([root.join("README.md")]) {
+    for page in pages.chain(["README.md", "CONTRIBUTING.md"].map(|name| root.join(name))) {
         let text = std::fs::read_to_string(&page).unwrap();
         let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
         for link in links.filter(|link| !link.contains("://")) {
