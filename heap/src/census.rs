@@ -7,9 +7,9 @@ use std::ops::Sub;
 use crate::collector::Collector;
 use crate::header::Shape;
 use crate::heap::Heap;
+use crate::kind::Kind;
 use crate::leaks::buffer_of;
 use crate::object::Object;
-use crate::value::Kind;
 
 /// How many objects of each kind there are, and their bytes. Made by [`Heap::census`].
 ///

@@ -1,6 +1,6 @@
 //! What an operation on the heap can refuse to do.
 
-use crate::value::Kind;
+use crate::kind::Kind;
 
 /// The result of an operation inside a scope.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -8,12 +8,13 @@ use crate::collector::Collector;
 use crate::header::{Flags, Shape};
 use crate::heap::Heap;
 use crate::object::Object;
-use crate::root::Root;
 use crate::root_set::AddressMap;
+use crate::root_set::Root;
 use crate::scope::Scope;
 use crate::state::State;
 use crate::stats::Generation;
-use crate::value::{Value, View};
+use crate::types::View;
+use crate::value::Value;
 
 impl<'m, C: Collector> Scope<'m, C> {
     /// The containers in `generation` alone, like `gc.get_objects`. Some may be garbage.
@@ -82,7 +83,7 @@ impl<C: Collector> State<C> {
     pub(crate) fn save_garbage(&mut self) {
         let reached = self.search(None);
         for object in self.objects(&|it| it.header().is_tracked() && !reached.contains_key(&it)) {
-            let root = Root::new::<C>(&self.root_set, object.word());
+            let root = C::root(&self.root_set, object.word());
             self.root_set.garbage.push(root);
         }
     }

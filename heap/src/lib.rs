@@ -44,8 +44,8 @@
 //! | `space` | ways to lay out and reclaim memory |
 //! | `root_set` | side tables: roots, weak references, finalizers, ids, writes to frozen objects |
 //! | `collector` | one file for each collector, composed from the above |
-//! | `state`, `scope`, `heap` | allocation and the store path; the brand; safepoints |
-//! | `value` | strings, tuples, lists, dicts, instances and weak references, built once for all |
+//! | `state`, `value`, `scope`, `heap` | allocation and the store path; the brand; safepoints |
+//! | `types` | strings, tuples, lists, dicts, instances and weak references, built once for all |
 //! | `leaks`, `census`, `verify` | looking at the whole heap |
 
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
@@ -57,19 +57,22 @@ struct Manual;
 
 mod census;
 pub mod collector;
+mod collector_kind;
 mod error;
 mod header;
 mod heap;
+mod kind;
 mod leaks;
 mod object;
 mod options;
-mod root;
+mod refcount_controls;
 mod root_set;
 mod scope;
 mod space;
 mod state;
 mod stats;
 mod trace;
+mod types;
 mod value;
 mod verify;
 mod word;
@@ -78,8 +81,10 @@ pub use census::{Census, Population};
 pub use collector::{Collector, CollectorKind, CollectorVisitor};
 pub use error::{Error, Result};
 pub use heap::Heap;
+pub use kind::Kind;
 pub use options::{Options, OptionsError, Setting, Thresholds};
-pub use root::Root;
+pub use root_set::Root;
 pub use scope::Scope;
 pub use stats::{Collection, Event, Generation, GenerationStats, Stats};
-pub use value::{Dict, Instance, Kind, List, Tuple, Value, View, Weak};
+pub use types::{Dict, Instance, List, Tuple, View, Weak};
+pub use value::Value;

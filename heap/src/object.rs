@@ -200,6 +200,37 @@ impl Object {
     }
 }
 
+impl Word {
+    /// The object that this points to, permanent or not.
+    #[inline]
+    pub(crate) fn object(self) -> Option<Object> {
+        // SAFETY: only `Word::pointer` makes a word that has an address.
+        self.address().map(|address| unsafe { Object::at(address) })
+    }
+
+    /// [`Word::object`], for a word that is known to be a pointer.
+    #[inline]
+    pub(crate) fn known_object(self) -> Object {
+        self.object().expect("the word is a pointer")
+    }
+
+    /// The object that this points to, unless it is permanent.
+    #[inline]
+    pub(crate) fn mortal(self) -> Option<Object> {
+        // SAFETY: as for `object`.
+        self.mortal_address().map(|address| unsafe { Object::at(address) })
+    }
+}
+
+impl From<Object> for Word {
+    /// The word for an object that is not permanent. [`Object::word`] serves for any.
+    #[inline]
+    fn from(object: Object) -> Self {
+        // SAFETY: it is an object's address.
+        unsafe { Self::pointer(object.address()) }
+    }
+}
+
 /// Starts to bring `address` into the cache. Any address will do.
 #[inline]
 #[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]

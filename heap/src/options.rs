@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::collector::CollectorKind;
+use crate::collector_kind::CollectorKind;
 
 /// Settings for a heap. `None` leaves the collector's default.
 ///
@@ -157,6 +157,15 @@ pub enum OptionsError {
         /// Its value.
         value: String,
     },
+}
+
+impl FromStr for CollectorKind {
+    type Err = OptionsError;
+
+    fn from_str(name: &str) -> Result<Self, OptionsError> {
+        let kind = Self::ALL.iter().find(|kind| kind.name() == name);
+        kind.copied().ok_or_else(|| OptionsError::UnknownCollector(name.to_owned()))
+    }
 }
 
 fn names(include: impl Fn(CollectorKind) -> bool) -> String {

@@ -5,19 +5,16 @@
 use std::cell::UnsafeCell;
 use std::fmt;
 use std::marker::PhantomData;
+use std::rc::Rc;
 
 use crate::collector::{Collector, Refcount};
 use crate::error::{Error, Result};
 use crate::header::{Header, Shape, WORD};
 use crate::object::Object;
-use crate::root::Root;
-use crate::root_set::Callback;
+use crate::root_set::{Callback, Root};
 use crate::state::State;
-use crate::value::Value;
+use crate::value::{Brand, Value};
 use crate::word::Word;
-
-/// Makes `'m` invariant, so that no two scopes' lifetimes unify, and keeps its holder on its thread.
-pub(crate) type Brand<'m> = PhantomData<*mut &'m ()>;
 
 /// What a [`Callback`] holds.
 type Hook<C> = Box<dyn for<'a> FnOnce(Scope<'a, C>, Value<'a>)>;
@@ -119,7 +116,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     #[inline]
     pub fn root(self, value: impl Into<Value<'m>>) -> Root {
         let word = value.into().word();
-        self.with(|state| Root::new::<C>(&state.root_set, word))
+        self.with(|state| C::root(&state.root_set, word))
     }
 
     /// A number that no other living value of this heap has. It stays the same when the object
@@ -191,6 +188,37 @@ impl<'m, C: Collector> Scope<'m, C> {
         let object = self.with(|state| state.allocate(header))?;
         object.initialize(header, words, C::retain);
         Ok(object)
+    }
+}
+
+impl Root {
+    /// The value.
+    ///
+    /// # Panics
+    /// If `m` is a scope of another heap.
+    #[inline]
+    pub fn get<'m, C: Collector>(&self, m: Scope<'m, C>) -> Value<'m> {
+        self.check(m);
+        m.load(self.table.get(self.index))
+    }
+
+    /// Keeps another value instead.
+    ///
+    /// # Panics
+    /// If `m` is a scope of another heap.
+    #[inline]
+    pub fn set<'m, C: Collector>(&self, m: Scope<'m, C>, value: impl Into<Value<'m>>) {
+        let word = value.into().word();
+        self.check(m);
+        C::retain(word);
+        let old = self.table.replace(self.index, word);
+        m.with(|state| state.plan.release(old));
+    }
+
+    #[inline]
+    fn check<C: Collector>(&self, m: Scope<'_, C>) {
+        let is_ours = m.with(|state| Rc::ptr_eq(&self.table, &state.root_set.roots));
+        assert!(is_ours, "this root belongs to another heap");
     }
 }
 

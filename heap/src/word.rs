@@ -2,8 +2,6 @@
 
 #![allow(unsafe_code)]
 
-use crate::object::Object;
-
 /// A value without its scope's brand.
 ///
 /// | low bits | meaning |
@@ -58,37 +56,28 @@ impl Word {
         self.0
     }
 
-    /// The object that this points to, permanent or not.
+    /// # Safety
+    /// `address` must be that of an object's header.
     #[inline]
-    pub(crate) fn object(self) -> Option<Object> {
-        // SAFETY: the only words with these tags are made from objects, below.
-        (self.0 & 0b11 == 0).then(|| unsafe { Object::at(self.0 & !PERMANENT) })
+    pub(crate) unsafe fn pointer(address: usize) -> Self {
+        Self(address)
     }
 
-    /// [`Word::object`], for a word that is known to be a pointer.
+    /// Where this points, whether or not the object is permanent.
     #[inline]
-    pub(crate) fn known_object(self) -> Object {
-        self.object().expect("the word is a pointer")
+    pub(crate) fn address(self) -> Option<usize> {
+        (self.0 & 0b11 == 0).then_some(self.0 & !PERMANENT)
     }
 
-    /// The object that this points to, unless it is permanent.
+    /// Where this points, unless the object is permanent.
     #[inline]
-    pub(crate) fn mortal(self) -> Option<Object> {
-        // SAFETY: the only words with this tag are made from objects, below.
-        (self.0 & 0b111 == 0).then(|| unsafe { Object::at(self.0) })
+    pub(crate) fn mortal_address(self) -> Option<usize> {
+        (self.0 & 0b111 == 0).then_some(self.0)
     }
 
     /// This word as it must read once every object has become permanent.
     #[inline]
     pub(crate) fn frozen(self) -> Self {
-        if self.mortal().is_some() { Self(self.0 | PERMANENT) } else { self }
-    }
-}
-
-impl From<Object> for Word {
-    /// The word for an object that is not permanent. [`Object::word`] serves for any.
-    #[inline]
-    fn from(object: Object) -> Self {
-        Self(object.address())
+        if self.mortal_address().is_some() { Self(self.0 | PERMANENT) } else { self }
     }
 }

@@ -3,7 +3,7 @@
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
-use crate::root_set::RootSet;
+use crate::root_set::{Root, RootSet};
 use crate::space::{Permanent, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -49,6 +49,13 @@ pub(crate) trait Plan: Sized {
     /// A slot or a root has gained `word`.
     #[inline]
     fn retain(_word: Word) {}
+
+    /// A new root, which retains `word`.
+    #[inline]
+    fn root(root_set: &RootSet, word: Word) -> Root {
+        Self::retain(word);
+        Root::new(&root_set.roots, word, Self::COUNTS)
+    }
 
     /// A slot or a root has lost `word`.
     #[inline]

@@ -2,7 +2,8 @@
 
 use std::mem;
 
-use super::{AddressSet, Reach};
+use super::object_map::AddressSet;
+use super::reach::Reach;
 use crate::object::Slot;
 use crate::space::Permanent;
 use crate::trace::Tracer;

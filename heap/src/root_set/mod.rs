@@ -3,47 +3,33 @@
 //! They lie outside the heap's pages, so keeping them up to date never writes to a frozen one.
 //! Each sets its recent entries apart, so a minor collection costs nothing for the rest.
 
+mod due;
 mod frozen_slots;
 mod object_map;
+mod reach;
+mod root;
 mod roots;
 mod weaks;
 
-use std::any::Any;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+pub(crate) use due::{Callback, Due};
 use frozen_slots::FrozenSlots;
 pub(crate) use object_map::{AddressMap, AddressSet, ObjectMap};
-pub(crate) use roots::RootTable;
+pub(crate) use reach::Reach;
+pub use root::Root;
+use roots::RootTable;
 use weaks::WeakTable;
 
 use crate::header::WORD;
-use crate::root::Root;
 use crate::trace::Tracer;
 use crate::word::Word;
-
-/// A program's closure, with the collector's type erased.
-pub(crate) type Callback = Box<dyn Any>;
-
-/// A closure that waits for the collector to step aside. Even dropping one runs the program's
-/// code, so those that will never be called wait here too, with no argument.
-pub(crate) struct Due {
-    pub(crate) callback: Callback,
-    pub(crate) argument: Option<Word>,
-}
 
 pub(crate) struct Finalizer {
     /// Finalizers that fall due together run in the order of their objects' creation.
     serial: u64,
     pub(crate) callback: Callback,
-}
-
-/// Which entries a collection needs to see.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reach {
-    /// Those made or changed since the last collection.
-    Young,
-    All,
 }
 
 #[derive(Default)]

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::mem;
 
-use super::Reach;
+use super::reach::Reach;
 use crate::trace::Tracer;
 use crate::word::Word;
 

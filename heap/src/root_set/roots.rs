@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::mem;
 
-use super::Reach;
+use super::reach::Reach;
 use crate::trace::Tracer;
 use crate::word::Word;
 

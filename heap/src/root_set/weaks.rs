@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::mem;
 
-use super::{Callback, Due, Reach};
+use super::due::{Callback, Due};
+use super::reach::Reach;
 use crate::trace::Tracer;
 use crate::word::Word;
 

@@ -1,6 +1,5 @@
 //! `refcount`.
 
-mod controls;
 mod cycles;
 mod explain;
 mod prefetch;
@@ -21,7 +20,6 @@ use super::{Outcome, Plan};
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
-use crate::root::Root;
 use crate::root_set::{AddressMap, RootSet};
 use crate::space::{MIB, Permanent, Pinned, Space};
 use crate::stats::Generation;
@@ -47,12 +45,17 @@ pub struct Refcount {
     unreachable: Ring,
     /// If any do, they may resurrect something. This is the generation that it would join.
     resurrect_into: Option<usize>,
-    schedule: Schedule,
+    pub(crate) schedule: Schedule,
     weaks: WeakIndex,
-    log: Log,
+    pub(crate) log: Log,
 }
 
 impl Refcount {
+    /// The number of references to `object`.
+    pub(crate) fn references(object: Object) -> usize {
+        count(object) / REFERENCE
+    }
+
     #[inline]
     fn enrol(&mut self, object: Object, header: Header) -> Object {
         if header.is_container() {
@@ -99,7 +102,7 @@ impl Refcount {
         for object in self.unreachable.iter() {
             object.unflag(CONDEMNED);
             if object.header().is_tracked() {
-                root_set.garbage.push(Root::new::<Self>(root_set, object.into()));
+                root_set.garbage.push(Self::root(root_set, object.into()));
             }
         }
         self.generations[2].append(&self.unreachable);
@@ -154,9 +157,7 @@ impl Plan for Refcount {
 
     #[inline]
     fn retain(word: Word) {
-        if let Some(object) = word.mortal() {
-            set_count(object, count(object) + REFERENCE);
-        }
+        prefix::retain(word);
     }
 
     #[inline]

@@ -13,6 +13,7 @@ use std::{iter, mem};
 
 use crate::header::WORD;
 use crate::object::{Object, prefetch};
+use crate::word::Word;
 
 pub(super) const LEAF_PREFIX: usize = WORD;
 pub(super) const CONTAINER_PREFIX: usize = 3 * WORD;
@@ -32,6 +33,14 @@ pub(super) fn count(object: Object) -> usize {
 pub(super) fn set_count(object: Object, count: usize) {
     // SAFETY: as for `count`.
     unsafe { *((object.address() - WORD) as *mut usize) = count }
+}
+
+/// Adds a reference to what `word` points to, if that is mortal.
+#[inline]
+pub(super) fn retain(word: Word) {
+    if let Some(object) = word.mortal() {
+        set_count(object, count(object) + REFERENCE);
+    }
 }
 
 /// Starts to bring the header and the prefix into the cache. They often straddle two lines.

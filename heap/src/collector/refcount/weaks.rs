@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Refcount;
-use crate::collector::Plan;
+use super::prefix::retain;
 use crate::header::{Flags, Shape};
 use crate::object::Object;
 use crate::root_set::RootSet;
@@ -44,7 +43,7 @@ impl WeakIndex {
             self.0.remove(&entry);
             root_set.weaks.clear(entry.1, &mut root_set.due, |holder| {
                 holder.mortal().is_none_or(&is_reachable).then(|| {
-                    Refcount::retain(holder);
+                    retain(holder);
                     holder
                 })
             });

@@ -1,8 +1,6 @@
 //! The public controls that only `refcount` has.
 
-use super::prefix::{REFERENCE, count};
-use super::{Refcount, Snapshot};
-use crate::collector::Plan;
+use crate::collector::{Plan, Refcount, Snapshot};
 use crate::{Generation, Heap, Scope, Thresholds, Value};
 
 impl Heap<Refcount> {
@@ -44,6 +42,6 @@ impl<'m> Scope<'m, Refcount> {
     /// A reference that is the object's last, or that a dropped root had, counts until the next
     /// safepoint.
     pub fn ref_count(self, value: impl Into<Value<'m>>) -> Option<usize> {
-        value.into().word().mortal().map(|object| count(object) / REFERENCE)
+        value.into().word().mortal().map(Refcount::references)
     }
 }

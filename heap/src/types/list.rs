@@ -3,11 +3,11 @@
 use std::iter;
 
 use super::storage::Storage;
-use super::{Value, words};
 use crate::collector::Collector;
 use crate::error::{Error, Result};
 use crate::header::Shape;
 use crate::scope::Scope;
+use crate::value::{Value, words};
 use crate::word::Word;
 
 handle! {

@@ -11,7 +11,6 @@
 use std::hint::black_box;
 use std::iter;
 
-use super::Value;
 use super::index::Index;
 use super::key::{Key, ValueKey};
 use super::storage::Storage;
@@ -20,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::header::{Shape, WORD};
 use crate::object::Object;
 use crate::scope::Scope;
+use crate::value::Value;
 use crate::word::Word;
 
 /// Up to this many entries, comparing each key is quicker than hashing one.

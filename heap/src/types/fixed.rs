@@ -1,10 +1,10 @@
 //! Containers whose length never changes: tuples and instances.
 
-use super::{Value, words};
 use crate::collector::Collector;
 use crate::error::{Error, Result};
 use crate::header::{Flags, Shape, WORD};
 use crate::scope::Scope;
+use crate::value::{Value, words};
 
 handle! {
     /// A sequence that cannot change. Made by [`Scope::tuple`].

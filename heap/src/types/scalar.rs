@@ -2,11 +2,11 @@
 
 #![allow(unsafe_code)]
 
-use super::Value;
 use crate::collector::Collector;
 use crate::error::Result;
 use crate::header::Shape;
 use crate::scope::Scope;
+use crate::value::Value;
 use crate::word::Word;
 
 impl<'m, C: Collector> Scope<'m, C> {

@@ -5,9 +5,10 @@
 
 use std::hash::{BuildHasher, Hasher, RandomState};
 
-use super::{Kind, Value};
 use crate::error::{Error, Result};
 use crate::header::Shape;
+use crate::kind::Kind;
+use crate::value::Value;
 use crate::word::Word;
 
 /// Something to look up in a dict.

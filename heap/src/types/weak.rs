@@ -1,11 +1,11 @@
 //! Weak references.
 
-use super::Value;
 use crate::collector::Collector;
 use crate::error::Result;
 use crate::header::Shape;
 use crate::root_set::Callback;
 use crate::scope::Scope;
+use crate::value::Value;
 use crate::word::Word;
 
 handle! {

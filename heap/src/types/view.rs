@@ -2,26 +2,10 @@
 
 use std::fmt;
 
-use super::{Dict, Instance, List, Tuple, Value, Weak};
+use super::{Dict, Instance, List, Tuple, Weak};
 use crate::header::Shape;
-
-/// A value's type.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
-#[non_exhaustive]
-#[expect(missing_docs, reason = "each is described in `View`")]
-pub enum Kind {
-    Null,
-    Bool,
-    Int,
-    Float,
-    Str,
-    Bytes,
-    Tuple,
-    List,
-    Dict,
-    Instance,
-    Weak,
-}
+use crate::kind::Kind;
+use crate::value::Value;
 
 /// A value, taken apart for a `match`. Scalars compare by content, and containers by identity.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -49,30 +33,6 @@ pub enum View<'m> {
     Instance(Instance<'m>),
     /// A weak reference.
     Weak(Weak<'m>),
-}
-
-impl Kind {
-    /// The kind of value that an object of this shape is, or is part of.
-    pub(crate) fn of(shape: Shape) -> Option<Self> {
-        Some(match shape {
-            Shape::Int => Self::Int,
-            Shape::Float => Self::Float,
-            Shape::Str => Self::Str,
-            Shape::Bytes => Self::Bytes,
-            Shape::Tuple => Self::Tuple,
-            Shape::List => Self::List,
-            Shape::Dict => Self::Dict,
-            Shape::Instance => Self::Instance,
-            Shape::Weak => Self::Weak,
-            Shape::Raw | Shape::Buffer => return None,
-        })
-    }
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
-    }
 }
 
 impl Value<'_> {
@@ -108,5 +68,11 @@ impl<'m> Value<'m> {
             Shape::Raw | Shape::Buffer => None,
         };
         view.expect("no value is a buffer")
+    }
+}
+
+impl fmt::Debug for Value<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.view().fmt(f)
     }
 }
