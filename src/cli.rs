@@ -2,24 +2,24 @@
 
 mod compare;
 mod doctor;
+mod failure;
 mod inspect;
 mod manual;
 mod output;
 mod profile;
 mod report;
+mod rerun;
 mod serve;
 mod top;
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
-use std::sync::OnceLock;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use coldfork_config::{self as config, gunicorn, python};
-use coldfork_format::printable;
+use coldfork_master::Settings;
 
-use crate::Settings;
+pub use self::failure::exit_status;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -60,9 +60,6 @@ enum Command {
     Man(manual::Man),
 }
 
-/// How many arguments the program was given, as opposed to an interpreter that runs it.
-static OWN_ARGUMENTS: OnceLock<usize> = OnceLock::new();
-
 /// Runs `coldfork`, and returns its exit status. `host` and `reader` are there in the Python
 /// package.
 pub fn main(
@@ -70,7 +67,7 @@ pub fn main(
     host: Option<python::Host>,
     reader: Option<gunicorn::Reader>,
 ) -> u8 {
-    OWN_ARGUMENTS.get_or_init(|| args.len().saturating_sub(1));
+    rerun::note(&args);
     exit_status(dispatch(args, host, reader))
 }
 
@@ -136,66 +133,4 @@ pub(crate) fn main_of_service(serve: impl FnOnce(Settings) -> anyhow::Result<()>
         Ok(0)
     };
     exit_status(run())
-}
-
-/// A command that runs this program again, to which to add its arguments.
-fn own_command() -> io::Result<std::process::Command> {
-    coldfork_master::own_command(OWN_ARGUMENTS.get().copied().unwrap_or_default())
-}
-
-/// Prints the error, if there is one, and returns the status to exit with.
-pub fn exit_status(outcome: anyhow::Result<u8>) -> u8 {
-    let error = match outcome {
-        Ok(status) => return status,
-        Err(error) => error,
-    };
-    coldfork_master::fail_if_master(&*error);
-    if let Some(usage) = error.downcast_ref::<clap::Error>() {
-        let _ = usage.print();
-        return usage.exit_code() as u8;
-    }
-    if is_closed_stdout(&error) {
-        return 0;
-    }
-    let _ = print_error(&error);
-    1
-}
-
-/// Whoever read our output has read enough. Only stdout's errors come with no context: a broken
-/// socket or named pipe is a failure.
-fn is_closed_stdout(error: &anyhow::Error) -> bool {
-    let outermost: &(dyn std::error::Error + 'static) = &**error;
-    outermost.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
-}
-
-/// The error, then its causes, then the fixes that any of them gave.
-fn print_error(error: &anyhow::Error) -> io::Result<()> {
-    let chain: Vec<String> = error.chain().map(ToString::to_string).collect();
-    let (fixes, causes): (Vec<_>, Vec<_>) =
-        chain.iter().flat_map(|text| text.lines()).partition(|line| line.starts_with("help: "));
-    let mut stderr = io::stderr().lock();
-    let mut lead = if takes_styles(&stderr) { "\x1b[1;31merror:\x1b[0m " } else { "error: " };
-    for line in causes.into_iter().chain(fixes) {
-        writeln!(stderr, "{lead}{}", printable(line))?;
-        lead = "  ";
-    }
-    Ok(())
-}
-
-fn takes_styles(stream: &impl IsTerminal) -> bool {
-    stream.is_terminal()
-        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_broken_pipe_is_a_success_only_on_stdout() {
-        let broken = || anyhow::Error::from(io::Error::from(io::ErrorKind::BrokenPipe));
-        assert_eq!(exit_status(Err(broken())), 0);
-        assert_eq!(exit_status(Err(broken().context("cannot write --json to a.fifo"))), 1);
-    }
 }

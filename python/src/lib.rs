@@ -20,6 +20,7 @@ mod heap;
 mod host;
 mod interface;
 mod io_thread;
+mod mutex;
 #[allow(unsafe_code)]
 mod signals;
 #[allow(unsafe_code)]
@@ -28,13 +29,6 @@ mod stacks;
 mod supervisor;
 mod traceback;
 mod wsgi;
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// No lock in this crate guards an invariant that a panic could leave broken.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 #[pyo3::pymodule(gil_used = true)]
 mod _native {

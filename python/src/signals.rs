@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
 use pyo3::prelude::*;
 
-use crate::lock;
+use crate::mutex::lock;
 use crate::traceback::describe;
 
 const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT];

@@ -19,7 +19,7 @@ use nix::unistd::{getpid, gettid};
 use pyo3::prelude::*;
 use signal_hook::{SigId, low_level};
 
-use crate::lock;
+use crate::mutex::lock;
 
 /// Longer stacks go out in several writes, each of whole lines.
 const ONE_WRITE: usize = 32 << 10;

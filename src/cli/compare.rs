@@ -16,7 +16,7 @@ use super::output::Outputs;
 use super::report;
 use coldfork_catalog as catalog;
 
-use crate::Mode;
+use coldfork_master::Mode;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -156,7 +156,7 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
         profile: args.profile,
     };
     let serve = |mode: &str, gc: &str| {
-        let mut command = super::own_command()?;
+        let mut command = super::rerun::command()?;
         command.args(["serve", "--exit", exit.get_name()]);
         match mode {
             REFORKED => command.args(["--mode", reforked_mode, "--refork-after", &refork_after]),

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +14,7 @@ pub(super) fn terminal() -> Terminal {
     let size = terminal_size::terminal_size_of(io::stdout());
     Terminal {
         width: size.map_or(80, |(columns, _)| usize::from(columns.0).min(100)),
-        styled: super::takes_styles(&io::stdout()),
+        styled: takes_styles(&io::stdout()),
     }
 }
 
@@ -102,4 +102,10 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
         fs::metadata(path).ok().filter(|found| found.is_file()).map(|file| (file.dev(), file.ino()))
     };
     identity(one).is_some_and(|one| Some(one) == identity(other))
+}
+
+pub(super) fn takes_styles(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
 }

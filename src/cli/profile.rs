@@ -117,7 +117,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
         perf_maps::remove(&profile);
     }
     match written {
-        Err(error) if !super::is_closed_stdout(&error) => Err(error),
+        Err(error) if !super::failure::is_closed_stdout(&error) => Err(error),
         _ => Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8),
     }
 }
@@ -180,7 +180,7 @@ fn failed_to_launch(error: Error) -> Result<u8> {
         Ok(pid) => format!("to sample a running process, give --pid {pid}"),
         Err(_) => "after --, give a program and then its arguments".to_owned(),
     };
-    let _ = super::print_error(&anyhow!("{error}\nhelp: {help}"));
+    let _ = super::failure::print_error(&anyhow!("{error}\nhelp: {help}"));
     Ok(status)
 }
 

@@ -4,7 +4,7 @@ use clap::ArgMatches;
 use coldfork_catalog as catalog;
 use coldfork_config::{self as config, python};
 
-use crate::{Mode, Settings};
+use coldfork_master::{Mode, Settings};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.

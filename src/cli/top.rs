@@ -12,7 +12,7 @@ use coldfork_format::units::parse_duration;
 
 use self::screen::Screen;
 use self::view::View;
-use crate::Bind;
+use coldfork_master::Bind;
 
 const EXAMPLES: &str = "\
 Press q to leave. Into a pipe, it prints one frame.

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::lock;
+use crate::mutex::lock;
 
 /// How much of the app's time is worth waking the I/O thread for.
 const BATCH: Duration = Duration::from_millis(1);

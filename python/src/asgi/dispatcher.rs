@@ -11,7 +11,7 @@ use super::http::channel::HttpChannel;
 use super::link::{Call, End, Protocol};
 use super::scope::{Addresses, Scopes};
 use super::websocket::channel::WebSocketChannel;
-use crate::lock;
+use crate::mutex::lock;
 use crate::traceback::describe;
 
 /// Turns the I/O thread's calls into scopes and channels, for `coldfork._asgi.server`.

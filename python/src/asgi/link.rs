@@ -11,7 +11,7 @@ use coldfork::Peer;
 use http::request::Parts;
 
 use super::bridge::Bridge;
-use crate::lock;
+use crate::mutex::lock;
 
 /// A queue that holds this many bytes makes its writer wait.
 const HIGH_WATER: usize = 256 << 10;

@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 
 use super::immortal::immortal_refusal;
-use crate::lock;
+use crate::mutex::lock;
 
 /// A collection of this generation looks at every object. The incremental collector of 3.14.0 to
 /// 3.14.4 reports its steps as generation 1, and this one only for `gc.collect()`.

@@ -25,7 +25,8 @@ use tokio::sync::{Notify, oneshot};
 use super::descriptor;
 use super::job::Job;
 use super::reply::{Payload, Reply};
-use crate::{lock, signals};
+use crate::mutex::lock;
+use crate::signals;
 
 /// How much of the app's time is worth waking the I/O thread for.
 const BATCH: Duration = Duration::from_millis(1);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use coldfork_master::stats::Stats;
 
-use crate::Bind;
+use coldfork_master::Bind;
 
 /// To measure many large workers takes a while.
 const PATIENCE: Duration = Duration::from_secs(20);
