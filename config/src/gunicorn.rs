@@ -55,7 +55,7 @@ pub(super) struct Said<'c> {
     pub(super) in_flags: Vec<Given<'c>>,
     pub(super) in_variable: Vec<Given<'c>>,
     pub(super) in_file: Vec<Given<'c>>,
-    /// Where a file counts on a default of gunicorn's that is not ours.
+    /// Where they count on a default of gunicorn's that is not ours.
     pub(super) by_default: Vec<Given<'c>>,
     pub(super) warnings: Vec<(String, String)>,
 }
@@ -144,11 +144,23 @@ impl<'c> Gunicorn<'c> {
         Some(file.strip_prefix("file:").unwrap_or(file).into())
     }
 
-    pub(super) fn run_file(&mut self) -> anyhow::Result<()> {
-        let flags = [grouped(&self.in_variable), grouped(&self.in_flags)].concat();
-        if let Some(read) = self.reader.filter(|_| self.has_file() || !flags.is_empty()) {
-            self.in_file = read(self.file.as_deref(), &flags)?;
+    /// Whether the settings are written for gunicorn, and so count on its defaults.
+    fn is_in_use(&self) -> bool {
+        let has_variable = !self.in_variable.is_empty() || !self.own_in_variable.is_empty();
+        self.has_file() || has_variable || !self.in_flags.is_empty()
+    }
+
+    /// `typed` may say where the modules are that the settings name.
+    pub(super) fn run_file(&mut self, typed: &[Given<'_>]) -> anyhow::Result<()> {
+        let Some(read) = self.reader.filter(|_| self.is_in_use()) else { return Ok(()) };
+        let mut flags = [grouped(&self.in_variable), grouped(&self.in_flags)].concat();
+        for given in self.own_in_variable.iter().chain(typed) {
+            if let name @ ("chdir" | "pythonpath") = key(given.setting) {
+                let folders = given.values.iter().map(|it| it.to_string_lossy().into());
+                flags.push((name.into(), folders.collect()));
+            }
         }
+        self.in_file = read(self.file.as_deref(), &flags)?;
         Ok(())
     }
 
@@ -157,6 +169,7 @@ impl<'c> Gunicorn<'c> {
         mut self,
         higher: impl Iterator<Item = &'h Given<'h>>,
     ) -> anyhow::Result<Said<'c>> {
+        let is_in_use = self.is_in_use();
         let (flags, variable) = (grouped(&self.in_flags), grouped(&self.in_variable));
         // A setting that is overruled is not refused, so a flag can make a file usable.
         let without = |values: &Values, higher: &[&Values]| -> Values {
@@ -165,10 +178,14 @@ impl<'c> Gunicorn<'c> {
         };
         let mut file = without(&self.in_file, &[&flags, &variable]);
         let higher: Vec<_> = higher.collect();
-        let mut above_file = higher.iter().copied().chain(&self.own_in_variable);
-        if above_file.any(|given| key(given.setting).ends_with("preload")) {
+        let above_file = || higher.iter().copied().chain(&self.own_in_variable);
+        if above_file().any(|given| key(given.setting).ends_with("preload")) {
             file.retain(|(name, _)| name != "preload_app");
         }
+        // gunicorn's sample file has such a hook, which nothing calls on a plain connection.
+        let has_tls = above_file().any(|given| key(given.setting) == "certfile")
+            || file.iter().any(|(name, values)| name == "certfile" && values != &[""]);
+        file.retain(|(name, _)| has_tls || !["ssl_context", "ciphers"].contains(&&**name));
         let (variable, source) =
             (without(&variable, &[&flags]), self.file.clone().unwrap_or_default());
 
@@ -177,14 +194,10 @@ impl<'c> Gunicorn<'c> {
         in_variable.append(&mut self.own_in_variable);
         let mut in_file = self.translate(&file, &format!("in {source}"))?;
 
-        let all = || higher.iter().copied().chain(&in_flags).chain(&in_variable).chain(&in_file);
-        let has = |name| all().any(|given| key(given.setting) == name);
-        if is_threaded(&[&flags, &variable, &file]) && !has("timeout") && !has("interface") {
-            let warning =
-                "a request that takes over 30 s ends its worker, which gthread's would not";
-            let help = "set timeout to the longest that a request may take, or to 0";
-            self.warnings.push((warning.into(), help.into()));
-        }
+        let mut all = higher.iter().copied().chain(&in_variable).chain(&in_file);
+        let threads = all.find(|given| key(given.setting) == "threads");
+        let is_gthread = threads.is_some_and(|given| given.values != ["1"])
+            || names_gthread([&flags, &variable, &file]);
 
         let chdir = |given: &Given| {
             given.values.last().filter(|_| key(given.setting) == "chdir").map(PathBuf::from)
@@ -196,10 +209,15 @@ impl<'c> Gunicorn<'c> {
         if let Some(folder) = folder {
             in_variable.iter_mut().chain(&mut in_file).for_each(|given| start_from(&folder, given));
         }
-        // An app that keeps its state in memory may count on having one worker.
-        let one_worker =
-            self.has_file().then(|| Given::named(self.command, "workers", ["1"], &source));
-        let by_default = one_worker.into_iter().collect::<Result<_, _>>()?;
+        let defaults = [
+            // An app that keeps its state in memory may count on having one worker.
+            (self.has_file(), "workers", "1"),
+            (is_in_use, "forwarder-headers", "SCRIPT_NAME,PATH_INFO"),
+            (is_in_use && is_gthread, "long-requests", "true"),
+        ];
+        let by_default = (defaults.into_iter().filter(|&(applies, ..)| applies))
+            .map(|(_, name, value)| Given::named(self.command, name, [value], &source))
+            .collect::<Result<_, _>>()?;
         Ok(Said { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
     }
 
@@ -235,13 +253,9 @@ fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
     }
 }
 
-/// Whether gunicorn would use its `gthread` worker, whose timeout does not apply to requests.
-fn is_threaded(sources: &[&Values]) -> bool {
-    sources.iter().copied().flatten().any(|(name, values)| match &**name {
-        "worker_class" => values.concat().contains("gthread"),
-        "threads" => values != &["1"],
-        _ => false,
-    })
+fn names_gthread(sources: [&Values; 3]) -> bool {
+    let mut all = sources.into_iter().flatten();
+    all.any(|(name, values)| name == "worker_class" && values.concat().contains("gthread"))
 }
 
 fn treatment(flag: &str) -> Option<Treatment<&'static Entry>> {

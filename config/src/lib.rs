@@ -86,15 +86,16 @@ pub fn resolve(
     let toml = location.as_deref().filter(|_| python.is_none());
     gunicorn.read_variable()?;
     gunicorn.choose_file(python, toml.is_some())?;
-    if typed.get_flag("check_config") || coldfork_master::is_master() {
-        gunicorn.run_file()?;
+    let is_check = typed.get_flag("check_config");
+    let typed = Given::all_typed(&command, &typed, "the command line");
+    if is_check || coldfork_master::is_master() {
+        gunicorn.run_file(&typed)?;
     } else {
         resolved.is_partial = gunicorn.has_file();
     }
     resolved.is_gunicorn = gunicorn.has_file();
     resolved.file = toml.map(Path::to_owned).or_else(|| gunicorn.path());
 
-    let typed = Given::all_typed(&command, &typed, "the command line");
     let own_variables = variables::own(&command)?;
     let in_toml = toml.map(|path| file::read(path, &command)).transpose()?.unwrap_or_default();
     let said = gunicorn.finish(typed.iter().chain(&own_variables))?;

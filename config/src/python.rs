@@ -32,6 +32,10 @@ pub struct Options {
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: u16,
 
+    /// Let a WSGI request outlast --timeout, which then ends only a worker whose GIL is stuck
+    #[arg(long)]
+    pub long_requests: bool,
+
     /// Enter this directory before the import
     #[arg(long, value_name = "DIR")]
     pub chdir: Option<PathBuf>,
@@ -47,6 +51,10 @@ pub struct Options {
     /// The proxies that may say that a request came by HTTPS: addresses, networks or *
     #[arg(long, value_name = "IP,...", default_value = "127.0.0.1,::1")]
     pub forwarded_allow_ips: Proxies,
+
+    /// The headers with _ in their names that those proxies may send, such as SCRIPT_NAME; or *
+    #[arg(long, value_name = "NAME,...")]
+    pub forwarder_headers: Option<String>,
 
     /// Call this in the master before each fork, with no arguments
     #[arg(long, value_name = "MODULE:FUNCTION")]

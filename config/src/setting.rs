@@ -38,7 +38,8 @@ impl<'c> Given<'c> {
 
     pub(super) fn flags(&self) -> anyhow::Result<Vec<OsString>> {
         if !self.setting.get_action().takes_values() {
-            return match self.values.first().and_then(|value| value.to_str()) {
+            let value = self.values.first().map(|value| value.to_ascii_lowercase());
+            return match value.as_ref().and_then(|value| value.to_str()) {
                 Some("true" | "1" | "yes" | "on") => Ok(vec![flag(self.setting, OsString::new())]),
                 Some("false" | "0" | "no" | "off") => Ok(Vec::new()),
                 _ => bail!("it is a switch\nhelp: give true or false"),

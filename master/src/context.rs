@@ -1,7 +1,7 @@
 //! What a master knows of its server, for a host whose hooks ask.
 
 use std::fs::File;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -19,8 +19,9 @@ pub struct MasterContext {
     pub generation: u32,
     /// The process that takes the server's signals.
     pub supervisor_pid: u32,
-    /// Where the server listens, with the ports that the kernel chose.
-    pub addresses: Vec<Bind>,
+    /// Where the server listens, with the ports that the kernel chose. Each descriptor is closed
+    /// when its process stops listening.
+    pub listeners: Vec<(Bind, RawFd)>,
     notes: Mutex<Option<File>>,
     log: Arc<Log>,
     host_logs_requests: AtomicBool,
@@ -36,7 +37,10 @@ impl MasterContext {
         CONTEXT.get_or_init(|| Self {
             generation,
             supervisor_pid: std::os::unix::process::parent_id(),
-            addresses: listeners.iter().filter_map(address).collect(),
+            listeners: listeners
+                .iter()
+                .filter_map(|fd| Some((address(fd)?, fd.as_raw_fd())))
+                .collect(),
             notes: Mutex::new(Some(notes.into())),
             log,
             host_logs_requests: AtomicBool::new(false),

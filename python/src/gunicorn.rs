@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork::{LogLevel, Settings};
+use coldfork::{Bind, LogLevel, Settings};
 use coldfork_config::gunicorn::{Values, setting_names};
 use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
@@ -25,28 +25,44 @@ pub(crate) fn read(file: Option<&str>, flags: &Values) -> anyhow::Result<Values>
     .with_context(|| format!("cannot read settings from {}", file.unwrap_or("gunicorn's flags")))
 }
 
-/// Sets up gunicorn's loggers and hooks. Call it in a master, before it enters `--chdir`.
-pub(crate) fn register(py: Python<'_>, options: &Options, settings: &Settings) -> PyResult<()> {
-    let context = MasterContext::get().expect("only a master loads");
-    let proxies = options.forwarded_allow_ips.clone();
-    // On a unix socket there is no address, and the peer is trusted.
-    let is_proxy = PyCFunction::new_closure(py, None, None, move |arguments, _| {
-        let (address,): (String,) = arguments.extract()?;
-        PyResult::Ok(address.parse().map_or(address.is_empty(), |ip| proxies.contains(ip)))
-    })?;
-    let take_notes = PyCFunction::new_closure(py, None, None, |_, _| {
-        context.take_notes().map(IntoRawFd::into_raw_fd)
-    })?;
-    let named = PyDict::new(py);
-    named.set_item("supervisor_pid", context.supervisor_pid)?;
-    named.set_item("generation", context.generation)?;
-    named.set_item("addresses", texts(&context.addresses))?;
-    named.set_item("take_notes", take_notes)?;
-    named.set_item("is_proxy", is_proxy)?;
-    named.set_item("is_preloaded", !options.no_preload)?;
-    let arguments = (Vec::from_iter(setting_names()), in_effect(py, options, settings)?);
-    py.import("coldfork._gunicorn.hooks")?.call_method("register", arguments, Some(&named))?;
-    Ok(())
+/// A master's gunicorn settings, between the opening of its logs and the load.
+pub(crate) struct Setup(Py<PyAny>);
+
+impl Setup {
+    /// Sets up gunicorn's loggers. Call it before the master gives up root.
+    pub(crate) fn open_logs(options: &Options, settings: &Settings) -> anyhow::Result<Self> {
+        Python::attach(|py| {
+            let open = || {
+                let arguments =
+                    (Vec::from_iter(setting_names()), in_effect(py, options, settings)?);
+                py.import("coldfork._gunicorn.hooks")?.call_method1("Setup", arguments)
+            };
+            Ok(Self(open().explain(py).context("cannot set up gunicorn's loggers")?.unbind()))
+        })
+    }
+
+    /// Has the host call gunicorn's hooks from now on.
+    pub(crate) fn register_hooks(self, py: Python<'_>, options: &Options) -> PyResult<()> {
+        let context = MasterContext::get().expect("only a master loads");
+        let proxies = options.forwarded_allow_ips.clone();
+        // On a unix socket there is no address, and the peer is trusted.
+        let is_proxy = PyCFunction::new_closure(py, None, None, move |arguments, _| {
+            let (address,): (String,) = arguments.extract()?;
+            PyResult::Ok(address.parse().map_or(address.is_empty(), |ip| proxies.contains(ip)))
+        })?;
+        let take_notes = PyCFunction::new_closure(py, None, None, |_, _| {
+            context.take_notes().map(IntoRawFd::into_raw_fd)
+        })?;
+        let listeners = context.listeners.iter().map(|(address, fd)| (address.to_string(), fd));
+        let named = PyDict::new(py);
+        named.set_item("supervisor_pid", context.supervisor_pid)?;
+        named.set_item("generation", context.generation)?;
+        named.set_item("listeners", Vec::from_iter(listeners))?;
+        named.set_item("take_notes", take_notes)?;
+        named.set_item("is_proxy", is_proxy)?;
+        named.set_item("is_preloaded", !options.no_preload)?;
+        self.0.call_method(py, "register", (), Some(&named)).map(drop)
+    }
 }
 
 /// The settings that hooks read, under gunicorn's names and of its types.
@@ -72,11 +88,12 @@ fn in_effect<'py>(
         _ => "info",
     };
     let variables = options.env.iter().map(|(name, value)| format!("{name}={value}"));
+    let folders = Vec::from_iter(options.pythonpath.iter().map(|folder| folder.to_string_lossy()));
     let cfg = PyDict::new(py);
     cfg.set_item("wsgi_app", &options.app)?;
     cfg.set_item("default_proc_name", &options.app)?;
     cfg.set_item("proc_name", &settings.name)?;
-    cfg.set_item("bind", texts(&settings.binds()))?;
+    cfg.set_item("bind", Vec::from_iter(settings.binds().iter().map(Bind::to_string)))?;
     cfg.set_item("backlog", settings.backlog)?;
     cfg.set_item("workers", settings.worker_count())?;
     cfg.set_item("threads", options.threads)?;
@@ -89,6 +106,7 @@ fn in_effect<'py>(
     cfg.set_item("reload", settings.reload)?;
     cfg.set_item("raw_env", Vec::from_iter(variables))?;
     cfg.set_item("chdir", path(options.chdir.as_deref().or(Some(Path::new(".")))))?;
+    cfg.set_item("pythonpath", (!folders.is_empty()).then(|| folders.join(",")))?;
     cfg.set_item("pidfile", path(settings.pid.as_deref()))?;
     cfg.set_item("certfile", path(settings.tls.certfile.as_deref()))?;
     cfg.set_item("loglevel", level)?;
@@ -98,10 +116,6 @@ fn in_effect<'py>(
         cfg.set_item("access_log_format", String::from(template))?;
     }
     Ok(cfg)
-}
-
-fn texts(items: &[impl ToString]) -> Vec<String> {
-    items.iter().map(ToString::to_string).collect()
 }
 
 /// Logs a record of Python's `logging`, whose logger has applied its own level.

@@ -20,6 +20,7 @@ use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 
 use self::interpreter::Forking;
+use crate::gunicorn::Setup;
 use crate::heap::collector::Collector;
 use crate::interface::Interface;
 use crate::io_thread::{IoThread, Vitals};
@@ -35,11 +36,17 @@ const WORKER: &str = "coldfork._host.worker";
 
 /// Serves the app that `options` names. The supervisor never imports it.
 pub(crate) fn serve(options: &Options, mode: Mode, settings: Settings) -> anyhow::Result<()> {
-    if !coldfork_master::is_master() {
+    let gunicorn = if coldfork_master::is_master() {
+        Some(Setup::open_logs(options, &settings)?)
+    } else {
         crate::supervisor::leave_interpreter(&settings);
-    }
+        None
+    };
     let (options, own_settings) = (options.clone(), settings.clone());
-    let load = || Ok(Python::attach(|py| Host::load(py, options, mode, &own_settings))?);
+    let load = || {
+        let gunicorn = gunicorn.expect("only a master loads");
+        Ok(Python::attach(|py| Host::load(py, options, mode, &own_settings, gunicorn))?)
+    };
     Ok(coldfork_master::host(settings, load)?)
 }
 
@@ -66,6 +73,7 @@ impl Host {
         options: Options,
         mode: Mode,
         settings: &Settings,
+        gunicorn: Setup,
     ) -> anyhow::Result<Self> {
         // With no app in the master, a freeze would have nothing to keep shared.
         let mode = if options.no_preload && mode != Mode::Disabled { Mode::Enabled } else { mode };
@@ -78,7 +86,7 @@ impl Host {
         };
         // Now, so that workers share it.
         py.import(WORKER)?;
-        crate::gunicorn::register(py, &host.options, settings).explain(py)?;
+        gunicorn.register_hooks(py, &host.options).explain(py)?;
         let loaded = host.import(py, settings).and_then(|()| host.freeze(py));
         if loaded.is_err() {
             log_failure("cannot undo the load", call(MASTER, "undo_load", ()));

@@ -17,6 +17,7 @@ mod descriptor;
 mod environ;
 pub(crate) mod forked;
 mod front;
+mod gil_watch;
 mod handoff;
 mod head;
 mod interface;

@@ -1,15 +1,15 @@
-"""gunicorn's hooks and loggers."""
+"""gunicorn's hooks."""
 
 import os
 import signal
-import socket
 import urllib.request
 from pathlib import Path
 
 import pytest
-from harness import APPS, PATIENCE, Server, get
+from gunicorn_file import APP, hooks, reload, serve
+from harness import APPS, PATIENCE, eventually, get
 
-APP = "gunicorn_site"
+pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 EVERY_HOOK = """
 def say(log, *words): log.info("hook %s", " ".join(map(str, words)))
@@ -33,25 +33,6 @@ def on_exit(server): say(server.log, "on_exit", len(server.WORKERS))
 """
 
 
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def serve(file, *flags, app=APP, **options):
-    Path("conf.py").write_text(file)
-    return Server(app, "-c", "conf.py", *flags, **options)
-
-
-def hooks(server):
-    return [record["message"].removeprefix("hook ") for record in server.logged("hook ", level="info")]
-
-
-def reload(server, generation=2):
-    server.process.send_signal(signal.SIGHUP)
-    server.wait_for("ready", exact=True, generation=generation)
-
-
 @pytest.mark.parametrize("flags", [[], ["--preload"], ["--no-preload"]])
 def test_hooks_come_in_gunicorns_order_through_a_reload(flags):
     with serve(EVERY_HOOK, "--warm-up", "/", *flags) as server:
@@ -71,6 +52,31 @@ def test_hooks_come_in_gunicorns_order_through_a_reload(flags):
     ]
 
 
+def test_uvicorns_worker_gets_the_same_hooks_but_for_those_of_a_request():
+    with serve(EVERY_HOOK, "-k", "uvicorn.workers.UvicornWorker", app=f"{APP}:asgi") as server:
+        server.request("/")
+        assert server.stop() == 0
+    assert [hook.split()[0] for hook in hooks(server)] == [
+        *["on_starting", "when_ready", "pre_fork", "post_fork", "post_worker_init"],
+        *["worker_exit", "child_exit", "on_exit"],
+    ]
+
+
+@pytest.mark.real_apps
+def test_gunicorns_asgi_worker_gets_those_too():
+    file = EVERY_HOOK + "def pre_request(worker, req): req.headers.append(('X-ID', req.query))"
+    with serve(file, "-k", "asgi", app=f"{APP}:asgi") as server:
+        assert server.json("/?7")["headers"]["x-id"] == "7"
+        server.wait_for("hook post_request 200 1")
+
+
+def test_what_worker_abort_raises_reaches_the_stuck_code():
+    with serve("timeout = 1\ndef worker_abort(worker): raise TimeoutError") as server:
+        pid = server.json("/")["pid"]
+        assert server.request("/stuck").status == 504
+        server.wait_for("worker exited", worker_pid=pid)
+
+
 def test_a_stuck_worker_runs_worker_abort_where_it_is_stuck_and_int_runs_worker_int():
     with serve(EVERY_HOOK + "timeout = 1") as server, server.send(get("/stuck")):
         server.wait_for("hook worker_abort True")
@@ -80,6 +86,7 @@ def test_a_stuck_worker_runs_worker_abort_where_it_is_stuck_and_int_runs_worker_
     assert f"worker_int {pid}" in hooks(server) and hooks(server)[-1] == "on_exit 0"
 
 
+@pytest.mark.real_apps
 def test_child_exit_is_called_for_the_workers_of_a_killed_master():
     with serve("def child_exit(server, worker): server.log.info('gone %s', worker.pid)") as server:
         pid = server.json("/")["pid"]
@@ -87,6 +94,7 @@ def test_child_exit_is_called_for_the_workers_of_a_killed_master():
         server.wait_for(f"gone {pid}")
 
 
+@pytest.mark.real_apps
 @pytest.mark.parametrize(("line", "is_before"), [("", True), ("preload_app = True", False)])
 def test_what_on_starting_sets_up_is_there_after_a_reload(line, is_before):
     with serve(f"import os\ndef on_starting(server): os.environ['STARTED'] = '1'\n{line}") as server:
@@ -97,6 +105,55 @@ def test_what_on_starting_sets_up_is_there_after_a_reload(line, is_before):
     assert facts["imported_in"] != facts["pid"]
 
 
+@pytest.mark.real_apps
+@pytest.mark.parametrize(
+    ("deed", "runs"),
+    [
+        ("open('made', 'w').close()", 1),
+        ("os.umask(0o057)", 2),
+        ("fcntl.flock(os.open('conf.py', os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)", 2),
+        ("threading.Thread(target=threading.Event().wait, daemon=True).start()", 2),
+    ],
+)
+def test_a_startup_hook_runs_again_only_for_what_ends_with_its_master(deed, runs):
+    file = (
+        f"import fcntl, os, threading\ndef when_ready(server): {deed}; server.log.info('ran %s', os.getpid())"
+    )
+    with serve(file) as server:
+        reload(server)
+        server.wait_for("worker exited")
+        eventually(lambda: len(server.logged("ran ")) >= runs)
+        server.stop()
+    assert len(server.logged("ran ")) == runs and not server.warnings()
+
+
+@pytest.mark.real_apps
+def test_hooks_get_the_real_listeners():
+    file = """
+import socket
+def when_ready(server):
+    for it in server.LISTENERS:
+        it.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+def post_fork(server, worker):
+    it = worker.sockets[0]
+    server.log.info("hook %s %s", it.family.name, it.sock.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE))
+"""
+    with serve(file) as server:
+        assert server.request("/").status == 200
+    assert hooks(server) == ["AF_INET 1"]
+
+
+@pytest.mark.real_apps
+def test_a_tracer_that_post_fork_starts_too_late_is_warned_of():
+    file = """
+from opentelemetry.instrumentation.flask import FlaskInstrumentor
+def post_fork(server, worker): FlaskInstrumentor().instrument()
+"""
+    with serve(file) as server:
+        server.wait_for("post_fork has called opentelemetry.instrumentation.flask after the import")
+
+
+@pytest.mark.real_apps
 def test_a_post_fork_that_comes_too_late_for_the_import_is_warned_of():
     file = "import os\ndef post_fork(server, worker): os.environ['STARTED'] = '1'\n"
     with serve(file) as server:
@@ -106,6 +163,7 @@ def test_a_post_fork_that_comes_too_late_for_the_import_is_warned_of():
     assert facts["started_before_import"] and facts["imported_in"] == facts["pid"]
 
 
+@pytest.mark.real_apps
 def test_an_id_that_hooks_hand_out_is_free_again_for_a_replacement():
     file = """
 import os
@@ -173,6 +231,7 @@ def child_exit(server, worker): multiprocess.mark_process_dead(worker.pid)
 """
 
 
+@pytest.mark.real_apps
 @pytest.mark.parametrize("clears", ["", "yes"])
 def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, clears):
     def metrics():
@@ -197,64 +256,4 @@ def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, cle
             server.wait_for("worker exited", generation=2)
         server.json("/")
         assert metrics() == (1 if clears else 3, 1)
-
-
-def test_an_app_borrows_the_handlers_of_gunicorn_error_with_no_file():
-    with Server(APP) as server:
-        server.request("/log")
-        assert server.wait_for("from the app")["level"] == "debug"
-
-
-TEMPLATE = """access_log_format = 'log %(h)s "%(r)s" %(U)s %(s)s %({x-answer}o)s %({X-Id}i)-4s| %(a)s'\n"""
-
-
-@pytest.mark.parametrize(
-    "how",
-    [
-        "accesslog = '-'",
-        "logconfig_dict = {'root': {}, 'formatters': {'generic': {}}}",
-        "accesslog = '-'\nfrom gunicorn.glogging import Logger\nclass logger_class(Logger): ...",
-    ],
-)
-def test_the_access_log_has_the_same_line_whoever_writes_it(how):
-    with serve(TEMPLATE + how) as server:
-        server.request("/a%20b?c", headers={"X-Id": 'a"'})
-        server.wait_for("log 127")
-    [line] = server.logged("/a%20b")
-    assert line["message"] == 'log 127.0.0.1 "GET /a%20b?c HTTP/1.1" /a b 200 42 a\\" | -'
-
-
-@pytest.mark.parametrize("flags", [[], ["--no-preload"]])
-def test_a_filter_on_gunicorn_access_and_the_apps_own_fields_work(flags):
-    file = """
-import logging
-accesslog, access_log_format = "-", "log %(U)s %({site.user}e)s"
-logging.getLogger("gunicorn.access").addFilter(lambda record: "/health" not in record.getMessage())
-"""
-    with serve(file, *flags) as server:
-        server.request("/health")
-        server.request("/page")
-        server.stop()
-    assert [record["message"] for record in server.logged("log /")] == ["log /page ann"]
-
-
-def test_secure_scheme_headers_replace_the_usual_ones():
-    def scheme(header, value):
-        return server.json("/", headers={header: value})["environ"]["wsgi.url_scheme"]
-
-    file = "secure_scheme_headers = {'CF-VISITOR': 'secure'}\n"
-    with serve(file) as server:
-        assert (scheme("CF-Visitor", "secure"), scheme("X-Forwarded-SSL", "on")) == ("https", "http")
-    with serve(file + "forwarded_allow_ips = ''") as server:
-        assert scheme("CF-Visitor", "secure") == "http"
-
-
-def test_statsd_gets_gunicorns_metrics():
-    with socket.socket(type=socket.SOCK_DGRAM) as statsd:
-        statsd.bind(("127.0.0.1", 0))
-        statsd.settimeout(PATIENCE)
-        flags = f"--statsd-host=127.0.0.1:{statsd.getsockname()[1]}", "--statsd-prefix", "shop"
-        with serve("dogstatsd_tags = 'a:b'", *flags) as server:
-            server.request("/")
-            packets = [statsd.recv(512).decode() for _ in range(4)]
-    assert {"shop.gunicorn.workers:1|g|#a:b", "shop.gunicorn.request.status.200:1|c|@1.0|#a:b"} <= {*packets}
+    assert not server.logged("the app left")

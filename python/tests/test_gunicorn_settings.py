@@ -1,22 +1,18 @@
 """gunicorn's file, flags and variable, and uvicorn's flags, as settings."""
 
+import itertools
 import json
 import os
+import re
 import signal
 import subprocess
 from pathlib import Path
 
 import pytest
-from gunicorn.config import KNOWN_SETTINGS
-from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, eventually
-from uvicorn.main import main as uvicorn
+from gunicorn_file import APP
+from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, coldfork, eventually
 
-APP = "gunicorn_site"
-
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
 
 
 def check(*flags, file=None, **variables):
@@ -45,6 +41,8 @@ raw_env = ["A=1,2", "B="]
 chdir, pidfile, errorlog, accesslog = pathlib.Path("/srv"), "a.pid", "-", None
 limit_request_line, worker_connections, forwarded_allow_ips = 0, 10, ["10.0.0.1", "::1"]
 proc_name, not_a_setting = "shop", object()
+reload, daemon = "True", "false"
+def ssl_context(conf, default): ...
 """
     )
     expected = {
@@ -52,7 +50,7 @@ proc_name, not_a_setting = "shop", object()
         **{"keep-alive": 75, "timeout": 0, "log-level": "warning", "socket-mode": 770},
         **{"env": ["A=1,2", "B="], "pid": "/srv/a.pid", "log-file": "-", "name": "shop"},
         **{"max-uri-size": 64512, "max-connections": 4096, "forwarded-allow-ips": "10.0.0.1,::1"},
-        **{"no-preload": False, "said": ""},
+        **{"no-preload": False, "reload": True, "long-requests": True, "said": ""},
     }
     assert {key: settings.get(key) for key in expected} == expected
 
@@ -90,7 +88,10 @@ def test_a_file_that_is_not_named_is_not_run():
     [
         ("worker_class = 'gevent'", ["worker_class in conf.py", "-k gthread"]),
         ("daemon = True", ["daemon in conf.py", "systemd"]),
-        ("def ssl_context(conf, default): ...", ["ssl_context", "certfile"]),
+        ("certfile = 'a.pem'\ndef ssl_context(conf, default): ...", ["ssl_context", "certfile"]),
+        ("from gunicorn.workers.sync import SyncWorker\nclass worker_class(SyncWorker): ...", ["-k gthread"]),
+        ("class UvicornWorker: ...\nclass worker_class(UvicornWorker):\n def run(self): ...", ["call: run"]),
+        ("class UvicornWorker: CONFIG_KWARGS = {'headers': [1]}\nworker_class = UvicornWorker", ["headers"]),
         ("workers = 'many'", ["workers in conf.py", "whole number"]),
         ("access_log_format = '%(h) - %(t)s'", ["access_log_format", "%(h)s"]),
         ("def post_fork(worker): ...", ["def post_fork(server, worker)"]),
@@ -106,7 +107,9 @@ def test_what_cannot_work_is_refused_by_name(file, said):
 
 
 def test_gunicorns_own_defaults_are_all_taken_and_known_to_hooks():
-    apart = {"bind", "forwarder_headers", "ssl_context", "preload_app"}
+    from gunicorn.config import KNOWN_SETTINGS
+
+    apart = {"bind", "preload_app"}
     Path("conf.py").write_text(
         "from gunicorn.config import Config\n"
         f"globals().update({{k: v.get() for k, v in Config().settings.items() if k not in {apart}}})\n"
@@ -118,27 +121,37 @@ def test_gunicorns_own_defaults_are_all_taken_and_known_to_hooks():
     assert set(names) == {setting.name for setting in KNOWN_SETTINGS}
 
 
-def test_each_flag_of_gunicorn_and_uvicorn_works_or_gets_advice():
-    # `--help` ends each run, once the flags before it are known.
-    flags = [
+def unlisted(flags):
+    """Those of `flags`, each with its value if it takes one, that `--help` does not show as ours."""
+    listed = {"--version"}
+    listed.update(*re.findall(r"(?m)^ {2,6}(?:(-\w), )?(--[\w-]+)", coldfork("serve", "--help").stdout))
+    return [flag for flag in flags if flag[0].startswith("-") and flag[0] not in listed]
+
+
+def test_each_flag_of_gunicorns_is_known():
+    from gunicorn.config import KNOWN_SETTINGS
+
+    flags = (
         [flag] if it.action and "store_" in it.action else [flag, "1"]
         for it in KNOWN_SETTINGS
         for flag in it.cli or ()
-    ]
-    flags += [
+    )
+    # `--help` ends the run, once the flags before it are known.
+    ended = coldfork("serve", *itertools.chain(*unlisted(flags)), "--help")
+    assert ended.returncode == 0, ended.stderr
+
+
+def test_each_flag_of_uvicorns_works_or_gets_advice():
+    from uvicorn.main import main as uvicorn
+
+    flags = (
         [flag] if getattr(it, "is_flag", False) else [flag, "1"]
         for it in uvicorn.params
         for flag in it.opts + it.secondary_opts
-    ]
-    taken = []
-    for flag in flags:
-        if flag[0].startswith("-") and flag[0] not in ("--version", "--help"):
-            ended = subprocess.run(
-                [COLDFORK, "serve", *flag, "--help"], capture_output=True, text=True, env=ENVIRONMENT
-            )
-            assert "unexpected argument" not in ended.stderr, flag
-            taken += flag[:1] * (ended.returncode == 0)
-    assert {"--worker-tmp-dir", "--host", "--reload"} <= {*taken}
+    )
+    for flag in unlisted(flags):
+        ended = coldfork("serve", *flag, "--help")
+        assert ended.returncode == 0 or "help: " in ended.stderr, ended.stderr
     assert "--max-requests" in check("--limit-max-requests=9")["said"]
 
 
@@ -159,7 +172,7 @@ def test_uvicorns_worker_class_means_asgi(module):
     assert check(APP, "-k", f"{module}.UvicornWorker")["interface"] == "asgi"
     Path("conf.py").write_text(f"worker_class = '{module}.UvicornWorker'\nthreads = 4")
     with Server(f"{APP}:asgi", "-c", "conf.py") as server:
-        assert server.json("/") == "asgi"
+        assert server.json("/")["root_path"] == ""
 
 
 def test_only_masters_run_the_file_and_a_broken_one_changes_nothing():

@@ -34,6 +34,8 @@ fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
 }
 
 pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
+    const GREEN: [&str; 3] = ["gevent", "eventlet", "meinheld"];
+    const PACKAGES: [&str; 3] = ["gunicorn.", "uvicorn.workers.", "uvicorn_worker."];
     let name = values.concat();
     match name.trim_start_matches("egg:gunicorn").trim_start_matches('#') {
         "" | "sync" | "gunicorn.workers.sync.SyncWorker" => nothing(),
@@ -50,16 +52,24 @@ pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
             outcome.flags.push(("loop", vec!["asyncio".into()]));
             Ok(outcome)
         }
-        green if ["gevent", "eventlet", "meinheld"].iter().any(|it| green.contains(it)) => bail!(
+        green if GREEN.iter().any(|it| green.to_lowercase().contains(it)) => bail!(
             "{name} runs green threads, and coldfork runs real ones\n\
              help: use -k gthread with --threads, and take out any monkey patching"
         ),
+        // The Python package looks at a project's own class, and takes only uvicorn's kind.
+        own if own.contains('.') && !PACKAGES.iter().any(|it| own.starts_with(it)) => {
+            flag("interface", "asgi")
+        }
         _ => bail!(
             "coldfork has no worker like {name}\n\
-             help: use -k sync or -k gthread for a WSGI app. For an ASGI app, use -k asgi, \
-             with --loop and --lifespan for what a subclass of UvicornWorker sets"
+             help: use -k sync or -k gthread for a WSGI app, and -k asgi for an ASGI app"
         ),
     }
+}
+
+/// To gunicorn, no threads are one too.
+pub(super) fn threads(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("threads", number(values)?.max(1))
 }
 
 /// Past gunicorn's limit a client waits, and past ours it is refused. So ours is never lowered.
@@ -127,15 +137,9 @@ pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> 
     flag("forwarded-allow-ips", values.join(","))
 }
 
-/// It lets names with `_` through, and any other name passes anyway.
+/// An empty list lets none through.
 pub(super) fn forwarder_headers(values: &[String]) -> anyhow::Result<Outcome> {
-    if values.concat().contains(['_', '*']) {
-        bail!(
-            "a header whose name has _ is always dropped\n\
-             help: use --env SCRIPT_NAME=/prefix, or have the proxy send a name with -"
-        );
-    }
-    nothing()
+    flag("forwarder-headers", values.join(","))
 }
 
 pub(super) fn loglevel(values: &[String]) -> anyhow::Result<Outcome> {

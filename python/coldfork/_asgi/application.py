@@ -9,6 +9,7 @@ from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App, Scope
 from coldfork._asgi.server import Dispatcher, Server
 from coldfork._asgi.shared_startup import SharedStartup
+from coldfork._host import hooks
 from coldfork._host.load import LoadError
 from coldfork._host.refork import steps as refork
 
@@ -18,7 +19,7 @@ class Application:
         self, name: str, app: App, loop: str, lifespan: Literal["auto", "on", "off", "master"]
     ) -> None:
         _check_signature(name, app)
-        self._app = app
+        self._app: App = hooks.wrap_asgi(app)
         self._worker_loop = loops.choose(loop)
         self._mode = lifespan
         self._state: dict[str, Any] = {}

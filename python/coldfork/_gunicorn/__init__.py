@@ -1,6 +1,10 @@
 """What a gunicorn configuration expects of its server.
 
-The command line turns most settings into flags. This package runs the file (`config`), and honours
-what only Python can: the hooks (`hooks`, `startup`) with their arguments (`arbiter`, `requests`),
-the loggers (`logs`), and the metrics (`statsd`, `prometheus`).
+The command line turns most settings into flags. This package runs the file (`config`,
+`worker_class`), and honours what only Python can:
+
+- `hooks` calls the hooks of masters and workers, with the arguments in `arbiter`. `startup` decides
+  which of them a reload calls again, from what `effects` has seen them do, and `notes` remembers.
+- `requests` calls those of a request, for the middleware in `wsgi` or `asgi`.
+- `logs`, `access` and `rotation` are the loggers, and `statsd` and `prometheus` the metrics.
 """

@@ -1,11 +1,15 @@
 """The `server` and `worker` arguments of gunicorn's hooks. Hooks may add attributes to either."""
 
+import contextlib
+import errno
 import os
 import signal
+import socket
 import sys
 from typing import Any
 
 from coldfork._gunicorn.config import Config, split_address, warn
+from coldfork._gunicorn.statsd import Statsd
 from coldfork._host import load
 
 
@@ -25,13 +29,36 @@ class Application:
 
     load = wsgi
 
+    def chdir(self) -> None:
+        os.chdir(self.cfg.chdir)
+
+
+class _Borrowed(socket.socket):
+    """The descriptor is the server's to close."""
+
+    def close(self) -> None:
+        self.detach()
+
+    __del__ = close
+
 
 class Listener:
-    """An address that the server listens on."""
+    """A socket that the server listens on. It has the methods of one."""
 
-    def __init__(self, address: str, scheme: str) -> None:
+    def __init__(self, address: str, descriptor: int, scheme: str) -> None:
+        self._descriptor, self._file = descriptor, os.fstat(descriptor)
         self.cfg_addr = split_address(address, 0)
         self._url = address if address.startswith("unix:") else f"{scheme}://{address}"
+
+    @property
+    def sock(self) -> socket.socket:
+        # A copy of the descriptor would keep the port open after a reload has given it up.
+        if not os.path.samestat(os.fstat(self._descriptor), self._file):
+            raise OSError(errno.EBADF, "this process no longer listens")
+        return _Borrowed(fileno=self._descriptor)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.sock, name)
 
     def getsockname(self) -> str | tuple[str, int]:
         return self.cfg_addr
@@ -43,7 +70,7 @@ class Listener:
 class Server:
     """What gunicorn calls its arbiter. Its `pid` is the supervisor's, which takes the signals."""
 
-    def __init__(self, cfg: Config, log: Any, pid: int, addresses: list[str]) -> None:
+    def __init__(self, cfg: Config, log: Any, pid: int, listeners: list[tuple[str, int]]) -> None:
         self.cfg = cfg
         self.log = log
         self.pid = pid
@@ -53,8 +80,12 @@ class Server:
         self.timeout: float = cfg.timeout
         self.worker_age = 0
         self.most_workers: int = cfg.workers
-        self.LISTENERS = [Listener(address, "https" if cfg.is_ssl else "http") for address in addresses]
+        self.LISTENERS = [Listener(*it, "https" if cfg.is_ssl else "http") for it in listeners]
         self.WORKERS: dict[int, Worker] = {}
+        self.master_name = "Master"
+        self.statsd: Statsd | None = None
+        # In a worker, once it is ready for requests.
+        self.this_worker: Worker | None = None
 
     @property
     def num_workers(self) -> int:
@@ -65,12 +96,12 @@ class Server:
         warn("a hook set server.num_workers, which has no effect", "send TTIN or TTOU to server.pid")
 
     def kill_worker(self, pid: int, number: int) -> None:
-        if pid in self.WORKERS:
+        with contextlib.suppress(ProcessLookupError):
             os.kill(pid, number)
 
     def kill_workers(self, number: int) -> None:
         for pid in list(self.WORKERS):
-            os.kill(pid, number)
+            self.kill_worker(pid, number)
 
     def halt(self, reason: str | None = None, exit_status: int = 0) -> None:
         self.log.error("a hook stops the server: %s", reason or f"status {exit_status}")
@@ -106,6 +137,9 @@ class Worker:
         if self._is_alive and not is_alive and isinstance(self.pid, int):
             os.kill(self.pid, signal.SIGTERM)
         self._is_alive = is_alive
+
+    def handle_exit(self, *_: object) -> None:
+        self.alive = False
 
     def note_stop(self) -> None:
         self._is_alive = False

@@ -1,15 +1,17 @@
 """Running a gunicorn file, and the `cfg` that its hooks are given."""
 
+import contextlib
 import importlib
 import inspect
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from coldfork import _native
+from coldfork._gunicorn import worker_class
 from coldfork._host.load import LoadError
 
 _LARGEST_FILE = 1 << 20
@@ -28,11 +30,17 @@ _DEFAULTS = {
     "access_log_format": '%(h)s %(l)s %(u)s %(t)s "%(r)s" %(s)s %(b)s "%(f)s" "%(a)s"',
     "dogstatsd_tags": "",
     "errorlog": "-",
+    "forwarded_allow_ips": ["127.0.0.1", "::1"],
     "limit_request_field_size": 8190,
     "limit_request_fields": 100,
     "limit_request_line": 4094,
     "logconfig_dict": {},
     "logger_class": "gunicorn.glogging.Logger",
+    "secure_scheme_headers": {
+        "X-FORWARDED-PROTOCOL": "ssl",
+        "X-FORWARDED-PROTO": "https",
+        "X-FORWARDED-SSL": "on",
+    },
     "statsd_prefix": "",
     "umask": 0,
     "worker_class": "sync",
@@ -54,13 +62,38 @@ def read(
         namespace = vars(_run(location))
     in_file = {name: namespace[name] for name in names if namespace.get(name) is not None}
     said.update(in_file)
-    said.update({name: True if values == ["true"] else values[-1] for name, values in flags})
+    said.update({name: ",".join(values) for name, values in flags})
+    for name, value in said.items():
+        if _DEFAULTS.get(name) is False and isinstance(value, str):
+            said[name] = value.strip().lower() == "true"
+    with as_the_app(said.get("chdir", "."), _as_text(said.get("pythonpath", []))):
+        if worker_class.is_own(name := _as_text(said.get("worker_class", ""))[0]):
+            given = said["worker_class"]
+            in_file.update(worker_class.settings_of(find_dotted(name) if isinstance(given, str) else given))
     for name in HOOK_PARAMETERS.keys() & said:
         said[name] = _hook(name, said[name])
     for name in {"logconfig_dict", "secure_scheme_headers"} & said.keys():
         if not isinstance(said[name], dict):
             raise LoadError(f"{name} is of type {type(said[name]).__name__}\nhelp: give it a dict")
     return [(name, _as_text(value)) for name, value in in_file.items()]
+
+
+@contextlib.contextmanager
+def as_the_app(directory: str, pythonpath: list[str]) -> Iterator[None]:
+    """Files and modules are found as they will be at the load, which is yet to set that up."""
+    before = os.getcwd()
+    # The load will say what is wrong with it.
+    with contextlib.suppress(OSError):
+        os.chdir(directory)
+    folders = [*(os.path.abspath(it) for paths in pythonpath for it in paths.split(",")), os.getcwd()]
+    sys.path[:0] = folders
+    try:
+        yield
+    finally:
+        os.chdir(before)
+        for folder in folders:
+            with contextlib.suppress(ValueError):
+                sys.path.remove(folder)
 
 
 def _run(location: str) -> ModuleType:
@@ -156,13 +189,25 @@ class Config:
         self._names = names
         self.address = [split_address(address, 8000) for address in values["bind"]]
         self.env = dict(variable.split("=", 1) for variable in values["raw_env"])
+        self.is_ssl = bool(values["certfile"])
+        self.worker_class_str = name = _as_text(values["worker_class"])[0]
+        self.is_uvicorn = name.startswith("uvicorn") or worker_class.is_own(name)
+        self.note_user()
+
+    def note_user(self) -> None:
         self.user = self.uid = os.geteuid()
         self.group = self.gid = os.getegid()
-        self.is_ssl = bool(values["certfile"])
-        self.worker_class_str = _as_text(values["worker_class"])[0]
+
+    @staticmethod
+    def said(name: str) -> bool:
+        """Whether the file or a flag of gunicorn's has set it."""
+        return name in said
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"gunicorn has no setting {name!r}")
+
+    def __str__(self) -> str:
+        return "\n".join(f"{name} = {getattr(self, name)}" for name in sorted(self._names))
 
     @property
     def settings(self) -> dict[str, SimpleNamespace]:

@@ -1,13 +1,12 @@
 """gunicorn's hooks, each called at its moment in the life of a master or a worker."""
 
+import contextlib
 import os
 import signal
-from collections.abc import Callable, Iterable
-from datetime import timedelta
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from coldfork import _native
-from coldfork._gunicorn import config, logs, prometheus, requests
+from coldfork._gunicorn import asgi, config, effects, logs, prometheus, rotation, wsgi
 from coldfork._gunicorn.arbiter import Server, Worker
 from coldfork._gunicorn.config import Config
 from coldfork._gunicorn.notes import Notes
@@ -19,24 +18,20 @@ from coldfork._host import hooks
 class GunicornHooks(hooks.Hooks):
     def __init__(
         self,
-        cfg: Config,
-        supervisor_pid: int,
+        server: Server,
         generation: int,
-        addresses: list[str],
         notes: Notes,
         is_proxy: Callable[[str], bool],
         is_preloaded: bool,
     ) -> None:
-        self._cfg = cfg
+        self._cfg = cfg = server.cfg
         self._generation = generation
         self._notes = notes
         self._is_proxy = is_proxy
         self._is_preloaded = is_preloaded
-        self._server = Server(cfg, None, supervisor_pid, addresses)
+        self._server = server
         self._startup = Startup(self._server, notes, generation)
         self._master_pid = os.getpid()
-        self._statsd: Statsd | None = None
-        self._logs_requests = False
         self._by_number: dict[int, Worker] = {}
         # In a master, the last one to be forked.
         self._worker: Worker | None = None
@@ -47,18 +42,19 @@ class GunicornHooks(hooks.Hooks):
 
     def _call(self, name: str, *arguments: object) -> None:
         if hook := getattr(self._cfg, name):
+            rotation.follow()
             hook(*arguments)
 
     # gunicorn starts up before the import, unless it preloads. Hooks are written for that order.
     def before_load(self) -> None:
-        self._server.log = logs.open_log(self._cfg)
         if self._cfg.statsd_host and type(self._server.log) is logs.Log:
-            self._statsd = Statsd(self._cfg)
+            self._server.statsd = Statsd(self._cfg)
         if not self._cfg.preload_app:
             self._start_up()
 
     def after_load(self, app: Any) -> None:
         self._server.app.callable = app
+        rotation.watch_handlers()
 
     def master_ready(self) -> None:
         if self._cfg.preload_app:
@@ -126,9 +122,9 @@ class GunicornHooks(hooks.Hooks):
             self._call("child_exit", self._server, worker)
 
     def _count_workers(self) -> None:
-        if self._statsd:
+        if statsd := self._server.statsd:
             with self._notes.edit() as notes:
-                self._statsd.count_workers(len(notes["workers"]))
+                statsd.count_workers(len(notes["workers"]))
 
     def server_stopped(self) -> None:
         self._call("on_exit", self._server)
@@ -139,27 +135,17 @@ class GunicornHooks(hooks.Hooks):
     def after_fork(self, worker: hooks.Worker) -> None:
         assert self._worker
         self._worker.pid = worker.pid
-        variables = dict(os.environ) if self._is_first_to_miss_the_import() else None
-        self._call("post_fork", self._server, self._worker)
-        if variables is not None and (
-            changed := {name for name, _ in os.environ.items() ^ variables.items()}
-        ):
-            config.warn(
-                f"post_fork has set {', '.join(sorted(changed))} after the import, not before it",
-                "if the app reads that as it is imported, set preload_app = False. If not, set it to True",
-            )
-
-    def _is_first_to_miss_the_import(self) -> bool:
-        is_first = self._worker is not None and self._worker.age == 1
-        return (
-            is_first and self._is_preloaded and not self._cfg.preload_app and self._cfg.post_fork is not None
-        )
+        self._server.this_worker = None
+        # Under gunicorn, it would have come before the import.
+        is_late = self._is_preloaded and not self._cfg.preload_app and self._cfg.post_fork is not None
+        with _warn_if_too_late() if is_late and self._worker.age == 1 else contextlib.nullcontext():
+            self._call("post_fork", self._server, self._worker)
 
     def worker_ready(self, worker: hooks.Worker) -> None:
         assert self._worker
         self._worker.wsgi = self._server.app.callable
         self._call("post_worker_init", self._worker)
-        self._worker.booted = True
+        self._worker.booted, self._server.this_worker = True, self._worker
 
     def worker_interrupted(self, worker: hooks.Worker) -> None:
         assert self._worker
@@ -181,90 +167,51 @@ class GunicornHooks(hooks.Hooks):
         self._call("pre_fork", self._server, self._worker)
 
     def wrap_wsgi(self, app: Any) -> Any:
-        """An app that has no use for any of it is called with nothing in between."""
-        cfg = self._cfg
-        self._logs_requests = logs.needs_python(self._server.log)
-        if self._logs_requests:
-            _native.take_over_access_log()
-        is_observed = self._logs_requests or self._statsd or cfg.pre_request or cfg.post_request
-        has_own_schemes = cfg.secure_scheme_headers is not None
-        if not (is_observed or has_own_schemes or cfg.post_worker_init):
-            return app
+        return wsgi.wrap(app, self._server, self._is_proxy)
 
-        def serve(environ: requests.Environ, start_response: Any) -> Any:
-            worker = self._worker
-            if worker is None or not worker.booted:
-                return app(environ, start_response)  # A warm-up.
-            if has_own_schemes:
-                environ["wsgi.url_scheme"] = self._scheme(environ)
-            worker.nr += 1
-            # `post_worker_init` may have put a middleware in `worker.wsgi`.
-            return (
-                self._observe(worker, environ, start_response)
-                if is_observed
-                else worker.wsgi(environ, start_response)
-            )
-
-        return serve
-
-    def _scheme(self, environ: requests.Environ) -> str:
-        verdicts = {
-            environ[key] == secure
-            for name, secure in self._cfg.secure_scheme_headers.items()
-            if (key := f"HTTP_{name.replace('-', '_')}") in environ
-        }
-        if verdicts and self._is_proxy(environ["REMOTE_ADDR"]):
-            return "https" if verdicts == {True} else "http"
-        return "https" if self._cfg.is_ssl else "http"
-
-    def _observe(self, worker: Worker, environ: requests.Environ, start_response: Any) -> Iterable[bytes]:
-        req, log = requests.Request(environ), self._server.log
-
-        def app(environ: requests.Environ, start_response: Any) -> Any:
-            if self._cfg.pre_request:
-                self._cfg.pre_request(worker, req)
-                req.apply_headers(environ)
-            return worker.wsgi(environ, start_response)
-
-        def finished(resp: requests.Response, took: timedelta) -> None:
-            try:
-                if self._logs_requests:
-                    log.access(resp, req, environ, took)
-                if self._statsd:
-                    self._statsd.count_request(resp.status_code or 500, took)
-                self._call("post_request", worker, req, environ, resp)
-            except Exception:
-                log.exception("post_request, or the access log, failed")
-
-        return requests.observe(app, req, environ, start_response, finished)
+    def wrap_asgi(self, app: Any) -> Any:
+        return asgi.wrap(app, self._server)
 
 
-class _Loggers(hooks.Hooks):
-    """All that a server with no gunicorn settings needs."""
+@contextlib.contextmanager
+def _warn_if_too_late() -> Iterator[None]:
+    """Watches `post_fork` for what may have been meant for the import."""
+    variables = dict(os.environ)
+    with effects.first_call(effects.is_instrumenting) as tracers:
+        yield
+    changed = sorted({name for name, _ in os.environ.items() ^ variables.items()})
+    deeds = [f"called {name}" for name in tracers] + [f"set {', '.join(changed)}"] * bool(changed)
+    if deeds:
+        config.warn(
+            f"post_fork has {' and '.join(deeds)} after the import, not before it",
+            "if the import needs that, set preload_app = False. If not, set it to True",
+        )
 
-    def __init__(self, cfg: Config) -> None:
-        self._cfg = cfg
 
-    def before_load(self) -> None:
-        logs.Log(self._cfg)
+class Setup:
+    """A master's two steps towards the hooks. `in_effect` has the settings that other sources may overrule."""
 
+    def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
+        """Call before the master gives up root: as under gunicorn, the logs may be root's to open."""
+        self._cfg = cfg = Config(names, in_effect)
+        if config.said:
+            # Apps look for gunicorn's name in it, to tell that they are not under a development server.
+            os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
+        with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
+            self._log = logs.open_log(cfg)
 
-def register(
-    names: list[str],
-    in_effect: dict[str, Any],
-    *,
-    supervisor_pid: int,
-    generation: int,
-    addresses: list[str],
-    take_notes: Callable[[], int],
-    is_proxy: Callable[[str], bool],
-    is_preloaded: bool,
-) -> None:
-    """Call in a master, before the load. `in_effect` has the settings that other sources may overrule."""
-    cfg = Config(names, in_effect)
-    if not config.said and not cfg.accesslog:
-        return hooks.register(_Loggers(cfg))
-    if cfg.capture_output and cfg.errorlog != "-":
-        logs.capture_output(cfg.errorlog)
-    notes = Notes(take_notes())
-    hooks.register(GunicornHooks(cfg, supervisor_pid, generation, addresses, notes, is_proxy, is_preloaded))
+    def register(
+        self,
+        *,
+        supervisor_pid: int,
+        generation: int,
+        listeners: list[tuple[str, int]],
+        take_notes: Callable[[], int],
+        is_proxy: Callable[[str], bool],
+        is_preloaded: bool,
+    ) -> None:
+        """Call before the load."""
+        if config.said or self._cfg.accesslog:
+            self._cfg.note_user()
+            server = Server(self._cfg, self._log, supervisor_pid, listeners)
+            hooks.register(GunicornHooks(server, generation, Notes(take_notes()), is_proxy, is_preloaded))

@@ -1,20 +1,18 @@
 """The loggers `gunicorn.error` and `gunicorn.access`, and `server.log`."""
 
-import base64
 import json
 import logging
 import os
-import sys
-import time
 from datetime import timedelta
 from typing import Any
 
 from coldfork import _native
+from coldfork._gunicorn import rotation
+from coldfork._gunicorn.access import Atoms, atoms
 from coldfork._gunicorn.config import Config, find_dotted
 from coldfork._host.load import LoadError
 
 _OWN_CLASSES = "simple", "gunicorn.glogging.Logger", "gunicorn.instrument.statsd.Statsd"
-_ESCAPES = {ord('"'): '\\"', ord("\\"): "\\\\", **{code: f"\\u{code:04x}" for code in (*range(32), 127)}}
 
 
 class _ErrorHandler(logging.Handler):
@@ -49,8 +47,8 @@ class Log:
         )
         if not _configure(cfg):
             # Apps that come from uvicorn log to these.
-            for name in "uvicorn", "uvicorn.error":
-                _set_up(name, self.loglevel, self.error_log.handlers[0])
+            _lend(self.error_log, "uvicorn", "uvicorn.error")
+            _lend(self.access_log, "uvicorn.access")
         for name in "debug", "info", "warning", "error", "exception", "critical":
             setattr(self, name, getattr(self.error_log, name))
 
@@ -59,35 +57,55 @@ class Log:
         self.error_log.log(number, message, *arguments, **options)
 
     def access(self, resp: Any, req: Any, environ: dict[str, Any], request_time: timedelta) -> None:
-        self.access_log.info(self.cfg.access_log_format, _Atoms(_atoms(resp, req, environ, request_time)))
+        self.access_log.info(self.cfg.access_log_format, Atoms(self.atoms(resp, req, environ, request_time)))
+
+    atoms = staticmethod(atoms)
+    reopen_files = staticmethod(rotation.follow)
 
 
 def open_log(cfg: Config) -> Any:
     """`server.log`, of the `logger_class` that the configuration asks for."""
-    if cfg.logger_class in _OWN_CLASSES:
-        return Log(cfg)
-    logger_class = find_dotted(cfg.logger_class) if isinstance(cfg.logger_class, str) else cfg.logger_class
+    if cfg.capture_output and cfg.errorlog != "-":
+        try:
+            rotation.capture_output(cfg.errorlog)
+        except OSError as error:
+            raise LoadError(
+                f"cannot open the log {cfg.errorlog}: {error.strerror}\n"
+                "help: its folder must exist and be writable"
+            ) from None
+    logger_class = Log if cfg.logger_class in _OWN_CLASSES else cfg.logger_class
+    logger_class = find_dotted(logger_class) if isinstance(logger_class, str) else logger_class
     if hasattr(logger_class, "install"):
         logger_class.install()
-    return logger_class(cfg)
+    log = logger_class(cfg)
+    if cfg.is_uvicorn:
+        _lend(log.error_log, "uvicorn.error")
+        _lend(log.access_log, "uvicorn.access")
+    rotation.watch_handlers()
+    return log
+
+
+def _lend(lender: logging.Logger, *names: str) -> None:
+    for logger in map(logging.getLogger, names):
+        logger.handlers, logger.propagate = [*lender.handlers], False
+        logger.setLevel(lender.level)
 
 
 def needs_python(log: Any) -> bool:
     """Whether the access log is one that the worker, which is faster, could not write itself."""
     if type(log) is not Log:
         return True
-    logger, cfg = log.access_log, log.cfg
-    if _has_logconfig(cfg) or cfg.accesslog and (logger.filters or "}e)" in cfg.access_log_format):
-        return True
-    return any(type(it) is not _AccessHandler or it.filters or it.formatter for it in logger.handlers)
+    cfg = log.cfg
+    shows_environ = bool(cfg.accesslog) and "}e)" in cfg.access_log_format
+    return _has_logconfig(cfg) or shows_environ or is_customised(log.access_log)
 
 
-def capture_output(path: str) -> None:
-    """Append this process's stdout and stderr to a file, and so its workers' too."""
-    sys.stdout.flush()
-    with open(path, "ab") as file:
-        os.dup2(file.fileno(), 1)
-        os.dup2(file.fileno(), 2)
+def is_customised(logger: logging.Logger) -> bool:
+    """Whether an access logger does anything but pass its lines to the server's own file."""
+    return any(
+        type(it) is not _AccessHandler or it.filters or it.formatter or logger.filters
+        for it in logger.handlers
+    )
 
 
 def _set_up(name: str, level: int, handler: logging.Handler | None) -> logging.Logger:
@@ -152,52 +170,3 @@ def _default_logconfig() -> dict[str, Any]:
         },
         "root": {"level": "INFO", "handlers": ["console"]},
     }
-
-
-class _Atoms(dict[str, Any]):
-    """The fields of an access log's template. A client's text is escaped, and a missing one is a dash."""
-
-    def __init__(self, atoms: dict[str, Any]) -> None:
-        super().__init__(
-            {key: it.translate(_ESCAPES) if isinstance(it, str) else it for key, it in atoms.items()}
-        )
-
-    def __missing__(self, key: str) -> Any:
-        return self.get(key.lower(), "-") if key.startswith("{") else "-"
-
-
-def _atoms(resp: Any, req: Any, environ: dict[str, Any], took: timedelta) -> dict[str, Any]:
-    microseconds = took // timedelta(microseconds=1)
-    protocol = environ.get("SERVER_PROTOCOL")
-    return {
-        "h": environ.get("REMOTE_ADDR", "-"),
-        "l": "-",
-        "u": _user(environ.get("HTTP_AUTHORIZATION", "")),
-        "t": time.strftime("[%d/%b/%Y:%H:%M:%S %z]"),
-        "r": f"{req.method} {req.uri} {protocol}",
-        "m": environ.get("REQUEST_METHOD"),
-        "U": environ.get("PATH_INFO"),
-        "q": environ.get("QUERY_STRING"),
-        "H": protocol,
-        "s": str(resp.status_code),
-        "B": resp.sent,
-        "b": str(resp.sent),
-        "f": environ.get("HTTP_REFERER", "-"),
-        "a": environ.get("HTTP_USER_AGENT", "-"),
-        "T": microseconds // 1_000_000,
-        "M": microseconds // 1000,
-        "D": microseconds,
-        "L": f"{took.total_seconds():.6f}",
-        "p": f"<{os.getpid()}>",
-        **{f"{{{name.lower()}}}i": value for name, value in req.headers},
-        **{f"{{{name.lower()}}}o": value for name, value in resp.headers},
-        **{f"{{{name.lower()}}}e": value for name, value in environ.items()},
-    }
-
-
-def _user(authorization: str) -> str:
-    scheme, _, credentials = authorization.partition(" ")
-    try:
-        return scheme.lower() == "basic" and base64.b64decode(credentials).partition(b":")[0].decode() or "-"
-    except ValueError:
-        return "-"

@@ -1,15 +1,17 @@
-"""The `req` and `resp` arguments of gunicorn's hooks, and the middleware that makes them."""
+"""The hooks of a request, and their `req` and `resp` arguments."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
-from coldfork._wsgi.file_wrapper import FileWrapper
+from coldfork import _native
+from coldfork._gunicorn.arbiter import Server, Worker
 
 Environ = dict[str, Any]
 
 _UNPREFIXED = "CONTENT_TYPE", "CONTENT_LENGTH"
+_FAILED = "500 Internal Server Error"
 
 
 class Request:
@@ -21,19 +23,21 @@ class Request:
         major, _, minor = environ["SERVER_PROTOCOL"].removeprefix("HTTP/").partition(".")
         self.version = int(major), int(minor or 0)
         self.scheme: str = environ["wsgi.url_scheme"]
-        self.body = environ["wsgi.input"]
+        self.body = environ.get("wsgi.input")
         port = environ.get("REMOTE_PORT")
         self.peer_addr = self.remote_addr = (environ["REMOTE_ADDR"], int(port)) if port else ""
         self.headers = _headers(environ)
 
-    def apply_headers(self, environ: Environ) -> None:
-        """`pre_request` may have changed them, as to add a request id."""
-        if self.headers != (before := _headers(environ)):
-            for name, _ in before:
-                del environ[_key(name)]
-            for name, value in self.headers:
-                key = _key(name)
-                environ[key] = f"{environ[key]},{value}" if key in environ else value
+    def apply_headers(self, environ: Environ) -> bool:
+        """`pre_request` may have changed them, as to add a request id. Say whether it has."""
+        if self.headers == (before := _headers(environ)):
+            return False
+        for name, _ in before:
+            del environ[key_of(name)]
+        for name, value in self.headers:
+            key = key_of(name)
+            environ[key] = f"{environ[key]},{value}" if key in environ else value
+        return True
 
 
 def _headers(environ: Environ) -> list[tuple[str, str]]:
@@ -41,7 +45,7 @@ def _headers(environ: Environ) -> list[tuple[str, str]]:
     return [(key.removeprefix("HTTP_").replace("_", "-"), environ[key]) for key in keys]
 
 
-def _key(header: str) -> str:
+def key_of(header: str) -> str:
     key = header.upper().replace("-", "_")
     return key if key in _UNPREFIXED else f"HTTP_{key}"
 
@@ -49,7 +53,7 @@ def _key(header: str) -> str:
 class Response:
     def __init__(self, req: Request) -> None:
         self.req = req
-        self.status = "500 Internal Server Error"
+        self.status = _FAILED
         self.headers: list[tuple[str, str]] = []
         self.sent = 0
 
@@ -66,67 +70,53 @@ class Response:
         if self.req.method != "HEAD":
             self.sent += length
 
-
-def observe(
-    app: Callable[..., Iterable[bytes]],
-    req: Request,
-    environ: Environ,
-    start_response: Callable[..., Callable[[bytes], object]],
-    finished: Callable[[Response, timedelta], None],
-) -> Iterable[bytes]:
-    """Call `app`, and then `finished` once, when the response is over for whatever reason."""
-    resp, began = Response(req), time.monotonic()
-
-    def start(
-        status: str, headers: list[tuple[str, str]], *error: Any, **named: Any
-    ) -> Callable[[bytes], None]:
-        write = start_response(status, headers, *error, **named)
-        resp.status, resp.headers = status, headers
-
-        def count_and_write(data: bytes) -> None:
-            write(data)
-            resp.count(len(data))
-
-        return count_and_write
-
-    def finish() -> None:
-        finished(resp, timedelta(seconds=time.monotonic() - began))
-
-    try:
-        body = app(environ, start)
-    except BaseException:
-        resp = Response(req)
-        finish()
-        raise
-    observed = _Body(body, resp, finish)
-    if type(body) is not FileWrapper:
-        return observed
-    # The worker sends a file without Python only if it gets the wrapper itself.
-    region = body._region()
-    resp.count(resp.response_length or (region[2] if region else 0))
-    body.close = observed.close  # type: ignore[method-assign]
-    return body
+    def fail(self) -> None:
+        """The app has raised. Until it has sent something, that is what the client is told."""
+        if not self.sent:
+            self.status, self.headers = _FAILED, []
 
 
-class _Body:
-    def __init__(self, body: Iterable[bytes], resp: Response, finish: Callable[[], None]) -> None:
-        self._body = body
-        self._resp = resp
-        self._finish = finish
-        self._close = getattr(body, "close", None)
-        self._is_closed = False
+class Observer:
+    """All that wants to see an app's requests. With `write_line`, the worker's own access log stops."""
 
-    def __iter__(self) -> Iterator[bytes]:
-        for block in self._body:
-            self._resp.count(len(block))
-            yield block
+    def __init__(
+        self, server: Server, write_line: Callable[..., object] | None, *, has_hooks: bool = True
+    ) -> None:
+        self.write_line = write_line
+        self.statsd = server.statsd
+        self.pre_request = server.cfg.pre_request if has_hooks else None
+        self.post_request = server.cfg.post_request if has_hooks else None
+        self.is_needed = any(vars(self).values())
+        if write_line:
+            _native.take_over_access_log()
 
-    def close(self) -> None:
-        if self._is_closed:
-            return
-        self._is_closed = True
+
+class Exchange:
+    """One request, on its way past an observer."""
+
+    def __init__(self, observer: Observer, worker: Worker, environ: Environ) -> None:
+        self.environ = environ
+        self.req = Request(environ)
+        self.resp = Response(self.req)
+        self._observer = observer
+        self._worker = worker
+        self._began = time.monotonic()
+
+    def begin(self) -> bool:
+        """Say whether a hook has changed the headers."""
+        if not self._observer.pre_request:
+            return False
+        self._observer.pre_request(self._worker, self.req)
+        return self.req.apply_headers(self.environ)
+
+    def finish(self) -> None:
+        observer, took = self._observer, timedelta(seconds=time.monotonic() - self._began)
         try:
-            if self._close:
-                self._close()
-        finally:
-            self._finish()
+            if observer.write_line:
+                observer.write_line(self.resp, self.req, self.environ, took)
+            if observer.statsd:
+                observer.statsd.count_request(self.resp.status_code or 500, took)
+            if observer.post_request:
+                observer.post_request(self._worker, self.req, self.environ, self.resp)
+        except Exception:
+            self._worker.log.exception("post_request, or the access log, failed")

@@ -37,6 +37,10 @@ class Hooks:
         """Return what is to be called for each request, in place of a WSGI app."""
         return app
 
+    def wrap_asgi(self, app: Any) -> Any:
+        """The same for an ASGI app."""
+        return app
+
     def master_ready(self) -> None:
         """In the master, after any load and warm-up, and before the freeze."""
 
@@ -59,7 +63,7 @@ class Hooks:
         """In a worker that INT or QUIT has stopped. On the I/O thread, as the app may be stuck."""
 
     def worker_aborted(self, worker: Worker) -> None:
-        """In a worker that got ABRT, as a signal handler: in the midst of whatever was stuck."""
+        """In a worker that got ABRT, as a signal handler: in the midst of the stuck code, which gets its error."""
 
     def worker_exit(self, worker: Worker) -> None:
         """In a worker that has stopped serving, before the `atexit` handlers."""
@@ -102,6 +106,12 @@ def exist_for(moment: str) -> bool:
 def wrap_wsgi(app: Any) -> Any:
     for hooks in _registered:
         app = hooks.wrap_wsgi(app)
+    return app
+
+
+def wrap_asgi(app: Any) -> Any:
+    for hooks in _registered:
+        app = hooks.wrap_asgi(app)
     return app
 
 

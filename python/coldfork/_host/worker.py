@@ -45,7 +45,14 @@ def handle_abort() -> bool:
 
 
 def _aborted(*_: object) -> None:
-    _call_and_log("worker_aborted")
+    try:
+        hooks.call("worker_aborted", _worker)
+    except Exception:
+        # As under gunicorn it is raised in the stuck code, which has a moment to answer its client.
+        os.kill(os.getpid(), signal.SIGTERM)
+        raise
+    except BaseException:
+        pass  # The hook asks for the exit that follows anyway.
     _call_and_log("worker_exit")
     files.flush([])
     _native.finish_abort()

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use coldfork::Peer;
-use coldfork_config::python::Proxies;
+use coldfork_config::python::Options;
 use http::{Method, StatusCode, Uri};
 use pyo3::exceptions::PyBrokenPipeError;
 use pyo3::intern;
@@ -31,13 +31,12 @@ impl Application {
     pub(crate) fn new(
         callable: Bound<'_, PyAny>,
         errors: &Bound<'_, PyAny>,
-        threads: usize,
-        proxies: Proxies,
+        options: &Options,
     ) -> PyResult<Arc<Self>> {
         let file_wrapper =
             callable.py().import("coldfork._wsgi.file_wrapper")?.getattr("FileWrapper")?;
         Ok(Arc::new(Self {
-            environ: Constants::new(&file_wrapper, errors, threads, proxies)?,
+            environ: Constants::new(&file_wrapper, errors, options)?,
             file_wrapper: file_wrapper.unbind(),
             callable: callable.unbind(),
         }))

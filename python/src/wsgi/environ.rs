@@ -7,7 +7,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
 
 use coldfork::{Peer, RawTarget, Scheme};
-use coldfork_config::python::Proxies;
+use coldfork_config::python::{Options, Proxies};
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 use http::uri::Authority;
@@ -30,21 +30,19 @@ pub(super) struct Constants {
     bytes_io: Py<PyAny>,
     script_name: Vec<u8>,
     proxies: Proxies,
+    /// The names with `_` that they may send, in lower case.
+    forwarder_headers: Vec<String>,
 }
 
 impl Constants {
     pub(super) fn new(
         file_wrapper: &Bound<'_, PyAny>,
         errors: &Bound<'_, PyAny>,
-        threads: usize,
-        proxies: Proxies,
+        options: &Options,
     ) -> PyResult<Self> {
         let py = file_wrapper.py();
-        let mut script_name = std::env::var_os("SCRIPT_NAME").unwrap_or_default().into_vec();
-        while script_name.pop_if(|last| *last == b'/').is_some() {}
-        if script_name.first().is_some_and(|first| *first != b'/') {
-            script_name.insert(0, b'/');
-        }
+        let script_name =
+            script_name(std::env::var_os("SCRIPT_NAME").unwrap_or_default().into_vec());
 
         let template = PyDict::new(py);
         let key = |name| PyString::intern(py, name);
@@ -64,7 +62,7 @@ impl Constants {
             template.set_item(key(name), value)?;
         }
         for (name, value) in [
-            ("wsgi.multithread", threads > 1),
+            ("wsgi.multithread", options.threads > 1),
             ("wsgi.multiprocess", true),
             ("wsgi.run_once", false),
             ("wsgi.input_terminated", true),
@@ -76,16 +74,44 @@ impl Constants {
         template.set_item(key("wsgi.errors"), errors)?;
         template.set_item(key("wsgi.file_wrapper"), file_wrapper)?;
         let bytes_io = py.import("io")?.getattr("BytesIO")?.unbind();
-        Ok(Self { template: template.unbind(), bytes_io, script_name, proxies })
+        let proxies = options.forwarded_allow_ips.clone();
+        let names = options.forwarder_headers.iter().flat_map(|names| names.split(','));
+        let forwarder_headers = names.map(|name| name.trim().to_ascii_lowercase()).collect();
+        Ok(Self { template: template.unbind(), bytes_io, script_name, proxies, forwarder_headers })
     }
 
-    /// What follows `SCRIPT_NAME`. A path that does not start with it has lost it at a proxy.
-    fn path_info<'a>(&self, path: &'a [u8]) -> &'a [u8] {
-        match path.strip_prefix(&self.script_name[..]) {
-            Some(rest @ ([] | [b'/', ..])) => rest,
-            _ if path == b"*" => b"",
-            _ => path,
-        }
+    fn trusts(&self, peer: &Peer) -> bool {
+        peer.remote.is_none_or(|at| self.proxies.contains(at.ip()))
+    }
+
+    /// Whether `peer` may send a header of this `name`, which has a `_`.
+    fn lets_through(&self, name: &str, peer: &Peer) -> bool {
+        self.forwarder_headers.iter().any(|it| it == name || it == "*") && self.trusts(peer)
+    }
+
+    /// The `SCRIPT_NAME` that a proxy has sent for this request.
+    fn forwarded_script_name(&self, headers: &HeaderMap, peer: &Peer) -> Option<Vec<u8>> {
+        const NAME: &str = "script_name";
+        let value = self.lets_through(NAME, peer).then(|| headers.get(NAME))??;
+        Some(script_name(value.as_bytes().into()))
+    }
+}
+
+/// `prefix` with a slash at its start, and none at its end.
+fn script_name(mut prefix: Vec<u8>) -> Vec<u8> {
+    while prefix.pop_if(|last| *last == b'/').is_some() {}
+    if prefix.first().is_some_and(|first| *first != b'/') {
+        prefix.insert(0, b'/');
+    }
+    prefix
+}
+
+/// What follows `script_name`. A path that does not start with it has lost it at a proxy.
+fn path_info<'a>(path: &'a [u8], script_name: &[u8]) -> &'a [u8] {
+    match path.strip_prefix(script_name) {
+        Some(rest @ ([] | [b'/', ..])) => rest,
+        _ if path == b"*" => b"",
+        _ => path,
     }
 }
 
@@ -128,21 +154,20 @@ impl<'a, 'py> Builder<'a, 'py> {
     ) -> PyResult<Environ<'py>> {
         let py = self.template.py();
         let dict = self.addressed(peer)?;
-        let target = self.add_request_line(&dict, request)?;
+        let target = self.add_request_line(&dict, request, peer)?;
 
         if peer.local.is_none() || request.uri.authority().is_some() {
             add_host(&dict, request.uri.authority(), &mut request.headers, peer)?;
         }
-        let seen = self.add_headers(&dict, &mut request.headers)?;
+        let seen = self.add_headers(&dict, &mut request.headers, peer)?;
         // A chunked body has a length too by now, and Django reads none without one.
         let length = upload.len();
         if seen.has_body || length > 0 {
             let length = PyString::new(py, itoa::Buffer::new().format(length));
             dict.set_item(intern!(py, "CONTENT_LENGTH"), length)?;
         }
-        let trusted = || peer.remote.is_none_or(|at| self.constants.proxies.contains(at.ip()));
         let is_https = match seen.says_https || seen.says_http {
-            true if trusted() => !seen.says_http,
+            true if self.constants.trusts(peer) => !seen.says_http,
             _ => peer.scheme == Scheme::Https,
         };
         if is_https {
@@ -189,6 +214,7 @@ impl<'a, 'py> Builder<'a, 'py> {
         &self,
         dict: &Bound<'py, PyDict>,
         request: &Parts,
+        peer: &Peer,
     ) -> PyResult<Bound<'py, PyString>> {
         let (py, uri) = (dict.py(), &request.uri);
         if request.method != Method::GET {
@@ -210,7 +236,11 @@ impl<'a, 'py> Builder<'a, 'py> {
         dict.set_item(intern!(py, "RAW_URI"), &target)?;
 
         let path = Cow::from(percent_encoding::percent_decode_str(uri.path()));
-        let path = self.constants.path_info(&path);
+        let forwarded = self.constants.forwarded_script_name(&request.headers, peer);
+        if let Some(script_name) = &forwarded {
+            dict.set_item(intern!(py, "SCRIPT_NAME"), latin1(py, script_name))?;
+        }
+        let path = path_info(&path, forwarded.as_ref().unwrap_or(&self.constants.script_name));
         let path = if path == raw { target.clone() } else { latin1(py, path) };
         dict.set_item(intern!(py, "PATH_INFO"), path)?;
         if let Some(query) = query {
@@ -223,6 +253,7 @@ impl<'a, 'py> Builder<'a, 'py> {
         &mut self,
         dict: &Bound<'py, PyDict>,
         headers: &mut HeaderMap,
+        peer: &Peer,
     ) -> PyResult<Seen> {
         let mut seen = Seen::default();
         // A name comes with the first of its values only.
@@ -236,7 +267,9 @@ impl<'a, 'py> Builder<'a, 'py> {
             if name == header::CONTENT_LENGTH || name == header::TRANSFER_ENCODING {
                 seen.has_body = true;
             // `X_User` would have the key of `X-User`, which a proxy may have vouched for.
-            } else if !name.as_str().contains('_') {
+            } else if !name.as_str().contains('_')
+                || self.constants.lets_through(name.as_str(), peer)
+            {
                 seen.note_scheme(name.as_str(), &value);
                 dict.set_item(self.key(name), latin1(dict.py(), &value))?;
             }

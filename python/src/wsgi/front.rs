@@ -8,6 +8,7 @@ use http::StatusCode;
 use tokio::task::spawn_local;
 
 use super::balancer;
+use super::gil_watch::GilWatch;
 use super::handoff::Handoff;
 use super::job::Job;
 use super::reply::Reply;
@@ -17,11 +18,17 @@ pub(super) struct Front {
     handoff: Arc<Handoff>,
     /// There is no runtime yet when a worker makes its front.
     tasks_started: Once,
+    /// With one, a request may take any time.
+    gil_watch: Option<GilWatch>,
 }
 
 impl Front {
-    pub(super) fn new(handoff: Arc<Handoff>) -> Self {
-        Self { handoff, tasks_started: Once::new() }
+    pub(super) fn new(handoff: Arc<Handoff>, long_requests: bool) -> Self {
+        Self {
+            handoff,
+            tasks_started: Once::new(),
+            gil_watch: long_requests.then(GilWatch::default),
+        }
     }
 }
 
@@ -46,7 +53,8 @@ impl App for Front {
     fn stalled_for(&self) -> Duration {
         // Asked at each heartbeat. A sibling that waited for this worker in vain may have marked it.
         self.handoff.show_lag_again();
-        self.handoff.stalled_for()
+        let stall = self.handoff.stalled_for();
+        self.gil_watch.as_ref().map_or(stall, |watch| watch.held_for(stall))
     }
 
     fn is_busy(&self) -> bool {

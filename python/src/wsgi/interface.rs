@@ -15,6 +15,7 @@ use crate::io_thread::IoThread;
 pub(crate) struct Wsgi {
     application: Arc<Application>,
     threads: usize,
+    long_requests: bool,
 }
 
 impl Wsgi {
@@ -31,8 +32,12 @@ impl Wsgi {
         };
         // Now, so that workers share it.
         py.import("coldfork._wsgi.threads")?;
-        let (threads, proxies) = (options.threads.into(), options.forwarded_allow_ips.clone());
-        Ok(Self { application: Application::new(callable, &errors, threads, proxies)?, threads })
+        let application = Application::new(callable, &errors, options)?;
+        Ok(Self {
+            application,
+            threads: options.threads.into(),
+            long_requests: options.long_requests,
+        })
     }
 }
 
@@ -48,7 +53,7 @@ impl Interface for Wsgi {
         py.import("coldfork._host.refork.steps")?.call_method0("before_serving")?;
         threads.call_method0("provide_event_loop")?;
         let others = threads.call_method1("start_others", (&loops,))?;
-        io.start(Front::new(handoff.clone()), move || handoff.close())?;
+        io.start(Front::new(handoff.clone(), self.long_requests), move || handoff.close())?;
         threads.call_method1("run_first", (loops.get_item(0)?, others)).map(drop)
     }
 }

@@ -1,5 +1,6 @@
 """An app that shows what a gunicorn file has done to it."""
 
+import ctypes
 import json
 import logging
 import os
@@ -17,7 +18,15 @@ def application(environ, start_response):
     path = environ["PATH_INFO"]
     if path == "/stuck":
         log.info("stuck")
-        time.sleep(600)
+        try:
+            time.sleep(600)
+        except TimeoutError:
+            start_response("504 Gateway Timeout", [])
+            return []
+    if path == "/slow":
+        time.sleep(2.5)
+    if path == "/hold-gil":
+        ctypes.PyDLL(None).sleep(600)
     if path == "/fail":
         raise RuntimeError("on purpose")
     if path == "/log":
@@ -43,5 +52,7 @@ def make():
 
 async def asgi(scope, receive, send):
     if scope["type"] == "http":
-        await send({"type": "http.response.start", "status": 200})
-        await send({"type": "http.response.body", "body": b'"asgi"'})
+        headers = {name.decode(): value.decode() for name, value in scope["headers"]}
+        facts = {"root_path": scope["root_path"], "headers": headers}
+        await send({"type": "http.response.start", "status": 200, "headers": [(b"x-answer", b"42")]})
+        await send({"type": "http.response.body", "body": json.dumps(facts).encode()})

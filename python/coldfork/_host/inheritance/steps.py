@@ -3,7 +3,7 @@
 import contextlib
 import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,6 +44,8 @@ class _Master:
     threads: list[str] = field(default_factory=list)
     owners: dict[int, str] = field(default_factory=dict)
     renewals: dict[int, Callable[[], None]] = field(default_factory=dict)
+    # The threads' names and the listeners' descriptions that no worker is meant to have.
+    kept: list[str] = field(default_factory=list)
     has_one_worker: bool = False
     has_forked: bool = False
     is_forking: bool = False
@@ -78,10 +80,22 @@ def before_load(has_one_worker: bool) -> None:
     randomness.watch()
 
 
+@contextlib.contextmanager
+def meant_for_master() -> Iterator[None]:
+    """The threads and listeners that are started within get no warning."""
+    before = {*threads.of_python(), *_listeners()}
+    yield
+    _master.kept += {*threads.of_python(), *_listeners()} - before
+
+
 def after_import() -> None:
-    for it in sockets.survey():
-        if it.use is Use.LISTENER:
-            report.listener(it.description)
+    for description in _listeners():
+        if description not in _master.kept:
+            report.listener(description)
+
+
+def _listeners() -> list[str]:
+    return [it.description for it in sockets.survey() if it.use is Use.LISTENER]
 
 
 def release(*, thaw: bool = True) -> list[str]:
@@ -212,7 +226,7 @@ def worker_is_ready() -> None:
             )
         for path, error in _worker.shared_files:
             report.shared_file(path, error)
-        if missing := threads.not_restarted(_master.threads):
+        if missing := threads.not_restarted([it for it in _master.threads if it not in _master.kept]):
             report.missing_threads(missing)
     # This process may be forked in its turn.
     _master = _Master()

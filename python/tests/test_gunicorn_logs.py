@@ -1,0 +1,120 @@
+"""gunicorn's loggers, its access log and its metrics."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+
+import pytest
+from gunicorn_file import APP, serve
+from harness import APPS, PATIENCE, Server, eventually
+
+pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
+
+
+def test_an_app_borrows_the_handlers_of_gunicorn_error_with_no_file():
+    with Server(APP) as server:
+        server.request("/log")
+        assert server.wait_for("from the app")["level"] == "debug"
+
+
+TEMPLATE = """access_log_format = 'log %(h)s "%(r)s" %(U)s %(s)s %({x-answer}o)s %({X-Id}i)-4s| %(a)s'\n"""
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        "accesslog = '-'",
+        "logconfig_dict = {'root': {}, 'formatters': {'generic': {}}}",
+        "accesslog = '-'\nfrom gunicorn.glogging import Logger\nclass logger_class(Logger): ...",
+    ],
+)
+def test_the_access_log_has_the_same_line_whoever_writes_it(how):
+    with serve(TEMPLATE + how) as server:
+        server.request("/a%20b?c", headers={"X-Id": 'a"'})
+        server.wait_for("log 127")
+    [line] = server.logged("/a%20b")
+    assert line["message"] == 'log 127.0.0.1 "GET /a%20b?c HTTP/1.1" /a b 200 42 a\\" | -'
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-preload"]])
+def test_a_filter_on_gunicorn_access_and_the_apps_own_fields_work(flags):
+    file = """
+import logging
+accesslog, access_log_format = "-", "log %(U)s %({site.user}e)s"
+logging.getLogger("gunicorn.access").addFilter(lambda record: "/health" not in record.getMessage())
+"""
+    with serve(file, *flags) as server:
+        server.request("/health")
+        server.request("/page")
+        server.stop()
+    assert [record["message"] for record in server.logged("log /")] == ["log /page ann"]
+
+
+def test_statsd_gets_gunicorns_metrics():
+    with socket.socket(type=socket.SOCK_DGRAM) as statsd:
+        statsd.bind(("127.0.0.1", 0))
+        statsd.settimeout(PATIENCE)
+        flags = f"--statsd-host=127.0.0.1:{statsd.getsockname()[1]}", "--statsd-prefix", "shop"
+        with serve("dogstatsd_tags = 'a:b'", *flags) as server:
+            server.request("/")
+            packets = [statsd.recv(512).decode() for _ in range(4)]
+    assert {"shop.gunicorn.workers:1|g|#a:b", "shop.gunicorn.request.status.200:1|c|@1.0|#a:b"} <= {*packets}
+
+
+def test_an_asgi_apps_requests_reach_the_files_loggers():
+    file = TEMPLATE + "logconfig_dict = {'root': {}, 'formatters': {'generic': {}}}"
+    with serve(file, "-k", "asgi", app=f"{APP}:asgi") as server:
+        server.request("/a%20b?c", headers={"X-Id": "7"})
+        assert (
+            server.wait_for("log 127")["message"]
+            == 'log 127.0.0.1 "GET /a%20b?c HTTP/1.1" /a b 200 42 7   | -'
+        )
+    with serve(file, "-k", "uvicorn_worker.UvicornWorker", app=f"{APP}:asgi") as server:
+        server.request("/a%20b?c")
+        assert server.wait_for("127.0.0.1:")["message"].endswith(' - "GET /a%20b?c HTTP/1.1" 200')
+
+
+def test_a_filter_on_uvicorn_access_gets_uvicorns_arguments():
+    file = """
+import logging
+worker_class, accesslog = "uvicorn.workers.UvicornWorker", "-"
+logging.getLogger("uvicorn.access").addFilter(lambda record: record.args[2] != "/health")
+"""
+    with serve(file, app=f"{APP}:asgi") as server:
+        server.request("/health")
+        server.request("/page")
+        server.stop()
+    assert [record["message"].split()[3] for record in server.logged('"GET /')] == ["/page"]
+
+
+TO_FILES = """
+logconfig_dict = {
+    "root": {},
+    "handlers": {"file": {"class": "logging.FileHandler", "filename": "access.log"}},
+    "loggers": {"gunicorn.access": {"handlers": ["file"]}},
+}
+"""
+
+
+def test_a_file_that_logging_holds_is_followed_when_it_is_rotated():
+    with serve(TO_FILES) as server:
+        server.request("/first")
+        eventually(lambda: "/first" in Path("access.log").read_text())
+        os.rename("access.log", "old.log")
+        server.request("/second")
+        server.stop()
+    assert "/second" in Path("access.log").read_text() and "/second" not in Path("old.log").read_text()
+
+
+def is_open_to_all(*folders):
+    return all(it.stat().st_mode & 1 for folder in folders for it in Path(folder, "_").resolve().parents)
+
+
+@pytest.mark.only_where(os.geteuid() == 0 and is_open_to_all(APPS, sys.prefix, sys.base_prefix))
+def test_logs_are_opened_before_the_user_changes():
+    Path("access.log").touch(0o600)
+    with serve(TO_FILES + "user = 'nobody'") as server:
+        server.request("/page")
+        server.stop()
+    assert "/page" in Path("access.log").read_text()
