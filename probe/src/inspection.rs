@@ -6,7 +6,6 @@
 mod census;
 mod diagnosis;
 mod gap;
-mod launch;
 mod workers;
 
 use std::collections::BTreeMap;

@@ -33,6 +33,7 @@ pub mod cpython;
 mod error;
 mod inheritance;
 pub mod inspection;
+mod launch;
 #[cfg(test)]
 mod mutation;
 mod proc;

@@ -9,6 +9,7 @@
 //! | `reader` | empties the rings, and puts their records in order of time |
 //! | `replay` | follows the tree's forks, execs and mappings, and classes each fault; `aarch64` tells reads from writes |
 //! | `unwind` | walks a copy of the stack, with the tables of each `binary` |
+//! | `teardown` | finds where an interpreter begins to exit, after which nothing counts as growth |
 //! | `totals` | counts by stack, mapping, time and address |
 //! | `naming` | names the code at the end, from `symbols` and each `perf_map`, or the `package` to install |
 //! | `cause` | says why a stack made pages private, from its names and the `pattern` of its addresses |
@@ -31,6 +32,7 @@ mod reader;
 mod record;
 mod replay;
 mod symbols;
+mod teardown;
 mod totals;
 mod tree;
 mod unwind;

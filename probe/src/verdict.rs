@@ -2,6 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+/// For a parent that changes its own data while a child shares it, as a database does in a snapshot.
+pub(crate) const CURE_FOR_A_PARENT: &str = "Have the parent write less while a child lives, as by \
+    taking snapshots when writes are few. The memory returns when the child exits.";
+
 /// What uses the workers' memory, and what to change.
 ///
 /// ```
@@ -139,8 +143,8 @@ impl Cause {
                  `MALLOC_ARENA_MAX=2` lessens what malloc keeps."
             }
             (Self::NewMemory, Php) => {
-                "Turn on OPcache, which shares compiled code, and recycle workers with \
-                 `pm.max_requests`."
+                "Have the largest requests hold less, and recycle workers with `pm.max_requests`. If \
+                 OPcache is off, turn it on, so that they share compiled code."
             }
             (Self::NewMemory, Other) => {
                 "Bound the cache or fix the leak, or build the data before the fork."

@@ -13,6 +13,10 @@ const BUDGET: usize = 384 << 20;
 
 /// Twice the largest record, since a list grows by doubling.
 const PER_RECORD: usize = 800;
+/// The stacks are most of a long profile. They are small, and no table has a row for each.
+const PER_STACK: usize = 200;
+/// A stack's frames are kept with no room to spare.
+const PER_FRAME: usize = 8;
 const PER_TEXT: usize = 128;
 const PER_VALUE: usize = 16;
 /// A character may be spelled out, then escaped, and is held in more than one form.
@@ -45,8 +49,8 @@ struct Walk<'a> {
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     Outermost,
-    Key,
     Within,
+    Stacks,
 }
 
 impl Walk<'_> {
@@ -62,6 +66,15 @@ impl Walk<'_> {
 
     fn at(self, place: Place) -> Self {
         Self { place, ..self }
+    }
+
+    /// Charges for a list or a record, and returns the walk of its values. A list costs as much,
+    /// since a record can be written as a list of its fields.
+    fn enter<E: Error>(self) -> Result<Self, E> {
+        match self.place {
+            Place::Stacks => self.charge(PER_STACK).map(|_| self),
+            _ => self.charge(PER_RECORD).map(|_| self.at(Place::Within)),
+        }
     }
 }
 
@@ -89,7 +102,7 @@ impl<'de> Visitor<'de> for Walk<'_> {
     }
 
     fn visit_u64<E: Error>(self, _: u64) -> Result<usize, E> {
-        self.charge(PER_VALUE)
+        self.charge(if self.place == Place::Stacks { PER_FRAME } else { PER_VALUE })
     }
 
     fn visit_i64<E: Error>(self, _: i64) -> Result<usize, E> {
@@ -102,29 +115,58 @@ impl<'de> Visitor<'de> for Walk<'_> {
 
     fn visit_str<E: Error>(self, text: &str) -> Result<usize, E> {
         match text.len() {
-            length @ ..=LONGEST_TEXT if self.place == Place::Key => self.charge(length),
             length @ ..=LONGEST_TEXT => self.charge(PER_TEXT + length * PER_BYTE_OF_TEXT),
             _ => Err(self.refusal()),
         }
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<usize, A::Error> {
-        // A record can be written as a list of its fields, too.
-        let mut values = self.charge(PER_RECORD)?;
-        while let Some(more) = list.next_element_seed(self.at(Place::Within))? {
+        let (inner, mut values) = (self.enter()?, 1);
+        while let Some(more) = list.next_element_seed(inner)? {
             values += more;
         }
         Ok(values)
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut record: A) -> Result<usize, A::Error> {
-        let mut values = self.charge(PER_RECORD)?;
-        while let Some(key) = record.next_key_seed(self.at(Place::Key))? {
-            values += key + record.next_value_seed(self.at(Place::Within))?;
+        let (inner, mut values) = (self.enter()?, 1);
+        while let Some(walk) = record.next_key_seed(Key { record: self, inner })? {
+            values += 1 + record.next_value_seed(walk)?;
         }
         match values {
             MOST_VALUES_IN_A_RECORD.. if self.place != Place::Outermost => Err(self.refusal()),
             _ => Ok(values),
         }
+    }
+}
+
+/// Charges for the name of a field, and returns the walk of its value.
+struct Key<'a> {
+    record: Walk<'a>,
+    inner: Walk<'a>,
+}
+
+impl<'de, 'a> DeserializeSeed<'de> for Key<'a> {
+    type Value = Walk<'a>;
+
+    fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<Walk<'a>, D::Error> {
+        json.deserialize_str(self)
+    }
+}
+
+impl<'a> Visitor<'_> for Key<'a> {
+    type Value = Walk<'a>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("the name of a field")
+    }
+
+    fn visit_str<E: Error>(self, name: &str) -> Result<Walk<'a>, E> {
+        if name.len() > LONGEST_TEXT {
+            return Err(self.record.refusal());
+        }
+        self.record.charge::<E>(name.len())?;
+        let is_stacks = self.record.place == Place::Outermost && name == "stacks";
+        Ok(if is_stacks { self.inner.at(Place::Stacks) } else { self.inner })
     }
 }

@@ -29,8 +29,8 @@ pub enum OpenError {
     Foreign(String),
     /// It would take too much memory.
     #[error(
-        "it holds too much to open: a report has at most about 400,000 records and lists, 20 million numbers \
-         or 15 MiB of names\nhelp: give a file that compare, profile or inspect wrote with --json"
+        "it holds too much to open: a report has at most about 400,000 records, 45 million frames of \
+         stacks or 15 MiB of names\nhelp: give a file that compare, profile or inspect wrote with --json"
     )]
     TooLarge,
     /// Another version of coldfork wrote it.

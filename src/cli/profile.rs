@@ -105,11 +105,12 @@ pub(super) fn run(args: Args) -> Result<u8> {
         Ok(launched) => launched,
         Err(error) => return failed_to_launch(error),
     };
-    wait_for_child(&mut child, args.duration.unwrap_or(Duration::MAX), GRACE, &signals)?;
+    let longest = args.duration.unwrap_or(Duration::MAX);
+    wait_for_child(&mut child, longest, &signals, Some(&profiler))?;
     let profile = profiler.finish();
     let written = show(&profile, &outputs);
     let status = loop {
-        if let Some(status) = wait_for_child(&mut child, Duration::MAX, Duration::MAX, &signals)? {
+        if let Some(status) = wait_for_child(&mut child, Duration::MAX, &signals, None)? {
             break status;
         }
     };
@@ -147,12 +148,12 @@ fn wait_for_process(pid: u32, duration: Duration, signals: &Signals) -> Result<(
     Ok(())
 }
 
-/// Passes signals on. It gives up after `longest`, or `grace` after a signal.
+/// Passes signals on. It gives up after `longest`, or soon after a signal while `profiler` runs.
 fn wait_for_child(
     child: &mut Child,
     mut longest: Duration,
-    grace: Duration,
     signals: &Signals,
+    profiler: Option<&Profiler>,
 ) -> Result<Option<ExitStatus>> {
     let began = Instant::now();
     loop {
@@ -161,11 +162,14 @@ fn wait_for_child(
             return Ok(status);
         };
         if let Some(interruption) = signals.next_within(left.min(LOOK_EVERY))? {
+            if let Some(profiler) = profiler {
+                profiler.expect_exit();
+                longest = longest.min(began.elapsed().saturating_add(GRACE));
+            }
             if !interruption.from_terminal {
                 // It has not been waited for, so the pid is still its own.
                 let _ = kill(Pid::from_raw(child.id() as i32), interruption.signal);
             }
-            longest = longest.min(began.elapsed().saturating_add(grace));
         }
     }
 }

@@ -51,3 +51,14 @@ fn a_list_within_the_limit_opens_under_the_same_cap() {
     let output = report_under_a_cap(comparison(&list("{}", 400_000)));
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
+
+#[test]
+fn a_long_profile_opens_under_the_same_cap() {
+    let mut profile: serde_json::Value =
+        serde_json::from_str(include_str!("../profiling/samples/profile-1.json")).unwrap();
+    profile["stacks"] = "STACKS".into();
+    let stack = r#"{"frames": [0, 1, 2], "cow": 1, "first_touch": 1, "file": 1}"#;
+    let output =
+        report_under_a_cap(profile.to_string().replace("\"STACKS\"", &list(stack, 300_000)));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}

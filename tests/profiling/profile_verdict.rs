@@ -48,6 +48,34 @@ fn each_cause_is_named_with_its_python_function() {
 }
 
 #[test]
+fn an_interpreters_exit_is_counted_but_is_not_growth() {
+    let (Some(python), Some(stage)) = (python(), Stage::with_perf()) else { return };
+    let mut command = stage.coldfork(&["profile", "--json", "out.json", "--"]);
+    let text = succeed(command.arg(python).args([&format!("{SUBJECTS}/causes.py"), "teardown"]));
+    let profile = stage.json("out.json");
+    assert!(number(&profile["faults"]["cow"]) * page_size() > 16 << 20, "{text}");
+    // The exit is known by a stack, which a starved profiler may have lost.
+    assert!(profile["verdict"]["cause"] == "none" || number(&profile["stacks_lost"]) > 0, "{text}");
+}
+
+#[test]
+fn a_stripped_ruby_gets_its_own_causes_and_cures() {
+    let Some(stage) = Stage::with_perf() else { return };
+    for (work, cause, cure) in [
+        ("GC.start", "collector", "GC.compact"),
+        ("rows.each { _1[:id] = 0 }", "rewritten", "before the fork"),
+    ] {
+        let script = format!(
+            "GC.disable; rows = Array.new(100_000) {{ {{id: _1, tags: [_1.to_s]}} }}
+             Process.wait fork {{ {work}; exit! }}; exit! 0"
+        );
+        let text = succeed(&mut stage.coldfork(&["profile", "--json=out", "ruby", "-e", &script]));
+        let verdict = &stage.json("out")["verdict"];
+        assert!(verdict["cause"] == cause && verdict["cure"].to_string().contains(cure), "{text}");
+    }
+}
+
+#[test]
 fn with_a_pid_it_says_how_to_name_python_functions() {
     let (Some(python), Some(stage)) = (python(), Stage::with_perf()) else { return };
     let script = "import os; print('ready', os.getpid(), flush=True); input()";

@@ -2,10 +2,11 @@
 
 use coldfork_format::units::bytes;
 
-use super::launch::Launch;
 use super::workers::Workers;
 use super::{Inspection, Process};
 use crate::cpython::Share;
+use crate::launch::{Launch, Worker};
+use crate::verdict::CURE_FOR_A_PARENT;
 use crate::{Cause, Runtime, Verdict};
 
 const MIB: u64 = 1 << 20;
@@ -15,8 +16,14 @@ pub(super) fn verdict(inspection: &Inspection) -> Verdict {
     let (worker, root) = (workers.largest(), inspection.processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
     let starter = ancestors.take_while(|it| it.runtime == worker.runtime).last().unwrap_or(worker);
-    Diagnosis { launch: Launch::of(starter, worker), runtime: worker.runtime, root, workers }
-        .verdict()
+    let known = Worker {
+        name: &worker.name,
+        arguments: &worker.arguments,
+        late_imports: worker.python.as_ref().map(|it| &*it.late_imports),
+        imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
+    };
+    let launch = Launch::of(&starter.arguments, known);
+    Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict()
 }
 
 fn without_workers(inspection: &Inspection) -> Verdict {
@@ -154,9 +161,7 @@ impl Diagnosis<'_> {
         };
         let mut verdict = self.of(cause, summary);
         if cause == Cause::Rewritten {
-            let cure = "Have the parent write less while a child lives, as by taking snapshots \
-                        when writes are few. The memory returns when the child exits.";
-            verdict.cure = cure.to_owned();
+            verdict.cure = CURE_FOR_A_PARENT.to_owned();
         }
         Some(verdict)
     }

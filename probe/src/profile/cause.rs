@@ -1,6 +1,7 @@
 //! Why one stack made a page private, judged by its functions and by where it wrote.
 
 use super::pattern::Pattern;
+use super::symbols::Symbols;
 use crate::verdict::{Cause, Runtime};
 
 /// How a fault added to the private memory of a process that shares pages.
@@ -44,8 +45,23 @@ const COLLECTORS: [&str; 16] = [
     "GC_mark",
 ];
 
+/// Stands for a function of Ruby's collector that has no name.
+const RUBY_COLLECTOR: &str = "gc.c";
+
 /// A frame further out than this says little about what the innermost one is doing.
 const NEAR: usize = 12;
+
+/// What a function without a name can be taken for. The functions of one source file lie together,
+/// and Ruby's collector exports some of its own every few kilobytes.
+pub(super) fn by_neighbours(symbols: &Symbols, address: u64) -> Option<&'static str> {
+    let is_collectors = |name: &&str| begins(&["rb_gc", "rb_objspace_"], name);
+    let sides = symbols.neighbours(address, 6);
+    sides.iter().all(|side| side.iter().any(is_collectors)).then_some(RUBY_COLLECTOR)
+}
+
+pub(super) fn is_loader(name: &str) -> bool {
+    begins(&LOADERS, name)
+}
 
 /// `names` has the innermost frame first, and `None` for a function that has no name.
 pub(super) fn of(
@@ -54,8 +70,7 @@ pub(super) fn of(
     pattern: Option<Pattern>,
     runtime: Runtime,
 ) -> Cause {
-    let begins = |starts: &[&str], name: &str| starts.iter().any(|start| name.starts_with(start));
-    let is_loading = names.iter().flatten().any(|name| begins(&LOADERS, name));
+    let is_loading = names.iter().flatten().any(|name| is_loader(name));
     if growth == Growth::NewPage {
         return if is_loading { Cause::NotPreloaded } else { Cause::NewMemory };
     }
@@ -63,11 +78,14 @@ pub(super) fn of(
     let is_native = |name: &&&str| !begins(&["_PyEval_EvalFrame", "py::"], name);
     let mut near = names.iter().take(NEAR).flatten().take_while(is_native);
     let nearest = names.iter().take(3).flatten().next().copied().unwrap_or_default();
-    if near.any(|name| begins(&COLLECTORS, name)) || nearest.contains("::collector::") {
+    let is_storing = names.iter().take(5).flatten().next().is_some_and(|name| stores(name));
+    if near.any(|name| begins(&COLLECTORS, name))
+        || nearest == RUBY_COLLECTOR
+        || nearest.contains("::collector::")
+    {
         return Cause::Collector;
     }
     match (runtime, pattern) {
-        _ if is_loading => Cause::NotPreloaded,
         _ if allocates(nearest) => Cause::Allocator,
         (_, Some(Pattern::Sweep)) => Cause::Rewritten,
         (Runtime::CPython, Some(Pattern::Pools)) => Cause::Allocator,
@@ -79,10 +97,15 @@ pub(super) fn of(
         (Runtime::CPython, Some(Pattern::Links)) if names[0].is_none() && !stores(nearest) => {
             Cause::Collector
         }
+        _ if is_loading => Cause::NotPreloaded,
         (Runtime::CPython, _) => Cause::Rewritten,
-        _ if stores(nearest) => Cause::Rewritten,
+        _ if is_storing => Cause::Rewritten,
         _ => Cause::Unclear,
     }
+}
+
+fn begins(starts: &[&str], name: &str) -> bool {
+    starts.iter().any(|start| name.starts_with(start))
 }
 
 fn allocates(name: &str) -> bool {
@@ -93,7 +116,8 @@ fn allocates(name: &str) -> bool {
 }
 
 fn stores(name: &str) -> bool {
-    ["memcpy", "memmove", "memset", "SetItem", "SetAttr"].iter().any(|part| name.contains(part))
+    let setters = ["SetItem", "SetAttr", "hash_aset", "ary_store", "ivar_set", "hash_update"];
+    ["memcpy", "memmove", "memset"].iter().chain(&setters).any(|part| name.contains(part))
 }
 
 #[cfg(test)]
@@ -115,6 +139,9 @@ mod tests {
             ("? PyUnicode_New", Counts, CPython, Cause::Allocator),
             ("_PyEval_EvalFrameDefault gc_collect", Counts, CPython, Cause::ReferenceCounts),
             ("? ? rb_gc_mark_vm_stack_values", Scattered, Ruby, Cause::Collector),
+            ("gc.c gc.c rb_wb_protected_newobj_of", Scattered, Ruby, Cause::Collector),
+            ("? ? ? rb_hash_aset", Scattered, Ruby, Cause::Rewritten),
+            ("? PyImport_Import", Counts, CPython, Cause::ReferenceCounts),
             ("_emalloc_56", Scattered, Php, Cause::Allocator),
             ("fill main", Sweep, Other, Cause::Rewritten),
             ("lookup main", Counts, Other, Cause::Unclear),

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use coldfork_format::units::{self, bytes};
 
 use super::data::{Process, Profile};
-use crate::verdict::{Cause, Runtime, Verdict};
+use crate::launch::{Launch, Worker};
+use crate::verdict::{CURE_FOR_A_PARENT, Cause, Runtime, Verdict};
 
 /// A worker that gains less has only its stack, its buffers and its libraries' data.
 const ORDINARY: u64 = 4 << 20;
@@ -21,43 +22,129 @@ pub(super) struct Subject {
 pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let gained = |process: &Process| process.copied_bytes + process.new_bytes;
     let most = profile.processes.iter().map(gained).max().unwrap_or(0);
+    let growing = Vec::from_iter(profile.processes.iter().filter(|it| gained(it) > most / 10));
+    let name = if subject.runs("serve") { "coldfork" } else { "" };
+    let launch = Launch::of(subject.words(), Worker { name, ..Worker::default() });
+    let mut diagnosis = Diagnosis { profile, subject, launch, growing };
     let (summary, cause) = match separately_loaded(profile).filter(|(_, each)| *each > most) {
-        Some((count, each)) => (
-            format!(
+        Some((count, each)) => {
+            diagnosis.growing.clear();
+            let summary = format!(
                 "{count} processes were started afresh rather than forked, so they share nothing. \
                  Each touched {} of new memory.",
                 bytes(each)
-            ),
-            Cause::NotPreloaded,
-        ),
-        None if most < ORDINARY => (little(profile, subject, most), Cause::None),
-        None => {
-            let growing = profile.processes.iter().filter(|it| gained(it) > most / 10);
-            (how_much(profile, &Vec::from_iter(growing)), leading_cause(profile))
+            );
+            (summary, Cause::NotPreloaded)
         }
+        None if most < ORDINARY => (little(profile, subject, most), Cause::None),
+        None => (diagnosis.how_much(), diagnosis.cause()),
     };
-    let mut verdict = Verdict::new(summary, cause, profile.runtime);
-    verdict.cure = subject.cure(cause, profile.runtime);
-    verdict
+    Verdict { summary, cure: diagnosis.cure(cause), cause }
 }
 
-fn how_much(profile: &Profile, growing: &[&Process]) -> String {
-    let mean = |of: fn(&Process) -> u64| {
-        growing.iter().map(|it| of(it)).sum::<u64>() / growing.len() as u64
-    };
-    let (copied, new) = (mean(|it| it.copied_bytes), mean(|it| it.new_bytes));
-    let is_parent = |pid| profile.processes.iter().any(|it| it.parent == pid);
-    let who = match growing {
-        [one] if is_parent(one.pid) => format!("The parent, {} (pid {}),", one.name, one.pid),
-        [one] => format!("One process, {} (pid {}),", one.name, one.pid),
-        many => format!("On average, each of {} processes", units::count(many.len() as u64)),
-    };
-    format!(
-        "{who} gained {} of its own: {} copied from shared pages, and {} new.",
-        bytes(copied + new),
-        bytes(copied),
-        bytes(new),
-    )
+struct Diagnosis<'a> {
+    profile: &'a Profile,
+    subject: &'a Subject,
+    launch: Launch<'a>,
+    /// The processes that gained a tenth of the most, or more, after a fork.
+    growing: Vec<&'a Process>,
+}
+
+impl Diagnosis<'_> {
+    fn how_much(&self) -> String {
+        let (copied, new) = (self.mean(|it| it.copied_bytes), self.mean(|it| it.new_bytes));
+        let who = match self.growing[..] {
+            [one] if self.is_parents() => format!("The parent, {} (pid {}),", one.name, one.pid),
+            [one] => format!("One process, {} (pid {}),", one.name, one.pid),
+            ref many => {
+                format!("On average, each of {} processes", units::count(many.len() as u64))
+            }
+        };
+        format!(
+            "{who} gained {} of its own: {} copied from shared pages, and {} new.",
+            bytes(copied + new),
+            bytes(copied),
+            bytes(new),
+        )
+    }
+
+    fn mean(&self, of: fn(&Process) -> u64) -> u64 {
+        self.growing.iter().map(|it| of(it)).sum::<u64>() / self.growing.len().max(1) as u64
+    }
+
+    /// Whether it is a parent alone that grew.
+    fn is_parents(&self) -> bool {
+        matches!(self.growing[..], [one] if self.profile.processes.iter().any(|it| it.parent == one.pid))
+    }
+
+    /// Whether the workers touched more new memory than their parent did while it loaded.
+    fn outgrew_parent(&self) -> bool {
+        let is_parent = |it: &&Process| self.growing.iter().any(|child| child.parent == it.pid);
+        let parents = self.profile.processes.iter().filter(is_parent);
+        let loaded = parents.map(|it| it.faults.first_touch * self.profile.page_bytes).max();
+        loaded.is_none_or(|loaded| loaded < self.mean(|it| it.new_bytes))
+    }
+
+    fn cause(&self) -> Cause {
+        // Ruby's servers load an app by `eval`, which leaves no name in a stack.
+        let loads_late = ["puma", "unicorn"].iter().any(|server| self.launch.runs(server))
+            && !self.launch.has("--preload")
+            && self.subject.attached_to.is_none()
+            && self.outgrew_parent();
+        match leading_cause(self.profile) {
+            Cause::NewMemory if loads_late => Cause::NotPreloaded,
+            cause => cause,
+        }
+    }
+
+    fn cure(&self, cause: Cause) -> String {
+        let Self { profile, subject, launch, .. } = self;
+        let pid = subject.attached_to.map_or("PID".to_owned(), |pid| pid.to_string());
+        let inspect = format!("`coldfork inspect {pid}`");
+        let is_python = profile.runtime == Runtime::CPython;
+        let is_hidden_write = cause.has_cure_of(Cause::Collector);
+        let usual = match is_python {
+            true => launch.cure(cause),
+            false => cause.cure(profile.runtime, "COMMAND"),
+        };
+        match cause {
+            Cause::None if subject.attached_to.is_some() => format!(
+                "A page is copied only once, so profile fresh workers under load. For what they \
+                 hold already, run {inspect}."
+            ),
+            Cause::Unclear => format!(
+                "To see how the copied pages differ from the parent's, run {inspect} while the \
+                 workers are alive."
+            ),
+            Cause::Rewritten if self.is_parents() => CURE_FOR_A_PARENT.to_owned(),
+            _ if is_hidden_write && subject.runs("run") => format!(
+                "It already runs under `coldfork run`, so these objects escaped the freeze. To see \
+                 which they are, run {inspect}."
+            ),
+            _ if is_hidden_write && subject.runs("serve") => launch.cure(cause),
+            Cause::ReferenceCounts => format!(
+                "{usual} If that code also changes what it reads, {inspect} shows how much."
+            ),
+            Cause::NewMemory => {
+                format!("{usual} A profile does not see what is freed again, and {inspect} does.")
+            }
+            Cause::NotPreloaded if is_python && self.imports_late() => format!(
+                "Import those modules before the fork, and start it as `coldfork run -- {}`. \
+                 {inspect} lists them all.",
+                launch.command(&[])
+            ),
+            Cause::NotPreloaded if profile.runtime == Runtime::Ruby => {
+                format!("{usual} If it is loaded by then, this is a cache or a leak.")
+            }
+            _ => usual,
+        }
+    }
+
+    /// Whether the parent has loaded the app, and the workers import more.
+    fn imports_late(&self) -> bool {
+        let is_unloaded = self.launch.is_gunicorn_without_preload() && self.outgrew_parent();
+        !self.growing.is_empty() && !is_unloaded && !self.subject.runs("serve")
+    }
 }
 
 fn little(profile: &Profile, subject: &Subject, most: u64) -> String {
@@ -95,35 +182,10 @@ fn separately_loaded(profile: &Profile) -> Option<(usize, u64)> {
 }
 
 impl Subject {
-    fn cure(&self, cause: Cause, runtime: Runtime) -> String {
-        let inspect = match self.attached_to {
-            Some(pid) => format!("`coldfork inspect {pid}`"),
-            None => "`coldfork inspect PID`".to_owned(),
-        };
-        let is_frozen_away =
-            matches!(cause, Cause::ReferenceCounts | Cause::Collector | Cause::Allocator);
-        match cause {
-            Cause::None if self.attached_to.is_some() => format!(
-                "A page is copied only once, so profile fresh workers under load. For what they \
-                 hold already, run {inspect}."
-            ),
-            Cause::Unclear => format!(
-                "To see how the copied pages differ from the parent's, run {inspect} while the \
-                 workers are alive."
-            ),
-            _ if is_frozen_away && self.runs("serve") => {
-                "Serve it with `--mode immortal`, and load all that the workers share before the fork."
-                    .to_owned()
-            }
-            _ if is_frozen_away && self.runs("run") => format!(
-                "It already runs under `coldfork run`, so these objects escaped the freeze. To see \
-                 which they are, run {inspect}."
-            ),
-            _ => {
-                let command = shlex::try_join(self.command.iter().map(String::as_str));
-                cause.cure(runtime, command.as_deref().unwrap_or("COMMAND"))
-            }
-        }
+    /// Its command, without a `coldfork run` that a cure would repeat.
+    fn words(&self) -> &[String] {
+        let dashes = self.command.iter().position(|word| word == "--").filter(|_| self.runs("run"));
+        &self.command[dashes.map_or(0, |at| at + 1)..]
     }
 
     fn runs(&self, subcommand: &str) -> bool {

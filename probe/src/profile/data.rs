@@ -127,7 +127,7 @@ pub struct Cell {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stack {
     /// Indices into `frames`: the name of the process, and then from the outermost call inwards.
-    pub frames: Vec<usize>,
+    pub frames: Box<[usize]>,
     #[serde(flatten)]
     pub faults: ByKind,
 }

@@ -30,7 +30,7 @@ struct Frame {
 #[derive(Clone, Copy, PartialEq)]
 enum Source {
     Symbol { binary: usize },
-    Offset { binary: usize },
+    Offset { binary: usize, likely: Option<&'static str> },
     PerfMap,
     Nothing,
 }
@@ -76,7 +76,7 @@ impl<'a> Naming<'a> {
         let frames: Vec<Frame> = sites.iter().map(|&site| self.frame(site)).collect();
         let Some(&Frame { name, source }) = frames.first() else { return };
         let binary = match source {
-            Source::Symbol { binary } | Source::Offset { binary } => {
+            Source::Symbol { binary } | Source::Offset { binary, .. } => {
                 Some(self.binaries[binary].name())
             }
             Source::PerfMap | Source::Nothing => None,
@@ -87,7 +87,7 @@ impl<'a> Naming<'a> {
             faults: ByKind::default(),
         });
         function.faults += faults;
-        if let Source::Offset { binary } = source {
+        if let Source::Offset { binary, .. } = source {
             *self.nameless.entry(binary).or_default() += faults;
         }
         if let Some(script) = frames.iter().find(|frame| frame.source == Source::PerfMap) {
@@ -109,10 +109,11 @@ impl<'a> Naming<'a> {
         let frames: Vec<Frame> = sites.iter().map(|&site| self.frame(site)).collect();
         let name = |frame: &Frame| match frame.source {
             Source::Symbol { .. } | Source::PerfMap => Some(&*self.names.values[frame.name]),
-            Source::Offset { .. } | Source::Nothing => None,
+            Source::Offset { likely, .. } => likely,
+            Source::Nothing => None,
         };
         let is_own = |frame: &&Frame| match frame.source {
-            Source::Symbol { binary } | Source::Offset { binary } => {
+            Source::Symbol { binary } | Source::Offset { binary, .. } => {
                 !self.binaries[binary].is_libc()
             }
             Source::PerfMap | Source::Nothing => false,
@@ -120,9 +121,15 @@ impl<'a> Naming<'a> {
         let mut scripts = frames.iter().filter(|frame| frame.source == Source::PerfMap);
         // CPython's own import machinery is frozen into it.
         let script = scripts.find(|frame| !self.names.values[frame.name].contains(":<frozen "));
-        if let Some(responsible) = script.or(frames.iter().find(is_own)).or(frames.first()) {
-            let cause =
-                cause::of(growth, &Vec::from_iter(frames.iter().map(name)), pattern, self.runtime);
+        let names = Vec::from_iter(frames.iter().map(name));
+        let cause = cause::of(growth, &names, pattern, self.runtime);
+        // What is loaded late is cured by an import, so it goes to the outermost module that did it.
+        let loading = names.iter().rposition(|name| name.is_some_and(cause::is_loader));
+        let loaded = &frames[..loading.filter(|_| cause == Cause::NotPreloaded).unwrap_or(0)];
+        let is_module =
+            |frame: &&Frame| name(frame).is_some_and(|it| it.starts_with("py::<module>"));
+        let python = loaded.iter().rfind(is_module).or(script);
+        if let Some(responsible) = python.or(frames.iter().find(is_own)).or(frames.first()) {
             *self.growth.entry((cause, responsible.name)).or_default() += bytes;
         }
     }
@@ -139,7 +146,8 @@ impl<'a> Naming<'a> {
                     Some(name) => (name, Source::Symbol { binary }),
                     None => {
                         let start = symbols.start_of_function(address);
-                        (format!("{}+{start:#x}", file.name()), Source::Offset { binary })
+                        let likely = cause::by_neighbours(symbols, address);
+                        (format!("{}+{start:#x}", file.name()), Source::Offset { binary, likely })
                     }
                 }
             }
@@ -165,7 +173,7 @@ impl<'a> Naming<'a> {
         let named = |(name, faults): (usize, _)| Named { name: frames[name].clone(), faults };
         let mut script_functions: Vec<_> = self.script_functions.into_iter().map(named).collect();
         script_functions.sort_by_cached_key(|named| (named.faults.rank(), named.name.clone()));
-        let stack = |(frames, faults)| Stack { frames, faults };
+        let stack = |(frames, faults): (Vec<_>, _)| Stack { frames: frames.into(), faults };
         let mut stacks: Vec<_> = self.stacks.into_iter().map(stack).collect();
         stacks.sort_by_key(|stack| stack.faults.rank());
         let origin = |((cause, name), bytes): ((_, usize), _)| Origin {

@@ -2,7 +2,7 @@
 
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -52,6 +52,7 @@ pub struct Profiler {
     target: String,
     subject: Subject,
     began: Duration,
+    stopped: Arc<OnceLock<Duration>>,
     notes: Vec<String>,
     /// Whether a user who may lock more memory would have had larger rings.
     is_cramped: bool,
@@ -129,14 +130,20 @@ impl Profiler {
         let (returned, spare) = mpsc::channel();
         replay.expect_stacks(stacks.is_some());
         let reader = Reader { faults, stacks, stack_bytes, spare, batches };
-        let shared = Arc::clone(&stop.0);
+        let (shared, stopped) = (Arc::clone(&stop.0), Arc::clone(&replay.stopped));
         let reader = spawn("fault-reader", move || reader.run(&shared.0, &shared.1))?;
         let replay = spawn("fault-replay", move || {
             let buffers = incoming.into_iter().flatten().filter_map(|record| replay.take(record));
             buffers.for_each(|buffer| drop(returned.send(buffer)));
             replay
         })?;
-        Ok(Self { target, subject, began, notes, is_cramped, stop, reader, replay })
+        Ok(Self { target, subject, began, stopped, notes, is_cramped, stop, reader, replay })
+    }
+
+    /// Says that the program is being told to stop. The faults of its exit are still counted, but
+    /// the verdict leaves them out.
+    pub fn expect_exit(&self) {
+        self.stopped.get_or_init(now);
     }
 
     /// Stops sampling, and names the code.

@@ -1,6 +1,6 @@
 //! Follows a tree through its records, so that each fault is judged by what was mapped then.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -14,6 +14,7 @@ use super::naming::Naming;
 use super::pattern::pool_of;
 use super::perf_map::PerfMaps;
 use super::record::{Event, Fault, Record};
+use super::teardown::Teardown;
 use super::totals::{Place, Totals};
 use super::unwind::{Program, Registers, Site, Walker};
 use crate::proc::{self, Mapping, Stat, page_size};
@@ -24,6 +25,8 @@ const STACK_GROWTH: u64 = 8 << 20;
 #[derive(Default)]
 pub(super) struct Replay {
     began: Duration,
+    /// When the program was told to stop. What it copies from then on is not growth.
+    pub(super) stopped: Arc<OnceLock<Duration>>,
     expects_stacks: bool,
     /// Every process so far. An index here outlasts the pid.
     processes: Vec<Process>,
@@ -33,6 +36,7 @@ pub(super) struct Replay {
     binaries: Binaries,
     perf_maps: PerfMaps,
     walker: Walker,
+    teardown: Teardown,
     sites: Vec<Site>,
     totals: Totals,
 }
@@ -53,6 +57,7 @@ struct Running {
     /// Whether it was forked, or was already running. If not, it is loading a program.
     is_worker: bool,
     has_forked: bool,
+    is_exiting: bool,
     /// The pages that it copied by a write where CPython keeps the header of a pool.
     used_pools: PageSet,
 }
@@ -225,11 +230,13 @@ impl Replay {
         let program = self.running[&pid].program(&self.binaries);
         let site = program.site(registers.ip);
         let only_reads = cfg!(target_arch = "aarch64") && only_reads(fault, program);
+        let is_stopping = self.stopped.get().is_some_and(|&at| Duration::from_nanos(time) > at);
         let running = self.process(pid);
         let (kind, growth) = match only_reads {
             true => (Kind::AccessFlag, None),
             false => running.class(address, page_bytes, region),
         };
+        let growth = growth.filter(|_| !is_stopping && !running.is_exiting);
         let is_in_used_pool = growth == Some(Growth::Copy) && running.uses_pool(address);
         let running = &self.running[&pid];
         let label = region.map(|region| region.label).unwrap_or_else(|| {
@@ -280,6 +287,9 @@ impl Replay {
         let extra_bytes = if is_new { page_bytes.saturating_sub(page_size()) } else { 0 };
         self.processes[running.index].new_bytes += extra_bytes;
         self.totals.count_stack(place, &self.sites, kind, extra_bytes);
+        if !running.is_exiting && self.teardown.is_in(&self.sites, &self.binaries.all) {
+            self.process(pid).is_exiting = true;
+        }
     }
 
     fn give_up_on_stack(&mut self, thread: u32) {

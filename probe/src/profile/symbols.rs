@@ -51,6 +51,18 @@ impl Symbols {
         holds.then(|| readable(name))
     }
 
+    pub(super) fn addresses_of(&self, name: &str) -> Option<Range<u64>> {
+        self.functions.iter().find(|it| it.1 == name).map(|(range, _)| range.clone())
+    }
+
+    /// The names of up to `most` functions below `address`, and of as many above it.
+    pub(super) fn neighbours(&self, address: u64, most: usize) -> [Vec<&str>; 2] {
+        let after = self.functions.partition_point(|(range, _)| range.start <= address);
+        let (below, above) = self.functions.split_at(after);
+        [&below[after.saturating_sub(most)..], &above[..most.min(above.len())]]
+            .map(|side| side.iter().map(|(_, name)| &**name).collect())
+    }
+
     /// Without a symbol, this still gathers the faults of one function under one name.
     pub(super) fn start_of_function(&self, address: u64) -> u64 {
         let after = self.extents.partition_point(|extent| extent.start <= address);

@@ -14,6 +14,9 @@ use crate::value::Value;
 /// The functions that stand between the cause and the cure.
 const EVIDENCE: usize = 3;
 
+/// The table of growth leaves out a function with less than one part in this many.
+const FINEST: u64 = 200;
+
 /// `figures` are for the page.
 pub(super) fn document(profile: &Profile, figures: Vec<Block>) -> Document {
     let mut blocks = Vec::from_iter(verdict(profile));
@@ -97,7 +100,7 @@ fn growth(profile: &Profile) -> Block {
     Block::Table(Table {
         title: "Private memory gained after the fork, in all processes",
         columns: vec!["size", "share", "cause", "function"],
-        rows: profile.growth.iter().map(row).collect(),
+        rows: profile.growth.iter().filter(|it| it.bytes >= all / FINEST).map(row).collect(),
         is_ranked: true,
     })
 }

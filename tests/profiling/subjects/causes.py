@@ -28,6 +28,12 @@ def leak() -> None:
         kept.append(os.urandom(10_000))
 
 
+def exit_slowly(rows: list[list[int]]) -> None:
+    kept.append(rows)
+    gc.enable()
+    sys.exit()
+
+
 def main(cause: str) -> None:
     gc.disable()
     rows = [[number] for number in range(ROWS)]
@@ -44,6 +50,7 @@ def main(cause: str) -> None:
         "new-memory": leak,
         "not-preloaded": lambda: __import__("late"),
         "none": lambda: None,
+        "teardown": lambda: exit_slowly(rows),
     }[cause]
     for _ in range(2):
         if os.fork() == 0:

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use super::Process;
 use crate::{Cause, Runtime};
 
 /// A longer line is abbreviated.
@@ -11,26 +10,35 @@ const LONGEST_COMMAND: usize = 1000;
 /// How many late imports a cure names.
 const IMPORTS_NAMED: usize = 3;
 
-pub(super) struct Launch<'a> {
-    worker: &'a Process,
+/// What is known of a typical worker.
+#[derive(Default)]
+pub(crate) struct Worker<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) arguments: &'a [String],
+    /// `None` unless its heap was read.
+    pub(crate) late_imports: Option<&'a [String]>,
+    pub(crate) imports_coldfork: bool,
+}
+
+pub(crate) struct Launch<'a> {
+    worker: Worker<'a>,
     /// The words of the command that started the tree.
     words: &'a [String],
 }
 
 impl<'a> Launch<'a> {
-    /// `starter` is the highest Python process above `worker`, or `worker` itself.
-    pub(super) fn of(starter: &'a Process, worker: &'a Process) -> Self {
+    pub(crate) fn of(command: &'a [String], worker: Worker<'a>) -> Self {
         // The kernel puts the interpreter before an installed script, as in `bin/python bin/gunicorn`.
-        let words = match &starter.arguments[..] {
-            [python, script, ..] if is_installed_beside(script, python) => &starter.arguments[1..],
+        let words = match command {
+            [python, script, ..] if is_installed_beside(script, python) => &command[1..],
             all => all,
         };
         Self { worker, words }
     }
 
-    pub(super) fn cure(&self, cause: Cause) -> String {
+    pub(crate) fn cure(&self, cause: Cause) -> String {
         let is_served = self.worker.name.starts_with("coldfork");
-        let is_frozen = self.worker.python.as_ref().is_some_and(|it| it.imports_coldfork);
+        let is_frozen = self.worker.imports_coldfork;
         match cause {
             Cause::NotPreloaded => self.preloading(is_served),
             Cause::ReferenceCounts | Cause::Collector | Cause::Allocator if is_served => {
@@ -88,15 +96,15 @@ impl<'a> Launch<'a> {
     }
 
     /// A configuration file may preload, and then the app's module is no late import.
-    pub(super) fn is_gunicorn_without_preload(&self) -> bool {
+    pub(crate) fn is_gunicorn_without_preload(&self) -> bool {
         let module = self.app().and_then(|app| app.split(':').next());
         let is_late = |module| self.late_imports().iter().any(|it| it == module);
-        let is_loaded_late = self.worker.python.is_none() || module.is_none_or(is_late);
+        let is_loaded_late = self.worker.late_imports.is_none() || module.is_none_or(is_late);
         self.is_gunicorn() && !self.has("--preload") && is_loaded_late
     }
 
     /// For a shell, with `extra` words at its end, and without a `coldfork run` at its start.
-    pub(super) fn command(&self, extra: &[&str]) -> String {
+    pub(crate) fn command(&self, extra: &[&str]) -> String {
         let words = self.words.iter().map(String::as_str).chain(extra.iter().copied());
         let line = Vec::from_iter(words.map(quoted)).join(" ");
         // Text from a heap may have been cut short, and a backtick would end the code in a sentence.
@@ -113,7 +121,7 @@ impl<'a> Launch<'a> {
     }
 
     fn late_imports(&self) -> &[String] {
-        self.worker.python.as_ref().map_or(&[], |it| &it.late_imports)
+        self.worker.late_imports.unwrap_or_default()
     }
 
     /// The word of the form `module:attribute`.
@@ -132,11 +140,11 @@ impl<'a> Launch<'a> {
     }
 
     /// Whether it is this script, or this module after `python -m`.
-    fn runs(&self, program: &str) -> bool {
+    pub(crate) fn runs(&self, program: &str) -> bool {
         self.words.iter().take(4).any(|word| word.rsplit('/').next() == Some(program))
     }
 
-    fn has(&self, flag: &str) -> bool {
+    pub(crate) fn has(&self, flag: &str) -> bool {
         self.words.iter().any(|word| word.split('=').next() == Some(flag))
     }
 }
@@ -170,9 +178,8 @@ mod tests {
     use super::*;
 
     fn cure(cause: Cause, words: &[&str]) -> String {
-        let arguments = words.iter().map(ToString::to_string).collect();
-        let process = Process { arguments, ..Process::default() };
-        Launch::of(&process, &process).cure(cause)
+        let command = Vec::from_iter(words.iter().map(ToString::to_string));
+        Launch::of(&command, Worker::default()).cure(cause)
     }
 
     #[test]
