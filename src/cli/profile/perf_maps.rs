@@ -27,7 +27,8 @@ pub(super) fn remove(profile: &Profile) {
             && std::fs::File::open(&path)
                 .and_then(|it| it.take(64).read_to_end(&mut start))
                 .is_ok()
-            && String::from_utf8_lossy(&start).contains(" py::");
+            // A child's is empty if it ran only the functions that its parent had run.
+            && (start.is_empty() || String::from_utf8_lossy(&start).contains(" py::"));
         if is_pythons {
             // Another user's cannot be removed, and does no harm.
             let _ = std::fs::remove_file(path);
