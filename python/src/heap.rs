@@ -4,7 +4,7 @@
 //!   list, and does now what CPython would write at its [`first_use`].
 //! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
 //! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
-//! - [`search`] finds objects without writing to any.
+//! - [`search`] finds objects without writing to any, and [`hot_code`] moves the code that runs.
 
 #[allow(unsafe_code)]
 mod bytecode;
@@ -12,6 +12,8 @@ pub(crate) mod collector;
 #[allow(unsafe_code)]
 mod first_use;
 mod frames;
+#[allow(unsafe_code)]
+mod hot_code;
 #[allow(unsafe_code)]
 mod huge_pages;
 #[allow(unsafe_code)]
@@ -32,6 +34,8 @@ use std::ops::Range;
 /// What `coldfork._freeze` calls.
 #[pyo3::pymodule(name = "heap", submodule)]
 pub(crate) mod exports {
+    #[pymodule_export]
+    use super::hot_code::{code_held_as_data, swap_code};
     #[pymodule_export]
     use super::immortal::immortal_refusal;
     #[pymodule_export]

@@ -235,6 +235,9 @@ impl Lifecycle for Host {
     }
 
     fn freeze_again(&mut self) -> Result<(), AppError> {
+        if self.collector.mode() == Mode::Immortal {
+            call("coldfork._freeze.hot_code", "gather", ())?;
+        }
         Python::attach(|py| self.freeze(py))?;
         self.stage = Stage::Master;
         Ok(())

@@ -2,11 +2,12 @@
 
 import os
 import signal
+import sys
 import textwrap
 from pathlib import Path
 
 import pytest
-from harness import Server, Traffic, eventually, write_app
+from harness import HAS_IMMORTALS, Server, Traffic, eventually, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -90,7 +91,7 @@ def test_hooks_run_around_a_refork_and_release_what_they_made():
         global thread
         note("post")
         stop.clear()
-        thread = threading.Thread(target=stop.wait)
+        thread = threading.Thread(target=stop.wait, daemon=True)
         thread.start()
     def leave(worker):
         note("exit")
@@ -216,6 +217,31 @@ def test_nothing_of_a_request_reaches_a_new_worker():
             [None, "loaded", {"site": "loaded"}],
             [{"depth": 1}, "imported", ["new"], 7],
         ]
+
+
+@pytest.mark.only_where(HAS_IMMORTALS and sys.version_info >= (3, 13))
+def test_the_code_that_runs_is_gathered_unless_it_is_held_as_data():
+    app = write_app("""
+        import dis, mmap
+        for n in range(4000):
+            exec(f"def f{n}(x):\\n    return [lambda: x + {n} for _ in 'ab' if x][0]()")
+        running = [globals()[f"f{n}"] for n in range(0, 4000, 20)]
+        held = {"code": (f0.__code__,)}
+        def call(): return f20(1)
+        def answer():
+            return {
+                "sum": sum(function(1) for function in running) + sum(call() for _ in range(100)),
+                "pages": len({id(function.__code__) // mmap.PAGESIZE for function in running}),
+                "is_held": held["code"][0] is f0.__code__,
+                "calls": [it.opname for it in dis.get_instructions(call, adaptive=True) if "CALL" in it.opname],
+            }
+    """)
+    with Server(app, "--refork-after", "3,3") as server:
+        before = server.json("/")
+        refork(server, 2)
+        after = server.json("/")
+    assert after.pop("pages") < before.pop("pages") / 3
+    assert after == before and after["is_held"]
 
 
 def test_generators_are_reseeded():

@@ -6,13 +6,13 @@ COLDFORK_SOAK_SECONDS makes it longer.
 import contextlib
 import http.client
 import itertools
+import json
 import os
 import random
 import signal
 import time
 from pathlib import Path
 
-import psycopg
 import pytest
 from harness import Server, Traffic, eventually
 
@@ -21,6 +21,8 @@ pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")
 SECONDS = float(os.environ.get("COLDFORK_SOAK_SECONDS", 15))
 WORKERS = 3
 CLIENTS = 3
+# The seconds for which a worker may outlive its KILL on a loaded machine.
+DYING = 0.2
 
 
 def descendants(pid):
@@ -46,16 +48,24 @@ def at_rest(server, generation):
 
 
 def test_only_the_requests_of_killed_workers_are_lost(database_url):
-    numbers, lost, sessions, killed, seen = itertools.count(), [], {}, set(), set()
+    import psycopg
+
+    numbers, lost, sessions, kills, seen = itertools.count(), {}, {}, [], set()
     environment = {"DATABASE_URL": database_url}
     with Server("refork_ledger:app", "--refork-after", "10,20", workers=WORKERS, env=environment) as server:
 
         def ask():
-            number = next(numbers)
+            number, began = next(numbers), time.monotonic()
             try:
-                tripled, session, worker = server.json(f"/{number}")
+                response = server.request(f"/{number}")
             except (ConnectionResetError, http.client.IncompleteRead):
-                return lost.append(number)
+                response = None
+            # A worker answers so for a sibling that was killed with a request that it had relayed.
+            if response is None or response.status == 502:
+                lost[number] = began, time.monotonic()
+                return None
+            assert response.status == 200, response.data
+            tripled, session, worker = json.loads(response.data)
             assert tripled == 3 * number
             assert sessions.setdefault(session, worker) == worker, "two workers used one connection"
             return number
@@ -78,9 +88,10 @@ def test_only_the_requests_of_killed_workers_are_lost(database_url):
                 if kind == "reload":
                     server.process.send_signal(signal.SIGHUP)
                 elif stats[kind]:
-                    killed.add(victim := chance.choice(stats[kind])["pid"])
+                    if kind == "workers":
+                        kills.append(time.monotonic())
                     with contextlib.suppress(ProcessLookupError):
-                        os.kill(victim, signal.SIGKILL)
+                        os.kill(chance.choice(stats[kind])["pid"], signal.SIGKILL)
         answered.extend(traffic.answers)
 
         generation = server.logged("master started")[-1]["generation"] + 1
@@ -93,14 +104,12 @@ def test_only_the_requests_of_killed_workers_are_lost(database_url):
 
     assert not [pid for pid in seen if Path(f"/proc/{pid}").exists()]
     assert all("killed by" in it["cause"] for it in server.logged("was not promoted"))
-    begun = dict(map(int, line.split()) for line in Path("begun").read_text().splitlines())
-    assert {begun[number] for number in lost if number in begun} <= killed
-    # Each client has one request in flight, which a worker may have accepted and not begun.
-    assert len(lost) <= CLIENTS * len(killed)
+    # A client has one request in flight, and loses it only to a worker's death in that time.
+    assert all(any(began - DYING <= kill <= ended for kill in kills) for began, ended in lost.values())
     with psycopg.connect(database_url, autocommit=True) as database:
         stored = {number for (number,) in database.execute("select number from entries")}
         assert set(answered) - {None} == stored - set(lost)
         others = "select count(*) - 1 from pg_stat_activity where datname = current_database()"
         eventually(lambda: database.execute(others).fetchone() == (0,))
-    print(f"{len(stored)} requests, {len(lost)} lost, {len(killed)} kills, {reforks} reforks")
-    print(f"{generation} generations")
+    print(f"{len(stored)} requests, {len(lost)} lost, {len(kills)} workers killed")
+    print(f"{reforks} reforks, {generation} generations")

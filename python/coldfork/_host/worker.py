@@ -79,10 +79,11 @@ def finish() -> None:
     try:
         threading._shutdown()  # type: ignore[attr-defined]
     finally:
+        if _has_stopped:
+            # It was refused promotion, after it had taken over its finalizers as a master does.
+            ownership.end()
         stop()
         atexit._run_exitfuncs()
-        # It has finalizers to run if it was nearly a master.
-        ownership.end()
         files.flush_all()
 
 

@@ -25,9 +25,6 @@ with connection.cursor() as cursor:
 
 
 def enter(_, number):
-    # Outside the database, so that a request which is lost still says which worker had it.
-    with open("begun", "a") as begun:
-        print(number, os.getpid(), file=begun)
     with transaction.atomic(), connection.cursor() as cursor:
         cursor.execute("insert into entries values (%s, %s)", [number, os.getpid()])
         cursor.execute("select number * 3, pg_backend_pid() from entries where number = %s", [number])

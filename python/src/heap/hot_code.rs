@@ -1,0 +1,59 @@
+//! What `coldfork._freeze.hot_code` needs in order to put one code object in another's place.
+
+use std::collections::HashSet;
+
+use pyo3::ffi;
+use pyo3::prelude::*;
+use pyo3::types::PyList;
+
+use super::immortal::Immortality;
+use super::object::{for_each_referent, is_container, is_tracked};
+use super::permanent::Cursor;
+
+/// Where a function has its code: after its header, globals, builtins, name and qualified name.
+const CODE_WORD: usize = 6;
+
+/// The addresses of the code objects that a container other than a function refers to. It looks
+/// from `objects` and from the immortal containers, and writes to none of those.
+#[pyfunction]
+pub(super) fn code_held_as_data(objects: &Bound<'_, PyList>) -> PyResult<HashSet<usize>> {
+    let types = objects.py().import("types")?;
+    let (code, function) = (types.getattr("CodeType")?, types.getattr("FunctionType")?);
+    let (mut held, mut seen, mut untracked) = (HashSet::new(), HashSet::new(), Vec::new());
+    let mut tracked = Cursor::at_start(objects.py()).chain(objects);
+    while let Some(container) = untracked.pop().or_else(|| tracked.next()) {
+        let is_data = !container.is_exact_instance(&function);
+        for_each_referent(&container, |object| {
+            if is_data && object.is_exact_instance(&code) {
+                held.insert(object.as_ptr().addr());
+            } else if is_container(object) && !is_tracked(object) && seen.insert(object.as_ptr()) {
+                untracked.push(object.clone());
+            }
+        });
+    }
+    Ok(held)
+}
+
+/// Gives `function` an equal `copy` of its code. To assign `__code__` would also take its version,
+/// and no call of it would be specialised again.
+#[pyfunction]
+pub(super) fn swap_code(function: &Bound<'_, PyAny>, copy: Bound<'_, PyAny>) -> PyResult<()> {
+    let py = function.py();
+    Immortality::require(py)?;
+    if !function.is_exact_instance(&py.import("types")?.getattr("FunctionType")?) {
+        return Ok(());
+    }
+    let code = function.getattr("__code__")?;
+    if copy.is_exact_instance(&code.get_type()) && copy.eq(&code)? {
+        // SAFETY: a function is longer than this, and the word is changed only if it is the code,
+        // under the GIL. What the interpreter has cached about the old code is true of an equal
+        // one. The function's reference to the old one is released only after the change.
+        unsafe {
+            let word = function.as_ptr().cast::<*mut ffi::PyObject>().add(CODE_WORD);
+            if word.read() == code.as_ptr() {
+                ffi::Py_DecRef(word.replace(copy.into_ptr()));
+            }
+        }
+    }
+    Ok(())
+}
