@@ -12,7 +12,6 @@ use coldfork_worker::scoreboard::Scoreboard;
 use coldfork_worker::{App, Body, Limits, Peer, Request, Response, Worker};
 use tokio::sync::Semaphore;
 
-pub(crate) use self::metrics::Totals;
 use crate::Settings;
 use crate::roster::SharedRoster;
 use crate::sockets::Listener;

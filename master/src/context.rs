@@ -60,7 +60,7 @@ impl MasterContext {
 
     /// Appends `line` to the access log, if there is one.
     pub fn log_request(&self, line: &str) {
-        let line = crate::log::shorten(line, crate::protocol::MAX_PACKET / 2);
+        let line = crate::shorten::shorten(line, crate::protocol::MAX_PACKET / 2);
         self.log.send_access(format!("{line}\n").as_bytes());
     }
 

@@ -8,14 +8,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `settings`, `bind`, `mode`, `refork_after` | What the user asked for |
+//! | `settings`, `bind`, `mode`, `log_level`, `refork_after` | What the user asked for |
 //! | `supervision` | Every decision, as a pure state machine from events to actions |
 //! | `supervisor` | The shell that gives it events and carries out its actions |
-//! | `generation`, `program`, `protocol` | Starting a master, and talking to it |
+//! | `generation`, `program`, `protocol`, `shorten` | Starting a master, and talking to it |
 //! | `master`, `child`, `lifecycle`, `account`, `stop_signals` | Loading, forking, and a worker's first and last steps |
 //! | `promotion`, `leftovers` | A drained worker becoming a master, and what rules that out |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
-//! | `roster`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
+//! | `roster`, `totals`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
 //! | `sys` | All `unsafe` |
 //!
@@ -45,6 +45,7 @@ mod generation;
 mod leftovers;
 mod lifecycle;
 mod log;
+mod log_level;
 mod master;
 mod memory_watch;
 mod mode;
@@ -55,6 +56,7 @@ mod protocol;
 mod refork_after;
 mod roster;
 mod settings;
+mod shorten;
 mod sockets;
 pub mod stats;
 mod stop_signals;
@@ -64,6 +66,7 @@ mod supervisor;
 mod sys;
 mod systemd;
 mod title;
+mod totals;
 
 pub use bind::Bind;
 use coldfork_worker::{App, AppError};
@@ -72,7 +75,7 @@ pub use context::MasterContext;
 #[doc(hidden)]
 pub use generation::is_master;
 pub use lifecycle::{Lifecycle, Released};
-pub use log::LogLevel;
+pub use log_level::LogLevel;
 pub use mode::Mode;
 pub use program::own_command;
 pub use promotion::no_refork;

@@ -7,39 +7,22 @@
 mod files;
 mod line;
 
-use std::borrow::Cow;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use coldfork_worker::{Identity, LogFormat};
-use serde::{Deserialize, Serialize};
 use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
 pub(crate) use self::files::Files;
 use self::line::Line;
-use crate::Settings;
 use crate::protocol::Channel;
+use crate::{LogLevel, Settings};
 
 /// A packet's first byte says which file it is for.
 const MAIN: u8 = b'm';
 const ACCESS: u8 = b'a';
-
-/// The least severe lines that are logged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "a line for each would only pad `--help`")]
-pub enum LogLevel {
-    #[value(alias = "trace")]
-    Debug,
-    #[default]
-    Info,
-    #[value(alias = "warning")]
-    Warn,
-    #[value(alias = "critical")]
-    Error,
-}
 
 /// One process's end of the log.
 pub(crate) struct Log {
@@ -135,14 +118,4 @@ impl Subscriber for Log {
     fn enter(&self, _: &span::Id) {}
 
     fn exit(&self, _: &span::Id) {}
-}
-
-/// `text`, less its middle if it is longer than `room`: a traceback's last lines matter most.
-pub(crate) fn shorten(text: &str, room: usize) -> Cow<'_, str> {
-    if text.len() <= room {
-        return text.into();
-    }
-    let head = (0..=room / 2).rfind(|&at| text.is_char_boundary(at)).unwrap_or(0);
-    let tail = (text.len() - room / 2..).find(|&at| text.is_char_boundary(at)).unwrap_or(0);
-    format!("{}…{}", &text[..head], &text[tail..]).into()
 }

@@ -158,7 +158,7 @@ impl Failure {
     }
 
     fn within(error: &(dyn std::error::Error + 'static), room: usize) -> Self {
-        let message = crate::log::shorten(&error.to_string(), room).into_owned();
+        let message = crate::shorten::shorten(&error.to_string(), room).into_owned();
         let room = room.checked_sub(message.len() + 256);
         let source =
             error.source().zip(room).map(|(source, room)| Self::within(source, room).into());

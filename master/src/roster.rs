@@ -9,10 +9,10 @@ use coldfork_probe::{Counters, FaultTally, Inheritance, Memory};
 use coldfork_worker::scoreboard::{Scoreboard, Slot};
 use nix::unistd::Pid;
 
-use crate::admin::Totals;
 use crate::protocol::Report;
 use crate::stats::ReforkStats;
 use crate::supervision::{MasterId, State, Supervision, Usage};
+use crate::totals::Totals;
 use crate::{Mode, Settings};
 
 /// Readers copy what they need and let go before they measure, so supervision never waits long.
@@ -38,7 +38,7 @@ pub(crate) struct Roster {
     /// By slot.
     pub(crate) workers: BTreeMap<usize, Worker>,
     /// What the workers that have left counted.
-    pub(crate) departed: Totals,
+    departed: Totals,
     /// Of workers: as told to, and otherwise.
     pub(crate) exits: [u64; 2],
     pub(crate) loads: u64,
@@ -227,16 +227,24 @@ impl Roster {
     fn free_slot(&mut self, slot: usize) -> Option<Worker> {
         let worker = self.workers.remove(&slot)?;
         worker.slot.vacate();
-        let tally = self.tally_of(&worker).cloned();
-        self.departed.add(&worker, tally.as_deref());
-        if let Some((tally, pid)) = tally.zip(worker.pid) {
-            tally.forget(number(pid));
+        let mut departed = std::mem::take(&mut self.departed);
+        departed.add(worker.slot, self.sampled(&worker));
+        self.departed = departed;
+        if let Some((pid, tally)) = self.sampled(&worker) {
+            tally.forget(pid);
         }
         Some(worker)
     }
 
-    pub(crate) fn tally_of(&self, worker: &Worker) -> Option<&Arc<FaultTally>> {
-        self.masters.get(&worker.master)?.tally.as_ref()
+    /// Over all workers that have ever run. The roster must be locked, or a slot could be reused.
+    pub(crate) fn totals(&self) -> Totals {
+        let mut totals = self.departed.clone();
+        self.workers.values().for_each(|worker| totals.add(worker.slot, self.sampled(worker)));
+        totals
+    }
+
+    fn sampled(&self, worker: &Worker) -> Option<(u32, &FaultTally)> {
+        Some((number(worker.pid?), self.masters.get(&worker.master)?.tally.as_deref()?))
     }
 
     pub(crate) fn slot_of(&self, pid: Pid) -> Option<usize> {

@@ -5,6 +5,7 @@
 
 mod backoff;
 mod growth;
+mod lineage;
 mod messages;
 mod plan;
 mod refork;
@@ -20,8 +21,8 @@ use nix::sys::signal::Signal;
 
 use self::backoff::Backoff;
 use self::growth::Growth;
+use self::lineage::Lineage;
 pub(crate) use self::messages::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
-use self::refork::Lineage;
 use crate::protocol::Failure;
 use crate::settings::MAX_WORKERS;
 

@@ -4,10 +4,10 @@ use std::sync::PoisonError;
 
 use coldfork_probe::Memory;
 
-use super::Totals;
 use crate::roster::{Master, Roster, SharedRoster, Worker, number};
 use crate::stats::{self, MasterStats, Stats, WorkerStats};
 use crate::supervision::MasterId;
+use crate::totals::Totals;
 
 pub(super) fn json(roster: &SharedRoster) -> String {
     let (stats, ..) = measure(roster);
@@ -17,7 +17,7 @@ pub(super) fn json(roster: &SharedRoster) -> String {
 pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
     let (roster, totals) = {
         let roster = shared.lock();
-        (roster.clone(), Totals::of(&roster))
+        (roster.clone(), roster.totals())
     };
     let mut notes = Vec::from_iter(roster.perf_note.clone());
     let masters: Vec<_> =

@@ -4,65 +4,14 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use coldfork_probe::FaultTally;
 use coldfork_worker::Refusal;
-use coldfork_worker::scoreboard::{DURATION_BUCKETS, Word};
+use coldfork_worker::scoreboard::DURATION_BUCKETS;
 
 use super::measure::measure;
-use crate::roster::{Roster, SharedRoster, Worker, number};
+use crate::roster::{Roster, SharedRoster};
 use crate::stats::{Stats, WorkerStats};
 use crate::supervision::State;
-
-/// The sums of workers' counters.
-#[derive(Clone, Default)]
-pub(crate) struct Totals {
-    pub(super) requests: u64,
-    accepted: u64,
-    responses: [u64; 5],
-    durations: [u64; DURATION_BUCKETS.len()],
-    duration_seconds: f64,
-    refusals: [u64; Refusal::ALL.len()],
-    panics: u64,
-    collections: u64,
-    full_collections: u64,
-    pause_seconds: f64,
-    /// Copy-on-write and first touch, if any worker's were sampled.
-    faults: Option<[u64; 2]>,
-}
-
-impl Totals {
-    /// Over all workers that have ever run. The roster must be locked, or a slot could be reused.
-    pub(super) fn of(roster: &Roster) -> Self {
-        let mut totals = roster.departed.clone();
-        for worker in roster.workers.values() {
-            totals.add(worker, roster.tally_of(worker).map(|tally| &**tally));
-        }
-        totals
-    }
-
-    pub(crate) fn add(&mut self, worker: &Worker, tally: Option<&FaultTally>) {
-        let add_each = |sums: &mut [u64], words: &[Word]| {
-            sums.iter_mut().zip(words).for_each(|(sum, word)| *sum += word.get());
-        };
-        let (slot, collector) = (worker.slot, worker.slot.collector_stats());
-        self.requests += slot.requests.get();
-        self.accepted += slot.accepted.get();
-        add_each(&mut self.responses, &slot.responses);
-        add_each(&mut self.durations, &slot.durations);
-        self.duration_seconds += slot.duration_total.get() as f64 / 1e9;
-        add_each(&mut self.refusals, &slot.refusals);
-        self.panics += slot.panics.get();
-        self.collections += collector.collections;
-        self.full_collections += collector.full_collections;
-        self.pause_seconds += collector.pause_total.as_secs_f64();
-        if let Some((tally, pid)) = tally.zip(worker.pid) {
-            let faults = tally.faults(number(pid));
-            let [cow, first_touch] = self.faults.get_or_insert_default();
-            *cow += faults.cow;
-            *first_touch += faults.first_touch;
-        }
-    }
-}
+use crate::totals::Totals;
 
 pub(super) fn render(roster: &SharedRoster) -> String {
     let (stats, totals, roster) = measure(roster);

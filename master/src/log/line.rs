@@ -9,8 +9,8 @@ use serde_json::Value;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level};
 
-use super::shorten;
 use crate::protocol::MAX_PACKET;
+use crate::shorten::shorten;
 
 /// The most text in a line. Escaped, it still fits in a packet.
 const ROOM: usize = MAX_PACKET / 8;

@@ -6,12 +6,10 @@
 //! 4. A promoted master that is not the source leaves with its last worker. The first master
 //!    stays, and is the source again if the promoted one fails.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::growth::{self, MAX_AUTOMATIC_REFORKS, Outcome};
+use super::lineage::Lineage;
 use super::{Action, Ending, MasterId, Refork, Stage, State, Supervision, Usage, Worker};
-use crate::ReforkAfter;
 
 /// A generation stops trying after this many refusals and fallbacks.
 pub(super) const MAX_SETBACKS: u32 = 3;
@@ -22,49 +20,6 @@ pub(super) const MAX_DEATHS: usize = 3;
 const DEATHS_WINDOW: Duration = Duration::from_secs(60);
 /// One worker in this many is replaced at a time.
 const BATCH_DIVISOR: usize = 4;
-
-/// The masters of one generation, by the number of the refork that made each. The first is zero.
-#[derive(Default)]
-pub(super) struct Lineage {
-    /// The master that forks new workers.
-    pub(super) source: u32,
-    /// The promoted masters that have not exited, and whether each was told to.
-    pub(super) promoted: BTreeMap<u32, bool>,
-    last_number: u32,
-    /// The reforks that lie between the first master and the source.
-    depth: usize,
-    /// Whether the last refork still has workers to replace.
-    is_replacing: bool,
-    /// The plateau of the worker that became the source, and the first among its own workers.
-    plateaus: (Option<u64>, Option<u64>),
-    /// When workers of the source have lately died.
-    deaths: Vec<Instant>,
-    setbacks: u32,
-    paused_until: Option<Instant>,
-}
-
-impl Lineage {
-    fn set_source(&mut self, source: u32, depth: usize, plateau: Option<u64>) {
-        (self.source, self.depth, self.plateaus) = (source, depth, (plateau, None));
-        self.is_replacing = source != 0;
-        self.deaths.clear();
-    }
-
-    fn is_due(&self, after: &ReforkAfter, worker: &Worker, workers: u32) -> bool {
-        match after {
-            ReforkAfter::Off => false,
-            ReforkAfter::Requests(counts) => {
-                counts.get(self.depth).is_some_and(|&count| worker.growth.requests >= count)
-            }
-            ReforkAfter::Auto => {
-                let (before, after) = self.plateaus;
-                let last = before.zip(after).map(|(before, after)| Outcome { before, after });
-                let pays = |private| growth::pays(private, workers, last);
-                self.depth < MAX_AUTOMATIC_REFORKS && worker.growth.plateau.is_some_and(pays)
-            }
-        }
-    }
-}
 
 /// What has happened.
 impl Supervision {
@@ -232,7 +187,9 @@ impl Supervision {
         }
         let workers = generation.wanted_workers();
         let due = self.slots_of(number, |worker| {
-            worker.state.accepts() && !worker.is_ruled_out && lineage.is_due(after, worker, workers)
+            worker.state.accepts()
+                && !worker.is_ruled_out
+                && lineage.is_due(after, &worker.growth, workers)
         });
         due.into_iter().max_by_key(|slot| self.workers[slot].growth.requests)
     }
