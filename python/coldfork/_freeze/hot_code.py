@@ -20,6 +20,8 @@ from coldfork._native import heap
 _EXCLUSIVE = 1 << 56
 # These keep notes in code objects that a copy would lack.
 _COMPILERS = "torch._dynamo", "cinderx"
+# The instructions that make a function's cells, and its generator.
+_LONGEST_PROLOGUE = 16
 
 # The ids of earlier copies, which are immortal.
 _gathered: set[int] = set()
@@ -67,15 +69,15 @@ def _with_nested(codes: list[CodeType]) -> list[CodeType]:
 
 def _hot_ids(codes: dict[int, CodeType]) -> set[int]:
     """Those that have run, and that lie on a page which this process has written."""
-    # The first instruction takes this form once it has run. Only a few can come before it.
+    # The instruction after the prologue takes this form once it has run.
     has_run = importlib.import_module("_opcode_metadata")._specialized_opmap.get("RESUME_CHECK", 256)
     hot = set()
     try:
         with open("/proc/self/pagemap", "rb", buffering=0) as page_map:
             for address, code in codes.items():
-                opcodes: bytes = code._co_code_adaptive[::2]  # type: ignore[attr-defined]
-                start = len(code.co_cellvars) + 4
-                if has_run in list(opcodes[:start]) and not weakref.getweakrefcount(code):
+                # Most of its other attributes are cached in it, and so would write its page.
+                opcodes = code._co_code_adaptive[: 2 * _LONGEST_PROLOGUE : 2]  # type: ignore[attr-defined]
+                if has_run in list(opcodes) and not weakref.getweakrefcount(code):
                     pages = {it // mmap.PAGESIZE for it in (address, address + sys.getsizeof(code) - 1)}
                     entries = (os.pread(page_map.fileno(), 8, 8 * page) for page in pages)
                     if any(int.from_bytes(it, sys.byteorder) & _EXCLUSIVE for it in entries):
