@@ -39,7 +39,9 @@ class Visitor:
         self.session.trust_env = False
 
     def __call__(self, method, path, status, read=True, **options):
-        response = self.session.request(method, self.origin + path, timeout=60, allow_redirects=False, **options)
+        response = self.session.request(
+            method, self.origin + path, timeout=60, allow_redirects=False, **options
+        )
         assert response.status_code == status, (method, path, response.status_code, response.text[:2000])
         headers = {name.lower() for name in response.headers} - _INCIDENTAL_HEADERS
         text = response.headers.get("location", "") + (response.content.decode("latin-1") if read else "")
@@ -73,7 +75,8 @@ def trac(database_url):
         f"{prelude}from trac.web.auth import BasicAuthentication\n"
         "from trac.web.main import dispatch_request\n"
         "from trac.web.standalone import AuthenticationMiddleware\n"
-        "app = AuthenticationMiddleware(dispatch_request, {'*': BasicAuthentication('htpasswd', 'trac')}, 'p')\n"
+        "users = {'*': BasicAuthentication('htpasswd', 'trac')}\n"
+        "app = AuthenticationMiddleware(dispatch_request, users, 'project')\n"
     )
 
     def visit(ask):
@@ -130,7 +133,13 @@ def radicale(_):
 
     def visit(ask):
         calendar = f"/{USER[0]}/{ask.name}/"
-        event = "BEGIN:VEVENT", "UID:one", "DTSTAMP:20260101T000000Z", "DTSTART:20260101T090000Z", "SUMMARY:Café"
+        event = (
+            "BEGIN:VEVENT",
+            "UID:one",
+            "DTSTAMP:20260101T000000Z",
+            "DTSTART:20260101T090000Z",
+            "SUMMARY:Café",
+        )
         lines = "BEGIN:VCALENDAR", "VERSION:2.0", "PRODID:test", *event, "END:VEVENT", "END:VCALENDAR"
         ask("MKCALENDAR", calendar, 401)
         ask.session.auth = USER

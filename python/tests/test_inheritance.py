@@ -279,7 +279,9 @@ def test_a_bare_postgresql_connection_becomes_each_worker_s_own(database_url, dr
 
 @pytest.mark.parametrize("setup", ["create temp table t ()", "listen news", "select pg_advisory_lock(1)"])
 def test_a_session_with_state_of_its_own_is_not_passed_off_as_new(database_url, setup):
-    with recycling(write_app(BARE_CONNECTION.format(driver="psycopg2", url=database_url, setup=setup))) as server:
+    with recycling(
+        write_app(BARE_CONNECTION.format(driver="psycopg2", url=database_url, setup=setup))
+    ) as server:
         assert server.json("/")[1] == "closed"
     assert [warning["owner"] for warning in server.warnings()] == ["written.connection"]
 
@@ -462,7 +464,8 @@ def test_sentry_and_loguru_work_in_workers_with_no_warning():
         app = write_app(f"""
             import os, sentry_sdk, sys
             from loguru import logger
-            sentry_sdk.init("http://key@127.0.0.1:{peer.port}/1", http_proxy="")
+            dsn = "http://key@127.0.0.1:{peer.port}/1"
+            sentry_sdk.init(dsn, http_proxy="", auto_enabling_integrations=False)
             logger.add(sys.stdout, enqueue=True, format="{{message}}")
             def answer():
                 sentry_sdk.capture_message("hello")
@@ -479,9 +482,10 @@ def test_sentry_and_loguru_work_in_workers_with_no_warning():
 
 
 @pytest.mark.real_apps
-def test_grpc_and_pymongo_get_no_warning():
+def test_arrow_grpc_and_pymongo_get_no_warning():
     app = write_app(f"""
-        import grpc, pymongo, threading
+        import grpc, io, pyarrow.csv, pymongo, threading
+        pyarrow.csv.read_csv(io.BytesIO(b"a\\n1"))
         channel = grpc.insecure_channel("127.0.0.1:{free_port()}")
         mongo = pymongo.MongoClient("127.0.0.1", {free_port()}, serverSelectionTimeoutMS=1)
         def answer():

@@ -30,6 +30,8 @@ def gunicorn(site):
 @pytest.mark.parametrize("name", ["trac", "kinto", "radicale", "pypiserver"])
 def test_an_app_answers_as_under_gunicorn(name, database_url):
     site, numbers = getattr(real_apps, name)(database_url), itertools.count(1000)
+    # Each app is imported three times, and need be compiled only once.
+    site.env["PYTHONDONTWRITEBYTECODE"] = ""
 
     def visit(port):
         visitor = real_apps.Visitor(port, f"visitor{next(numbers)}")

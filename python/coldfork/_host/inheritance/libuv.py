@@ -14,6 +14,7 @@ def has_idle(thread: int) -> bool:
             address = int(call.read().split()[1], 16)
         # `Dl_info` is four pointers, and the first is to the library's path.
         found = (ctypes.c_char_p * 4)()
-        return bool(ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), found)) and b"/uvloop/" in found[0]
+        ctypes.CDLL(None).dladdr(ctypes.c_void_p(address), found)
+        return b"/uvloop/" in (found[0] or b"")
     except (AttributeError, IndexError, OSError):
         return False

@@ -52,7 +52,11 @@ def _replace_unless_locked(descriptor: int, link: str, flags: int) -> None:
     with open(f"/proc/self/fdinfo/{descriptor}", "rb", buffering=0) as info:
         if re.search(rb"(FLOCK|OFDLCK) +ADVISORY +WRITE", info.read()):
             return
-    own = _copy(descriptor, flags) if _is_scratch(descriptor, link, flags) else os.open(link, flags & _KEPT_FLAGS)
+    own = (
+        _copy(descriptor, flags)
+        if _is_scratch(descriptor, link, flags)
+        else os.open(link, flags & _KEPT_FLAGS)
+    )
     with contextlib.suppress(OSError):
         os.lseek(own, os.lseek(descriptor, 0, os.SEEK_CUR), os.SEEK_SET)
     descriptors.replace(descriptor, own)

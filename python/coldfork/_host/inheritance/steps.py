@@ -10,6 +10,7 @@ from typing import Any
 from coldfork._host.inheritance import (
     descriptors,
     executors,
+    native_threads,
     open_files,
     openmp,
     ownership,
@@ -119,7 +120,7 @@ def release(*, thaw: bool = True) -> list[str]:
     for name, close in pools.CLOSERS.items():
         for it in objects[name]:
             _attempt(close, it)
-    _master.threads += threads.of_extensions(known_threads, unnamed=not _attempt(openmp.release))
+    _master.threads += native_threads.lasting(known_threads, unnamed=not _attempt(openmp.release))
 
     sockets.note_children(objects[sockets.CHILDREN])
     ports.offer([it for it in sockets.survey() if it.use is Use.LISTENER])
