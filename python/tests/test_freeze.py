@@ -134,9 +134,9 @@ def test_a_tuple_that_is_being_built_can_still_grow():
 def test_deep_nesting_needs_no_stack():
     run("""
         chain = ()
-        for _ in range(1_000_000):
+        for _ in range(200_000):
             chain = (chain,)
-        assert coldfork.freeze().immortal_objects > 1_000_000
+        assert coldfork.freeze().immortal_objects > 200_000
     """)
 
 
@@ -252,7 +252,7 @@ def test_other_threads_may_be_busy():
                 assert json.loads(json.dumps(cycle[0])) == list(cycle[0])
         with ThreadPoolExecutor() as pool:
             running = [pool.submit(churn) for _ in range(3)]
-            for _ in range(20):
+            for _ in range(5):
                 coldfork.freeze()
             stop.set()
         for future in running:

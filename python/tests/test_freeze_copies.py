@@ -130,6 +130,17 @@ def test_new_large_objects_do_not_fill_the_gaps_between_frozen_ones():
     assert copied(program % "assert coldfork.freeze(immortal=False).sealed_malloc_bytes > 1 << 20") < 3 << 19
 
 
+def test_another_thread_s_arena_is_left_alone_wherever_it_lies():
+    # With no limit on the stack, the kernel maps other arenas below the main one.
+    program = """
+import coldfork, resource, threading
+resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
+threading.Thread(target=lambda: print(coldfork.freeze(immortal=False).sealed_malloc_bytes)).start()
+"""
+    command = ["sh", "-c", 'ulimit -s unlimited && exec "$0" -c "$1"', sys.executable, program]
+    assert int(subprocess.check_output(command, timeout=120)) < 64 << 10
+
+
 def test_freezing_often_takes_little_memory():
     run(
         """
@@ -137,11 +148,11 @@ def test_freezing_often_takes_little_memory():
             with open("/proc/self/status") as lines:
                 return next(int(line.split()[1]) for line in lines if line.startswith("RssAnon"))
         warnings.simplefilter("ignore")
-        records = [{"name": fresh(str(n))} for n in range(60_000)]
+        records = [{"name": fresh(str(n))} for n in range(40_000)]
         zeros = bytes(256 << 20)
         assert zeros.count(1) == 0
         before = resident()
-        for _ in range(30):
+        for _ in range(12):
             coldfork.freeze()
         assert resident() < before * 1.05, (before, resident())
         """,

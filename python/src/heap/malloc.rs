@@ -18,6 +18,7 @@ pub(super) fn seal_malloc() -> usize {
 #[cfg(target_env = "gnu")]
 mod glibc {
     use std::ffi::c_void;
+    use std::ops::Range;
 
     /// What `malloc` adds to a request. Chunks are multiples of twice this.
     const HEADER: usize = size_of::<usize>();
@@ -31,6 +32,7 @@ mod glibc {
     const OPEN_END: usize = 64 << 10;
 
     pub(super) fn seal() -> usize {
+        let Some(bottom) = start_of_arena() else { return 0 };
         // SAFETY: these calls have no preconditions. Trimming also merges neighbouring holes.
         let top = unsafe {
             libc::malloc_trim(0);
@@ -39,7 +41,7 @@ mod glibc {
         let cached = (4 * HEADER..=LARGEST_CACHED).rev().step_by(2 * HEADER);
         let (mut sealed, mut open) = (0, Open::default());
         for chunk in OPEN_CHUNKS.into_iter().chain([8 << 10, 4 << 10, 2 << 10]).chain(cached) {
-            while let Some(hole) = take_hole(chunk, top) {
+            while let Some(hole) = take_hole(chunk, bottom..top) {
                 if OPEN_CHUNKS.contains(&chunk) || hole.addr() + OPEN_END > top {
                     open.push(hole);
                 } else {
@@ -53,16 +55,29 @@ mod glibc {
         sealed
     }
 
-    /// `None` once no hole fits, which shows as a chunk from the free space at the `top`.
-    fn take_hole(chunk: usize, top: usize) -> Option<*mut c_void> {
+    /// The kernel's `start_brk`. Other arenas and allocators may lie on either side of this one.
+    fn start_of_arena() -> Option<usize> {
+        let stat = std::fs::read("/proc/self/stat").ok()?;
+        let after_name = stat.rsplit(|&byte| byte == b')').next()?;
+        str::from_utf8(after_name)
+            .ok()?
+            .split_ascii_whitespace()
+            .nth(44)?
+            .parse()
+            .ok()
+            .filter(|&it| it > 0)
+    }
+
+    /// `None` once no hole fits, which shows as a chunk from outside the `used` part of the arena.
+    fn take_hole(chunk: usize, used: Range<usize>) -> Option<*mut c_void> {
         // SAFETY: the block is ours. Grown first, it returns to the top and not to the cache.
         unsafe {
             let block = libc::malloc(chunk - HEADER);
-            if block.addr() >= top {
+            if !block.is_null() && !used.contains(&block.addr()) {
                 let grown = libc::realloc(block, chunk + 2 * LARGEST_CACHED);
                 libc::free(std::hint::black_box(if grown.is_null() { block } else { grown }));
             }
-            (1..top).contains(&block.addr()).then_some(block)
+            used.contains(&block.addr()).then_some(block)
         }
     }
 
