@@ -9,6 +9,7 @@ mod output;
 mod profile;
 mod report;
 mod rerun;
+pub mod run;
 mod serve;
 mod top;
 
@@ -26,6 +27,7 @@ Examples:
   coldfork compare                          what each mode does to shared memory
   coldfork serve --data records.jsonl       serve records from a frozen heap
   coldfork serve mysite.wsgi:application    serve a Python app (from the Python package)
+  coldfork run -- celery -A shop worker     freeze any Python program before it forks
   coldfork inspect 1234                     what the workers under pid 1234 have copied
   coldfork profile --pid 1234               and which code copies it";
 
@@ -42,6 +44,8 @@ struct Cli {
 enum Command {
     /// Serve the demo catalog, or a WSGI app, from forked workers
     Serve(Box<serve::Args>),
+    /// Run a Python command, and freeze its heap just before it forks
+    Run(run::Options),
     /// Load a fresh server in each mode, and show what its workers copy
     Compare(Box<compare::Args>),
     /// Show a saved comparison, profile or inspection again
@@ -60,22 +64,25 @@ enum Command {
     Man(manual::Man),
 }
 
-/// Runs `coldfork`, and returns its exit status. `host` and `reader` are there in the Python
-/// package.
-pub fn main(
-    args: Vec<OsString>,
-    host: Option<python::Host>,
-    reader: Option<gunicorn::Reader>,
-) -> u8 {
-    rerun::note(&args);
-    exit_status(dispatch(args, host, reader))
+/// What only the Python package can do.
+#[derive(Clone, Copy)]
+pub struct PythonParts {
+    /// For `serve` and `compare`.
+    pub host: python::Host,
+    /// For a gunicorn file.
+    pub reader: gunicorn::Reader,
+    /// For `run`.
+    pub launcher: run::Launcher,
 }
 
-fn dispatch(
-    mut args: Vec<OsString>,
-    host: Option<python::Host>,
-    reader: Option<gunicorn::Reader>,
-) -> anyhow::Result<u8> {
+/// Runs `coldfork`, and returns its exit status.
+pub fn main(args: Vec<OsString>, parts: Option<PythonParts>) -> u8 {
+    rerun::note(&args);
+    exit_status(dispatch(args, parts))
+}
+
+fn dispatch(mut args: Vec<OsString>, parts: Option<PythonParts>) -> anyhow::Result<u8> {
+    let (host, reader) = parts.map(|it| (it.host, it.reader)).unzip();
     let command = Cli::command();
     let serve = command.find_subcommand("serve").expect("it is declared above");
     let first = args.get(1).map(|word| word.to_string_lossy().into_owned()).unwrap_or_default();
@@ -92,6 +99,7 @@ fn dispatch(
     let (_, own) = matches.subcommand().expect("a command is required");
     match Cli::from_arg_matches(&matches)?.command {
         Command::Serve(args) => serve::run(*args, own, resolved, host)?,
+        Command::Run(options) => return run::run(options, parts.map(|it| it.launcher)),
         Command::Compare(args) => compare::run(*args, own, host)?,
         Command::Report(args) => report::run(args)?,
         Command::Inspect(args) => inspect::run(args)?,

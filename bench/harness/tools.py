@@ -74,7 +74,16 @@ class Tools:
             if not folder.exists():
                 python = output(ROOT / "tests/find-python", "--optimised", version).strip()
                 run(UV, "venv", "--quiet", "--python", python, folder.parent)
-            run(UV, "pip", "install", "--quiet", "--compile-bytecode", "--python", folder / "python", *packages)
+            run(
+                UV,
+                "pip",
+                "install",
+                "--quiet",
+                "--compile-bytecode",
+                "--python",
+                folder / "python",
+                *packages,
+            )
         return folder
 
     def coldfork_on(self, version: str) -> Path:

@@ -7,11 +7,13 @@
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
 //! - [`supervisor`] leaves the interpreter behind in the one process that has no use for it.
+//! - [`run`] hands `coldfork run` to the package.
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
 //!
-//! The extension keeps to the stable ABI, but for two functions, so one wheel serves every version.
+//! The extension keeps to the stable ABI, but for a few functions in [`heap`], so one wheel
+//! serves every version.
 
 mod asgi;
 mod file_region;
@@ -21,6 +23,7 @@ mod host;
 mod interface;
 mod io_thread;
 mod mutex;
+mod run;
 #[allow(unsafe_code)]
 mod signals;
 #[allow(unsafe_code)]
@@ -83,9 +86,12 @@ mod _native {
     /// Runs the command line, and returns its exit code.
     #[pyfunction]
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
+        let parts = coldfork::cli::PythonParts {
+            host: crate::host::serve,
+            reader: crate::gunicorn::read,
+            launcher: crate::run::launch,
+        };
         // Without the GIL: threads that the app starts in the master keep running there.
-        py.detach(|| {
-            coldfork::cli::main(args, Some(crate::host::serve), Some(crate::gunicorn::read))
-        })
+        py.detach(|| coldfork::cli::main(args, Some(parts)))
     }
 }

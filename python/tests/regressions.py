@@ -12,9 +12,9 @@ import os
 import sys
 import unittest
 import warnings
-from test import support
 
 import coldfork
+from test import support
 
 
 def main(*arguments):

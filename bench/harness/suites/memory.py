@@ -79,7 +79,9 @@ def task_queues(tools: Tools) -> Measure:
             if answers != right:
                 raise BenchError(f"{name} gave other results under coldfork run")
             rows.append([name, f"{alone:.1f}", f"{frozen:.1f}"])
-            targets.append(Target(f"{name}: private memory under coldfork run", frozen / alone, at_most=1 / 8))
+            targets.append(
+                Target(f"{name}: private memory under coldfork run", frozen / alone, at_most=1 / 8)
+            )
         title = "Private MiB of a child that has read a table of 300,000 rows"
         table(title, ["program", "alone", "under coldfork run"], rows)
         return targets
