@@ -39,14 +39,15 @@ def add_table(name: str, parent: str | None) -> None:
     fields: dict[str, Any] = dict.fromkeys(FIELDS, (str, ...))
     shown: Any = pydantic.create_model(name, id=(int, ...), **fields)
 
-    @app.get(f"/api/{name}", response_model=list[shown])
     def listing(database: Annotated[Session, Depends(session)], limit: int = 10) -> Any:
         return database.scalars(select(row).order_by(row.field0).limit(limit)).all()
 
-    @app.get(f"/pages/{name}", response_class=HTMLResponse)
-    def page(database: Annotated[Session, Depends(session)]) -> str:
+    def page(database: Annotated[Session, Depends(session)]) -> Any:
         query = select(row).options(*([joinedload(row.parent)] if parent else []))
         return templates.get_template(name).render(rows=database.scalars(query))
+
+    app.get(f"/api/{name}", response_model=list[shown])(listing)
+    app.get(f"/pages/{name}", response_class=HTMLResponse)(page)
 
 
 for number in range(TABLES):

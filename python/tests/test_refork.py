@@ -233,7 +233,7 @@ def test_the_code_that_runs_is_gathered_unless_it_is_held_as_data():
                 "sum": sum(function(1) for function in running) + sum(call() for _ in range(100)),
                 "pages": len({id(function.__code__) // mmap.PAGESIZE for function in running}),
                 "is_held": held["code"][0] is f0.__code__,
-                "calls": [it.opname for it in dis.get_instructions(call, adaptive=True) if "CALL" in it.opname],
+                "calls": [it.opname for it in dis.get_instructions(call, adaptive=True)],
             }
     """)
     with Server(app, "--refork-after", "3,3") as server:

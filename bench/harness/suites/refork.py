@@ -18,10 +18,11 @@ from ..running import Running, Server, running
 from ..tools import HOME, ROOT, BenchError, Tools, output
 
 # How often each worker that is measured has served each page, on average.
-VISITS = 5
+VISITS = 4
 # One user browses until so many visits to every page, and seconds, have brought no refork.
-QUIET_VISITS, QUIET_SECONDS = 10, 4
-WAGTAIL_LIST, FASTAPI_LIST = "50,200", "200,800"
+QUIET_VISITS, QUIET_SECONDS = 8, 4
+# The best that were found.
+WAGTAIL_LIST, FASTAPI_LIST = "100", "400"
 
 
 @dataclass(frozen=True)

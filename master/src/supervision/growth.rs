@@ -48,9 +48,10 @@ pub(super) struct Outcome {
 pub(super) fn pays(private: u64, workers: u32, last: Option<Outcome>) -> bool {
     // New workers typically copy a third of it again, and the new master keeps all of it.
     let saving = (u64::from(workers) * private * 2 / 3).saturating_sub(private);
-    // What a refork failed to share is written by every worker anew, and another would not help.
+    // A refork that left about a third has shared all that it can, and one that left nearly all met
+    // memory that each worker writes anew. One between the two came too early.
     let is_shareable = last.is_none_or(|Outcome { before, after }| {
-        after <= before - before / 5 || private >= after + after / 4
+        (before * 2 / 5..=before * 4 / 5).contains(&after) || private >= after + after / 2
     });
     private >= LEAST_PRIVATE && saving >= LEAST_SAVING && is_shareable
 }
@@ -79,7 +80,8 @@ mod tests {
         assert!(pays(40 * MIB, 2, None));
         assert!(!pays(40 * MIB, 1, None), "there is nobody to share with");
         assert!(!pays(2 * MIB, 64, None));
-        assert!(pays(14 * MIB, 4, last(40, 14)));
+        assert!(pays(24 * MIB, 4, last(40, 24)), "the last one came too early");
+        assert!(!pays(14 * MIB, 4, last(40, 14)), "the last one left only what all copy");
         assert!(!pays(13 * MIB, 4, last(14, 13)), "the last one did not help");
         assert!(pays(20 * MIB, 4, last(14, 13)), "new pages have been visited since");
     }

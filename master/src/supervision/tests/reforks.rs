@@ -242,7 +242,7 @@ fn a_promotion_that_hangs_is_given_up_at_the_load_timeout() {
 #[test]
 fn auto_reforks_for_as_long_as_it_helps() {
     let ever_better = [999, 600, 400, 300, 200, 100, 50, 30, 20];
-    let cases = [(&[2][..], 0), (&[40, 39], 1), (&[40, 14, 13], 2)];
+    let cases = [(&[2][..], 0), (&[40, 39], 1), (&[40, 14], 1), (&[40, 24, 23], 2)];
     for (plateaus, reforks) in cases.into_iter().chain([(&ever_better[..], MAX_AUTOMATIC_REFORKS)])
     {
         let mut world = World::reforking("auto", 0);

@@ -81,7 +81,11 @@ def _still_renewed() -> set[int]:
 
 def _of_executors() -> Iterator[int]:
     """The queues of process pools, and the pollers of event loops."""
-    ends = socket.socket, select.epoll, search.loaded_class("multiprocessing.connection.Connection") or ()
+    ends: Any = (
+        socket.socket,
+        select.epoll,
+        search.loaded_class("multiprocessing.connection.Connection") or (),
+    )
     for executor in (it for name in executors.STOPPERS for it in instances(name)):
         for part in vars(executor).values():
             for it in (part, *getattr(part, "__dict__", {}).values()):
