@@ -54,7 +54,7 @@
 //! ```
 
 #[cfg(doctest)]
-#[doc = include_str!("../docs/architecture.md")]
+#[doc = include_str!("../docs/rust.md")]
 struct Manual;
 
 #[doc(hidden)]
