@@ -45,6 +45,9 @@ def test_it_reports_what_it_froze():
     run("""
         first = coldfork.freeze()
         assert first.mode == "immortal" and first.immortal_objects > first.permanent_objects > 1000
+        assert gc.get_freeze_count() > 1000
+        gc.unfreeze()
+        assert gc.get_freeze_count() == 0
         more = [[fresh(str(n))] for n in range(10_000)]
         second = coldfork.freeze()
         assert 20_000 < second.immortal_objects < 21_000, second
@@ -252,7 +255,7 @@ def test_other_threads_may_be_busy():
                 assert json.loads(json.dumps(cycle[0])) == list(cycle[0])
         with ThreadPoolExecutor() as pool:
             running = [pool.submit(churn) for _ in range(3)]
-            for _ in range(5):
+            for _ in range(20):
                 coldfork.freeze()
             stop.set()
         for future in running:

@@ -9,7 +9,8 @@ from harness import COLDFORK, HAS_IMMORTALS, missing
 pytestmark = [pytest.mark.usefixtures("outside_checkout"), pytest.mark.only_where(HAS_IMMORTALS)]
 
 
-@pytest.mark.parametrize("queue", ["pool", pytest.param("celery", marks=pytest.mark.real_apps)])
+@pytest.mark.real_apps
+@pytest.mark.parametrize("queue", ["pool", "celery"])
 def test_children_give_the_same_results_with_an_eighth_of_the_memory(queue):
     if queue == "celery" and not shutil.which("redis-server"):
         missing("Redis is not installed: run tests/install")

@@ -44,9 +44,11 @@ def flush_files() -> None:
     """Flush every buffered file, frozen or not. Any of them may be closed, detached or broken."""
     # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found by
     # reading alone.
-    listed = gc.get_referrers(*_BUFFERED) if sys.version_info >= (3, 12) else gc.get_objects()
-    files = [*heap.select(listed, _is_buffered, False), *(file() for file in _frozen_files)]
-    for file in (*files, sys.stdout, sys.stderr):
+    if sys.version_info >= (3, 12):
+        files = [it for it in gc.get_referrers(*_BUFFERED) if _is_buffered(type(it))]
+    else:
+        files = search.select(_is_buffered)
+    for file in (*files, *(file() for file in _frozen_files), sys.stdout, sys.stderr):
         _flush(file)
 
 

@@ -4,12 +4,11 @@ Such a program may count on a dropped object's finalizer. `multiprocessing.Proce
 drops its arguments, and that is what closes the parent's copy of the child's end of a pipe.
 """
 
-import gc
 import sys
 import types
 from collections.abc import Iterator
 
-from coldfork._freeze.search import has_finalizer
+from coldfork._freeze.search import has_finalizer, select
 from coldfork._native import heap
 
 # Holders further off than this, or more numerous, are the program's data rather than a resource's owners.
@@ -19,22 +18,17 @@ _MOST_HOLDERS = 2000
 
 def find() -> list[object]:
     """Whatever has a finalizer, and its holders up to a module or a class: an immortal one never lets go."""
-    objects = gc.get_objects()
-    level = [*heap.select(objects, has_finalizer, False), *_watched()]
-    found = {id(resource): resource for resource in level}
-    namespaces = {
-        id(object.__getattribute__(it, "__dict__")) for it in heap.select(objects, _is_module, False)
-    }
+    level = [*select(has_finalizer, immortal=False), *_watched()]
+    seen = {*map(id, level), *(id(object.__getattribute__(it, "__dict__")) for it in select(_is_module))}
+    found = level.copy()
+    seen.add(id(found))
     for _ in range(_FURTHEST_HOLDER):
-        level = [
-            holder
-            for holder in heap.holders(objects, level)
-            if id(holder) not in found and id(holder) not in namespaces and not issubclass(type(holder), type)
-        ]
+        level = [it for it in heap.holders(level) if id(it) not in seen and not issubclass(type(it), type)]
         if not 0 < len(level) <= _MOST_HOLDERS:
             break
-        found.update((id(holder), holder) for holder in level)
-    return list(found.values())
+        seen.update(map(id, level))
+        found += level
+    return found
 
 
 def _is_module(kind: type) -> bool:

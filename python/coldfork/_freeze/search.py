@@ -1,6 +1,5 @@
 """Finding objects. The `gc` module does not list the immortal ones."""
 
-import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ def instances(*types: type, immortal: bool = True) -> list[Any]:
 
 def select(wanted: Callable[[type], object], *, immortal: bool = True) -> list[Any]:
     """The containers whose type is `wanted`. Of the immortal ones, no page is written."""
-    return heap.select(gc.get_objects(), wanted, immortal)
+    return heap.select(wanted, immortal)
 
 
 def has_finalizer(kind: type) -> bool:

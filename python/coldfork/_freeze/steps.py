@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Literal
 
-from coldfork._freeze import ending, lazy_imports, resources, roots
+from coldfork._freeze import collector, ending, lazy_imports, resources, roots
 from coldfork._native import heap
 
 
@@ -59,13 +59,14 @@ def take_steps(*, immortal: bool, spare_resources: bool) -> Frozen:
     gc.unfreeze()
     immortal_objects = _immortalize(resources.find() if spare_resources else []) if immortal else 0
     ending.prepare()
+    collector.count_immortals_as_frozen()
     gc.freeze()
     # A full collection waits for a quarter as many new objects as survived the last one. Collecting
     # the empty generations brings that to zero, and empties the free lists before the gaps are sealed.
     gc.collect()
     return Frozen(
         mode="immortal" if immortal else "frozen",
-        permanent_objects=gc.get_freeze_count() + heap.immortal_count(),
+        permanent_objects=gc.get_freeze_count(),
         immortal_objects=immortal_objects,
         sealed_bytes=heap.seal_pools(),
         sealed_malloc_bytes=heap.seal_malloc(),

@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_int, c_void};
 
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::PyType;
+use pyo3::types::{PyList, PyType};
 
 // Public and unchanged since 3.9, but outside the stable ABI.
 unsafe extern "C" {
@@ -30,6 +30,12 @@ pub(super) unsafe fn private_function<F: Copy>(name: &CStr) -> Option<F> {
         let address = libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr());
         (!address.is_null()).then(|| std::mem::transmute_copy(&address))
     }
+}
+
+/// `gc.get_objects()`. Drop the list before any bytecode runs: another thread may be building a
+/// tuple, which it can only resize while nothing else refers to it.
+pub(super) fn tracked(py: Python<'_>) -> PyResult<Bound<'_, PyList>> {
+    Ok(py.import("gc")?.call_method0("get_objects")?.cast_into::<PyList>()?)
 }
 
 /// Whether `object` can show its references to the collector. A static type cannot.

@@ -14,7 +14,7 @@ use super::bytecode::ConstantLoads;
 use super::first_use::FirstUse;
 use super::frames;
 use super::immortal::Immortality;
-use super::object::{descends_from, for_each_referent, is_container, is_tracked};
+use super::object::{descends_from, for_each_referent, is_container, is_tracked, tracked};
 use super::permanent::{self, Cursor};
 
 /// Each type that holds a suspended frame, and the attribute that gives it.
@@ -40,8 +40,7 @@ pub(super) fn immortalize<'py>(
     let left_alone = spared.iter().map(|object| object.as_ptr()).chain(arguments).collect();
     let mut walk = Walk::new(py, opaque.extract()?, left_alone)?;
 
-    // No bytecode runs while this list lives, so no other thread sees the counts that it adds.
-    for object in py.import("gc")?.call_method0("get_objects")?.cast_into::<PyList>()? {
+    for object in tracked(py)? {
         walk.take_tracked(&object);
     }
     held.iter().for_each(|object| walk.visit(&object));

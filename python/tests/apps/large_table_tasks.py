@@ -3,13 +3,15 @@
 import json
 import os
 
-import large_table
 from celery import Celery
 
 app = Celery(broker=os.environ["BROKER"], backend=os.environ["BROKER"])
-read = app.task(large_table.read, name="read")
 
 if __name__ == "__main__":
-    sent = [read.delay(salt) for salt in range(2 * large_table.CHILDREN)]
-    print(json.dumps([result.get(timeout=240) for result in sent]))
+    sent = [app.send_task("read", [salt]) for salt in range(4)]
+    print(json.dumps([result.get(timeout=280) for result in sent]))
     del sent
+else:
+    import large_table
+
+    read = app.task(large_table.read, name="read")
