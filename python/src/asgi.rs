@@ -44,6 +44,20 @@ pub(crate) fn log_no_lifespan(reason: &str, failed: bool) {
     }
 }
 
+/// Logs that a drain has run out of time for some calls of the app.
+#[pyfunction]
+pub(crate) fn log_cancelled_calls(calls: usize) {
+    let help = "raise --graceful-timeout, unless they are streams that never end";
+    tracing::warn!(calls, help, "cancelling unfinished requests, so that the app can shut down");
+}
+
+/// Logs that the startup has loaded something large into one worker alone.
+#[pyfunction]
+pub(crate) fn log_private_startup(mebibytes: u64) {
+    let help = "give --lifespan master to load it once, and share it";
+    tracing::info!(help, "the app's startup takes {mebibytes} MiB in each worker");
+}
+
 /// Ends a child that a request has forked, when `error` has brought it back out of the app.
 #[pyfunction]
 pub(crate) fn leave_if_forked(error: Bound<'_, PyAny>) {

@@ -10,6 +10,7 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use coldfork::{AppError, Identity, Mode, ReforkAfter, Settings};
@@ -57,6 +58,7 @@ struct Host {
     collector: Arc<Collector>,
     /// If so, what Python would write to stderr has to be passed on to the log.
     logs_to_file: bool,
+    graceful_timeout: Duration,
     stage: Stage,
 }
 
@@ -82,6 +84,7 @@ impl Host {
             interface: None,
             collector: Arc::new(Collector::before_load(py, mode)?),
             logs_to_file: settings.log_file.as_deref().is_some_and(|path| path != Path::new("-")),
+            graceful_timeout: settings.graceful_timeout,
             stage: Stage::Master,
         };
         // Now, so that workers share it.
@@ -185,7 +188,7 @@ impl Lifecycle for Host {
                 stacks: stacks.clone(),
                 on_interrupt: is_hooked.is_truthy()?.then_some(interrupted),
             };
-            let mut io = IoThread::new(worker, vitals);
+            let mut io = IoThread::new(worker, vitals, self.graceful_timeout);
             interface.serve(py, &mut io).explain(py).context("cannot run the app in a worker")?;
             anyhow::Ok(io.join(py)?)
         })?;

@@ -16,6 +16,8 @@ use crate::signals;
 use crate::stacks::{self, Stacks};
 
 pub(crate) struct IoThread {
+    /// How long a drain may last before the worker is killed.
+    pub(crate) graceful_timeout: Duration,
     unstarted: Option<(Worker, Vitals)>,
     running: Option<JoinHandle<io::Result<()>>>,
 }
@@ -29,8 +31,8 @@ pub(crate) struct Vitals {
 }
 
 impl IoThread {
-    pub(crate) fn new(worker: Worker, vitals: Vitals) -> Self {
-        Self { unstarted: Some((worker, vitals)), running: None }
+    pub(crate) fn new(worker: Worker, vitals: Vitals, graceful_timeout: Duration) -> Self {
+        Self { graceful_timeout, unstarted: Some((worker, vitals)), running: None }
     }
 
     /// The workers that requests can be relayed to. Ask before the start.
@@ -97,6 +99,10 @@ impl<A: App> App for Watched<A> {
 
     fn is_busy(&self) -> bool {
         self.front.is_busy()
+    }
+
+    fn drain_began(&self) {
+        self.front.drain_began();
     }
 
     fn cancels_on_close(&self) -> bool {

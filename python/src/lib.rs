@@ -40,7 +40,10 @@ mod _native {
     use pyo3::prelude::*;
 
     #[pymodule_export]
-    use crate::asgi::{Disconnected, leave_if_forked, log_app_failure, log_no_lifespan};
+    use crate::asgi::{
+        Disconnected, leave_if_forked, log_app_failure, log_cancelled_calls, log_no_lifespan,
+        log_private_startup,
+    };
     #[pymodule_export]
     use crate::gunicorn::{log_as_app, log_request, take_over_access_log};
     #[pymodule_export]

@@ -85,6 +85,14 @@ def test_a_root_path_is_added_and_a_stranger_is_not_believed():
     assert (scope["client"][0], scope["scheme"]) == ("127.0.0.1", "http")
 
 
+def test_a_unix_socket_is_the_server_and_has_no_client(tmp_path):
+    with Server("asgi_spec:app", "-b", f"unix:{tmp_path}/s"), socket.socket(socket.AF_UNIX) as client:
+        client.connect(f"{tmp_path}/s")
+        client.sendall(get("/scope"))
+        scope = json.loads(read_until(client).partition(b"\r\n\r\n")[2])
+    assert (scope["server"], scope["client"]) == ([f"{tmp_path}/s", None], None)
+
+
 def test_context_variables_stay_with_their_request(server):
     with server.send(b"GET /context HTTP/1.1\r\nHost: h\r\n\r\n" * 3 + get("/context")) as client:
         assert read_until(client).count(b'"nothing"') == 4
@@ -132,6 +140,12 @@ def test_a_client_that_reads_nothing_holds_the_app_back(server):
         assert totals[-1] < 32 << 20
     server.wait_for("the flood ended")
     assert not failures(server)
+
+
+def test_a_stream_that_never_waits_leaves_the_loop_to_others(server):
+    with server.send(get("/drip")) as client:
+        read_until(client, b"drip")
+        assert not failures(server)
 
 
 @pytest.mark.parametrize("path", ["/poll", "/poll?started=1"])
@@ -238,6 +252,23 @@ def test_each_worker_has_a_lifespan_that_outlasts_its_background_work():
     )
 
 
+def test_an_endless_stream_does_not_cost_the_app_its_shutdown():
+    with Server("asgi_spec:app", "--graceful-timeout", "5s") as server:
+        with server.send(get("/poll?started=1")) as client:
+            server.wait_for("polling")
+            assert server.stop() == 0
+            assert not read_until(client).endswith(b"0\r\n\r\n")
+    assert server.logged("shutdown in")
+    assert [record["calls"] for record in server.warnings()] == [1]
+
+
+@pytest.mark.parametrize("lifespan, lines", [("auto", 1), ("master", 0)])
+def test_a_large_startup_in_each_worker_is_pointed_out_once(lifespan, lines):
+    with Server("asgi_spec:app", "--lifespan", lifespan, workers=2, env={"LIFESPAN": "large"}) as server:
+        pass
+    assert ["--lifespan master" in it["help"] for it in server.logged("MiB in each worker")] == [True] * lines
+
+
 def test_a_lifespan_in_the_master_runs_once_for_all_workers():
     with Server("asgi_spec:app", "--lifespan", "master", "--warm-up", "/about", workers=2) as server:
         [master] = server.stats()["masters"]
@@ -273,6 +304,7 @@ def test_an_app_is_served_without_a_lifespan(flags, lifespan):
             ["asgi_spec:app", "-e", "LIFESPAN={port}", "--lifespan", "master"],
             "a connection to 127.0.0.1:{port}",
         ),
+        (["asgi_spec:app", "-e", "LIFESPAN=once", "--warm-up", "/about"], "leave out --warm-up"),
         (["asgi_spec:Legacy"], "guarantee_single_callable"),
         (["hello:app", "--interface", "asgi"], "is called with (scope, receive, send)"),
     ],

@@ -1,6 +1,7 @@
 """Real ASGI frameworks, which must answer as they do under uvicorn."""
 
 import contextlib
+import gzip
 import hashlib
 import http.client
 import json
@@ -11,6 +12,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import textwrap
 
 import pytest
 from harness import APPS, ENVIRONMENT, PATIENCE, Server, get, read_until
@@ -59,6 +61,10 @@ def visit(port):
     request("upload", "POST", "/upload", part + UPLOAD + b"\r\n--edge--\r\n", content_type=multipart)
     request("head", "HEAD", "/me")
     request("range", "GET", "/file", range="bytes=3-9")
+    request("compressed", "GET", "/file", accept_encoding="gzip")
+    if ("content-encoding", "gzip") in answers["compressed"][1]:
+        # Its head has the time.
+        answers["compressed"] = *answers["compressed"][:2], gzip.decompress(answers["compressed"][2])
     for path in "/events", "/file", "/missing/%C3%A9", "/fail":
         request(path, "GET", path)
     url = f"ws://127.0.0.1:{port}/socket"
@@ -88,6 +94,48 @@ def test_a_site_answers_as_under_uvicorn(framework, tmp_path):
     assert json.loads(ours["upload"][2])["sha256"] == hashlib.sha256(UPLOAD).hexdigest()
     assert ours["/events"][2] == b"data: 0\n\ndata: 1\n\ndata: 2\n\n"
     assert ours["socket"] == ("chat", "ada: hello")
+
+
+@pytest.mark.parametrize(
+    "framework, path", [("fastapi", "/flood"), ("fastapi", "/download"), ("django", "/flood")]
+)
+def test_what_follows_a_stream_runs_though_its_client_has_left(framework, path, tmp_path):
+    with open(tmp_path / "zeros", "wb") as file:
+        file.truncate(64 << 20)
+    with Server(f"asgi_sites.on_{framework}:app", env={"SITE_DIRECTORY": str(tmp_path)}) as server:
+        with server.send(get(f"{path}?path={tmp_path}/zeros")) as client:
+            read_until(client, bytes(1 << 16))
+        server.wait_for("cleaned up")
+        assert not server.warnings()
+
+
+@pytest.mark.parametrize(
+    "wrapping, is_offered",
+    [
+        ("", True),
+        ("app.add_middleware(CORSMiddleware)", True),
+        ("app.add_middleware(GZipMiddleware)", False),
+        ("app.mount('/inner', Starlette(middleware=[Middleware(GZipMiddleware)]))", False),
+        ("app = GZipMiddleware(app)", False),
+    ],
+)
+def test_starlette_is_offered_pathsend_unless_a_middleware_would_miss_the_file(
+    wrapping, is_offered, tmp_path
+):
+    source = f"""
+        from starlette.applications import Starlette
+        from starlette.middleware import Middleware
+        from starlette.middleware.cors import CORSMiddleware
+        from starlette.middleware.gzip import GZipMiddleware
+        from starlette.responses import JSONResponse
+        from starlette.routing import Route
+
+        app = Starlette(routes=[Route("/", lambda request: JSONResponse(request.scope["extensions"]))])
+        {wrapping}
+    """
+    (tmp_path / "wrapped.py").write_text(textwrap.dedent(source))
+    with Server("wrapped:app", "--pythonpath", tmp_path) as server:
+        assert ("http.response.pathsend" in server.json("/")) == is_offered
 
 
 @pytest.mark.skipif(

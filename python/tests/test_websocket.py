@@ -166,6 +166,12 @@ def test_a_client_is_held_back_by_an_app_or_by_pongs_that_nobody_reads(server, p
     server.json("/release")
 
 
+def test_a_client_that_outruns_the_app_leaves_the_loop_to_others():
+    with Server("asgi_spec:app") as server, handshake(server, "/sip")[0] as client:
+        client.sendall(b"\x82\x80\0\0\0\0" * 10_000)
+        assert eventually(lambda: server.json("/about")["received"]) < 10_000
+
+
 def test_a_client_that_answers_no_ping_is_closed():
     with Server("asgi_spec:app", "--ws-ping-interval", "100ms", "--ws-ping-timeout", "2s") as server:
         with opened(server, "/echo") as answering, handshake(server, "/echo")[0] as silent:

@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +34,8 @@ pub(crate) struct Listener {
     watched: Watched,
     /// The local address of every connection, unless the socket listens on many.
     local: Option<SockAddr>,
+    /// Leaked, once for a worker, so that a [`Peer`] can be copied.
+    socket_path: Option<&'static Path>,
     worker: Rc<WorkerState>,
 }
 
@@ -43,7 +46,9 @@ impl Listener {
         socket.set_nonblocking(true)?;
         let local = Some(socket.local_addr()?)
             .filter(|local| local.as_socket().is_none_or(|ip| !ip.ip().is_unspecified()));
-        Ok(Self { watched, local, worker })
+        let path = local.as_ref().and_then(SockAddr::as_pathname);
+        let socket_path = path.map(|path| &*Box::leak(Box::from(path)));
+        Ok(Self { watched, local, socket_path, worker })
     }
 
     pub(crate) async fn accept_until_drain(self) {
@@ -126,7 +131,8 @@ impl Listener {
             (socket, Some(_)) => Socket::Tcp(TcpStream::from_std(socket.into())?),
             (socket, None) => Socket::Unix(UnixStream::from_std(socket.into())?),
         };
-        let connection = Connection::open(self.worker.clone(), Peer { remote, local, scheme });
+        let peer = Peer { remote, local, socket_path: self.socket_path, scheme };
+        let connection = Connection::open(self.worker.clone(), peer);
         tokio::task::spawn_local(session::serve(connection, socket));
         Ok(())
     }

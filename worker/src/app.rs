@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::path::Path;
 use std::time::Duration;
 
 use crate::{AppError, Body, RequestBody};
@@ -135,6 +136,8 @@ pub struct Peer {
     pub remote: Option<SocketAddr>,
     /// The address that the client connected to.
     pub local: Option<SocketAddr>,
+    /// The unix socket that the client connected to, if that has a path.
+    pub socket_path: Option<&'static Path>,
     /// Whether the connection itself is encrypted, whatever a proxy's headers say.
     pub scheme: Scheme,
 }

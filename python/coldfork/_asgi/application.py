@@ -2,8 +2,10 @@
 
 import asyncio
 import inspect
+import os
 from typing import Any, Literal
 
+from coldfork import _native
 from coldfork._asgi import loops, remains, warm_up
 from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App, Scope
@@ -13,8 +15,11 @@ from coldfork._host import hooks
 from coldfork._host.load import LoadError
 from coldfork._host.refork import steps as refork
 
+_WORTH_SHARING = 32 << 20
+"""The bytes that a worker's startup must take for the log to suggest `--lifespan master`."""
 
-class Application:
+
+class Application(hooks.Hooks):
     def __init__(
         self, name: str, app: App, loop: str, lifespan: Literal["auto", "on", "off", "master"]
     ) -> None:
@@ -26,6 +31,10 @@ class Application:
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
         self._started_tasks: set[str] = set()
+        self._has_warmed_up = False
+        self._imported_in = os.getpid()
+        self._gives_advice = False
+        hooks.register(self)
 
     # The master's loop is always asyncio's, which has no threads or native state to leave behind.
 
@@ -37,6 +46,7 @@ class Application:
     def warm_up(self, scope: Scope) -> int:
         """An app may count on its startup before any request, so a warm-up has a lifespan too."""
         runner = self._runner or self._open(asyncio.SelectorEventLoop)
+        self._has_warmed_up = True
         scope["state"].update(self._state)
         return runner.run(warm_up.request(self._app, scope))
 
@@ -44,9 +54,24 @@ class Application:
         # The shared startup is suspended in one, if it is a context manager.
         self._close(generators=self._mode != "master")
 
+    def worker_ready(self, worker: hooks.Worker) -> None:
+        self._gives_advice = worker.number == 0 and worker.pid != self._imported_in
+
     def start(self) -> None:
         """Make a worker's loop, and run the app's startup."""
-        self._open(self._worker_loop)
+        before = _anonymous_bytes()
+        try:
+            self._open(self._worker_loop)
+        except LoadError as error:
+            if not self._has_warmed_up:
+                raise
+            raise LoadError(
+                f"{error}\nhelp: the warm-up has run the startup once already. "
+                "If it cannot run twice, leave out --warm-up"
+            ) from None
+        taken = _anonymous_bytes() - before
+        if self._gives_advice and taken >= _WORTH_SHARING:
+            _native.log_private_startup(taken >> 20)
 
     def serve(self, dispatcher: Dispatcher) -> None:
         """Serve until the worker has drained, run the app's shutdown, and close the loop."""
@@ -89,6 +114,12 @@ class Application:
         if self._runner and lifespan:
             self._runner.run(lifespan.stop())
             self._state = {}
+
+
+def _anonymous_bytes() -> int:
+    with open("/proc/self/statm", "rb") as statm:
+        _, resident, of_files, *_ = map(int, statm.read().split())
+    return (resident - of_files) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _check_signature(name: str, app: App) -> None:

@@ -10,11 +10,17 @@ from coldfork import _native
 from coldfork._asgi.call import Call, Calls, Channel
 from coldfork._asgi.protocol import App, Scope
 
+_SHUTDOWN_SHARE, _MOST_SHUTDOWN_TIME = 0.2, 3
+"""The part of `--graceful-timeout` that is kept for the app's shutdown, and its limit in seconds."""
+
 
 class Dispatcher(Protocol):
     """The native end of the bridge to the I/O thread."""
 
+    @property
+    def graceful_timeout(self) -> float: ...
     def fileno(self) -> int: ...
+    def has_ended(self) -> bool: ...
     def begin_batch(self, state: dict[str, Any], start: Callable[[Scope, Channel], None]) -> list[int]: ...
     def end_batch(self) -> bool: ...
 
@@ -25,7 +31,8 @@ class Server:
         self._state = state
         self._dispatcher = dispatcher
         self._calls = Calls()
-        self._io_ended = asyncio.Event()
+        self._ended = asyncio.Event()
+        self._deadline: asyncio.TimerHandle | None = None
 
     async def serve(self) -> None:
         """Serve until the I/O thread has ended, and then the calls have, with their background work."""
@@ -33,13 +40,14 @@ class Server:
         # A reader runs in a copy of this context, and each task in a copy of that.
         self._loop.add_reader(self._dispatcher.fileno(), self._begin_batch)
         try:
-            await self._io_ended.wait()
+            await self._ended.wait()
+            if {signal.SIGINT, signal.SIGQUIT} & {*_native.stop_signals_received()}:
+                self._calls.cancel()
             if tasks := [*self._calls.tasks.values()]:
-                if {signal.SIGINT, signal.SIGQUIT} & {*_native.stop_signals_received()}:
-                    for task in tasks:
-                        task.cancel()
                 await asyncio.wait(tasks)
         finally:
+            if self._deadline:
+                self._deadline.cancel()
             self._loop.remove_reader(self._dispatcher.fileno())
 
     def _begin_batch(self) -> None:
@@ -56,7 +64,19 @@ class Server:
 
     def _end_batch(self) -> None:
         if self._dispatcher.end_batch():
-            self._io_ended.set()
+            if self._deadline is None:
+                limit = self._dispatcher.graceful_timeout
+                patience = limit - min(limit * _SHUTDOWN_SHARE, _MOST_SHUTDOWN_TIME)
+                self._deadline = self._loop.call_later(patience, self._give_up)
+            if self._dispatcher.has_ended():
+                self._ended.set()
+
+    def _give_up(self) -> None:
+        """An endless stream must not cost the app its shutdown: the worker is about to be killed."""
+        if self._calls.tasks:
+            _native.log_cancelled_calls(len(self._calls.tasks))
+        self._calls.cancel()
+        self._ended.set()
 
     def _start_now(self, scope: Scope, channel: Channel) -> None:
         """Most requests never wait, and so are answered here, without a turn of the loop."""

@@ -57,6 +57,7 @@ struct Queues<Call> {
     due_since: Option<Instant>,
     /// While more of a batch is to come: when the work on `held` began.
     batch_began: Option<Instant>,
+    draining: bool,
     closed: bool,
 }
 
@@ -74,6 +75,7 @@ impl<Call: Send + 'static> Bridge<Call> {
                 signalled: false,
                 due_since: None,
                 batch_began: None,
+                draining: false,
                 closed: false,
             }),
         }))
@@ -107,10 +109,17 @@ impl<Call: Send + 'static> Bridge<Call> {
         lock(&self.queues).due_since.is_some_and(|since| since.elapsed() > SLOW)
     }
 
+    /// Tells the loop that the worker accepts no more connections.
+    pub(super) fn begin_drain(&self) {
+        let mut queues = lock(&self.queues);
+        queues.draining = true;
+        self.signal(&mut queues);
+    }
+
     /// Tells the loop that the I/O thread has ended.
     pub(super) fn close(&self) {
         let mut queues = lock(&self.queues);
-        queues.closed = true;
+        (queues.draining, queues.closed) = (true, true);
         (queues.relay, queues.held) = Default::default();
         self.signal(&mut queues);
     }
@@ -123,8 +132,7 @@ impl<Call: Send + 'static> Bridge<Call> {
             let mut queues = lock(&self.queues);
             queues.relay = Some(cx.waker().clone());
             std::mem::swap(&mut held, &mut queues.held);
-            let has_news = !(queues.calls.is_empty() && queues.changed.is_empty());
-            let must_write = has_news && queues.mark_signalled();
+            let must_write = queues.has_news() && queues.mark_signalled();
             let loop_is_working = queues.signalled || queues.batch_began.is_some();
             queues.timer_set = loop_is_working;
             drop(queues);
@@ -208,19 +216,24 @@ impl<Call: Send + 'static> Bridge<Call> {
         lock(&self.queues).batch_began.get_or_insert_with(Instant::now);
     }
 
-    /// Passes on what was held back. Returns whether the I/O thread has ended.
+    /// Passes on what was held back. Returns whether the worker drains.
     pub(super) fn end_batch(&self) -> bool {
         let mut queues = lock(&self.queues);
         (queues.batch_began, queues.due_since, queues.signalled) = (None, None, false);
-        let has_more = !(queues.calls.is_empty() && queues.changed.is_empty());
-        if has_more {
+        if queues.has_news() {
             self.signal(&mut queues);
         }
-        let has_ended = queues.closed && !has_more;
+        let draining = queues.draining;
         if !queues.held.is_empty() {
             Self::wake_relay(queues);
         }
-        has_ended
+        draining
+    }
+
+    /// Whether the I/O thread has ended, and has left nothing for another batch.
+    pub(super) fn has_ended(&self) -> bool {
+        let queues = lock(&self.queues);
+        queues.closed && !queues.has_news()
     }
 
     /// Has the I/O thread run `task`, and any that was held back, by the end of this batch.
@@ -251,6 +264,10 @@ impl<Call: Send + 'static> Bridge<Call> {
 }
 
 impl<Call> Queues<Call> {
+    fn has_news(&self) -> bool {
+        !(self.calls.is_empty() && self.changed.is_empty())
+    }
+
     /// Returns whether the eventfd has to be written.
     fn mark_signalled(&mut self) -> bool {
         self.due_since.get_or_insert_with(Instant::now);

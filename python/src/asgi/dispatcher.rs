@@ -2,6 +2,7 @@
 
 use std::os::fd::RawFd;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
@@ -20,11 +21,19 @@ pub(super) struct Dispatcher {
     bridge: Arc<Bridge<Call>>,
     scopes: Arc<Scopes>,
     addresses: Mutex<Addresses>,
+    /// In seconds.
+    #[pyo3(get)]
+    graceful_timeout: f64,
 }
 
 impl Dispatcher {
-    pub(super) fn new(bridge: Arc<Bridge<Call>>, scopes: Arc<Scopes>) -> Self {
-        Self { bridge, scopes, addresses: Mutex::default() }
+    pub(super) fn new(
+        bridge: Arc<Bridge<Call>>,
+        scopes: Arc<Scopes>,
+        graceful_timeout: Duration,
+    ) -> Self {
+        let graceful_timeout = graceful_timeout.as_secs_f64();
+        Self { bridge, scopes, addresses: Mutex::default(), graceful_timeout }
     }
 
     fn start(
@@ -74,7 +83,11 @@ impl Dispatcher {
         changed
     }
 
-    /// Returns whether the I/O thread has ended, and has left nothing for another batch.
+    fn has_ended(&self) -> bool {
+        self.bridge.has_ended()
+    }
+
+    /// Returns whether the worker drains.
     fn end_batch(&self) -> bool {
         self.bridge.end_batch()
     }

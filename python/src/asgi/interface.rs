@@ -46,11 +46,11 @@ impl Asgi {
         // With no app in the master, each worker is the first to have it.
         let in_workers = options.no_preload && flags.lifespan == Lifespan::Master;
         let lifespan = if in_workers { Lifespan::On } else { flags.lifespan };
-        let arguments = (name, app, flag_value(flags.event_loop), flag_value(lifespan));
+        let arguments = (name, &app, flag_value(flags.event_loop), flag_value(lifespan));
         let module = py.import("coldfork._asgi.application")?;
         let application = module.call_method1("Application", arguments)?.unbind();
         let root_path = flags.root_path.as_deref().unwrap_or_default();
-        let scopes = Arc::new(Scopes::new(py, root_path, options.forwarded_allow_ips.clone())?);
+        let scopes = Arc::new(Scopes::new(&app, root_path, options.forwarded_allow_ips.clone())?);
         Ok(Self { application, scopes, options: flags.clone() })
     }
 }
@@ -89,7 +89,7 @@ impl Interface for Asgi {
         application.call_method0("start")?;
         application.call_method0("before_serving")?;
         let bridge = Bridge::new()?;
-        let dispatcher = Dispatcher::new(bridge.clone(), self.scopes.clone());
+        let dispatcher = Dispatcher::new(bridge.clone(), self.scopes.clone(), io.graceful_timeout);
         let front = Front { bridge: bridge.clone(), websockets: WebSockets::new(&self.options) };
         io.start(front, move || bridge.close())?;
         application.call_method1("serve", (dispatcher,)).map(drop)
@@ -118,6 +118,10 @@ impl App for Front {
 
     fn is_busy(&self) -> bool {
         self.bridge.is_busy()
+    }
+
+    fn drain_began(&self) {
+        self.bridge.begin_drain();
     }
 
     fn cancels_on_close(&self) -> bool {

@@ -16,10 +16,8 @@ use super::link::Protocol;
 
 const SPEC_VERSION: &str = "2.5";
 
-/// From 2.4, Starlette stops listening for `http.disconnect` while it streams, so an idle event
-/// stream would outlive its client. uvicorn names this version, and so gets the other behaviour.
-/// In it, `send` need not raise once the client has gone.
-const HTTP_SPEC_VERSION_FOR_STARLETTE: &str = "2.3";
+/// The last in which `send` need not raise once the client has gone. uvicorn names this one.
+const LENIENT_SPEC_VERSION: &str = "2.3";
 
 /// Makes scopes. An app may change any part of one, so they share nothing that is mutable.
 pub(super) struct Scopes {
@@ -27,7 +25,7 @@ pub(super) struct Scopes {
     websocket: Template,
     root_path: String,
     trust: Trust,
-    has_starlette: bool,
+    promise_send_errors: bool,
 }
 
 struct Template {
@@ -35,7 +33,7 @@ struct Template {
     /// key that it has already never grows it.
     scope: Py<PyDict>,
     asgi: Py<PyDict>,
-    extension: Py<PyString>,
+    extension: Option<Py<PyString>>,
     secure_scheme: Py<PyString>,
 }
 
@@ -51,12 +49,13 @@ impl Template {
         py: Python<'_>,
         protocol: Protocol,
         spec_version: &str,
+        extension: Option<&str>,
         root_path: &str,
     ) -> PyResult<Self> {
         let key = |name| PyString::intern(py, name);
-        let (kind, scheme, secure_scheme, extension) = match protocol {
-            Protocol::Http => ("http", "http", "https", "http.response.pathsend"),
-            Protocol::WebSocket => ("websocket", "ws", "wss", "websocket.http.response"),
+        let (kind, scheme, secure_scheme) = match protocol {
+            Protocol::Http => ("http", "http", "https"),
+            Protocol::WebSocket => ("websocket", "ws", "wss"),
         };
         let asgi = PyDict::new(py);
         asgi.set_item(key("version"), "3.0")?;
@@ -79,29 +78,33 @@ impl Template {
         Ok(Self {
             scope: scope.unbind(),
             asgi: asgi.unbind(),
-            extension: key(extension).unbind(),
+            extension: extension.map(|name| key(name).unbind()),
             secure_scheme: key(secure_scheme).unbind(),
         })
     }
 }
 
 impl Scopes {
-    pub(super) fn new(py: Python<'_>, root_path: &str, proxies: Proxies) -> PyResult<Self> {
-        let has_starlette = py.import("sys")?.getattr("modules")?.contains("starlette")?;
-        let http_version =
-            if has_starlette { HTTP_SPEC_VERSION_FOR_STARLETTE } else { SPEC_VERSION };
+    pub(super) fn new(app: &Bound<'_, PyAny>, root_path: &str, proxies: Proxies) -> PyResult<Self> {
+        let py = app.py();
+        let frameworks = py.import("coldfork._asgi.frameworks")?;
+        let promise_send_errors = frameworks.call_method0("expects_send_errors")?.is_truthy()?;
+        let http_version = if promise_send_errors { SPEC_VERSION } else { LENIENT_SPEC_VERSION };
+        let can_send_paths = frameworks.call_method1("can_send_paths", (app,))?.is_truthy()?;
+        let (pathsend, denial) =
+            (can_send_paths.then_some("http.response.pathsend"), Some("websocket.http.response"));
         Ok(Self {
-            http: Template::new(py, Protocol::Http, http_version, root_path)?,
-            websocket: Template::new(py, Protocol::WebSocket, SPEC_VERSION, root_path)?,
+            http: Template::new(py, Protocol::Http, http_version, pathsend, root_path)?,
+            websocket: Template::new(py, Protocol::WebSocket, SPEC_VERSION, denial, root_path)?,
             root_path: root_path.into(),
             trust: Trust::new(proxies),
-            has_starlette,
+            promise_send_errors,
         })
     }
 
     /// Whether an HTTP scope's version promises an error from `send` after `http.disconnect`.
     pub(super) fn promise_send_errors(&self) -> bool {
-        !self.has_starlette
+        self.promise_send_errors
     }
 
     /// `state` is the lifespan's.
@@ -119,7 +122,9 @@ impl Scopes {
         scope.set_item(intern!(py, "asgi"), template.asgi.bind(py).copy()?)?;
         scope.set_item(intern!(py, "state"), state.copy()?)?;
         let extensions = PyDict::new(py);
-        extensions.set_item(&template.extension, PyDict::new(py))?;
+        if let Some(name) = &template.extension {
+            extensions.set_item(name, PyDict::new(py))?;
+        }
         scope.set_item(intern!(py, "extensions"), extensions)?;
 
         self.add_request_line(&scope, head)?;
@@ -134,6 +139,8 @@ impl Scopes {
         }
         if let Some(local) = peer.local {
             scope.set_item(intern!(py, "server"), addresses.server(py, local)?)?;
+        } else if let Some(path) = peer.socket_path {
+            scope.set_item(intern!(py, "server"), (path.as_os_str(), py.None()))?;
         }
         if let Some(client) = forwarded.client {
             scope.set_item(intern!(py, "client"), client)?;

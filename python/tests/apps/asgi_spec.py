@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl
 
 LIFESPAN = os.environ.get("LIFESPAN", "")
 seen = contextvars.ContextVar("seen", default="nothing")
-counts = {"sent": 0, "startups": 0}
+counts = {"sent": 0, "received": 0, "startups": 0}
 kept = []
 release = asyncio.Event()
 
@@ -39,6 +39,10 @@ async def lifespan(scope, receive, send):
     await asyncio.sleep(0.01)
     if LIFESPAN == "fails":
         return await send({"type": "lifespan.startup.failed", "message": "the database is away"})
+    if LIFESPAN == "once" and counts["startups"]:
+        return await send({"type": "lifespan.startup.failed", "message": "it has run before"})
+    if LIFESPAN == "large":
+        kept.append(os.urandom(1 << 20) * 40)
     if LIFESPAN == "task":
         kept.append(asyncio.create_task(refresh_for_ever()))
     if LIFESPAN.isdigit():
@@ -146,6 +150,14 @@ async def http_flood(scope, receive, send):
         raise
 
 
+async def http_drip(scope, receive, send):
+    """It is slower than its client, so `send` never has to wait."""
+    await send(start())
+    while True:
+        time.sleep(0.001)
+        await send(body(b"drip", more=True))
+
+
 async def http_background(scope, receive, send, first=""):
     if first:
         say("waiting")
@@ -227,6 +239,14 @@ async def ws_echo(scope, receive, send, wait=""):
     except OSError:
         say("closed with", message["code"], message["reason"])
         raise
+
+
+async def ws_sip(scope, receive, send):
+    """It is slower than its client, so `receive` never has to wait."""
+    await send({"type": "websocket.accept"})
+    while (await receive())["type"] == "websocket.receive":
+        time.sleep(0.001)
+        counts["received"] += 1
 
 
 async def ws_close(scope, receive, send, code, reason):

@@ -163,7 +163,7 @@ pub(super) fn decode_request(mut bytes: Bytes) -> Option<(request::Parts, Peer)>
         head.extensions.insert(RawTarget(target));
     }
     head.headers = take_headers(bytes)?;
-    Some((head, Peer { remote, local, scheme }))
+    Some((head, Peer { remote, local, scheme, socket_path: None }))
 }
 
 /// `length` is the body's, if that is known.
@@ -228,7 +228,7 @@ mod tests {
             .extension(RawTarget("/p<?q".into()));
         let (sent, ()) = request.body(()).unwrap().into_parts();
         let (remote, local) = ("[fe80::1%2]:5".parse().ok(), None);
-        let peer = Peer { remote, local, scheme: Scheme::Https };
+        let peer = Peer { remote, local, scheme: Scheme::Https, socket_path: None };
 
         let encoded = encode_request(&sent, &peer);
         let (head, their_peer) = decode_request(encoded.clone()).unwrap();

@@ -10,7 +10,7 @@ use pyo3::types::{PyBytes, PyDict};
 
 use super::responder::Responder;
 use crate::asgi::link::{End, Link, Next, Piece};
-use crate::asgi::message::{Message, disconnected};
+use crate::asgi::message::{Disconnected, Message, disconnected};
 
 /// Its methods are those of `coldfork._asgi.call.Channel`, and none of them waits.
 #[pyclass(module = "coldfork._native")]
@@ -18,7 +18,8 @@ pub(in crate::asgi) struct HttpChannel {
     link: Arc<Link>,
     head_only: bool,
     /// Whether any `send` after `http.disconnect` is an error, and not only one that streams.
-    strict: bool,
+    #[pyo3(get)]
+    promises_send_errors: bool,
     /// The request's map, emptied. hyper takes it back for the next request.
     spare_headers: HeaderMap,
     body_received: bool,
@@ -28,13 +29,13 @@ pub(in crate::asgi) struct HttpChannel {
 }
 
 impl HttpChannel {
-    pub(in crate::asgi) fn new(link: Arc<Link>, head: Parts, strict: bool) -> Self {
+    pub(in crate::asgi) fn new(link: Arc<Link>, head: Parts, promises_send_errors: bool) -> Self {
         let mut spare_headers = head.headers;
         spare_headers.clear();
         Self {
             link,
             head_only: head.method == Method::HEAD,
-            strict,
+            promises_send_errors,
             spare_headers,
             body_received: false,
             told_of_disconnect: false,
@@ -92,11 +93,13 @@ impl HttpChannel {
 
     /// A response in one piece to a client that left unnoticed is dropped without an error, as if
     /// the client had left a moment later. An error would cost the app the work that follows its
-    /// response, such as a background task or a commit.
+    /// response, such as a background task or a commit. Where the version allows, so is any
+    /// response that has a length, and therefore an end.
     fn send(&mut self, message: &Bound<'_, PyAny>) -> PyResult<bool> {
         let message = Message::new(message)?;
         let is_bodiless = matches!(self.response, Some(Responder::Bodiless { .. }));
-        if self.strict && self.told_of_disconnect && (is_bodiless || self.link.is_client_gone()) {
+        let must_know = self.promises_send_errors && self.told_of_disconnect;
+        if must_know && (is_bodiless || self.link.is_client_gone()) {
             return Err(disconnected());
         }
         match (&mut self.response, message.kind()?) {
@@ -108,7 +111,14 @@ impl HttpChannel {
             }
             (None, _) => Err(message.unexpected("'http.response.start'")),
             (Some(Responder::Complete), _) => Ok(false),
-            (Some(response), "http.response.body") => response.body(&self.link, &message),
+            (Some(response), "http.response.body") => {
+                let may_run_out = !self.promises_send_errors && response.has_length();
+                response.body(&self.link, &message).or_else(|error| {
+                    let is_spared =
+                        may_run_out && error.is_instance_of::<Disconnected>(message.py());
+                    if is_spared { Ok(false) } else { Err(error) }
+                })
+            }
             (Some(response), "http.response.pathsend") => response.file(&self.link, &message),
             (Some(_), _) => Err(message.unexpected("'http.response.body'")),
         }

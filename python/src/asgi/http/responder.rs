@@ -115,6 +115,10 @@ impl Responder {
         Ok(is_full)
     }
 
+    pub(in crate::asgi) fn has_length(&self) -> bool {
+        matches!(self, Self::Sending { owed: Some(_) })
+    }
+
     /// Whether there is no point in the app's going on with it.
     pub(in crate::asgi) fn is_over(&self) -> bool {
         matches!(self, Self::Complete | Self::Bodiless { streams: true })

@@ -93,6 +93,11 @@ impl WebSocketChannel {
         self.link.id()
     }
 
+    #[getter]
+    fn promises_send_errors(&self) -> bool {
+        true
+    }
+
     fn receive<'py>(&mut self, py: Python<'py>) -> PyResult<Option<Bound<'py, PyDict>>> {
         let next = match &self.stage {
             Stage::Closed(closure) => Some(Next::End(End::Closed(closure.clone()))),

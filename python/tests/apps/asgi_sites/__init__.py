@@ -19,3 +19,8 @@ async def events(endless):
     finally:
         if endless:
             print("the stream was closed", flush=True)
+
+
+async def zeros():
+    while True:
+        yield bytes(1 << 16)

@@ -6,7 +6,7 @@ from django.conf import settings
 from django.core.asgi import get_asgi_application
 from django.core.management import call_command
 
-from . import events, summary
+from . import events, summary, zeros
 
 settings.configure(
     SECRET_KEY="test",
@@ -44,6 +44,12 @@ async def stream(request):
     return StreamingHttpResponse(events("endless" in request.GET), content_type="text/event-stream")
 
 
+class Flood(StreamingHttpResponse):
+    def close(self):
+        super().close()
+        print("cleaned up", flush=True)
+
+
 class Chat(AsyncWebsocketConsumer):
     groups = ["everyone"]
 
@@ -63,6 +69,7 @@ urlpatterns = [
     path("me", lambda request: JsonResponse({"name": request.user.username or None})),
     path("upload", lambda request: JsonResponse(summary(request.FILES["file"].read()))),
     path("events", stream),
+    path("flood", lambda _: Flood(zeros())),
     path("file", lambda _: FileResponse(open(__file__, "rb"))),
     path("fail", lambda _: 1 / 0),
 ]

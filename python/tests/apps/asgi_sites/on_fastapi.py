@@ -1,11 +1,14 @@
+import asyncio
 from contextlib import asynccontextmanager
 from typing import Annotated
 
 from fastapi import BackgroundTasks, FastAPI, Form, Request, UploadFile, WebSocket
 from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, StreamingResponse
+from starlette.background import BackgroundTask
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.middleware.sessions import SessionMiddleware
 
-from . import events, summary
+from . import events, summary, zeros
 
 PAGE = """<!doctype html><script>
 const socket = new WebSocket(`ws://${location.host}/socket`, ["chat"]), long = "é".repeat(100000);
@@ -23,6 +26,7 @@ async def lifespan(_):
 
 app = FastAPI(lifespan=lifespan)
 app.add_middleware(SessionMiddleware, secret_key="test")
+app.add_middleware(GZipMiddleware)
 
 
 @app.middleware("http")
@@ -52,6 +56,21 @@ async def upload(file: UploadFile):
 @app.get("/events")
 async def stream(endless: bool = False):
     return StreamingResponse(events(endless), media_type="text/event-stream")
+
+
+@app.get("/flood")
+async def flood():
+    return StreamingResponse(zeros(), background=BackgroundTask(clean_up))
+
+
+@app.get("/download")
+async def download(path: str):
+    return FileResponse(path, background=BackgroundTask(clean_up))
+
+
+async def clean_up():
+    await asyncio.sleep(0.1)
+    print("cleaned up", flush=True)
 
 
 @app.get("/file")
