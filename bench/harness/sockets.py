@@ -15,6 +15,8 @@ FRAME = bytes([0x81, 0x80 | len(TEXT), 0, 0, 0, 0]) + TEXT
 ECHO = bytes([0x81, len(TEXT)]) + TEXT
 BROWSERS_OFFER = "permessage-deflate; client_max_window_bits"
 PATIENCE = 60
+# One at a time, ten thousand take minutes on a busy machine.
+OPENED_AT_ONCE = 50
 
 
 @contextmanager
@@ -27,18 +29,23 @@ def opened(url: str, count: int, *, offer: str = "") -> Iterator[list[socket.soc
         f"{offer and f'Sec-WebSocket-Extensions: {offer}'}"
     ).rstrip()
     with ExitStack() as stack:
-        clients = []
-        for _ in range(count):
-            client = stack.enter_context(socket.create_connection((address.hostname, address.port), PATIENCE))
-            client.sendall(handshake.encode() + b"\r\n\r\n")
-            head = client.recv(4096)
-            if not (head.startswith(b"HTTP/1.1 101") and head.endswith(b"\r\n\r\n")):
-                raise BenchError(f"{url} answered a handshake with {head!r}")
-            client.sendall(FRAME)
+        clients: list[socket.socket] = []
+        while left := count - len(clients):
+            group = [
+                stack.enter_context(socket.create_connection((address.hostname, address.port), PATIENCE))
+                for _ in range(min(left, OPENED_AT_ONCE))
+            ]
+            for client in group:
+                client.sendall(handshake.encode() + b"\r\n\r\n")
+            for client in group:
+                head = client.recv(4096)
+                if not (head.startswith(b"HTTP/1.1 101") and head.endswith(b"\r\n\r\n")):
+                    raise BenchError(f"{url} answered a handshake with {head!r}")
+                client.sendall(FRAME)
             # The first byte's other bit says that the echo is compressed.
-            if client.recv(4096)[:1] not in (b"\x81", b"\xc1"):
+            if any(client.recv(4096)[:1] not in (b"\x81", b"\xc1") for client in group):
                 raise BenchError(f"{url} did not echo a message")
-            clients.append(client)
+            clients += group
         yield clients
 
 
