@@ -22,7 +22,7 @@ VISITS = 4
 # One user browses until so many visits to every page, and seconds, have brought no refork.
 QUIET_VISITS, QUIET_SECONDS = 8, 4
 # The best that were found.
-WAGTAIL_LIST, FASTAPI_LIST = "100", "400"
+WAGTAIL_LIST, FASTAPI_LIST = "100", "100,400"
 
 
 @dataclass(frozen=True)
