@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Arg, Command};
 use toml::de::{DeTable, DeValue};
 
-use super::setting::{Given, example, is_repeatable, is_single, key, look_up};
+use super::setting::{Given, example, is_repeatable, is_single, is_switch, key, look_up};
 use super::{gunicorn, uvicorn};
 
 const MAX_SIZE: u64 = 1 << 20;
@@ -92,7 +92,7 @@ fn values(setting: &Arg, value: &DeValue<'_>) -> Option<Vec<OsString>> {
         // 0o660 would turn into 432, and then be read as octal.
         DeValue::Integer(number) if number.radix() == 10 => Some(number.as_str().to_owned()),
         DeValue::Float(number) => Some(number.as_str().to_owned()),
-        DeValue::Boolean(truth) if !is_single(setting) => Some(truth.to_string()),
+        DeValue::Boolean(truth) if is_switch(setting) => Some(truth.to_string()),
         _ => None,
     };
     let texts: Vec<String> = match value {
@@ -125,6 +125,10 @@ fn toml_example(setting: &Arg) -> String {
 
 /// The fix for a `line` that is not TOML.
 fn syntax_help(line: &str, path: &Path, command: &Command) -> String {
+    if let Some(unseen) = line.chars().find(|it| it.is_whitespace() && !" \t".contains(*it)) {
+        let code = u32::from(unseen);
+        return format!("replace the invisible character U+{code:04X} with a space or a newline");
+    }
     let is_python = ["import ", "from ", "def "].iter().any(|word| line.starts_with(word))
         || ["True", "False", "None", ")"].iter().any(|word| line.trim_end().ends_with(word));
     let name = line.split('=').next().unwrap_or_default().trim();

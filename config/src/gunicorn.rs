@@ -34,7 +34,12 @@ pub type Reader = fn(file: Option<&str>, flags: &Values) -> anyhow::Result<Value
 /// Whether `--config` names a gunicorn file.
 pub(super) fn is_python(location: &Path) -> bool {
     let text = location.to_string_lossy();
-    text.ends_with(".py") || text.starts_with("python:") || text.starts_with("file:")
+    let name = location.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let has_its_name = name.starts_with("gunicorn") && !name.ends_with(".toml");
+    has_its_name
+        || name.ends_with(".py")
+        || text.starts_with("python:")
+        || text.starts_with("file:")
 }
 
 /// What the three sources say, in gunicorn's terms.

@@ -103,7 +103,12 @@ fn form(setting: &Arg) -> &str {
     names.and_then(<[_]>::first).map_or("", |name| name.as_str())
 }
 
-/// Whether a value is one number, address or name, and so can be neither a list nor a truth.
+/// Whether it is either on or off.
+pub(super) fn is_switch(setting: &Arg) -> bool {
+    ["", "BOOL", "on|off"].contains(&form(setting))
+}
+
+/// Whether a value is one number, address or name, and so cannot be a list.
 pub(super) fn is_single(setting: &Arg) -> bool {
     ["N", "SIZE", "TIME", "ADDRESS", "FILE", "DIR", "NAME", "MODE", "USER", "GROUP", "MODULE:APP"]
         .contains(&form(setting))

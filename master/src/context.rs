@@ -53,7 +53,8 @@ impl MasterContext {
         self.notes.lock().ok()?.take()
     }
 
-    /// From now on, workers leave the access log to [`log_request`](Self::log_request).
+    /// From now on, workers log only refusals and upgrades, and leave the rest to
+    /// [`log_request`](Self::log_request).
     pub fn take_over_access_log(&self) {
         self.host_logs_requests.store(true, Ordering::Relaxed);
     }
@@ -66,17 +67,12 @@ impl MasterContext {
 
     /// The access log that a new worker writes itself, if any.
     pub(crate) fn access_log(settings: &Settings, log: Arc<Log>) -> Option<AccessLog> {
-        let is_ours =
-            || !Self::get().is_some_and(|it| it.host_logs_requests.load(Ordering::Relaxed));
-        settings.access_logfile.as_ref().filter(|_| is_ours())?;
+        settings.access_logfile.as_ref()?;
         // A host that loads its app in each worker takes over only after this.
-        let sink = move |lines: &[u8]| {
-            if is_ours() {
-                log.send_access(lines);
-            }
-        };
-        let template = settings.access_logformat.clone();
-        Some(AccessLog::new(settings.log_format, sink).with_template(template))
+        let host_logs =
+            || Self::get().is_some_and(|it| it.host_logs_requests.load(Ordering::Relaxed));
+        let access_log = AccessLog::new(settings.log_format, move |lines| log.send_access(lines));
+        Some(access_log.with_template(settings.access_logformat.clone()).beside_app(host_logs))
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork::{Bind, LogLevel, Settings};
+use coldfork::{Bind, LogFormat, LogLevel, Settings};
 use coldfork_config::gunicorn::{Values, setting_names};
 use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
@@ -65,7 +65,7 @@ impl Setup {
     }
 }
 
-/// The settings that hooks read, under gunicorn's names and of its types.
+/// The settings that hooks read, under gunicorn's names and of its types, and one fact of ours.
 fn in_effect<'py>(
     py: Python<'py>,
     options: &Options,
@@ -110,6 +110,8 @@ fn in_effect<'py>(
     cfg.set_item("pidfile", path(settings.pid.as_deref()))?;
     cfg.set_item("certfile", path(settings.tls.certfile.as_deref()))?;
     cfg.set_item("loglevel", level)?;
+    let is_laid_out = settings.access_logformat.is_some() || settings.log_format != LogFormat::Text;
+    cfg.set_item("has_access_layout", is_laid_out)?;
     cfg.set_item("errorlog", path(settings.log_file.as_deref().or(Some(Path::new("-")))))?;
     cfg.set_item("accesslog", path(settings.access_logfile.as_deref()))?;
     if let Some(template) = settings.access_logformat.clone() {
@@ -130,7 +132,7 @@ pub(crate) fn log_as_app(py: Python<'_>, level: i64, text: &str, help: Option<&s
     });
 }
 
-/// From now on, requests reach the access log only through [`log_request`].
+/// From now on, the app's answers reach the access log only through [`log_request`].
 #[pyfunction]
 pub(crate) fn take_over_access_log() {
     MasterContext::get().inspect(|context| context.take_over_access_log());

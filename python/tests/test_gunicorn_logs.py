@@ -2,12 +2,13 @@
 
 import os
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from gunicorn_file import APP, serve
-from harness import APPS, PATIENCE, Server, eventually
+from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, eventually
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
 
@@ -73,6 +74,34 @@ def test_an_asgi_apps_requests_reach_the_files_loggers():
     with serve(file, "-k", "uvicorn_worker.UvicornWorker", app=f"{APP}:asgi") as server:
         server.request("/a%20b?c")
         assert server.wait_for("127.0.0.1:")["message"].endswith(' - "GET /a%20b?c HTTP/1.1" 200')
+
+
+@pytest.mark.parametrize(
+    ("template", "line"), [("", '10.1.2.3:0 - "GET / HTTP/1.1" 200'), (TEMPLATE, '"GET / HTTP/1.1" / 200 42')]
+)
+def test_uvicorns_worker_writes_uvicorns_lines_unless_there_is_a_template(template, line):
+    Path("conf.py").write_text(
+        f"worker_class, accesslog = 'uvicorn_worker.UvicornWorker', 'a.log'\n{template}"
+    )
+    command = [COLDFORK, "serve", f"{APP}:asgi", "--pythonpath", APPS, "-c", "conf.py", "--uds", "a.sock"]
+    command += ["--forwarded-allow-ips", "*"]
+    with subprocess.Popen(command, env=ENVIRONMENT) as process, socket.socket(socket.AF_UNIX) as client:
+        try:
+            eventually(lambda: client.connect_ex("a.sock") == 0)
+            client.sendall(b"GET / HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 10.1.2.3\r\n\r\n")
+            assert line in eventually(Path("a.log").read_text)
+        finally:
+            process.terminate()
+
+
+def test_a_refusal_is_logged_when_python_writes_the_other_lines():
+    with serve(
+        "accesslog, access_log_format = '-', 'log %(s)s %({site.user}e)s'", "--max-body-size=2KiB"
+    ) as server:
+        server.request("/")
+        server.request("/", "POST", b"x" * 3000)
+        server.stop()
+    assert sorted(record["message"] for record in server.logged("log ")) == ["log 200 ann", "log 413 -"]
 
 
 def test_a_filter_on_uvicorn_access_gets_uvicorns_arguments():

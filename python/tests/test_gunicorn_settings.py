@@ -67,7 +67,9 @@ def test_a_flag_beats_the_variable_which_beats_the_file():
 def test_a_file_is_named_in_each_of_gunicorns_ways_and_has_its_one_worker():
     Path("settings.py").write_text("timeout = 7")
     Path("old.conf").write_text("import os\ntimeout = 7")
+    Path("gunicorn.conf").write_text("import os\ntimeout = 7")
     for settings in (
+        check(APP, "-c", "gunicorn.conf"),
         check(APP, "-c", "python:settings"),
         check(APP, "--config=file:old.conf"),
         check(APP, GUNICORN_CMD_ARGS="-c old.conf"),
@@ -75,6 +77,19 @@ def test_a_file_is_named_in_each_of_gunicorns_ways_and_has_its_one_worker():
         assert (settings["timeout"], settings["workers"]) == (7, 1)
     assert check(APP, file="", WEB_CONCURRENCY="5")["workers"] == 5
     assert "-c file:old.conf" in check(APP, "-c", "old.conf")["said"]
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("post-fork = false", "post-fork cannot be true or false"),
+        ("workers\N{NO-BREAK SPACE}= 4", "U+00A0"),
+        ("ws-ping-interval = 20000", "did you mean 20000ms?"),
+    ],
+)
+def test_a_slip_in_a_toml_file_is_named(line, said):
+    Path("a.toml").write_text(line)
+    assert said in check(APP, "-c", "a.toml")["said"]
 
 
 def test_a_file_that_is_not_named_is_not_run():

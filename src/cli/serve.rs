@@ -41,6 +41,7 @@ impl Args {
     fn complete(&mut self, resolved: config::Resolved) {
         let Self { python, settings, .. } = self;
         settings.derived.warnings = resolved.warnings;
+        settings.derived.warnings.extend(python.asgi.doubts());
         settings.derived.sources.extend(resolved.file);
         let Some(app) = &mut python.app else {
             return settings.derived.sources.extend(std::env::current_exe());

@@ -40,6 +40,8 @@ pub struct AccessLog {
     /// The headers that a line shows.
     of_request: Vec<HeaderName>,
     of_response: Vec<HeaderName>,
+    /// Whether the app logs the requests that it answers, as of now.
+    app_logs: fn() -> bool,
     lines: Vec<u8>,
     sink: Sink,
 }
@@ -51,7 +53,15 @@ impl AccessLog {
     pub fn new(format: LogFormat, sink: impl Fn(&[u8]) + Send + 'static) -> Self {
         let (template, of_response, lines) = Default::default();
         let of_request = vec![REFERER, USER_AGENT];
-        Self { format, template, of_request, of_response, lines, sink: Box::new(sink) }
+        Self {
+            format,
+            template,
+            of_request,
+            of_response,
+            app_logs: || false,
+            lines,
+            sink: Box::new(sink),
+        }
     }
 
     /// Lays lines out by `template`, if there is one, in place of the format.
@@ -65,6 +75,15 @@ impl AccessLog {
             }
         }
         Self { template, ..self }
+    }
+
+    /// Logs only refusals and upgrades, whenever `app_logs` the rest.
+    pub fn beside_app(self, app_logs: fn() -> bool) -> Self {
+        Self { app_logs, ..self }
+    }
+
+    pub(crate) fn leaves_answers_to_app(&self) -> bool {
+        (self.app_logs)()
     }
 
     pub(crate) fn begin<B>(&self, request: &http::Request<B>, peer: Peer) -> Entry {

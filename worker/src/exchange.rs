@@ -33,7 +33,9 @@ pub(crate) async fn exchange(
     let connection = &*exchange.connection;
     let worker = &connection.worker;
 
-    let (mut response, read_to_end) = match answer(connection, request).await {
+    let answered = answer(connection, request).await;
+    let is_refused = answered.is_err();
+    let (mut response, read_to_end) = match answered {
         Ok(answered) => answered,
         Err((refusal, unread)) => {
             worker.slot.count_refusal(refusal);
@@ -64,6 +66,7 @@ pub(crate) async fn exchange(
         log.borrow().note_response(entry, response.headers());
     }
     exchange.status = Some(response.status());
+    exchange.is_apps_to_log = !is_refused && !is_upgrade;
     exchange.wait_for_app(false);
     response.map(|body| Reply { body, exchange, failure: None })
 }
@@ -140,6 +143,8 @@ struct Exchange {
     /// `None` if the client left before there was a response.
     status: Option<StatusCode>,
     body_bytes: u64,
+    /// Whether an app that logs its own answers will log this one.
+    is_apps_to_log: bool,
     entry: Option<Box<Entry>>,
 }
 
@@ -158,6 +163,7 @@ impl Exchange {
             with_app: true,
             status: None,
             body_bytes: 0,
+            is_apps_to_log: true,
             entry,
         }
     }
@@ -178,7 +184,9 @@ impl Drop for Exchange {
         let Connection { worker, activity, .. } = &*self.connection;
         activity.request_ended(now);
         worker.slot.count_duration(now - self.began);
-        if let (Some(log), Some(entry)) = (&worker.access_log, &self.entry) {
+        if let (Some(log), Some(entry)) = (&worker.access_log, &self.entry)
+            && !(self.is_apps_to_log && log.borrow().leaves_answers_to_app())
+        {
             log.borrow_mut().record(entry, self.status, self.body_bytes, now - self.began);
         }
     }

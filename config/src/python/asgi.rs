@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use clap::{ArgAction, ValueEnum};
+use coldfork_format::doubts::{self, Doubt};
 use coldfork_format::units::{parse_bytes, parse_duration};
 
 /// How to run an ASGI app.
@@ -43,6 +44,19 @@ pub struct Options {
     #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
     #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     pub ws_per_message_deflate: bool,
+}
+
+impl Options {
+    /// The sizes and times that can hardly be meant.
+    pub fn doubts(&self) -> impl Iterator<Item = Doubt> + use<> {
+        let most = Duration::from_secs(900);
+        let doubts = [
+            doubts::size("ws-max-size", self.ws_max_size, 513, "KiB"),
+            doubts::time("ws-ping-interval", self.ws_ping_interval, most),
+            doubts::time("ws-ping-timeout", self.ws_ping_timeout, most),
+        ];
+        doubts.into_iter().flatten()
+    }
 }
 
 /// The convention by which an app is called.

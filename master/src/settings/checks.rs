@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use clap::{Args, Command};
-use coldfork_format::units;
+use coldfork_format::doubts;
 
 use super::Settings;
 
@@ -48,25 +48,14 @@ impl Settings {
             ("max-header-size", limits.max_header_size, 513, "KiB"),
             ("max-uri-size", limits.max_uri_size, 65, "KiB"),
         ];
-        let sizes = sizes.into_iter().filter(|&(_, size, least, _)| (1..least).contains(&size));
-        let sizes = sizes.map(|(flag, size, _, unit)| {
-            let meant = if size % KIB == 0 && size > 16 * KIB { size / KIB } else { size };
-            let warning = format!("--{flag} is only {}", units::bytes(size));
-            (warning, format!("a bare number is in bytes; did you mean {meant}{unit}?"))
-        });
-        let times = self.times().into_iter().filter_map(|(flag, time, most)| {
-            let (shown, seconds) = (units::duration(time), time.as_secs());
-            if (Duration::from_nanos(1)..Duration::from_millis(100)).contains(&time) {
-                let meant = time.as_millis().max(1);
-                Some((format!("--{flag} is only {shown}"), format!("did you mean {meant}s?")))
-            } else if time > most && seconds % 500 == 0 {
-                let help = format!("a bare number is in seconds; did you mean {seconds}ms?");
-                Some((format!("--{flag} is as long as {shown}"), help))
-            } else {
-                None
-            }
-        });
-        sizes.chain(times).chain(self.derived.warnings.iter().cloned()).collect()
+        let sizes = sizes.map(|(flag, size, least, unit)| doubts::size(flag, size, least, unit));
+        let times = self.times().map(|(flag, time, most)| doubts::time(flag, time, most));
+        sizes
+            .into_iter()
+            .chain(times)
+            .flatten()
+            .chain(self.derived.warnings.iter().cloned())
+            .collect()
     }
 
     /// Each time, and the length past which a round number looks like milliseconds.

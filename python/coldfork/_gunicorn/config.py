@@ -51,13 +51,16 @@ _DEFAULTS = {
 # What the file and gunicorn's flags have said in this process, and the file's own globals.
 said: dict[str, Any] = {}
 namespace: dict[str, Any] = {}
+# Whether the server's settings are written for gunicorn.
+is_in_use = False
 
 
 def read(
     location: str | None, flags: list[tuple[str, list[str]]], names: list[str]
 ) -> list[tuple[str, list[str]]]:
     """Run the file at `location`, if any, and return what it says of `names`, as text."""
-    global namespace
+    global namespace, is_in_use
+    is_in_use = True
     if location:
         namespace = vars(_run(location))
     in_file = {name: namespace[name] for name in names if namespace.get(name) is not None}

@@ -189,12 +189,12 @@ def _warn_if_too_late() -> Iterator[None]:
 
 
 class Setup:
-    """A master's two steps towards the hooks. `in_effect` has the settings that other sources may overrule."""
+    """A master's two steps towards the hooks. `in_effect` has what other sources may have overruled."""
 
     def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
         """Call before the master gives up root: as under gunicorn, the logs may be root's to open."""
         self._cfg = cfg = Config(names, in_effect)
-        if config.said:
+        if config.is_in_use:
             # Apps look for gunicorn's name in it, to tell that they are not under a development server.
             os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
         with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
@@ -211,7 +211,7 @@ class Setup:
         is_preloaded: bool,
     ) -> None:
         """Call before the load."""
-        if config.said or self._cfg.accesslog:
+        if config.is_in_use or self._cfg.accesslog:
             self._cfg.note_user()
             server = Server(self._cfg, self._log, supervisor_pid, listeners)
             hooks.register(GunicornHooks(server, generation, Notes(take_notes()), is_proxy, is_preloaded))

@@ -63,7 +63,7 @@ class Hooks:
         """In a worker that INT or QUIT has stopped. On the I/O thread, as the app may be stuck."""
 
     def worker_aborted(self, worker: Worker) -> None:
-        """In a worker that got ABRT, as a signal handler: in the midst of the stuck code, which gets its error."""
+        """In a worker that got ABRT, as a signal handler. What it raises, the stuck code gets."""
 
     def worker_exit(self, worker: Worker) -> None:
         """In a worker that has stopped serving, before the `atexit` handlers."""

@@ -3,6 +3,7 @@
 //! This is the part of `coldfork-report` that a server needs too, for its flags, its log and its
 //! live page. It is a crate of its own so that a server does not depend on the reports.
 
+pub mod doubts;
 mod printable;
 pub mod units;
 
