@@ -2,6 +2,7 @@
 
 import http
 import logging
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 from urllib.parse import quote
@@ -18,6 +19,7 @@ _REASONS = {status.value: status.phrase for status in http.HTTPStatus}
 def wrap(app: Any, server: Server) -> Any:
     """An app that has no use for any of it is called with nothing in between."""
     cfg, log = server.cfg, server.log
+    write_line: Callable[..., object] | None
     wants_uvicorns_lines = logs.needs_python(log) or cfg.accesslog and not cfg.has_access_layout
     if logs.is_customised(logging.getLogger("uvicorn.access")) or cfg.is_uvicorn and wants_uvicorns_lines:
         write_line = _log_as_uvicorn
