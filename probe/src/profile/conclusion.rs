@@ -1,6 +1,6 @@
 //! The verdict of a profile.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use coldfork_format::units::{self, bytes};
 
@@ -22,7 +22,10 @@ pub(super) struct Subject {
 pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let gained = |process: &Process| process.copied_bytes + process.new_bytes;
     let most = profile.processes.iter().map(gained).max().unwrap_or(0);
-    let growing = Vec::from_iter(profile.processes.iter().filter(|it| gained(it) > most / 10));
+    // A master grows a little too, and would pull down the mean of its workers.
+    let parents = BTreeSet::from_iter(profile.processes.iter().map(|it| it.parent));
+    let counts = |it: &&Process| gained(it) > most / if parents.contains(&it.pid) { 2 } else { 10 };
+    let growing = Vec::from_iter(profile.processes.iter().filter(counts));
     let name = if subject.runs("serve") { "coldfork" } else { "" };
     let launch = Launch::of(subject.words(), Worker { name, ..Worker::default() });
     let mut diagnosis = Diagnosis { profile, subject, launch, growing };
@@ -46,7 +49,7 @@ struct Diagnosis<'a> {
     profile: &'a Profile,
     subject: &'a Subject,
     launch: Launch<'a>,
-    /// The processes that gained a tenth of the most, or more, after a fork.
+    /// The processes that the verdict is about.
     growing: Vec<&'a Process>,
 }
 

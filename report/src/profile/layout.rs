@@ -14,7 +14,7 @@ use crate::value::Value;
 /// The functions that stand between the cause and the cure.
 const EVIDENCE: usize = 3;
 
-/// The table of growth leaves out a function with less than one part in this many.
+/// A function with less of the growth than one part in this many is left to the JSON.
 const FINEST: u64 = 200;
 
 /// `figures` are for the page.
@@ -47,8 +47,8 @@ fn verdict(profile: &Profile) -> Option<Block> {
     let verdict = profile.verdict.clone()?;
     let is_its = |origin: &&Origin| origin.cause == verdict.cause;
     let origins = Vec::from_iter(profile.growth.iter().filter(is_its).take(EVIDENCE));
-    let large = origins.iter().filter(|it| it.bytes > origins[0].bytes / 20);
     let all = all_growth(profile);
+    let large = origins.iter().filter(|it| it.bytes > (origins[0].bytes / 20).max(all / FINEST));
     let row = |it: &&Origin| vec![Value::Share(it.bytes, all), Value::text(&it.name)];
     Some(Block::Verdict(verdict, large.map(row).collect()))
 }
