@@ -63,7 +63,8 @@ struct Header {
 impl Saved {
     /// Opens a profile, an inspection or a comparison.
     pub fn from_json(json: &str) -> Result<Self, OpenError> {
-        if !budget::allows(json).map_err(|error| OpenError::Foreign(error.to_string()))? {
+        let not_json = |error| OpenError::Foreign(format!("it is not JSON: {error}"));
+        if !budget::allows(json).map_err(not_json)? {
             return Err(OpenError::TooLarge);
         }
         let Header { version, kind } = parse(json).map_err(OpenError::Foreign)?;
