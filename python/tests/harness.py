@@ -154,9 +154,9 @@ class Server:
         records = (record for record in self.log if record.get("level", "").upper() in ("WARN", "ERROR"))
         return [record for record in records if "falling back to --mode" not in record["message"]]
 
-    def wait_for(self, text, **fields):
+    def wait_for(self, text, patience=PATIENCE, **fields):
         with self._logged:
-            self._logged.wait_for(lambda: self._ended or self.logged(text, **fields), PATIENCE)
+            self._logged.wait_for(lambda: self._ended or self.logged(text, **fields), patience)
         found = self.logged(text, **fields)
         assert found, f"no {text!r} in:\n" + "\n".join(map(str, self.log))
         return found[0]

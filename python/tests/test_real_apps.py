@@ -9,7 +9,7 @@ import sys
 
 import pytest
 import real_apps
-from harness import ENVIRONMENT, Server, Traffic, eventually
+from harness import ENVIRONMENT, PATIENCE, Server, Traffic, eventually
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
 
@@ -46,8 +46,9 @@ def test_an_app_answers_as_under_gunicorn(name, database_url):
     with Server(site.app, *flags, workers=2, env=site.env) as server:
         with Traffic(lambda: visit(server.port), clients=3) as traffic:
             server.wait_for("worker exited", generation=1)
+            # The new master competes with the clients for its import.
             server.process.send_signal(signal.SIGHUP)
-            server.wait_for("worker exited", generation=2)
+            server.wait_for("worker exited", 4 * PATIENCE, generation=2)
             so_far = len(traffic.answers)
             eventually(lambda: len(traffic.answers) > so_far)
         assert server.stop() == 0
