@@ -67,3 +67,17 @@ def test_a_term_handler_of_the_app_s_neither_stops_the_drain_nor_cuts_a_request(
             assert json.loads(read_until(client).partition(b"\r\n\r\n")[2]) == "whole"
         server.wait_for("handled", exact=True)
         server.wait_for("worker exited", code=0)
+
+
+def test_gunicorn_s_exit_hook_can_stop_a_thread_and_the_flag_s_follows_it(tmp_path):
+    app = write_app("""
+        import threading
+        stop, answer = threading.Event(), int
+        def start(worker): threading.Thread(target=lambda: stop.wait() and print("step: thread")).start()
+        def finished(worker): print("step: flag")
+    """)
+    (tmp_path / "conf.py").write_text("def worker_exit(server, worker): __import__('written').stop.set()")
+    flags = "-c", "conf.py", "--post-fork", "written:start", "--worker-exit", "written:finished"
+    with Server(app, *flags) as server:
+        assert server.stop() == 0
+    assert [record["message"] for record in server.logged("step: ")] == ["step: thread", "step: flag"]

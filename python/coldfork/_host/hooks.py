@@ -66,7 +66,10 @@ class Hooks:
         """In a worker that got ABRT, as a signal handler. What it raises, the stuck code gets."""
 
     def worker_exit(self, worker: Worker) -> None:
-        """In a worker that has stopped serving, before the `atexit` handlers."""
+        """In a worker that has stopped serving. It has yet to wait for the app's threads."""
+
+    def worker_finished(self, worker: Worker) -> None:
+        """Once those threads have ended, before the `atexit` handlers."""
 
     def before_refork(self) -> None:
         """In a worker that is to become a master, after `worker_exit`. An error rules that out."""
@@ -139,6 +142,6 @@ def register_master_flags(pre_fork: str | None) -> None:
 
 def register_worker_flags(post_fork: str | None, worker_exit: str | None) -> None:
     """Register the functions that `--post-fork` and `--worker-exit` name, once the app is imported."""
-    for moment, name in ("worker_ready", post_fork), ("worker_exit", worker_exit):
+    for moment, name in ("worker_ready", post_fork), ("worker_finished", worker_exit):
         if name:
             register(_OfWorker(moment, find(name, ["worker"])))

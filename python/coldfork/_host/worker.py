@@ -53,7 +53,7 @@ def _aborted(*_: object) -> None:
         raise
     except BaseException:
         pass  # The hook asks for the exit that follows anyway.
-    _call_and_log("worker_exit")
+    stop()
     files.flush([])
     _native.finish_abort()
 
@@ -68,6 +68,7 @@ def stop() -> None:
     if not _has_stopped:
         _has_stopped = True
         _call_and_log("worker_exit")
+        _call_and_log("worker_finished")
 
 
 def finish() -> None:
@@ -76,13 +77,17 @@ def finish() -> None:
         signals.run_deferred_handlers()
     except BaseException as error:
         _native.log_error(f"a signal handler failed\n{describe(error)}")
+    if not _has_stopped:
+        # A gunicorn file's hook may be what tells the threads to end.
+        _call_and_log("worker_exit")
     try:
         threading._shutdown()  # type: ignore[attr-defined]
     finally:
         if _has_stopped:
             # It was refused promotion, after it had taken over its finalizers as a master does.
             ownership.end()
-        stop()
+        else:
+            _call_and_log("worker_finished")
         atexit._run_exitfuncs()
         files.flush_all()
 
