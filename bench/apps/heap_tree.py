@@ -13,7 +13,8 @@ ROWS, ORDER = int(sys.argv[1]), sys.argv[2]
 
 def records(count: int) -> list[dict[str, object]]:
     made: list[dict[str, object]] = [
-        {"name": f"item {number}", "price": number / 3, "tags": [str(number), number]} for number in range(count)
+        {"name": f"item {number}", "price": number / 3, "tags": [str(number), number]}
+        for number in range(count)
     ]
     if ORDER == "shuffled":
         random.Random(1).shuffle(made)

@@ -2,8 +2,6 @@
 
 use std::io;
 
-use crate::proc;
-
 /// The result of a measurement.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -95,42 +93,6 @@ impl Error {
     pub(crate) fn system(action: impl Into<String>, cause: impl Into<io::Error>) -> Self {
         Self::System { action: action.into(), cause: cause.into() }
     }
-
-    /// Explains a failure to read `/proc/PID/FILE`.
-    pub(crate) fn from_proc(pid: u32, file: &str, cause: io::Error) -> Self {
-        match cause.raw_os_error() {
-            Some(libc::ENOENT | libc::ESRCH) => Self::Gone(pid),
-            // A zombie's files pass to root, so its owner is refused too.
-            Some(libc::EACCES | libc::EPERM) if file != "stat" && !proc::is_running(pid) => {
-                Self::Gone(pid)
-            }
-            Some(libc::EACCES | libc::EPERM) => Self::ProcessDenied(pid),
-            _ => Self::system(format!("read /proc/{pid}/{file}"), cause),
-        }
-    }
-
-    /// Explains a failure of `perf_event_open` on `pid`.
-    pub(crate) fn from_perf(pid: u32, cause: io::Error) -> Self {
-        match cause.raw_os_error() {
-            Some(libc::ESRCH) => Self::Gone(pid),
-            // One errno stands for both refusals. Trying on ourselves tells them apart.
-            Some(libc::EACCES | libc::EPERM) if can_count_own_faults() => Self::ProcessDenied(pid),
-            Some(libc::EACCES | libc::EPERM) => {
-                Self::PerfDenied { paranoid: proc::sysctl("kernel/perf_event_paranoid") }
-            }
-            Some(libc::ENOSYS | libc::ENOENT | libc::ENODEV | libc::EINVAL) => {
-                Self::PerfUnsupported
-            }
-            Some(libc::EMFILE) => {
-                Self::system("open one perf event per thread and CPU (raise `ulimit -n`)", cause)
-            }
-            _ => Self::system(format!("open a perf event on process {pid}"), cause),
-        }
-    }
-}
-
-fn can_count_own_faults() -> bool {
-    perf_event::Builder::new(perf_event::events::Software::PAGE_FAULTS).build().is_ok()
 }
 
 fn perf_remedy(paranoid: Option<i32>) -> &'static str {

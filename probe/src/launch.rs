@@ -7,8 +7,10 @@ use crate::{Cause, Runtime};
 /// A longer line is abbreviated.
 const LONGEST_COMMAND: usize = 1000;
 
-/// How many late imports a cure names.
-const IMPORTS_NAMED: usize = 3;
+/// How many of the app's own late imports a cure names.
+const IMPORTS_NAMED: usize = 4;
+
+const FREEZE_BY_HAND: &str = "Call `coldfork.freeze()` at the end of the app's module.";
 
 /// What is known of a typical worker.
 #[derive(Default)]
@@ -17,7 +19,10 @@ pub(crate) struct Worker<'a> {
     pub(crate) arguments: &'a [String],
     /// `None` unless its heap was read.
     pub(crate) late_imports: Option<&'a [String]>,
+    /// Those of them that hold most.
+    pub(crate) large_imports: Vec<&'a str>,
     pub(crate) imports_coldfork: bool,
+    pub(crate) imports_django: bool,
 }
 
 pub(crate) struct Launch<'a> {
@@ -31,68 +36,122 @@ impl<'a> Launch<'a> {
         // The kernel puts the interpreter before an installed script, as in `bin/python bin/gunicorn`.
         let words = match command {
             [python, script, ..] if is_installed_beside(script, python) => &command[1..],
+            // A title such as `gunicorn: master [app]` has taken the command's place.
+            [title, ..] if title.contains(": ") || title.starts_with('[') => &[],
             all => all,
         };
         Self { worker, words }
     }
 
     pub(crate) fn cure(&self, cause: Cause) -> String {
-        let is_served = self.worker.name.starts_with("coldfork");
-        let is_frozen = self.worker.imports_coldfork;
+        let usual = cause.cure(Runtime::CPython, &self.command(&[]));
         match cause {
-            Cause::NotPreloaded => self.preloading(is_served),
-            Cause::ReferenceCounts | Cause::Collector | Cause::Allocator if is_served => {
-                "Serve with `--mode immortal` and `--seal on`, which are the defaults. If they are \
-                 set, warm the master with `--warm-up` or `--refork-after`."
-                    .to_owned()
-            }
-            Cause::ReferenceCounts | Cause::Collector | Cause::Allocator if is_frozen => {
-                format!(
-                    "{} If it calls `coldfork.freeze()` already, do that last before the fork.",
-                    cause.cure(Runtime::CPython, &self.command(&[]))
-                )
-            }
+            Cause::NotPreloaded => self.preloading(),
+            Cause::Rewritten | Cause::NewMemory if self.can_refork() => format!(
+                "If it comes from warming up, `{}` shares it. Otherwise: {usual}",
+                self.command(&["--refork-after", "auto"])
+            ),
             Cause::NewMemory if self.is_gunicorn() && !self.has("--max-requests") => format!(
                 "Bound the cache or fix the leak, or build the data before the fork. Until then, \
                  recycle workers: `{}`. No freeze helps here.",
                 self.command(&["--max-requests", "1000"])
             ),
-            _ => cause.cure(Runtime::CPython, &self.command(&[])),
+            _ if !cause.has_cure_of(Cause::ReferenceCounts) || self.needs_run() => usual,
+            _ if self.is_served() => {
+                "Serve with `--mode immortal` and `--seal on`, which are the defaults.".to_owned()
+            }
+            _ if self.forks_in_c() => FREEZE_BY_HAND.to_owned(),
+            _ => format!(
+                "{usual} If it is frozen already, these objects were made after the freeze, and \
+                 must be made before it."
+            ),
         }
     }
 
-    fn preloading(&self, is_served: bool) -> String {
+    /// Whether `coldfork run` would freeze what nothing freezes now.
+    pub(crate) fn needs_run(&self) -> bool {
+        !(self.worker.imports_coldfork || self.is_served() || self.forks_in_c())
+    }
+
+    fn preloading(&self) -> String {
         let started_by = |method| self.worker.arguments.iter().any(|it| it.contains(method));
-        let late = self.late_imports();
-        if self.runs("uvicorn") || self.runs("granian") || self.runs("hypercorn") {
+        if ["uvicorn", "granian", "hypercorn"].iter().any(|it| self.runs(it)) {
             let app = self.app().unwrap_or("MODULE:APP");
             return format!("This server cannot preload. `coldfork serve {}` does.", quoted(app));
-        }
-        if started_by("multiprocessing.spawn") || started_by("multiprocessing.forkserver") {
-            return format!(
-                "Load the data in the parent, call `multiprocessing.set_start_method(\"fork\")`, \
-                 and start it as `coldfork run -- {}`.",
-                self.command(&[])
-            );
         }
         if self.is_gunicorn_without_preload() {
             return format!("Start it as `coldfork run -- {}`.", self.command(&["--preload"]));
         }
-        if is_served && self.has("--no-preload") {
+        if self.is_served() && self.has("--no-preload") {
             return "Leave out `--no-preload`.".to_owned();
         }
-        if late.is_empty() {
-            return Cause::NotPreloaded.cure(Runtime::CPython, &self.command(&[]));
+        let (modules, command) = (self.modules_to_preload(), self.command(&[]));
+        let mut flags = String::new();
+        if !modules.is_empty() {
+            flags = format!(" --preload {}", modules.join(","));
         }
-        let import = format!("`import {}`", late[..late.len().min(IMPORTS_NAMED)].join(", "));
-        match is_served {
-            true => format!("Add {import} to the app's module, or let `--refork-after` do it."),
-            false => format!(
-                "Add {import} to code that runs before the fork, and start it as \
-                 `coldfork run -- {}`.",
-                self.command(&[])
-            ),
+        if started_by("multiprocessing.spawn") {
+            return format!(
+                "Use `multiprocessing.set_start_method(\"fork\")`, and start it as \
+                 `coldfork run{flags} -- {command}`."
+            );
         }
+        if started_by("multiprocessing.forkserver") && modules.is_empty() {
+            return format!("Start it as `coldfork run --start-method fork -- {command}`.");
+        }
+        if self.can_refork() {
+            return format!("Start it as `{}`.", self.command(&["--refork-after", "auto"]));
+        }
+        if modules.is_empty() {
+            return Cause::NotPreloaded.cure(Runtime::CPython, &command);
+        }
+        let import = format!("`import {}` to the end of the app's module", modules.join(", "));
+        // `--preload` imports before the program has set up Django, or its module path.
+        let needs_setup = self.worker.imports_django
+            || ["--chdir", "--pythonpath", "-c", "--config"]
+                .iter()
+                .any(|it| self.is_gunicorn() && self.has(it));
+        match () {
+            _ if self.is_served() => format!("Add {import}."),
+            _ if self.forks_in_c() => {
+                format!("Leave out `lazy-apps`, or else add {import}. {FREEZE_BY_HAND}")
+            }
+            _ if needs_setup => {
+                format!("Add {import}, and start it as `coldfork run -- {command}`.")
+            }
+            _ => format!("Start it as `coldfork run{flags} -- {command}`."),
+        }
+    }
+
+    /// The app's own modules come first, since it is they that import the others.
+    fn modules_to_preload(&self) -> Vec<&str> {
+        let package = |module: &'a str| module.split(['.', ':']).next();
+        let app = self.app().and_then(package);
+        let own = self.late_imports().iter().map(String::as_str).filter(|it| package(it) == app);
+        let is_importable = |module: &&str| {
+            let is_name = |it: &str| is_identifier(it) && !it.starts_with("__");
+            module.split('.').all(is_name)
+        };
+        let mut modules = Vec::from_iter(own.filter(is_importable).take(IMPORTS_NAMED));
+        for module in self.worker.large_imports.iter().copied().filter(is_importable) {
+            if !modules.contains(&module) {
+                modules.push(module);
+            }
+        }
+        modules
+    }
+
+    fn is_served(&self) -> bool {
+        self.worker.name.starts_with("coldfork")
+    }
+
+    fn can_refork(&self) -> bool {
+        self.is_served() && !self.has("--refork-after") && !self.has("--no-preload")
+    }
+
+    /// `coldfork run` sees only the forks that Python makes.
+    fn forks_in_c(&self) -> bool {
+        ["uwsgi", "pyuwsgi"].iter().any(|it| self.runs(it) || self.worker.name == *it)
     }
 
     /// A configuration file may preload, and then the app's module is no late import.
@@ -120,12 +179,12 @@ impl<'a> Launch<'a> {
         line
     }
 
-    fn late_imports(&self) -> &[String] {
+    fn late_imports(&self) -> &'a [String] {
         self.worker.late_imports.unwrap_or_default()
     }
 
     /// The word of the form `module:attribute`.
-    fn app(&self) -> Option<&str> {
+    fn app(&self) -> Option<&'a str> {
         let is_name = |it: &str| it.starts_with(|it: char| it.is_alphabetic() || it == '_');
         let is_app = |word: &&str| {
             word.split_once(':').is_some_and(|(module, attribute)| {
@@ -147,6 +206,11 @@ impl<'a> Launch<'a> {
     pub(crate) fn has(&self, flag: &str) -> bool {
         self.words.iter().any(|word| word.split('=').next() == Some(flag))
     }
+}
+
+fn is_identifier(word: &str) -> bool {
+    word.starts_with(|it: char| !it.is_numeric())
+        && word.chars().all(|it| it.is_alphanumeric() || it == '_')
 }
 
 fn is_installed_beside(script: &str, python: &str) -> bool {
@@ -195,6 +259,17 @@ mod tests {
             let cure = cure(Cause::ReferenceCounts, &["python", "-c", script]);
             assert!(cure.contains("`coldfork run -- COMMAND`"), "{cure}");
         }
+    }
+
+    #[test]
+    fn a_program_that_run_cannot_freeze_is_told_to_freeze_itself() {
+        assert_eq!(cure(Cause::Collector, &["uwsgi", "--ini", "shop.ini"]), FREEZE_BY_HAND);
+    }
+
+    #[test]
+    fn a_title_is_no_command() {
+        let cure = cure(Cause::Collector, &["gunicorn: master [shop:app]", "", ""]);
+        assert!(cure.contains("`coldfork run -- COMMAND`"), "{cure}");
     }
 
     #[test]

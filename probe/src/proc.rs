@@ -6,6 +6,7 @@ mod space;
 mod stat;
 
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::str::FromStr;
@@ -32,8 +33,8 @@ pub fn page_size() -> u64 {
 
 /// Reads `/proc/PID/FILE`. Names and paths in it are any bytes, so it is decoded lossily.
 pub(crate) fn read(pid: u32, file: &str) -> Result<String> {
-    let bytes = fs::read(format!("/proc/{pid}/{file}"))
-        .map_err(|cause| Error::from_proc(pid, file, cause))?;
+    let bytes =
+        fs::read(format!("/proc/{pid}/{file}")).map_err(|cause| refusal(pid, file, cause))?;
     Ok(String::from_utf8(bytes)
         .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }
@@ -107,6 +108,17 @@ fn parse_cpu_list(list: &str) -> Option<Vec<usize>> {
         cpus.extend((first.parse::<u16>().ok()?..=last.parse().ok()?).map(usize::from));
     }
     Some(cpus)
+}
+
+/// Explains a failure to read `/proc/PID/FILE`.
+fn refusal(pid: u32, file: &str, cause: io::Error) -> Error {
+    match cause.raw_os_error() {
+        Some(libc::ENOENT | libc::ESRCH) => Error::Gone(pid),
+        // A zombie's files pass to root, so its owner is refused too.
+        Some(libc::EACCES | libc::EPERM) if file != "stat" && !is_running(pid) => Error::Gone(pid),
+        Some(libc::EACCES | libc::EPERM) => Error::ProcessDenied(pid),
+        _ => Error::system(format!("read /proc/{pid}/{file}"), cause),
+    }
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! Page-fault sampling for a process tree: the perf events, and the rings that they write to.
 
+use std::io;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -83,7 +84,7 @@ impl Rings {
             for &thread in threads {
                 for (ring, &cpu) in cpus.iter().enumerate() {
                     let counter = event.observe_pid(thread as i32).one_cpu(cpu).build();
-                    match counter.map_err(|cause| Error::from_perf(thread, cause)) {
+                    match counter.map_err(|cause| refusal(thread, cause)) {
                         Err(Error::Gone(_)) => break,
                         counter => opened.connect(counter?, ring)?,
                     }
@@ -174,7 +175,7 @@ fn negotiate(event: &mut Builder<'static>) -> Result<()> {
             }
             // PERF_FORMAT_LOST came with Linux 6.0.
             Some(libc::EINVAL) if attributes.read_format != 0 => attributes.read_format = 0,
-            _ => return Err(Error::from_perf(std::process::id(), cause)),
+            _ => return Err(refusal(std::process::id(), cause)),
         }
     }
 }
@@ -218,4 +219,25 @@ impl Wakeup {
         // The count cannot overflow in any lifetime.
         let _ = self.by_hand.write(1);
     }
+}
+
+/// Explains a failure of `perf_event_open` on `pid`.
+fn refusal(pid: u32, cause: io::Error) -> Error {
+    match cause.raw_os_error() {
+        Some(libc::ESRCH) => Error::Gone(pid),
+        // One errno stands for both refusals. Trying on ourselves tells them apart.
+        Some(libc::EACCES | libc::EPERM) if can_count_own_faults() => Error::ProcessDenied(pid),
+        Some(libc::EACCES | libc::EPERM) => {
+            Error::PerfDenied { paranoid: proc::sysctl("kernel/perf_event_paranoid") }
+        }
+        Some(libc::ENOSYS | libc::ENOENT | libc::ENODEV | libc::EINVAL) => Error::PerfUnsupported,
+        Some(libc::EMFILE) => {
+            Error::system("open one perf event per thread and CPU (raise `ulimit -n`)", cause)
+        }
+        _ => Error::system(format!("open a perf event on process {pid}"), cause),
+    }
+}
+
+fn can_count_own_faults() -> bool {
+    perf_event::Builder::new(perf_event::events::Software::PAGE_FAULTS).build().is_ok()
 }

@@ -78,8 +78,8 @@ impl Cause {
             Self::Allocator => "New objects fill the holes in shared pages.",
             Self::Rewritten => "The program changes data that was shared at the fork.",
             Self::NewMemory => "It was allocated after the fork, as by a cache or a leak.",
-            Self::NotPreloaded => "Each worker loads its own copy of the app.",
-            Self::None => "The workers hold little of their own.",
+            Self::NotPreloaded => "Each worker loads its own copy of the app, or of a part of it.",
+            Self::None => "No forked process holds much of its own.",
             Self::Unclear => "The measurement fits more than one cause.",
         }
     }

@@ -23,7 +23,12 @@ def owners(tools: Tools) -> Measure:
     def measure(settings: Settings) -> list[Target]:
         rows, rates, shares = [], [], []
         for records, order in HEAPS:
-            command: list[str | Path] = [folder / "python", ROOT / "bench/apps/heap_tree.py", str(records), order]
+            command: list[str | Path] = [
+                folder / "python",
+                ROOT / "bench/apps/heap_tree.py",
+                str(records),
+                order,
+            ]
             with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as tree:
                 if not (tree.stdout and tree.stdout.readline() and tree.stdout.readline()):
                     raise BenchError("the heap could not be built")

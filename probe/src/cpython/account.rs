@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::allocator;
 use super::image::Image;
 use super::ledger::{Contents, Holding, Ledger, bytes_of, leading_owner};
 use super::names::{Name, Names};
 use super::objects::{Part, Types};
+use super::reading::{Owner, Python, Share};
 use super::writes::{Copy, OwnPages};
-use super::{Owner, Python, Share, allocator};
 use crate::Cause;
 use crate::proc::page_size;
 

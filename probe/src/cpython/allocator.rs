@@ -36,12 +36,10 @@ pub(super) fn block_at(image: &Image, address: u64) -> Option<Range<u64>> {
     }
 }
 
+const PREVIOUS_IN_USE: u64 = 1;
+const MAPPED: u64 = 2;
+
 fn chunk_at(image: &Image, address: u64) -> Option<Range<u64>> {
-    const PREVIOUS_IN_USE: u64 = 1;
-    const MAPPED: u64 = 2;
-    let size_in = |header: u64| {
-        Some(header & !7).filter(|size| size.is_multiple_of(16) && (32..1 << 44).contains(size))
-    };
     let header = image.word(address - 8);
     let (chunk, size) = (address - 16, size_in(header)?);
     if header & MAPPED != 0 {
@@ -52,8 +50,16 @@ fn chunk_at(image: &Image, address: u64) -> Option<Range<u64>> {
             start.is_multiple_of(4096) && matches!((chunk + size) % 4096, 0 | 4080);
         return image.allocation(address - 8, size - 8).filter(|_| is_whole_pages);
     }
+    // In a program that is loaded low, a pointer looks like a size, and so both neighbours must agree.
     let block = image.allocation(address - 8, size)?;
+    let before = image.word(chunk);
+    let follows_a_chunk = header & PREVIOUS_IN_USE != 0
+        || size_in(image.word(block.start.wrapping_sub(before))) == Some(before);
     let next = image.word(block.end);
-    (size_in(next).is_some() && next & (PREVIOUS_IN_USE | MAPPED) == PREVIOUS_IN_USE)
-        .then_some(block)
+    let is_in_use = next & (PREVIOUS_IN_USE | MAPPED) == PREVIOUS_IN_USE && size_in(next).is_some();
+    (follows_a_chunk && is_in_use).then_some(block)
+}
+
+fn size_in(header: u64) -> Option<u64> {
+    Some(header & !7).filter(|size| size.is_multiple_of(16) && (32..1 << 44).contains(size))
 }

@@ -8,6 +8,9 @@ const GENERATIONS: usize = 3;
 /// A list's head, a threshold and a count.
 const GENERATION_BYTES: u64 = 24;
 
+/// The low bits of a link.
+const FLAGS: u64 = 3;
+
 /// How many collections each generation has had, the youngest first. A fork inherits the counts.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Collections([u64; GENERATIONS]);
@@ -44,9 +47,7 @@ pub(super) fn each_tracked(
     interpreter: u64,
     mut visit: impl FnMut(u64, u8),
 ) {
-    // The permanent generation and the statistics lie between the generations and `collecting`.
-    let statistics = if layout.version.minor < 15 { 72 } else { 8 };
-    let first = collecting(layout, interpreter) - statistics - 4 * GENERATION_BYTES;
+    let first = youngest_generation(image, layout, interpreter);
     // These releases collect both of their old spaces in increments, which count as generation 1.
     let is_incremental = layout.version.minor == 14 && layout.version.micro <= 4;
     let heads = first..first + 4 * GENERATION_BYTES;
@@ -54,14 +55,25 @@ pub(super) fn each_tracked(
     for generation in 0..GENERATIONS as u8 {
         let mut links = first + u64::from(generation) * GENERATION_BYTES;
         while budget > 0 {
-            // The low bits are flags. A list that is relinked meanwhile may end at another's head.
-            links = image.word(links) & !7;
+            // A list that is relinked meanwhile may end at another's head.
+            links = image.word(links) & !FLAGS;
             if heads.contains(&links) || image.word(links) == 0 {
                 break;
             }
             visit(links, if is_incremental { generation.min(1) } else { generation });
             budget -= 1;
         }
+    }
+}
+
+fn youngest_generation(image: &Image, layout: &Layout, interpreter: u64) -> u64 {
+    // The permanent generation and the statistics lie between the generations and `collecting`.
+    let statistics = if layout.version.minor < 15 { 72 } else { 8 };
+    let after = collecting(layout, interpreter) - statistics - GENERATION_BYTES;
+    match layout.version.minor {
+        // So does a pointer to the youngest. Some builds align the lists to only four bytes.
+        13 => image.word(after - 8).min(after),
+        _ => after - GENERATIONS as u64 * GENERATION_BYTES,
     }
 }
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::Share;
+pub(super) const UNATTRIBUTED: &str = "(unattributed)";
 
 /// With more names than this, the rest are unattributed.
 const MOST: usize = 1 << 20;
@@ -25,7 +25,7 @@ pub(super) struct Names {
 impl Names {
     pub(super) fn new() -> Self {
         let mut names = Self { by_text: FxHashMap::default(), all: Vec::new() };
-        names.add(Share::UNATTRIBUTED);
+        names.add(UNATTRIBUTED);
         names
     }
 

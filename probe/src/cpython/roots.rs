@@ -4,7 +4,8 @@ use super::image::Image;
 use super::interpreter::{Layout, linked};
 use super::names::Name;
 use super::objects::{Shape, item, items, text};
-use super::walk::{Node, Walk};
+use super::piece::Node;
+use super::walk::Walk;
 
 /// The owner of what only the interpreter's own state refers to.
 const INTERPRETER: &str = "(interpreter)";
@@ -19,9 +20,12 @@ const MOST_ARGUMENTS: u64 = 256;
 const FRAME_GLOBALS: u64 = 24;
 const MODULE_DICT: u64 = 16;
 
-/// Walks all that is alive, and returns the names in `sys.modules`. The `changed` objects of a child
+/// An entry of `sys.modules`: its name, and its address.
+pub(super) type Module = (Name, u64);
+
+/// Walks all that is alive, and returns the modules. The `changed` objects of a child
 /// keep the owners that they have in its parent, unless a global now leads straight to them.
-pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]) -> Vec<Name> {
+pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]) -> Vec<Module> {
     let interpreters = layout.interpreters(walk.image);
     let mut modules = Vec::new();
     for interpreter in &interpreters {
@@ -47,9 +51,9 @@ pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]
     modules
 }
 
-fn from_globals(walk: &mut Walk, registry: u64) -> Vec<Name> {
+fn from_globals(walk: &mut Walk, registry: u64) -> Vec<Module> {
     let image = walk.image;
-    let mut modules: Vec<(Name, u64)> = items(image, registry, MOST_MODULES)
+    let mut modules: Vec<Module> = items(image, registry, MOST_MODULES)
         .map(|(name, module)| (walk.names.add(&text(image, name)), module))
         .collect();
     // A module moves to the end of `sys.modules` once it has run, and so comes after those that it
@@ -77,7 +81,7 @@ fn from_globals(walk: &mut Walk, registry: u64) -> Vec<Name> {
     walk.finish();
     reserved.into_iter().for_each(|node| walk.resume(node));
     walk.finish();
-    modules.into_iter().map(|(name, _)| name).collect()
+    modules
 }
 
 fn claim_globals(walk: &mut Walk, module: Name, dict: u64) {

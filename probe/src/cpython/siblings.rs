@@ -7,7 +7,7 @@
 use rustc_hash::FxHashMap;
 
 use super::names::{Name, Names};
-use super::survey::Reading;
+use super::reading::Reading;
 use crate::Cause;
 
 /// An owner's pages differ by this much with the holes that its objects happened to fill.

@@ -6,19 +6,23 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
 
-use super::Python;
 use super::account::{Account, Origin};
 use super::collector::{self, Collections};
 use super::image::Image;
 use super::interpreter::{Layout, Refusal};
 use super::ledger::Ledger;
 use super::names::{Name, Names};
-use super::roots::{self, walk_from_roots};
+use super::reading::{Python, Reading};
+use super::roots::{self, Module, walk_from_roots};
 use super::siblings::separate_growth;
 use super::sparse::Marks;
 use super::walk::{Inherited, Walk};
 use super::writes::{Children, OwnPages, Writes};
 use crate::proc::{Space, page_size};
+
+/// The owners of a whole tree, and its types, so that a report of many workers can still be opened.
+const MOST_ROWS: usize = 50_000;
+const FEWEST_ROWS: usize = 100;
 
 /// A process whose heap is to be read.
 pub(crate) struct Subject {
@@ -32,21 +36,11 @@ pub(crate) struct Subject {
     pub(crate) totals: (u64, u64),
 }
 
-/// What was found in one process.
-pub(crate) struct Reading {
-    pub(crate) python: Python,
-    /// `sys.orig_argv`, which outlasts a change of the process's title.
-    pub(crate) arguments: Vec<String>,
-    /// Whether the walk was cut short, as only a damaged or fast changing heap makes it.
-    pub(crate) is_partial: bool,
-    pub(super) modules: FxHashSet<Name>,
-}
-
 /// A parent's heap, which is as near as can be had to its children's at the fork.
 struct Baseline {
     reached: Marks,
     origin: Origin,
-    modules: FxHashSet<Name>,
+    modules: FxHashSet<Module>,
     collections: Collections,
 }
 
@@ -89,6 +83,8 @@ pub(crate) fn survey(subjects: Vec<Subject>) -> HashMap<u32, Result<Reading, Ref
         siblings.entry(parents.get(pid)).or_default().extend(reading.as_mut().ok());
     }
     siblings.values_mut().for_each(|family| separate_growth(family, &names));
+    let most_rows = (MOST_ROWS / parents.len().max(1)).max(FEWEST_ROWS);
+    siblings.into_values().flatten().for_each(|it| it.python.shorten(most_rows));
     readings
 }
 
@@ -128,29 +124,31 @@ impl Visit {
         }
 
         let collections = Collections::read(&image, &layout, interpreter);
-        let modules = FxHashSet::from_iter(modules);
+        let imported: FxHashSet<Name> = modules.iter().map(|&(name, _)| name).collect();
         let python = totals.map(|totals| {
             let (parent, is_worker) = (baseline.as_deref(), is_spawned && children.is_empty());
-            let is_late = |name: &&Name| parent.map_or(is_worker, |it| !it.modules.contains(name));
-            let late = modules.iter().filter(is_late).copied().collect();
+            // A fork server's worker puts the script in the place of the server's own `__main__`.
+            let is_late = |new: &&Module| parent.map_or(is_worker, |it| !it.modules.contains(new));
+            let late = modules.iter().filter(is_late).map(|&(name, _)| name).collect();
             let collected = parent.map_or(0, |it| collections.generations_since(it.collections));
             let origin = parent.map(|it| &it.origin);
             Python {
                 version: layout.version.to_string(),
                 full_collections: parent.map(|it| collections.full_since(it.collections)),
-                imports_coldfork: modules.contains(&names.add("coldfork")),
+                imports_coldfork: imported.contains(&names.add("coldfork")),
+                imports_django: imported.contains(&names.add("django")),
                 ..Account::new(&image, names, &ledger, origin, late, collected)
                     .settle(&pages, totals)
             }
         });
         if !children.is_empty() {
             note_generations(&image, &layout, interpreter, &mut ledger);
-            let (origin, modules) = (Origin::new(ledger), modules.clone());
+            let (origin, modules) = (Origin::new(ledger), modules.into_iter().collect());
             let baseline = Rc::new(Baseline { reached, origin, modules, collections });
             children.iter_mut().for_each(|child| child.baseline = Some(baseline.clone()));
         }
         let arguments = roots::arguments(&image, &layout, interpreter);
-        Some(Ok(Reading { python: python?, arguments, is_partial, modules }))
+        Some(Ok(Reading { python: python?, arguments, is_partial, modules: imported }))
     }
 }
 

@@ -8,6 +8,7 @@ use super::image::{Image, is_pointer};
 use super::ledger::{Holding, Ledger};
 use super::names::{Name, Names};
 use super::objects::{LINKS, Object, Part, Types};
+use super::piece::{Node, Piece};
 use super::sparse::{Marks, Sparse};
 use super::writes::Children;
 use crate::proc::page_size;
@@ -15,24 +16,8 @@ use crate::proc::page_size;
 /// A longer block is taken for plain data, unless it begins with a reference.
 const LONGEST_STRUCTURE: u64 = 8 << 10;
 
-/// An object, or a block of memory that an object of an extension holds.
-#[derive(Clone, Copy)]
-pub(super) struct Node {
-    pub(super) address: u64,
-    pub(super) owner: Name,
-    /// For a block, the type of the object that holds it.
-    block_of: Option<Name>,
-}
-
-/// A stretch of memory that belongs to `holder`.
-pub(super) struct Piece {
-    pub(super) range: Range<u64>,
-    pub(super) holder: Node,
-    /// Where the reference count is, if this is an object.
-    pub(super) header: Option<u64>,
-    /// The words that the interpreter fills in at their first use.
-    pub(super) caches: Range<u64>,
-}
+/// The most objects that are sorted at once.
+const BATCH: usize = 1 << 20;
 
 /// What spares a child's walk the objects that it still has as its parent does.
 #[derive(Clone, Copy)]
@@ -146,12 +131,26 @@ impl<'a> Walk<'a> {
 
     /// Walks on until all that the claimed objects reach has an owner.
     pub(super) fn finish(&mut self) {
-        while let Some(node) = self.objects.pop_front().or_else(|| self.blocks.pop_front()) {
-            if let Some(of) = node.block_of {
-                self.enter_block(node, of);
-            } else if let Some(object) = self.object(node.address) {
-                self.claim(object.type_address, node.owner);
-                self.enter(object, node);
+        let mut batch = Vec::new();
+        loop {
+            // The order among one owner's objects changes nothing, and that of their addresses is
+            // kindest to the processor's cache.
+            let owner = self.objects.front().map(|it| it.owner);
+            let alike = self.objects.iter().take(BATCH).take_while(|it| Some(it.owner) == owner);
+            let count = alike.count();
+            batch.extend(self.objects.drain(..count));
+            if count == 0 {
+                let Some(block) = self.blocks.pop_front() else { return };
+                batch.push(block);
+            }
+            batch.sort_unstable_by_key(|it| it.address);
+            for node in batch.drain(..) {
+                if let Some(of) = node.block_of {
+                    self.enter_block(node, of);
+                } else if let Some(object) = self.object(node.address) {
+                    self.claim(object.type_address, node.owner);
+                    self.enter(object, node);
+                }
             }
         }
     }

@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use super::ledger::{Holding, Ledger};
 use super::objects::LINKS;
+use super::piece::{Node, Piece};
 use super::sparse::{Marks, Sparse};
-use super::walk::{Node, Piece};
 use crate::proc::{page_size, push_page};
 
 /// The anonymous pages that one process alone maps.

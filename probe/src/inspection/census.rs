@@ -6,8 +6,8 @@ use std::iter;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use super::Pages;
 use super::gap::Gap;
+use super::process::Pages;
 use crate::Result;
 use crate::cpython::OwnPages;
 use crate::proc::{self, Mapping, Page, Space, page_size, push_page};

@@ -2,34 +2,36 @@
 
 use coldfork_format::units::bytes;
 
+use super::process::{Process, sum};
 use super::workers::Workers;
-use super::{Inspection, Process};
-use crate::cpython::Share;
+use crate::cpython::{Python, Share};
 use crate::launch::{Launch, Worker};
 use crate::verdict::CURE_FOR_A_PARENT;
 use crate::{Cause, Runtime, Verdict};
 
 const MIB: u64 = 1 << 20;
 
-pub(super) fn verdict(inspection: &Inspection) -> Verdict {
-    let Some(workers) = Workers::of(inspection) else { return without_workers(inspection) };
-    let (worker, root) = (workers.largest(), inspection.processes[0].pid);
+pub(super) fn verdict(processes: &[Process]) -> Verdict {
+    let Some(workers) = Workers::of(processes) else { return without_workers(processes) };
+    let (worker, root) = (workers.largest(), processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
     let starter = ancestors.take_while(|it| it.runtime == worker.runtime).last().unwrap_or(worker);
     let known = Worker {
         name: &worker.name,
         arguments: &worker.arguments,
         late_imports: worker.python.as_ref().map(|it| &*it.late_imports),
+        large_imports: worker.python.iter().flat_map(Python::large_imports).collect(),
+        imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
         imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
     };
     let launch = Launch::of(&starter.arguments, known);
     Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict()
 }
 
-fn without_workers(inspection: &Inspection) -> Verdict {
-    let is_known = inspection.processes.iter().all(|it| it.pages.copied_bytes.is_some());
-    let held =
-        inspection.private_bytes().map(|it| format!("The tree holds {} of its own. ", bytes(it)));
+fn without_workers(processes: &[Process]) -> Verdict {
+    let is_known = processes.iter().all(|it| it.pages.copied_bytes.is_some());
+    let held = sum(processes.iter().map(|it| it.pages.private_bytes))
+        .map(|it| format!("The tree holds {} of its own. ", bytes(it)));
     let (cause, summary, cure) = match is_known {
         true => (
             Cause::None,
@@ -43,6 +45,10 @@ fn without_workers(inspection: &Inspection) -> Verdict {
         ),
     };
     Verdict { summary: held.unwrap_or_default() + summary, cure: cure.to_owned(), cause }
+}
+
+fn is_mostly_bytecode(heap: &Python) -> bool {
+    heap.types.iter().max_by_key(|it| it.copied_bytes).is_some_and(|it| it.name == "code")
 }
 
 struct Diagnosis<'a> {
@@ -69,7 +75,8 @@ impl Diagnosis<'_> {
         if verdict.cause == Cause::NotPreloaded {
             verdict.cure += " What `--watch` shows to be growing is a cache or a leak instead.";
         }
-        verdict.summary = format!("{} {}", self.amounts(), verdict.summary).trim_end().to_owned();
+        verdict.summary =
+            format!("{} {}", self.amounts(), verdict.summary.trim_start()).trim_end().to_owned();
         verdict
     }
 
@@ -101,7 +108,7 @@ impl Diagnosis<'_> {
 
     fn is_ordinary(&self) -> bool {
         let (copied, new) = self.copied_and_new();
-        let beside_shared = (self.workers.mean(|it| it.shared_bytes) / 8).min(24 * MIB);
+        let beside_shared = (self.workers.mean(|it| it.shared_bytes) / 16).min(16 * MIB);
         copied.saturating_add(new) <= self.floor().max(beside_shared)
     }
 
@@ -143,7 +150,7 @@ impl Diagnosis<'_> {
         let child = *self.workers.all.iter().max_by_key(|it| by_parent(it))?;
         let by_workers =
             self.workers.all.iter().map(|it| Some(it.own_bytes().saturating_sub(left(it))));
-        if by_parent(child) <= self.floor().max(super::sum(by_workers)?) {
+        if by_parent(child) <= self.floor().max(sum(by_workers)?) {
             return None;
         }
         let (parent, amount) = (child.parent, bytes(by_parent(child)));
@@ -190,6 +197,20 @@ impl Diagnosis<'_> {
         let aside = second
             .map(|(it, size)| format!("A second cause, {}, takes {}.", it.title(), bytes(size)));
         let mut verdict = self.of(cause, aside.unwrap_or_default());
+        let collected = self.workers.causes().get(&Cause::Collector).copied().unwrap_or(0);
+        let is_counts_or_holes = matches!(cause, Cause::ReferenceCounts | Cause::Allocator);
+        if is_counts_or_holes && collected > most / 4 && self.launch.needs_run() {
+            verdict.cure = format!(
+                "Start it as `coldfork run -- {}`. `gc.freeze()` would save at most {}.",
+                self.launch.command(&[]),
+                bytes(collected)
+            );
+        }
+        if cause == Cause::Rewritten && self.workers.heaps().all(is_mostly_bytecode) {
+            verdict.summary +=
+                " The largest part is bytecode, which Python specialises as it runs.";
+            verdict.cure += " To warm an app up, have it serve a few requests as it loads.";
+        }
         let leader = self.workers.leaders(cause).into_iter().next();
         if cause != Cause::NewMemory || leader.is_none_or(|it| it.name != Share::UNATTRIBUTED) {
             return verdict;
@@ -255,7 +276,8 @@ impl Diagnosis<'_> {
         match (cause, self.runtime) {
             (Cause::Unclear, Runtime::CPython) if self.workers.largest().python.is_none() => {
                 verdict.cure = format!(
-                    "`coldfork run -- {}` cures reference counts, the collector and holes alike. {}",
+                    "From CPython 3.12, `coldfork run -- {}` cures reference counts, the collector \
+                     and holes alike. {}",
                     self.launch.command(&[]),
                     verdict.cure
                 );

@@ -3,18 +3,20 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Inspection, Pages, Process};
-use crate::cpython::Python;
+use super::process::{Pages, Process, sum};
+use crate::cpython::{Owner, Python};
 use crate::{Cause, Runtime};
 
 /// How many rows stand under a verdict.
 const LEADERS: usize = 5;
+/// How many types each row names.
+const TYPES: usize = 3;
 
 /// A global or a mapping that holds much of what a verdict is about.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Leader {
-    /// `module.global`, or the name of a mapping.
+    /// `module.global`, `package.*`, or the name of a mapping.
     pub name: String,
     /// The mean over the workers.
     pub bytes: u64,
@@ -33,8 +35,8 @@ pub(super) struct Workers<'a> {
 }
 
 impl<'a> Workers<'a> {
-    pub(super) fn of(inspection: &'a Inspection) -> Option<Self> {
-        let processes = inspection.processes.iter();
+    pub(super) fn of(processes: &'a [Process]) -> Option<Self> {
+        let processes = processes.iter();
         let by_pid: HashMap<_, _> = processes.clone().map(|it| (it.pid, it)).collect();
         // A fork always copies something, and an `exec` leaves no copies.
         let forked = processes.clone().filter(|it| it.pages.copied_bytes > Some(0));
@@ -72,11 +74,11 @@ impl<'a> Workers<'a> {
 
     /// The mean of a figure over the heavy workers.
     pub(super) fn mean(&self, figure: impl Fn(&Pages) -> Option<u64>) -> u64 {
-        let total = super::sum(self.heavy.iter().map(|it| figure(&it.pages)));
+        let total = sum(self.heavy.iter().map(|it| figure(&it.pages)));
         total.unwrap_or(0) / self.heavy.len() as u64
     }
 
-    pub(super) fn heaps(&self) -> impl Iterator<Item = &'a Python> {
+    pub(super) fn heaps(&self) -> impl Iterator<Item = &'a Python> + Clone {
         self.heavy.iter().filter_map(|it| it.python.as_ref())
     }
 
@@ -90,39 +92,62 @@ impl<'a> Workers<'a> {
         causes
     }
 
+    /// The owners of what `cause` costs. In a large app no one global holds much, and then it is
+    /// their packages.
     pub(super) fn leaders(&self, cause: Cause) -> Vec<Leader> {
         let size = |copied: u64, new: u64| match cause {
             Cause::NewMemory | Cause::NotPreloaded | Cause::Unclear => copied.saturating_add(new),
             _ => copied,
         };
-        let mut by_name = BTreeMap::<&str, (u64, &[String])>::new();
-        let mut add = |name: &'a str, bytes, types| {
-            let (total, _) = by_name.entry(name).or_insert((0, types));
-            *total = total.saturating_add(bytes);
-        };
-        let mut count = self.heaps().count() as u64;
-        for owner in self.heaps().flat_map(|it| &it.owners) {
-            if cause == Cause::Unclear || owner.cause.has_cure_of(cause) {
-                let bytes = size(owner.share.copied_bytes, owner.share.new_bytes);
-                add(&owner.share.name, bytes, &owner.types[..]);
-            }
+        let heaps = self.heaps().count() as u64;
+        if heaps == 0 {
+            let mappings = self.heavy.iter().flat_map(|it| &it.mappings).map(|it| {
+                let Pages { copied_bytes, new_bytes, .. } = it.pages;
+                (it.name.clone(), size(copied_bytes.unwrap_or(0), new_bytes.unwrap_or(0)), &[][..])
+            });
+            return largest(mappings, self.heavy.len() as u64);
         }
-        if count == 0 {
-            count = self.heavy.len() as u64;
-            for mapping in self.heavy.iter().flat_map(|it| &it.mappings) {
-                let Pages { copied_bytes, new_bytes, .. } = mapping.pages;
-                add(&mapping.name, size(copied_bytes.unwrap_or(0), new_bytes.unwrap_or(0)), &[]);
-            }
+        let owners = self.heaps().flat_map(|it| &it.owners);
+        let owners = owners.filter(|it| cause == Cause::Unclear || it.cause.has_cure_of(cause));
+        let rows = owners.map(|Owner { share, types, .. }| {
+            (share.name.clone(), size(share.copied_bytes, share.new_bytes), &types[..])
+        });
+        let globals = largest(rows.clone(), heaps);
+        let all = sum(rows.clone().map(|(_, bytes, _)| Some(bytes / heaps)));
+        if sum(globals.iter().map(|it| Some(it.bytes))) >= all.map(|it| it / 3) {
+            return globals;
         }
-        let mut ranked = Vec::from_iter(by_name);
-        ranked.sort_by_key(|(_, (bytes, _))| Reverse(*bytes));
-        let least = ranked.first().map_or(0, |(_, (bytes, _))| bytes / 20);
-        let notable = ranked.into_iter().take(LEADERS).filter(|(_, (bytes, _))| *bytes > least);
-        let leader = |(name, (bytes, types)): (&str, (u64, &[String]))| Leader {
-            name: name.to_owned(),
-            bytes: bytes / count,
-            types: types.to_vec(),
+        let package = |name: String| match name.split_once('.') {
+            Some((package, _)) => format!("{package}.*"),
+            None => name,
         };
-        notable.map(leader).collect()
+        largest(rows.map(|(name, bytes, types)| (package(name), bytes, types)), heaps)
     }
+}
+
+/// Adds up the rows of each name over some `workers`. A row has a name, a size, and its main types.
+fn largest<'a>(
+    rows: impl Iterator<Item = (String, u64, &'a [String])>,
+    workers: u64,
+) -> Vec<Leader> {
+    let mut by_name = BTreeMap::<String, (u64, BTreeMap<&String, u64>)>::new();
+    for (name, bytes, types) in rows {
+        let (total, weights) = by_name.entry(name).or_default();
+        *total = total.saturating_add(bytes);
+        for (rank, of) in (1..).zip(types) {
+            let weight = weights.entry(of).or_default();
+            *weight = weight.saturating_add(bytes / rank);
+        }
+    }
+    let mut ranked = Vec::from_iter(by_name);
+    ranked.sort_by_key(|(_, (bytes, _))| Reverse(*bytes));
+    let least = ranked.first().map_or(0, |(_, (bytes, _))| bytes / 20);
+    let notable = ranked.into_iter().take(LEADERS).filter(|(_, (bytes, _))| *bytes > least);
+    let leaders = notable.map(|(name, (bytes, weights))| {
+        let mut types = Vec::from_iter(weights);
+        types.sort_by_key(|&(_, weight)| Reverse(weight));
+        let types = types.into_iter().take(TYPES).map(|(of, _)| of.clone()).collect();
+        Leader { name, bytes: bytes / workers, types }
+    });
+    leaders.collect()
 }

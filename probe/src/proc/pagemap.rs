@@ -50,7 +50,7 @@ impl Pagemap {
     pub(crate) fn open(pid: u32) -> Result<Self> {
         via_live_thread(pid, |thread| {
             let file = File::open(format!("/proc/{pid}/{thread}pagemap"))
-                .map_err(|cause| Error::from_proc(pid, "pagemap", cause))?;
+                .map_err(|cause| super::refusal(pid, "pagemap", cause))?;
             let pagemap = Self { pid, file };
             // Older kernels open the file of a thread that has exited, and fail only the read.
             pagemap.read(0..page_size()).map(|_| pagemap)
@@ -67,7 +67,7 @@ impl Pagemap {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
                 Err(Error::Gone(self.pid))
             }
-            Err(cause) => Err(Error::from_proc(self.pid, "pagemap", cause)),
+            Err(cause) => Err(super::refusal(self.pid, "pagemap", cause)),
         }
     }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
 use super::{Mapping, Pagemap, mappings, open_regular, via_live_thread};
-use crate::{Error, Result};
+use crate::Result;
 
 pub(crate) struct Space {
     pub(crate) pid: u32,
@@ -18,7 +18,7 @@ impl Space {
     pub(crate) fn open(pid: u32) -> Result<Self> {
         let contents = via_live_thread(pid, |thread| {
             File::open(format!("/proc/{pid}/{thread}mem"))
-                .map_err(|why| Error::from_proc(pid, "mem", why))
+                .map_err(|why| super::refusal(pid, "mem", why))
         });
         let (mappings, pagemap) = (mappings(pid)?, Pagemap::open(pid)?);
         Ok(Self { pid, mappings, pagemap, contents: contents.ok() })

@@ -59,7 +59,7 @@ pub fn is_running(pid: u32) -> bool {
 /// The ids of the threads of `pid`.
 pub(crate) fn threads(pid: u32) -> Result<Vec<u32>> {
     numbered_entries(&format!("/proc/{pid}/task"))
-        .map_err(|cause| Error::from_proc(pid, "task", cause))
+        .map_err(|cause| super::refusal(pid, "task", cause))
 }
 
 /// `pid` and every running process under it, each parent before its children.
