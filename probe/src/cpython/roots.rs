@@ -43,7 +43,8 @@ pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]
         let threads = layout.threads(walk.image, interpreter);
         threads.iter().for_each(|&thread| from_locals(walk, layout, thread));
         let states = threads.into_iter().map(|it| it..it + layout.thread.size);
-        for state in states.chain([interpreter..interpreter + layout.interpreter.size]) {
+        let own = interpreter..interpreter + layout.interpreter.size;
+        for state in states.chain([own]) {
             walk.claim_fields(state, owner, owner);
         }
         walk.finish();
