@@ -26,9 +26,22 @@ class Rounds:
         """Round by round, because neighbours in time share the machine's moods."""
         return [ours / theirs for ours, theirs in zip(self.per_second, peer.per_second)]
 
+    def p99_over(self, peer: "Rounds") -> float:
+        return median(ours / theirs for ours, theirs in zip(self.p99_milliseconds, peer.p99_milliseconds))
+
 
 def race(title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings) -> dict[str, float]:
     """The first server's requests per second over each other's: the median of the rounds."""
+    return rate_ratios(timed(title, servers, paths, settings))
+
+
+def rate_ratios(results: dict[str, Rounds]) -> dict[str, float]:
+    (_, ours), *peers = results.items()
+    return {name: median(ours.ratios_to(rounds)) for name, rounds in peers}
+
+
+def timed(title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings) -> dict[str, Rounds]:
+    """Each server's figures, which are also printed."""
     results = {server.name: Rounds() for server in servers}
     with ExitStack() as stack:
         entrants = [stack.enter_context(running(server, paths[0])) for server in servers]
@@ -55,7 +68,7 @@ def race(title: str, servers: Sequence[Server], paths: Sequence[str], settings: 
             for name, rounds in results.items()
         ],
     )
-    return {name: median(ours.ratios_to(rounds)) for name, rounds in results.items() if rounds is not ours}
+    return results
 
 
 def over_best(ratios: dict[str, float], peer: str = "") -> float:

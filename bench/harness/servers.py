@@ -55,8 +55,10 @@ def walks(tools: Tools) -> list[str]:
     return [f"/records/{key}/related" for key in ids]
 
 
-def coldfork(command: Path, *flags: str | Path, name: str = "coldfork", app: App | None = None) -> Server:
-    serve: list[str | Path] = [command, "serve", *([app.name] if app else []), "-w", str(WORKERS), *flags]
+def coldfork(
+    command: Path, *flags: str | Path, name: str = "coldfork", app: App | None = None, workers: int = WORKERS
+) -> Server:
+    serve: list[str | Path] = [command, "serve", *([app.name] if app else []), "-w", str(workers), *flags]
     return Server(
         name,
         lambda port, folder: [*serve, "-b", f"127.0.0.1:{port}", "--admin", f"unix:{folder}/admin"],
@@ -64,24 +66,24 @@ def coldfork(command: Path, *flags: str | Path, name: str = "coldfork", app: App
     )
 
 
-def nginx() -> Server:
+def nginx(workers: int) -> Server:
     binary = program("nginx")
 
     def command(port: int, folder: Path) -> list[str | Path]:
-        (folder / "nginx.conf").write_text(NGINX_CONFIG.format(workers=WORKERS, port=port))
+        (folder / "nginx.conf").write_text(NGINX_CONFIG.format(workers=workers, port=port))
         return [binary, "-p", folder, "-e", "stderr", "-c", "nginx.conf"]
 
     return Server("nginx", command)
 
 
-def bare_hyper(tools: Tools) -> Server:
+def bare_hyper(tools: Tools, workers: int) -> Server:
     binary, data = tools.bare_hyper, tools.wordnet
-    return Server("bare hyper", lambda port, _: [binary, data, f"127.0.0.1:{port}", str(WORKERS)])
+    return Server("bare hyper", lambda port, _: [binary, data, f"127.0.0.1:{port}", str(workers)])
 
 
-def gunicorn(folder: Path, app: App, worker_class: str, name: str = "") -> Server:
+def gunicorn(folder: Path, app: App, worker_class: str, name: str = "", workers: int = WORKERS) -> Server:
     """`sync` is its default, and closes each connection. `gthread` keeps them alive."""
-    flags = ["--preload", "-w", str(WORKERS), "-k", worker_class, "--no-control-socket"]
+    flags = ["--preload", "-w", str(workers), "-k", worker_class, "--no-control-socket"]
     return Server(
         name or f"gunicorn, {worker_class}, CPython {python_version(folder)}",
         lambda port, _: [folder / "gunicorn", *flags, "-b", f"127.0.0.1:{port}", "frozen:app"],

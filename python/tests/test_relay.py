@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from harness import PATIENCE, Server, eventually
+from harness import PATIENCE, Server, eventually, get, read_until
 
 APP = "connections:app"
 PATIENT = ["--keep-alive", "1h", "--timeout", "0"]
@@ -197,3 +197,11 @@ def test_it_works_under_tls_and_http2(authority, tmp_path):
         one, two = (json.loads(path.read_text()) for path in (tmp_path / "first", second))
         assert one["REMOTE_PORT"] == two["REMOTE_PORT"] and one["pid"] != two["pid"]
         assert (two["SERVER_PROTOCOL"], two["wsgi.url_scheme"]) == ("HTTP/2", "https")
+
+
+def test_a_blocked_event_loop_leaves_new_clients_to_its_replacement():
+    flags = ["--timeout", "2", "--log-level", "debug"]
+    with Server("twins:asgi", *flags) as server, server.send(get("/block")) as blocked:
+        server.wait_for("stops accepting")
+        assert server.request("/").status == 200
+        assert read_until(blocked) == b""

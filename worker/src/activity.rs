@@ -179,3 +179,51 @@ impl Activity {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn timeout_of(activity: &Activity) -> Option<Refusal> {
+        activity.wait(&Limits::default()).map(|(.., refusal)| refusal)
+    }
+
+    fn begin_request(activity: &Activity) {
+        activity.head_ended();
+        activity.request_began();
+        activity.app_began();
+    }
+
+    #[test]
+    fn each_step_of_a_request_is_under_its_own_timeout() {
+        let activity = Activity::new(Instant::now());
+        assert_eq!(timeout_of(&activity), Some(Refusal::HeaderTimeout));
+        begin_request(&activity);
+        // The next request's head may arrive early, and is not timed while it cannot be served.
+        activity.head_began();
+        assert_eq!(timeout_of(&activity), None);
+        activity.app_ended();
+        activity.write_blocked();
+        activity.request_ended(Instant::now());
+        assert_eq!(timeout_of(&activity), Some(Refusal::WriteTimeout));
+        activity.flushed();
+        assert_eq!(timeout_of(&activity), Some(Refusal::KeepAlive));
+        activity.head_began();
+        assert_eq!(timeout_of(&activity), Some(Refusal::HeaderTimeout));
+    }
+
+    #[test]
+    fn an_http2_connection_is_not_idle_while_a_window_holds_its_response() {
+        let activity = Activity::new(Instant::now());
+        activity.switched_to_http2();
+        begin_request(&activity);
+        activity.app_ended();
+        let mut body = Bytes::from(vec![0; READ_AT_ONCE + 1]);
+        activity.watch_until_sent(&mut body, true);
+        activity.request_ended(Instant::now());
+        assert_eq!(timeout_of(&activity), Some(Refusal::WriteTimeout));
+        drop(body);
+        assert_eq!(timeout_of(&activity), Some(Refusal::KeepAlive));
+        assert!(activity.may_be_reading());
+    }
+}

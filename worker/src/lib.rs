@@ -20,7 +20,7 @@
 //! | `wire`, `framing`, `http1`, `http2` | From bytes to requests, and back |
 //! | `exchange`, `admission`, `access_log` | One request and its response |
 //! | `relay` | Passing a waiting request to a worker that is free |
-//! | `limits`, `scoreboard` | What is refused, and what is counted |
+//! | `limits`, `scoreboard`, `slot` | What is refused, and what is counted |
 //! | `sys`, `shared_memory` | All `unsafe` |
 //!
 //! ```
@@ -54,6 +54,7 @@ pub mod scoreboard;
 mod session;
 #[allow(unsafe_code)]
 mod shared_memory;
+mod slot;
 mod state;
 #[allow(unsafe_code)]
 mod sys;

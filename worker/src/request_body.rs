@@ -229,3 +229,45 @@ impl Receipt {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream::{self, StreamExt};
+    use http_body_util::StreamBody;
+
+    use super::*;
+
+    /// A body of so many pieces of ten bytes, where 25 are allowed.
+    fn arriving(pieces: usize, then_stalls: bool) -> (RequestBody, Receipt) {
+        let piece = || Ok(Frame::data(Bytes::from_static(b"0123456789")));
+        let stall = stream::pending().take(then_stalls.into());
+        let frames = StreamBody::new(stream::repeat_with(piece).take(pieces).chain(stall));
+        let body_timeout = Duration::from_millis(1);
+        let limits = Limits { max_body_size: 25, body_timeout, ..Limits::default() };
+        let (body, receipt) = RequestBody::new(Incoming::Other(BodyExt::boxed(frames)), &limits);
+        (body, receipt.unwrap())
+    }
+
+    async fn settled(receipt: Receipt, waits_for_continue: bool) -> Result<bool, BodyError> {
+        receipt.settle(waits_for_continue).await.map_err(|(error, _)| error)
+    }
+
+    #[tokio::test]
+    async fn the_worker_learns_of_an_error_that_the_app_met() {
+        for (pieces, error) in [(3, BodyError::TooLarge), (2, BodyError::TimedOut)] {
+            let (body, receipt) = arriving(pieces, true);
+            assert_eq!(body.collect().await.err(), Some(error));
+            assert_eq!(settled(receipt, false).await, Err(error));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_dropped_body_is_read_within_its_limits_unless_it_was_never_asked_for() {
+        for (pieces, waits_for_continue, outcome) in
+            [(2, false, Ok(true)), (3, false, Err(BodyError::TooLarge)), (2, true, Ok(false))]
+        {
+            let (_, receipt) = arriving(pieces, false);
+            assert_eq!(settled(receipt, waits_for_continue).await, outcome);
+        }
+    }
+}

@@ -10,7 +10,7 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use nix::sys::stat::fstat;
 use nix::unistd::ftruncate;
 
-use crate::scoreboard::{SLOTS, Slot};
+use crate::slot::{SLOTS, Slot};
 
 const SIZE: NonZeroUsize = NonZeroUsize::new(SLOTS * size_of::<Slot>()).unwrap();
 

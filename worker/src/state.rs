@@ -56,8 +56,11 @@ impl WorkerState {
     pub(crate) fn beat(&self) {
         let stalled_for = self.app.stalled_for();
         self.slot.beat(stalled_for);
-        self.was_stuck.set(stalled_for > STUCK && self.app.sheds_when_stuck());
+        let was_stuck = self.was_stuck.replace(stalled_for > STUCK && self.app.sheds_when_stuck());
         if self.is_stuck() {
+            if !was_stuck {
+                tracing::debug!("the app is making no progress, so this worker stops accepting");
+            }
             self.found_stuck.notify_waiters();
         }
     }

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, inspection, memory, modes, refork, soak, speed
+from . import asgi, crates, growth, inspection, memory, modes, refork, soak, speed, waiting
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
     "walks": speed.walks,
     "wsgi-hello": speed.wsgi_hello,
     "wsgi-catalog": speed.wsgi_catalog,
+    "slow-page": waiting.slow_page,
     "asgi-hello": asgi.hello,
     "asgi-fastapi": asgi.fastapi,
     "asgi-echo": asgi.echo,

@@ -2,12 +2,15 @@
 
 import hashlib
 import json
+import time
 
 
 def page(path, seen, body):
     """The blocks of a response."""
     if path == "/large":
         yield b"x" * (32 << 20)
+    elif path == "/block":
+        time.sleep(3600)
     elif path in ("/stream", "/cut"):
         yield from (bytes([number]) * 100_000 for number in range(20))
         if path == "/cut":

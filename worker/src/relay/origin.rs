@@ -181,3 +181,32 @@ impl Body for RelayedBody {
         self.left.map(SizeHint::with_exact).unwrap_or_default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_free_siblings_are_chosen_or_else_the_one_least_behind() {
+        let (scoreboard, _) = Scoreboard::create().unwrap();
+        let workers = [0, 1, 2, 3].map(|index| {
+            let own = scoreboard.slot(index);
+            own.reset();
+            own.relay.name.set(index as u64 + 1);
+            Siblings { scoreboard, own }
+        });
+        let chosen = |behind_since: [Option<u64>; 4]| {
+            for (worker, time) in workers.iter().zip(behind_since) {
+                worker.show_behind_since(time.map(Duration::from_millis));
+            }
+            let siblings = workers[0].least_behind();
+            let mut chosen: Vec<_> = siblings.iter().map(|it| it.slot.relay.name.get() - 1).collect();
+            chosen.sort();
+            chosen
+        };
+        assert_eq!(chosen([None, None, Some(5), None]), [1, 3]);
+        assert_eq!(chosen([None, Some(5), Some(9), Some(7)]), [2]);
+        workers[1].own.vacate();
+        assert_eq!(chosen([None, None, Some(5), None]), [3]);
+    }
+}
