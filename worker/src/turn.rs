@@ -12,6 +12,10 @@ use crate::state::WorkerState;
 /// How long a connection waits for a less busy worker that accepts nothing.
 const PATIENCE: Duration = Duration::from_millis(40);
 
+/// How many connections it counts for to be busy, in a worker that can relay its requests. Being
+/// busy passes and a connection stays, so the one free worker must not take the whole of a burst.
+const BUSY_HANDICAP: u64 = 2;
+
 /// One listener's memory of the peer that it has been waiting for.
 #[derive(Default)]
 pub(crate) struct Turn(Option<Wait>);
@@ -51,10 +55,15 @@ impl Turn {
 
 fn less_busy_peer(worker: &WorkerState) -> Option<&'static Slot> {
     // Lower is better placed: first by having room, then by being free, then by connections.
+    let can_relay = worker.app.takes_relayed();
     let standing = |slot: &Slot, slack: fn(u64) -> u64| {
         let connections = slot.connections.get();
         let is_full = connections >= worker.limits.max_connections.into();
-        (is_full, Reverse(slot.availability()), connections + slack(connections))
+        let (availability, handicap) = match slot.availability() {
+            Availability::Busy if can_relay => (Availability::Free, BUSY_HANDICAP),
+            availability => (availability, 0),
+        };
+        (is_full, Reverse(availability), connections + slack(connections) + handicap)
     };
     let peers = worker.scoreboard.used().filter(|&slot| !std::ptr::eq(slot, worker.slot));
     let best = (peers.filter(|slot| slot.availability() != Availability::Absent))

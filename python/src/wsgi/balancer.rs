@@ -10,7 +10,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coldfork_worker::relay::{GivenBack, Outcome, Relayed, Sibling};
+use coldfork_worker::relay::{GivenBack, Outcome, Sibling};
 use http::StatusCode;
 
 use super::handoff::{Backlog, Handoff};
@@ -53,7 +53,7 @@ fn should_move(backlog: Backlog, their_lag: Duration) -> bool {
 }
 
 fn move_job(handoff: &Arc<Handoff>, job: Job, sibling: Sibling) {
-    if job.head.extensions.get::<Relayed>().is_some() {
+    if job.is_relayed() {
         let mut reply = Reply::error(StatusCode::SERVICE_UNAVAILABLE);
         reply.0.extensions_mut().insert(GivenBack);
         drop(job.client.send(reply));

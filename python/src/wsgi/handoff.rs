@@ -121,12 +121,20 @@ impl Handoff {
     }
 
     /// Queues a job, unless too many wait. Call on the I/O thread.
-    pub(super) fn submit(&self, job: Job) -> bool {
+    pub(super) fn submit(&self, mut job: Job) -> bool {
         let mut queues = lock(&self.queues);
         if queues.jobs.len() >= MOST_WAITING {
             return false;
         }
-        queues.jobs.push_back(job);
+        match queues.jobs.front() {
+            // It has done its waiting elsewhere.
+            Some(oldest) if job.is_relayed() => {
+                job.arrived = oldest.arrived;
+                let place = queues.jobs.iter().take_while(|first| first.is_relayed()).count();
+                queues.jobs.insert(place, job);
+            }
+            _ => queues.jobs.push_back(job),
+        }
         self.job_added(&mut queues);
         true
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use coldfork::Peer;
+use coldfork_worker::relay::{Relayed, now};
 use http::Version;
 use http::request::Parts;
 use tokio::sync::oneshot;
@@ -23,7 +24,11 @@ pub(super) struct Job {
 impl Job {
     pub(super) fn new(head: Parts, peer: Peer, upload: Upload) -> (Self, oneshot::Receiver<Reply>) {
         let (client, reply) = oneshot::channel();
-        (Self { head, peer, upload, client, arrived: coldfork_worker::relay::now() }, reply)
+        (Self { head, peer, upload, client, arrived: now() }, reply)
+    }
+
+    pub(super) fn is_relayed(&self) -> bool {
+        self.head.extensions.get::<Relayed>().is_some()
     }
 
     /// Only HTTP/2 can cancel a request, and a client that sent a change still means it to be made.
