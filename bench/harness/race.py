@@ -40,7 +40,9 @@ def rate_ratios(results: dict[str, Rounds]) -> dict[str, float]:
     return {name: median(ours.ratios_to(rounds)) for name, rounds in peers}
 
 
-def timed(title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings) -> dict[str, Rounds]:
+def timed(
+    title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings
+) -> dict[str, Rounds]:
     """Each server's figures, which are also printed."""
     results = {server.name: Rounds() for server in servers}
     with ExitStack() as stack:

@@ -8,7 +8,10 @@ from ..tools import Tools
 
 def healthz(tools: Tools) -> Measure:
     """a fixed answer, beside nginx, with one worker each"""
-    entrants = [servers.coldfork(tools.coldfork, "--data", tools.wordnet, workers=1), servers.nginx(workers=1)]
+    entrants = [
+        servers.coldfork(tools.coldfork, "--data", tools.wordnet, workers=1),
+        servers.nginx(workers=1),
+    ]
 
     def measure(settings: Settings) -> list[Target]:
         ratios = race("/healthz, one worker", entrants, ["/healthz"], settings)

@@ -31,7 +31,7 @@ def slow_page(tools: Tools) -> Measure:
         waits = {server.name: _quick_waits(server, seconds) for server in entrants}
         p99 = {name: quantiles(times, n=100)[-1] for name, times in waits.items()}
         table(
-            f"Quick pages on {QUICK_CLIENTS} connections, while another asks for a 300 ms page: {seconds:g} s",
+            f"Quick pages on {QUICK_CLIENTS} connections, and a 300 ms page on another: {seconds:g} s",
             ["server", "requests", "median ms", "p99 ms", "longest ms"],
             [
                 [name, f"{len(times):,}", *(f"{ms:.1f}" for ms in (median(times), p99[name], max(times)))]
