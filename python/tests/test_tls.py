@@ -5,6 +5,7 @@ import shutil
 import signal
 import ssl
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -60,18 +61,26 @@ def test_http2_is_chosen_if_it_is_offered(server, authority, offered, chosen):
 
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 def test_any_worker_resumes_a_session(server, authority, version):
-    context, session, held = authority.client(), None, []
-    context.minimum_version = context.maximum_version = version
-    # Connections that stay open are spread over the workers.
-    for _ in range(6):
+    def visit(session=None):
         client = context.wrap_socket(connect(server.port), server_hostname="127.0.0.1", session=session)
-        client.sendall(b"GET / HTTP/1.1\r\nhost: a\r\n\r\n")
+        # Connections that stay open are spread over the workers.
+        held.enter_context(client).sendall(b"GET / HTTP/1.1\r\nhost: a\r\n\r\n")
         assert read_until(client, b"\r\n").startswith(b"HTTP/1.1 200")
-        assert client.session_reused == (session is not None)
-        session = client.session
-        held.append(client)
-    for client in held:
-        client.close()
+        return client
+
+    def until_each_worker_has_served():
+        before = server.stats()["workers"]
+        while any(old["requests"] == new["requests"] for old, new in zip(before, server.stats()["workers"])):
+            yield
+
+    context = authority.client()
+    context.minimum_version = context.maximum_version = version
+    with ExitStack() as held:
+        # rustls takes no ticket until it has made one as long.
+        *_, client = (visit() for _ in until_each_worker_has_served())
+        for _ in until_each_worker_has_served():
+            client = visit(client.session)
+            assert client.session_reused
 
 
 @pytest.mark.parametrize("flag, version", [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "2")])
