@@ -69,7 +69,11 @@ fn start(tls: Option<Tls>) -> Running {
         quit: None,
         notify: Box::new(drop),
     };
-    Running { address, drain, thread: std::thread::spawn(|| worker.serve(Echo::default()).unwrap()) }
+    Running {
+        address,
+        drain,
+        thread: std::thread::spawn(|| worker.serve(Echo::default()).unwrap()),
+    }
 }
 
 fn send(worker: &Running, request: &str) -> TcpStream {
@@ -134,7 +138,8 @@ fn an_app_learns_that_its_connection_is_encrypted() {
     let worker = start(Tls::load(&files).unwrap());
 
     for (flag, version) in [("--http1.1", "HTTP/1.1"), ("--http2", "HTTP/2.0")] {
-        let curl = format!("curl -q -sS --noproxy * --cacert PEM {flag} https://{}", worker.address);
+        let curl =
+            format!("curl -q -sS --noproxy * --cacert PEM {flag} https://{}", worker.address);
         assert_eq!(run(&curl), format!("https {version} / "));
     }
 }

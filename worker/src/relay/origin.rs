@@ -200,7 +200,8 @@ mod tests {
                 worker.show_behind_since(time.map(Duration::from_millis));
             }
             let siblings = workers[0].least_behind();
-            let mut chosen: Vec<_> = siblings.iter().map(|it| it.slot.relay.name.get() - 1).collect();
+            let mut chosen: Vec<_> =
+                siblings.iter().map(|it| it.slot.relay.name.get() - 1).collect();
             chosen.sort();
             chosen
         };
