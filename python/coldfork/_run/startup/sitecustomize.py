@@ -14,7 +14,7 @@ if others:
     os.environ["PYTHONPATH"] = os.pathsep.join(others)
 pid, _, settings = os.environ.pop("_COLDFORK_RUN", "").partition(" ")
 
-start = None
+is_ours = False
 # With another pid, this is a program that a command started, and that command was not Python.
 if pid == str(os.getpid()):
     # The command may belong to an environment that has no coldfork.
@@ -23,6 +23,8 @@ if pid == str(os.getpid()):
         if sys.version_info < (3, 10) or sys.implementation.name != "cpython" or "t" in sys.abiflags:  # noqa: UP036
             raise ImportError("it needs CPython 3.10 or later, with the GIL")
         from coldfork._run.program import start
+
+        is_ours = True
     except ImportError as error:
         sys.stderr.write(
             "coldfork: nothing was frozen: this Python cannot load coldfork: " + str(error) + "\n"
@@ -36,5 +38,5 @@ try:
     # The command's own. If it has none, `site` takes the error to mean just that.
     __import__("sitecustomize")
 finally:
-    if start is not None:
+    if is_ours:
         start(settings)
