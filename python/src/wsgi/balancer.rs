@@ -24,6 +24,8 @@ const HELD: Duration = Duration::from_millis(3);
 /// How long a request must have waited before it moves from a queue that is advancing. A relay
 /// costs as much as several small requests.
 const QUEUED: Duration = Duration::from_millis(8);
+/// The most that one look sends to one sibling. A pause, as for a collection, holds up a whole queue.
+const BURST: usize = 4;
 
 /// The task on the I/O thread.
 pub(super) async fn run(handoff: Arc<Handoff>) {
@@ -36,10 +38,16 @@ pub(super) async fn run(handoff: Arc<Handoff>) {
             continue;
         };
         if should_move(backlog, Duration::ZERO) {
-            for sibling in handoff.siblings.least_behind() {
-                match handoff.take_oldest_if(|backlog| should_move(backlog, sibling.lag())) {
-                    Some(job) => move_job(&handoff, job, sibling),
-                    None => break,
+            let mut siblings = handoff.siblings.least_behind();
+            // One that is far behind the best is held up too, and would give the request back.
+            let least = siblings.first().map_or(Duration::ZERO, Sibling::lag);
+            siblings.retain(|sibling| sibling.lag() <= least * 3 / 2 + HELD);
+            for _ in 0..BURST {
+                for &sibling in &siblings {
+                    match handoff.take_oldest_if(|backlog| should_move(backlog, sibling.lag())) {
+                        Some(job) => move_job(&handoff, job, sibling),
+                        None => break,
+                    }
                 }
             }
         }

@@ -53,8 +53,8 @@ impl Siblings {
         self.own.relay.behind_since.set(time.map_or(u64::MAX, |time| time.as_nanos() as u64));
     }
 
-    /// Where a request is best sent: each sibling with a thread to spare, or else the one that is
-    /// least behind.
+    /// Where a request is best sent: each sibling with a thread to spare, or else all of them, the
+    /// least behind first.
     pub fn least_behind(self) -> Vec<Sibling> {
         let now = since_boot();
         let others = self.scoreboard.used().filter(|&slot| !std::ptr::eq(slot, self.own));
@@ -68,7 +68,9 @@ impl Siblings {
         let start = now.subsec_micros() as usize % open.len().max(1);
         open.rotate_left(start);
         open.sort_by_key(|sibling| sibling.lag);
-        open.truncate(open.partition_point(|sibling| sibling.lag.is_zero()).max(1));
+        if let free @ 1.. = open.partition_point(|sibling| sibling.lag.is_zero()) {
+            open.truncate(free);
+        }
         open
     }
 }
@@ -187,7 +189,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_free_siblings_are_chosen_or_else_the_one_least_behind() {
+    fn the_free_siblings_are_chosen_or_else_the_least_behind_first() {
         let (scoreboard, _) = Scoreboard::create().unwrap();
         let workers = [0, 1, 2, 3].map(|index| {
             let own = scoreboard.slot(index);
@@ -202,11 +204,13 @@ mod tests {
             let siblings = workers[0].least_behind();
             let mut chosen: Vec<_> =
                 siblings.iter().map(|it| it.slot.relay.name.get() - 1).collect();
-            chosen.sort();
+            if siblings[0].lag.is_zero() {
+                chosen.sort();
+            }
             chosen
         };
         assert_eq!(chosen([None, None, Some(5), None]), [1, 3]);
-        assert_eq!(chosen([None, Some(5), Some(9), Some(7)]), [2]);
+        assert_eq!(chosen([None, Some(5), Some(9), Some(7)]), [2, 3, 1]);
         workers[1].own.vacate();
         assert_eq!(chosen([None, None, Some(5), None]), [3]);
     }
