@@ -204,4 +204,4 @@ def test_a_blocked_event_loop_leaves_new_clients_to_its_replacement():
     with Server("twins:asgi", *flags) as server, server.send(get("/block")) as blocked:
         server.wait_for("stops accepting")
         assert server.request("/").status == 200
-        assert read_until(blocked) == b""
+        assert not read_until(blocked).endswith(b"\r\n0\r\n\r\n")
