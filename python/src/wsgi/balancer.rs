@@ -42,12 +42,12 @@ pub(super) async fn run(handoff: Arc<Handoff>) {
             // One that is far behind the best is held up too, and would give the request back.
             let least = siblings.first().map_or(Duration::ZERO, Sibling::lag);
             siblings.retain(|sibling| sibling.lag() <= least * 3 / 2 + HELD);
-            for _ in 0..BURST {
-                for &sibling in &siblings {
-                    match handoff.take_oldest_if(|backlog| should_move(backlog, sibling.lag())) {
-                        Some(job) => move_job(&handoff, job, sibling),
-                        None => break,
-                    }
+            // A shorter wait may only be another process's turn at the CPU.
+            let most = if backlog.waited > QUEUED { BURST * siblings.len() } else { 1 };
+            for &sibling in siblings.iter().cycle().take(most) {
+                let is_due = |backlog| should_move(backlog, sibling.lag());
+                if let Some(job) = handoff.take_oldest_if(is_due) {
+                    move_job(&handoff, job, sibling);
                 }
             }
         }
