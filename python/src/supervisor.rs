@@ -10,7 +10,7 @@
 use std::convert::Infallible;
 use std::env;
 use std::ffi::{CStr, CString, OsStr, OsString};
-use std::fs::File;
+use std::fs::{self, File};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
@@ -43,7 +43,9 @@ struct Handover {
 /// Becomes the supervisor, and returns only if it cannot leave the interpreter to do so.
 pub(crate) fn leave_interpreter(settings: &Settings) {
     // If there is a handover, this is the second start, and the loader ignored `LD_PRELOAD`.
-    if Handover::take().is_none() && is_own_command().unwrap_or(false) {
+    if env::var_os(HANDOVER).is_some() {
+        Handover::take();
+    } else if is_own_command().unwrap_or(false) {
         let _ = start_again(settings);
     }
 }
@@ -60,7 +62,8 @@ fn start_again(settings: &Settings) -> anyhow::Result<Infallible> {
     fcntl(&library, FcntlArg::F_SETFD(FdFlag::empty()))?;
     let handover = Handover {
         settings: settings.clone(),
-        name: prctl::get_name()?,
+        // Not `prctl::get_name`, which writes through a shared reference, and fails once optimised.
+        name: CString::new(fs::read("/proc/self/comm")?.trim_ascii_end())?,
         preload: env::var_os(PRELOAD),
         library: library.as_raw_fd(),
     };
