@@ -4,7 +4,7 @@ import sys
 
 
 def has_idle(thread: int) -> bool:
-    """They have no name of their own, but an idle one sleeps on a variable of that library's."""
+    """Only newer versions name them, but an idle one sleeps on a variable of that library's."""
     if "uvloop" not in sys.modules:
         return False
     import ctypes

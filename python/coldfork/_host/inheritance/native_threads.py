@@ -40,7 +40,7 @@ def _names(known: set[int], unnamed: bool) -> dict[int, str]:
     names = {
         thread: name if name != own else _library(thread) or name
         for thread, name in names.items()
-        if name != own or (unnamed and not libuv.has_idle(thread))
+        if (name != own or unnamed) and not libuv.has_idle(thread)
     }
     return {thread: name for thread, name in names.items() if not name.startswith(_NOT_MISSED)}
 
