@@ -132,6 +132,8 @@ OBSTACLES = {
     "the open file": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
     "a pipe": "held = os.pipe()",
     "the temporary folder": "held = tempfile.TemporaryDirectory(dir='.')",
+    "the exit handler shutil.rmtree(": "atexit.register(shutil.rmtree, tempfile.mkdtemp(dir='.'))",
+    "the exit handler posix.rmdir(": "weakref.finalize(connect, os.rmdir, tempfile.mkdtemp(dir='.'))",
 }
 
 
@@ -144,7 +146,7 @@ def peer():
 @pytest.mark.parametrize("named", OBSTACLES)
 def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
     app = write_app(f"""
-        import functools, os, socket, sqlite3, tempfile, threading, time
+        import atexit, functools, os, shutil, socket, sqlite3, tempfile, threading, time, weakref
         def connect(port):
             client = socket.create_connection(("127.0.0.1", int(port)))
             client.sendall(b"GET / HTTP/1.1\\r\\nHost: peer\\r\\n\\r\\n")
@@ -161,6 +163,46 @@ def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
         server.json("/")
         server.stop()
     assert not list(Path().glob("tmp*"))
+
+
+def test_an_exit_handler_that_a_hook_has_withdrawn_is_no_obstacle():
+    app = write_app("""
+        import atexit, os, shutil, tempfile
+        def remove(): shutil.rmtree(folder)
+        def post(worker):
+            global folder
+            folder = tempfile.mkdtemp(dir=".")
+            atexit.register(remove)
+        def leave(worker): remove(), atexit.unregister(remove)
+        def answer(): return os.listdir(folder)
+    """)
+    hooks = "--post-fork", "written:post", "--worker-exit", "written:leave"
+    with Server(app, "--refork-after", 3, *hooks) as server:
+        refork(server)
+        server.stop()
+    assert not list(Path().glob("tmp*"))
+
+
+def test_no_hook_closes_what_a_non_daemon_thread_is_still_using():
+    source = """
+    import functools, threading, time
+    def send():
+        while not os.path.exists("go"):
+            time.sleep(0.02)
+        note("sent")
+    def leave(worker): note("exit")
+    @functools.cache
+    def answer():
+        threading.Thread(target=send, name="mailer").start()
+        return os.getpid()
+    """
+    with Server(write_app(EVENTS + source), "--refork-after", 1, "--worker-exit", "written:leave") as server:
+        chosen = server.json("/")
+        cause = server.wait_for("a worker was not promoted")["cause"]
+        Path("go").touch()
+        assert server.stop() == 0
+    assert "the thread mailer, which has to be a daemon" in cause
+    assert events(chosen) == ["sent", "exit"]
 
 
 def test_what_is_made_again_after_a_fork_is_no_obstacle():

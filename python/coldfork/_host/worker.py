@@ -16,13 +16,14 @@ from coldfork._host.load import describe
 from coldfork._host.refork import steps as refork
 
 _worker: Worker
-_has_stopped = False
+_moments_past: set[str] = set()
 
 
 def start(number: int, generation: int) -> None:
     """The first steps after the fork."""
-    global _worker, _has_stopped
-    _worker, _has_stopped = Worker(number, generation, os.getpid()), False
+    global _worker
+    _worker = Worker(number, generation, os.getpid())
+    _moments_past.clear()
     signals.guard()
     steps.after_fork_in_worker()
     refork.after_fork()
@@ -53,7 +54,8 @@ def _aborted(*_: object) -> None:
         raise
     except BaseException:
         pass  # The hook asks for the exit that follows anyway.
-    stop()
+    _call_once("worker_exit")
+    _call_once("worker_finished")
     files.flush([])
     _native.finish_abort()
 
@@ -63,12 +65,10 @@ def interrupted() -> None:
 
 
 def stop() -> None:
-    """Tell the hooks, once, that this process serves no more."""
-    global _has_stopped
-    if not _has_stopped:
-        _has_stopped = True
-        _call_and_log("worker_exit")
-        _call_and_log("worker_finished")
+    """Tell the hooks that this process serves no more, though it may live on as a master."""
+    _call_once("worker_exit")
+    if refork.await_non_daemon_threads():
+        _call_once("worker_finished")
 
 
 def finish() -> None:
@@ -77,19 +77,23 @@ def finish() -> None:
         signals.run_deferred_handlers()
     except BaseException as error:
         _native.log_error(f"a signal handler failed\n{describe(error)}")
-    if not _has_stopped:
-        # A gunicorn file's hook may be what tells the threads to end.
-        _call_and_log("worker_exit")
+    # A gunicorn file's hook may be what tells the threads to end.
+    _call_once("worker_exit")
     try:
         threading._shutdown()  # type: ignore[attr-defined]
     finally:
-        if _has_stopped:
+        if "worker_finished" in _moments_past:
             # It was refused promotion, after it had taken over its finalizers as a master does.
             ownership.end()
-        else:
-            _call_and_log("worker_finished")
+        _call_once("worker_finished")
         atexit._run_exitfuncs()
         files.flush_all()
+
+
+def _call_once(moment: str) -> None:
+    if moment not in _moments_past:
+        _moments_past.add(moment)
+        _call_and_log(moment)
 
 
 def _call_and_log(moment: str) -> None:

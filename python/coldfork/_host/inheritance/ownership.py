@@ -30,6 +30,8 @@ _register_at_exit, _unregister_at_exit = atexit.register, atexit.unregister
 _is_loading = False
 _endings: list[Callable[[], object]] = []
 _inherited: list[object] = []
+# The exit handlers that a worker has registered and that only destroy something.
+_destroyers: list[Any] = []
 
 
 def watch_load() -> None:
@@ -39,15 +41,32 @@ def watch_load() -> None:
     atexit.register, atexit.unregister = _register, _unregister
 
 
+def watch_worker() -> None:
+    """Call in a new worker that may be promoted."""
+    _destroyers.clear()
+    atexit.register, atexit.unregister = _register, _unregister
+
+
+def destroyers() -> list[Any]:
+    """What this worker will destroy as it leaves, as partial calls. Each fork of it would do the same."""
+    finalizers = list(weakref.finalize._registry.values())  # type: ignore[attr-defined]
+    due = (it for it in finalizers if it.atexit and _only_destroys(it.func))
+    return [*_destroyers, *(functools.partial(it.func, *it.args) for it in due)]
+
+
 def _register(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
-    if not (_is_loading and _only_destroys(function)):
-        return _register_at_exit(function, *arguments, **keywords)
-    _endings.append(functools.partial(function, *arguments, **keywords))
-    return function
+    if _only_destroys(function):
+        handler = functools.partial(function, *arguments, **keywords)
+        if _is_loading:
+            _endings.append(handler)
+            return function
+        _destroyers.append(handler)
+    return _register_at_exit(function, *arguments, **keywords)
 
 
 def _unregister(function: Any, /) -> None:
-    _endings[:] = [it for it in _endings if getattr(it, "func", None) != function]
+    for handlers in _endings, _destroyers:
+        handlers[:] = [it for it in handlers if getattr(it, "func", None) != function]
     _unregister_at_exit(function)
 
 

@@ -31,6 +31,11 @@ def of_python() -> list[str]:
     ]
 
 
+def awaited_at_exit() -> list[threading.Thread]:
+    """Those that are not daemons, but for the executors', which the exit itself tells to end."""
+    return [it for it in others() if not it.daemon and not _origin(it).startswith("concurrent.futures.")]
+
+
 def _origin(thread: threading.Thread) -> str:
     """The module of what it was started to run. Its stack would mislead: tracers wrap every thread."""
     work = getattr(thread, "_target", None) or getattr(thread, "function", None) or type(thread)

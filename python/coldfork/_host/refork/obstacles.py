@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from coldfork import _freeze
-from coldfork._host.inheritance import descriptors, executors, search, sockets, threads
+from coldfork._host.inheritance import descriptors, executors, ownership, search, sockets, threads
 
 # The seconds that a request's own threads have to finish.
 _PATIENCE = 2.0
@@ -33,11 +33,22 @@ def instances(name: str) -> list[Any]:
 
 def await_threads() -> bool:
     """Give the app's threads a moment to end, and say whether any did."""
-    deadline, names = time.monotonic() + _PATIENCE, threads.of_python()
+    names = threads.of_python()
     running = [it for it in threads.others() if it.name in names and it not in _renewed_threads]
+    return len(_outlasting(running)) < len(running)
+
+
+def non_daemon_threads() -> list[str]:
+    """Those that do not end in a moment. Any exit waits for them before `--worker-exit`."""
+    lasting = _outlasting([it for it in threads.awaited_at_exit() if it not in _renewed_threads])
+    return [f"the thread {it.name}, which has to be a daemon for a hook to end it" for it in lasting]
+
+
+def _outlasting(running: list[threading.Thread]) -> list[threading.Thread]:
+    deadline = time.monotonic() + _PATIENCE
     for thread in running:
         thread.join(max(deadline - time.monotonic(), 0))
-    return not all(thread.is_alive() for thread in running)
+    return [it for it in running if it.is_alive()]
 
 
 def among(left: list[str]) -> list[str]:
@@ -55,10 +66,17 @@ def connections() -> list[str]:
     return [f"{owners.get(it.descriptor, 'a socket')}, {it.description}" for it in own]
 
 
-def temporary_folders() -> list[str]:
-    """Those that were made in this worker, for itself alone. The load's belong to the first master."""
-    own = (it for it in instances("tempfile.TemporaryDirectory") if it._finalizer.atexit)
-    return [f"the temporary folder {os.fsdecode(it.name)!a}" for it in own]
+def destroyed_at_exit() -> list[str]:
+    """The first new worker to leave would take it from the others. The load's is the first master's."""
+    return [_describe_destroyer(it.func, it.args) for it in ownership.destroyers()]
+
+
+def _describe_destroyer(function: Any, arguments: tuple[object, ...]) -> str:
+    name = getattr(function, "__qualname__", type(function).__name__)
+    paths = [ascii(os.fsdecode(it)) for it in arguments if isinstance(it, str | bytes | os.PathLike)]
+    if name == "TemporaryDirectory._cleanup":
+        return f"the temporary folder {paths[0]}"
+    return f"the exit handler {getattr(function, '__module__', None)}.{name}({', '.join(paths)})"
 
 
 def harmless_descriptors() -> list[int]:

@@ -6,11 +6,12 @@ import sys
 from collections.abc import Iterable
 
 from coldfork._host import hooks, signals
-from coldfork._host.inheritance import pools, steps
+from coldfork._host.inheritance import ownership, pools, steps
 from coldfork._host.refork import obstacles, reopening, thread_state
 
 _is_enabled = False
 _noted: list[str] = []
+_working: list[str] = []
 
 
 def enable() -> None:
@@ -32,6 +33,7 @@ def after_fork() -> None:
     _noted.clear()
     if _is_enabled:
         obstacles.note_renewed()
+        ownership.watch_worker()
 
 
 def before_serving() -> None:
@@ -50,8 +52,16 @@ def note_obstacles(phrases: Iterable[str]) -> None:
     _noted.extend(phrases)
 
 
+def await_non_daemon_threads() -> bool:
+    """Say whether they have ended. Until then, nothing that they may be using is to be closed."""
+    _working[:] = obstacles.non_daemon_threads()
+    return not _working
+
+
 def release() -> tuple[list[str], list[int]]:
     """Call after the exit hooks. Returns what is in the way, and the descriptors that are not."""
+    if _working:
+        return [*_noted, *_working], []
     hooks.call("before_refork")
     reopening.note_closed()
     signals.stop_guarding()
@@ -65,13 +75,13 @@ def release() -> tuple[list[str], list[int]]:
     _unbind_from_closed_loops()
     gc.collect()
 
-    folders = obstacles.temporary_folders()
+    doomed = obstacles.destroyed_at_exit()
     left = steps.release()
     if obstacles.await_threads():
         left = steps.release()
     # Whatever was just given up may hold descriptors in a cycle.
     gc.collect()
-    return [*_noted, *obstacles.among(left), *folders], obstacles.harmless_descriptors()
+    return [*_noted, *obstacles.among(left), *doomed], obstacles.harmless_descriptors()
 
 
 def _unbind_from_closed_loops() -> None:
