@@ -78,6 +78,43 @@ def test_each_worker_has_its_own_copy_of_a_scratch_file():
             assert (first, set(others)) == ("load", {str(pid)})
 
 
+@pytest.mark.parametrize("lock", ["lockf", "flock"])
+def test_workers_share_a_temporary_file_that_they_lock(lock):
+    app = write_app(f"""
+        import os, tempfile
+        from fcntl import LOCK_EX, LOCK_UN, {lock} as lock
+        counter = tempfile.TemporaryFile(buffering=0)
+        counter.write(b"0")
+        def answer():
+            lock(counter, LOCK_EX)
+            count = int(os.pread(counter.fileno(), 9, 0)) + 1
+            __import__("time").sleep(0.01)
+            counter.seek(0)
+            counter.write(b"%d" % count)
+            lock(counter, LOCK_UN)
+            return count
+    """)
+    with Server(app, "--max-requests", 10, workers=3) as server, ThreadPoolExecutor(6) as clients:
+        assert sorted(clients.map(server.json, ["/"] * 60)) == list(range(1, 61))
+        assert not server.warnings()
+
+
+def test_a_worker_that_locks_its_copy_too_late_keeps_what_it_wrote_and_warns():
+    app = write_app("""
+        import fcntl, os, tempfile
+        scratch = tempfile.TemporaryFile(buffering=0)
+        twin = os.dup(scratch.fileno())
+        def answer():
+            scratch.write(b"x")
+            fcntl.lockf(scratch, fcntl.LOCK_EX)
+            return os.pread(twin, 9, 0).decode()
+    """)
+    with Server(app) as server:
+        assert [server.json("/"), server.json("/")] == ["x", "xx"]
+        server.stop()
+    assert ["keeps no other worker out" in it["message"] for it in server.warnings()] == [True]
+
+
 def test_each_worker_has_its_own_epoll_instance():
     app = write_app("""
         import os, selectors
@@ -363,6 +400,20 @@ def test_a_lone_worker_keeps_such_a_connection_and_its_replacement_does_not(echo
 def test_an_unused_connection_is_made_again_for_each_worker(echo):
     with recycling(write_app(CLIENT.format(address=echo.server_address, at_load=None))) as server:
         assert len({port for _, port in from_several_workers(server).values()}) == 3
+        assert not server.warnings()
+
+
+def test_each_worker_connects_a_socket_that_the_load_only_made(echo):
+    app = write_app(f"""
+        import functools, os, socket
+        client = socket.socket()
+        connect = functools.cache(lambda: client.connect({echo.server_address}))
+        def answer():
+            connect()
+            return os.getpid(), client.getsockname()[1]
+    """)
+    with recycling(app) as server:
+        assert len({port for (port,) in from_several_workers(server).values()}) == 3
         assert not server.warnings()
 
 

@@ -12,7 +12,7 @@ def renew() -> None:
     """Call in a new worker, once its sockets are its own."""
     for descriptor, _ in list(descriptors.open_now()):
         with contextlib.suppress(OSError):
-            if os.readlink(f"/proc/self/fd/{descriptor}") == "anon_inode:[eventpoll]":
+            if os.readlink(descriptors.link(descriptor)) == "anon_inode:[eventpoll]":
                 _renew(descriptor)
 
 

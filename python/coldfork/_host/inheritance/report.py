@@ -45,6 +45,21 @@ def shared_file(path: str, error: OSError) -> None:
     _native.log_leftover(message, f"open it {_CURE}", file=_printable(path))
 
 
+def copied_files() -> None:
+    message = (
+        "the app left a temporary file open, so each worker has a copy of its own until it locks it: "
+        "to share one with no lock, use a NamedTemporaryFile"
+    )
+    _native.log_leftover(message, None)
+
+
+def private_lock() -> None:
+    _native.log_leftover(
+        "a worker wrote to its copy of a temporary file and then locked it, which keeps no other worker out",
+        "to share the file, lock it before the first write, or use a NamedTemporaryFile",
+    )
+
+
 def missing_threads(names: list[str]) -> None:
     message = "the app left threads running, which stay in the master: no worker has them"
     _native.log_leftover(

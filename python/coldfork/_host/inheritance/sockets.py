@@ -26,6 +26,8 @@ class Use(enum.Enum):
     """Bound to an address, for the master to serve."""
     ACCEPTED = enum.auto()
     """A client of such a listener, or a connection that has ended."""
+    UNCONNECTED = enum.auto()
+    """The first worker to connect it would do so for all."""
     UNUSED = enum.auto()
     """Nothing has been said on it, so a new connection is just as good."""
     REPLIES = enum.auto()
@@ -86,7 +88,7 @@ def _describe(it: socket.socket) -> tuple[Use, str] | None:
         peer = it.getpeername()
     except OSError:
         if not (own[1] if isinstance(own, tuple) else own):
-            return None
+            return Use.UNCONNECTED, "not connected"
         has_ended = it.family != socket.AF_UNIX and _segments(it)[0] and not _is_listening(it)
         return Use.ACCEPTED if has_ended else Use.LISTENER, f"bound to {spell(own)}"
     description = f"connected to {spell(peer)}"
@@ -137,13 +139,16 @@ def borrow(descriptor: int) -> Iterator[socket.socket]:
         os.set_blocking(descriptor, blocks)
 
 
-def connect_again(descriptor: int) -> bool:
+def renew(descriptor: int, *, connects: bool) -> bool:
+    """Put a new socket in its place, and say whether that has worked."""
     try:
         with borrow(descriptor) as old, socket.socket(old.family) as new:
             for option in (socket.IPPROTO_TCP, socket.TCP_NODELAY), (socket.SOL_SOCKET, socket.SO_KEEPALIVE):
-                new.setsockopt(*option, old.getsockopt(*option))
-            new.settimeout(_CONNECT_TIMEOUT)
-            new.connect(old.getpeername())
+                with contextlib.suppress(OSError):
+                    new.setsockopt(*option, old.getsockopt(*option))
+            if connects:
+                new.settimeout(_CONNECT_TIMEOUT)
+                new.connect(old.getpeername())
             own = new.detach()
     except OSError:
         return False

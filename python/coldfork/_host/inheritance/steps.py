@@ -20,6 +20,7 @@ from coldfork._host.inheritance import (
     postgres,
     randomness,
     report,
+    scratch_files,
     search,
     sockets,
     threads,
@@ -64,6 +65,7 @@ class _Worker:
     lost: list[tuple[Socket, int | None]] = field(default_factory=list)
     connected_again: list[Socket] = field(default_factory=list)
     shared_files: list[tuple[str, OSError]] = field(default_factory=list)
+    copied_files: int = 0
     failure: Exception | None = None
 
 
@@ -183,8 +185,12 @@ def _separate() -> None:
     _master.is_forking, _worker = False, _Worker()
     try:
         _worker.shared_files = open_files.reopen()
+        _worker.copied_files = scratch_files.copy_all()
         for it in sockets.survey():
-            if it.use is Use.UNUSED and sockets.connect_again(it.descriptor):
+            if it.use is Use.UNCONNECTED:
+                sockets.renew(it.descriptor, connects=False)
+                continue
+            if it.use is Use.UNUSED and sockets.renew(it.descriptor, connects=True):
                 _worker.connected_again.append(it)
                 continue
             if not (it.use is Use.REPLIES and _master.gives_connections):
@@ -225,6 +231,8 @@ def worker_is_ready() -> None:
             report.disconnected(
                 it.description, _master.owners.get(it.descriptor), is_kept=_master.gives_connections
             )
+        if _worker.copied_files:
+            report.copied_files()
         for path, error in _worker.shared_files:
             report.shared_file(path, error)
         if missing := threads.not_restarted([it for it in _master.threads if it not in _master.kept]):
