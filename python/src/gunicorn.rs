@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork::{Bind, LogFormat, LogLevel, Settings};
+use coldfork::{Bind, Limits, LogFormat, LogLevel, Settings};
 use coldfork_config::gunicorn::{Values, setting_names};
 use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
@@ -63,6 +63,22 @@ impl Setup {
         named.set_item("is_preloaded", !options.no_preload)?;
         self.0.call_method(py, "register", (), Some(&named)).map(drop)
     }
+}
+
+/// gunicorn takes a body of any size, and its settings have no way to say so.
+pub(crate) fn mention_body_limit(py: Python<'_>, settings: &Settings) -> PyResult<()> {
+    let limit = settings.limits.max_body_size;
+    if limit == Limits::default().max_body_size
+        && MasterContext::get().is_some_and(|context| context.generation == 1)
+        && py.import("coldfork._gunicorn.config")?.getattr("is_in_use")?.is_truthy()?
+    {
+        tracing::info!(
+            help = "if the app takes larger uploads, raise --max-body-size",
+            "unlike gunicorn, coldfork refuses a request's body of more than {} MiB",
+            limit >> 20
+        );
+    }
+    Ok(())
 }
 
 /// The settings that hooks read, under gunicorn's names and of its types, and one fact of ours.

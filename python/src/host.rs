@@ -21,7 +21,7 @@ use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 
 use self::interpreter::Forking;
-use crate::gunicorn::Setup;
+use crate::gunicorn::{Setup, mention_body_limit};
 use crate::heap::collector::Collector;
 use crate::interface::Interface;
 use crate::io_thread::{IoThread, Vitals};
@@ -90,6 +90,7 @@ impl Host {
         // Now, so that workers share it.
         py.import(WORKER)?;
         gunicorn.register_hooks(py, &host.options).explain(py)?;
+        mention_body_limit(py, settings)?;
         let loaded = host.import(py, settings).and_then(|()| host.freeze(py));
         if loaded.is_err() {
             log_failure("cannot undo the load", call(MASTER, "undo_load", ()));

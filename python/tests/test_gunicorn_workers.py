@@ -47,6 +47,12 @@ def test_an_app_can_tell_that_it_is_not_under_a_development_server():
         assert "gunicorn" in server.json("/")["variables"]["SERVER_SOFTWARE"]
 
 
+@pytest.mark.parametrize("flags, notices", [((), 1), (("--max-body-size", "1GiB"), 0)])
+def test_the_start_mentions_a_limit_on_bodies_that_nobody_chose(flags, notices):
+    with serve("workers = 1", *flags) as server:
+        assert len(server.logged("body of more than")) == notices
+
+
 def test_a_subclass_of_uvicorns_worker_gives_its_options():
     Path("lib").mkdir()
     Path("lib/own.py").write_text(
