@@ -242,9 +242,11 @@ def test_the_program_may_freeze_and_unfreeze_by_itself():
 
 
 @needs_immortals
-def test_other_threads_may_be_busy():
-    run("""
+@pytest.mark.parametrize("step", ["coldfork.freeze()", "hot_code.gather()"])
+def test_other_threads_may_be_busy(step):
+    run(f"""
         import json
+        from coldfork._freeze import hot_code
         from concurrent.futures import ThreadPoolExecutor
         sys.setswitchinterval(1e-5)
         stop = threading.Event()
@@ -256,7 +258,7 @@ def test_other_threads_may_be_busy():
         with ThreadPoolExecutor() as pool:
             running = [pool.submit(churn) for _ in range(3)]
             for _ in range(20):
-                coldfork.freeze()
+                {step}
             stop.set()
         for future in running:
             future.result()

@@ -5,7 +5,6 @@ function it runs, and with it the many that it does not. Copies of the running o
 a fraction of those pages. A code object that the program holds as data keeps its place, and its identity.
 """
 
-import gc
 import importlib
 import mmap
 import os
@@ -33,7 +32,7 @@ def gather() -> None:
         return
     functions = search.instances(FunctionType)
     hot = _hot_ids({id(code): code for code in _with_nested([it.__code__ for it in functions])})
-    hot -= heap.code_held_as_data(gc.get_objects()) | _gathered
+    hot -= heap.code_held_as_data() | _gathered
 
     # The copies must not go into the holes between old objects.
     heap.seal_pools()

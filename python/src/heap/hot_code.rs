@@ -4,24 +4,23 @@ use std::collections::HashSet;
 
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::PyList;
 
 use super::immortal::Immortality;
-use super::object::{for_each_referent, is_container, is_tracked};
+use super::object::{for_each_referent, is_container, is_tracked, tracked};
 use super::permanent::Cursor;
 
 /// Where a function has its code: after its header, globals, builtins, name and qualified name.
 const CODE_WORD: usize = 6;
 
-/// The addresses of the code objects that a container other than a function refers to. It looks
-/// from `objects` and from the immortal containers, and writes to none of those.
+/// The addresses of the code objects that a container other than a function refers to. It writes
+/// to no immortal one.
 #[pyfunction]
-pub(super) fn code_held_as_data(objects: &Bound<'_, PyList>) -> PyResult<HashSet<usize>> {
-    let types = objects.py().import("types")?;
+pub(super) fn code_held_as_data(py: Python<'_>) -> PyResult<HashSet<usize>> {
+    let types = py.import("types")?;
     let (code, function) = (types.getattr("CodeType")?, types.getattr("FunctionType")?);
     let (mut held, mut seen, mut untracked) = (HashSet::new(), HashSet::new(), Vec::new());
-    let mut tracked = Cursor::at_start(objects.py()).chain(objects);
-    while let Some(container) = untracked.pop().or_else(|| tracked.next()) {
+    let mut listed = Cursor::at_start(py).chain(tracked(py)?);
+    while let Some(container) = untracked.pop().or_else(|| listed.next()) {
         let is_data = !container.is_exact_instance(&function);
         for_each_referent(&container, |object| {
             if is_data && object.is_exact_instance(&code) {
