@@ -39,5 +39,5 @@ fn in_a_sandbox_each_command_names_the_fix_or_works_without() {
 
     let mut subject = stage.start(&["huge"]);
     let text = succeed(&mut sandboxed(&["inspect", &subject.ready().to_string()]));
-    assert!(text.contains("Little is copied"), "{text}");
+    assert!(text.contains("Cause: none."), "{text}");
 }

@@ -92,7 +92,9 @@ fn reforks_under_load_lose_no_request_and_leave_nothing_behind() {
     server.signal(SIGTERM);
     assert!(server.wait().success());
     assert!(!processes(&server).into_iter().any(is_running));
-    assert!(server.logged("").iter().all(|line| line["level"] == "info"));
+    // The first master is a test, and so has the test runner's thread beside it.
+    let is_expected = |line: &Value| line["level"] == "info" || line["threads"].is_string();
+    assert!(server.logged("").iter().all(is_expected));
 }
 
 #[test]
@@ -105,18 +107,18 @@ fn the_catalog_answers_alike_after_reforks_in_every_mode() {
     ] {
         let flags = ["--records=500", "-w2", "--refork-after=1,1", "--mode", mode, "--gc", gc];
         let server = Server::start(&flags);
-        let before = server.get("/records/7/related");
+        let before = server.get("/records/item-7/related");
         assert_eq!(before.status, 200);
         for refork in [1, 2] {
             await_workers(&server, &[refork; 2]);
-            assert_eq!(server.get("/records/7/related").text(), before.text());
+            assert_eq!(server.get("/records/item-7/related").text(), before.text());
         }
     }
 }
 
 #[test]
 fn auto_reforks_once_memory_has_stopped_growing() {
-    let server = trial::start(&["-w", "2", "--refork-after", "auto"]);
+    let server = trial::start(&["-w", "3", "--refork-after", "auto"]);
     let _traffic = Traffic::start(&server, "/cached");
     let settled = server.wait_for("the new workers have warmed up");
     assert!(settled["private_after_bytes"].as_u64().unwrap() < 8 * MIB);
@@ -206,11 +208,14 @@ fn signals_work_during_a_promotion_and_after_it() {
     await_workers(&server, &[1, 1]);
 
     plan.set("refork slowly");
-    for _ in 0..2 {
+    for begun in [2, 3] {
         server.signal(SIGHUP);
         server.wait_for("ready");
-        server.get("/");
-        server.wait_for("before_refork ran");
+        // An old worker may take the first requests.
+        eventually("the new generation begins a refork", || {
+            server.get("/");
+            (server.logged("before_refork ran").len() == begun).then_some(())
+        });
     }
     server.signal(SIGHUP);
     server.wait_for("ready");

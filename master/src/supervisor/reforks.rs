@@ -59,11 +59,13 @@ impl Supervisor {
                 let (worker, generation) = (chosen.number, chosen.master.generation);
                 let (requests, private_bytes) =
                     (chosen.slot.requests.get(), private_bytes(&chosen));
-                self.private_before_refork = private_bytes;
                 let worker_pid = chosen.pid.map(Pid::as_raw);
                 info!(worker, generation, worker_pid, requests, private_bytes, "reforking");
             }
             Refork::Promote { slot, master } => {
+                // Only now, because the request that made it due may not have run when it was chosen.
+                let chosen = self.roster.lock().workers.get(&slot).cloned();
+                self.private_before_refork = chosen.as_ref().and_then(private_bytes);
                 let failure = Failure::of(&self.order_promotion(slot, master)?.err()?);
                 return Some(Event::Refused { slot, failure });
             }
