@@ -141,7 +141,7 @@ impl<'a> Launch<'a> {
         modules
     }
 
-    fn is_served(&self) -> bool {
+    pub(crate) fn is_served(&self) -> bool {
         self.worker.name.starts_with("coldfork")
     }
 

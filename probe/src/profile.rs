@@ -13,7 +13,7 @@
 //! | `totals` | counts by stack, mapping, time and address |
 //! | `naming` | names the code at the end, from `symbols` and each `perf_map`, or the `package` to install |
 //! | `cause` | says why a stack made pages private, from its names and the `pattern` of its addresses |
-//! | `conclusion` | gives the verdict |
+//! | `conclusion` | gives the verdict, whose cure may name late `imports` |
 //! | `data` | the result |
 
 mod aarch64;
@@ -22,6 +22,7 @@ mod binary;
 mod cause;
 mod conclusion;
 mod data;
+mod imports;
 mod interner;
 mod naming;
 mod package;

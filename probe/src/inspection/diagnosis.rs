@@ -209,7 +209,10 @@ impl Diagnosis<'_> {
         if cause == Cause::Rewritten && self.workers.heaps().all(is_mostly_bytecode) {
             verdict.summary +=
                 " The largest part is bytecode, which Python specialises as it runs.";
-            verdict.cure += " To warm an app up, have it serve a few requests as it loads.";
+            verdict.cure += match self.launch.is_served() {
+                true => " To run that code before the fork, add `--warm-up PATH` for each page.",
+                false => " To warm an app up, have it serve a few requests as it loads.",
+            };
         }
         let leader = self.workers.leaders(cause).into_iter().next();
         if cause != Cause::NewMemory || leader.is_none_or(|it| it.name != Share::UNATTRIBUTED) {

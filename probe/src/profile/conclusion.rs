@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use coldfork_format::units::{self, bytes};
 
 use super::data::{Process, Profile};
+use super::imports;
 use crate::launch::{Launch, Worker};
 use crate::verdict::{CURE_FOR_A_PARENT, Cause, Runtime, Verdict};
 
@@ -27,7 +28,9 @@ pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let counts = |it: &&Process| gained(it) > most / if parents.contains(&it.pid) { 2 } else { 10 };
     let growing = Vec::from_iter(profile.processes.iter().filter(counts));
     let name = if subject.runs("serve") { "coldfork" } else { "" };
-    let launch = Launch::of(subject.words(), Worker { name, ..Worker::default() });
+    let arguments = start_method(profile);
+    let launch =
+        Launch::of(subject.words(), Worker { name, arguments: &arguments, ..Worker::default() });
     let mut diagnosis = Diagnosis { profile, subject, launch, growing };
     let (summary, cause) = match separately_loaded(profile).filter(|(_, each)| *each > most) {
         Some((count, each)) => {
@@ -131,11 +134,9 @@ impl Diagnosis<'_> {
             Cause::NewMemory => {
                 format!("{usual} A profile does not see what is freed again, and {inspect} does.")
             }
-            Cause::NotPreloaded if is_python && self.imports_late() => format!(
-                "Import those modules before the fork, and start it as `coldfork run -- {}`. \
-                 {inspect} lists them all.",
-                launch.command(&[])
-            ),
+            Cause::NotPreloaded if is_python && self.imports_late() => {
+                format!("{} {inspect} lists all the late imports.", self.preloading())
+            }
             Cause::NotPreloaded if profile.runtime == Runtime::Ruby => {
                 format!("{usual} If it is loaded by then, this is a cache or a leak.")
             }
@@ -143,11 +144,35 @@ impl Diagnosis<'_> {
         }
     }
 
+    fn preloading(&self) -> String {
+        let Self { profile, subject, launch, .. } = self;
+        let modules = imports::largest(profile, subject.words());
+        if modules.is_empty() {
+            return format!(
+                "Import those modules before the fork, and start it as `coldfork run -- {}`.",
+                launch.command(&[])
+            );
+        }
+        let worker = Worker {
+            late_imports: Some(&modules),
+            large_imports: modules.iter().map(String::as_str).collect(),
+            imports_django: profile.frames.iter().any(|it| it.contains("/django/")),
+            ..Worker::default()
+        };
+        Launch::of(subject.words(), worker).cure(Cause::NotPreloaded)
+    }
+
     /// Whether the parent has loaded the app, and the workers import more.
     fn imports_late(&self) -> bool {
         let is_unloaded = self.launch.is_gunicorn_without_preload() && self.outgrew_parent();
         !self.growing.is_empty() && !is_unloaded && !self.subject.runs("serve")
     }
+}
+
+/// What a worker's arguments would show, if `multiprocessing` started it afresh.
+fn start_method(profile: &Profile) -> Vec<String> {
+    let is_spawned = profile.frames.iter().any(|it| it.starts_with("py::spawn_main:"));
+    Vec::from_iter(is_spawned.then(|| "multiprocessing.spawn".to_owned()))
 }
 
 fn little(profile: &Profile, subject: &Subject, most: u64) -> String {
