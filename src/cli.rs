@@ -42,7 +42,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Serve the demo catalog, or a WSGI app, from forked workers
+    /// Serve a WSGI or ASGI app, or the demo catalog, from forked workers
     Serve(Box<serve::Args>),
     /// Run a Python command, and freeze its heap just before it forks
     Run(run::Options),
@@ -50,7 +50,7 @@ enum Command {
     Compare(Box<compare::Args>),
     /// Show a saved comparison, profile or inspection again
     Report(report::Args),
-    /// Show how much memory any process tree shares, and what it has copied
+    /// Say why any process tree's workers grow, and what to change
     Inspect(inspect::Args),
     /// Sample any process tree's page faults, and name the code that copies
     Profile(profile::Args),

@@ -263,5 +263,9 @@ fn recent_slot(name: &str) -> usize {
 
 #[cold]
 fn does_not_fit(record: &Record, cause: &Error) -> anyhow::Error {
-    anyhow!("{}: {cause}\nhelp: raise --heap-limit, or serve fewer records", record.start)
+    let room = match cause {
+        Error::HeapLimit { .. } => "raise --heap-limit",
+        _ => "give the server more memory",
+    };
+    anyhow!("{}: {cause}\nhelp: {room}, or serve fewer records", record.start)
 }

@@ -46,13 +46,23 @@ pub(super) fn refuse_text(sample: &[u8]) -> Result<()> {
         (',', "a CSV table", "--icsv"),
         (';', "a CSV table with semicolons", "--icsv --ifs ';'"),
         ('\t', "a tab-separated table", "--itsv"),
+        ('|', "a table with bars", "--icsv --ifs '|'"),
     ];
     // The separator is on most lines. A title may stand above the header.
     let lines_with = |separator| lines.iter().filter(|line| line.contains(separator)).count();
     let (separator, what, flags) =
-        tables.into_iter().max_by_key(|table| lines_with(table.0)).expect("there are three");
+        tables.into_iter().max_by_key(|table| lines_with(table.0)).expect("there are several");
     if lines.len() > 1 && 2 * lines_with(separator) > lines.len() {
         return refuse(what, &format!("convert it, for example with `mlr {flags} --ojsonl cat`"));
+    }
+    let is_heading = |line: &str| {
+        line.starts_with(char::is_alphabetic)
+            && line.chars().all(|it| it.is_alphanumeric() || it == '_')
+            && !["null", "true", "false", "NaN", "Infinity"].contains(&line)
+    };
+    if lines.len() > 1 && is_heading(lines[0]) {
+        let how = "convert it, for example with `mlr --icsv --ojsonl cat`";
+        return refuse("a list, or a CSV table of one column", how);
     }
     Ok(())
 }
