@@ -1,11 +1,22 @@
 # `tests/install` puts what it fetches here, with a file that sets PATH and the interpreters.
 TOOLS := . target/tools/env &&
 
-.PHONY: test lint bench tools
+.PHONY: test wheel rust-tests lint bench tools
 
+CARGO_TEST := cargo test --locked --workspace --all-features
+
+# Much of each build can use only one core, so the two run side by side.
 test: tools
-	$(TOOLS) cargo test --locked --workspace --all-features
-	$(TOOLS) python/test
+	$(MAKE) --no-print-directory -j2 wheel rust-tests
+	$(TOOLS) $(CARGO_TEST)
+	$(TOOLS) python/test --wheel target/dist
+
+wheel:
+	rm -rf target/dist
+	MAKEFLAGS= python/build target/dist
+
+rust-tests:
+	$(TOOLS) MAKEFLAGS= $(CARGO_TEST) --no-run
 
 lint: tools
 	cargo fmt --all --check

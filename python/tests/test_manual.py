@@ -2,6 +2,7 @@
 
 Each `sh` block runs in a shell of its own, and a page's blocks run in order in one folder, which
 holds the project in `apps/manual`. A command with a placeholder belongs in a `text` block.
+Only the ports are changed, and the size of a comparison.
 """
 
 import contextlib
@@ -34,6 +35,12 @@ def runnable(line):
     line = re.sub(r"^cargo run --release -- ", "coldfork ", line)
     if SET_UP.match(line):
         return ":"
+    if line.startswith("coldfork compare"):
+        line = re.sub(r" --(requests|records) \d+", "", line)
+        is_catalog = not re.search(r" [\w.]+:\w+| --data ", line)
+        line = line.replace(
+            "compare", f"compare --requests {'2000 --records 2000' if is_catalog else 200}", 1
+        )
     if (start := ENDLESS.match(line)) and not re.search(r" &( |$)", line):
         stopper = Path(__file__).with_name("until_ready.py")
         return f"{start[0]}{sys.executable} {stopper} {line[start.end() :]}"

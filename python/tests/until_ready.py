@@ -5,8 +5,8 @@ import signal
 import subprocess
 import sys
 
-# What coldfork, gunicorn and Celery say.
-READY = re.compile(r'\] ready\b|"message":"ready"|Booting worker|celery@\S+ ready\.')
+# What coldfork, gunicorn and the project's Celery app say.
+READY = re.compile(r'\] ready\b|"message":"ready"|Booting worker|the worker is ready')
 
 with subprocess.Popen(sys.argv[1:], stderr=subprocess.STDOUT, stdout=subprocess.PIPE, text=True) as process:
     for line in process.stdout:
