@@ -57,12 +57,12 @@ impl Supervision {
                     self.kill_stuck(worker.master());
                 }
                 // To freeze a heap again can take as long as its load did.
-                State::Promoting
-                    if worker.is_chosen
-                        && policy.load_timeout.is_some_and(|limit| waited > limit) =>
-                {
-                    self.refused(slot, "it was not ready after --load-timeout".into());
-                }
+                State::Promoting if worker.is_chosen => match policy.load_timeout {
+                    Some(limit) if waited > limit => {
+                        self.refused(slot, "it was not ready after --load-timeout".into());
+                    }
+                    _ => {}
+                },
                 State::Draining | State::Promoting if waited > policy.graceful_timeout => {
                     self.dismiss(slot, Dismissal::Overdue);
                 }
