@@ -126,8 +126,10 @@ def test_new_large_objects_do_not_fill_the_gaps_between_frozen_ones():
         %s
         print(copied_by(lambda: [b"x" * (600 + n %% 900) for n in range(1000)]))
     """
-    assert copied(program % "gc.freeze()") > 3 << 20
-    assert copied(program % "assert coldfork.freeze(immortal=False).sealed_malloc_bytes > 1 << 20") < 3 << 19
+    sealed = copied(program % "assert coldfork.freeze(immortal=False).sealed_malloc_bytes > 1 << 20")
+    assert sealed < 3 << 19
+    # How many of the gaps would be used depends on the version of glibc.
+    assert copied(program % "gc.freeze()") > sealed + (1 << 19)
 
 
 def test_another_thread_s_arena_is_left_alone_wherever_it_lies():

@@ -12,7 +12,8 @@ from coldfork._native import heap
 _FROZEN = 4000, 10, 0
 _DEFAULTS = [(2000, 10, 10), (2000, 10, 0)] if sys.version_info >= (3, 13) else [(700, 10, 10)]
 
-_count_permanent = gc.get_freeze_count
+# Without the immortal containers: what `gc.unfreeze()` would bring back.
+count_permanent = gc.get_freeze_count
 # A mortal container, so that the permanent generation is empty only after `gc.unfreeze()`.
 _witness: list[list[None]] = []
 
@@ -33,7 +34,7 @@ def count_immortals_as_frozen() -> None:
     gc.get_freeze_count = _get_freeze_count
 
 
-@functools.wraps(_count_permanent)
+@functools.wraps(count_permanent)
 def _get_freeze_count() -> int:
-    mortal = _count_permanent()
+    mortal = count_permanent()
     return mortal + heap.immortal_count() if mortal else 0

@@ -7,8 +7,9 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from coldfork import _freeze
+from coldfork._freeze import collector
 
-# CPython 3.12 starts with a few hundred objects of its own there.
+# CPython 3.12 and early 3.13 put a few hundred objects of their own in the permanent generation.
 _FEWEST_FROZEN_BY_APP = 1000
 # These keep the search for an owner out of the app's data.
 _DEEPEST_OWNER = 6
@@ -26,7 +27,7 @@ def find(names: Iterable[str], *, thaw: bool) -> dict[str, list[Any]]:
     """The instances of each class, and of its subclasses. `thaw` also finds what a freeze hides."""
     classes = {name: loaded_class(name) for name in names}
     kinds = tuple(filter(None, classes.values()))
-    was_frozen = thaw and gc.get_freeze_count() > _FEWEST_FROZEN_BY_APP
+    was_frozen = thaw and collector.count_permanent() > _FEWEST_FROZEN_BY_APP
     if was_frozen:
         gc.unfreeze()
     found = _freeze.instances(*kinds, immortal=thaw)
