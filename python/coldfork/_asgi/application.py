@@ -79,6 +79,7 @@ class Application(hooks.Hooks):
         try:
             self._runner.run(Server(self._app, self._state, dispatcher).serve())
             if refork.is_enabled():
+                refork.note_bridge(dispatcher.fileno())
                 refork.before_shutdown()
                 self._stop_lifespan()
                 refork.note_obstacles(self._runner.run(remains.describe(self._started_tasks)))

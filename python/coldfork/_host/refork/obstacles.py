@@ -26,6 +26,11 @@ def note_renewed() -> None:
     _renewed_threads, _renewed_descriptors = threads.others(), set(_named_descriptors())
 
 
+def note_replaced(descriptor: int) -> None:
+    """Each new worker opens one of its own in the place of this."""
+    _renewed_descriptors.update(it for it in _named_descriptors() if it[0] == descriptor)
+
+
 def instances(name: str) -> list[Any]:
     kind = search.loaded_class(name)
     return _freeze.instances(kind) if kind else []

@@ -47,6 +47,11 @@ def before_shutdown() -> None:
         reopening.note_open()
 
 
+def note_bridge(descriptor: int) -> None:
+    """A traceback that the app keeps, such as a cancelled task's, may hold it open. Nobody reads it again."""
+    obstacles.note_replaced(descriptor)
+
+
 def note_obstacles(phrases: Iterable[str]) -> None:
     """For what the closing of an event loop is about to hide."""
     _noted.extend(phrases)
