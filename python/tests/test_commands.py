@@ -40,4 +40,6 @@ def test_profile_names_the_interpreter_s_code():
     if "perf events are denied" in done.stderr:
         pytest.skip("perf events are denied here")
     assert done.returncode == 0, done.stderr
-    assert re.search(r"^copy-on-write.*_PyEval_EvalFrameDefault", done.stdout, re.MULTILINE), done.stdout
+    # An optimised build moves the loop's rare paths out of its symbol, and stripping leaves them unnamed.
+    frames = r"_PyEval_EvalFrameDefault|PyEval_EvalCode;py::<module>"
+    assert re.search(rf"^copy-on-write.*({frames})", done.stdout, re.MULTILINE), done.stdout[:2000]
