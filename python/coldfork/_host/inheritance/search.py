@@ -51,11 +51,16 @@ def owners(descriptors: set[int], within: str | None = None) -> dict[int, str]:
             if issubclass(type(value), kinds) and (descriptor := _descriptor_of(value)) in descriptors:
                 found.setdefault(descriptor, name)
             elif len(held := gc.get_referents(value)) <= _WIDEST_OWNER:
-                deeper += ((name, it) for it in held if gc.get_referents(it) or issubclass(type(it), kinds))
+                deeper += ((name, it) for it in held if _holds_any(it) or issubclass(type(it), kinds))
         if len(found) == len(descriptors):
             break
         level = deeper
     return found
+
+
+def _holds_any(value: object) -> bool:
+    """A module is not asked. In early 3.12, asking `_asyncio` corrupts its free list."""
+    return not issubclass(type(value), ModuleType) and bool(gc.get_referents(value))
 
 
 def _globals() -> Iterator[tuple[str, Any]]:
