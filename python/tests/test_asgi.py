@@ -277,7 +277,7 @@ def test_a_lifespan_in_the_master_runs_once_for_all_workers():
         assert server.stop() == 0
     lines = [record["message"] for record in server.logged(" in ") if "level" not in record]
     assert lines == [f"startup in {master['pid']}", f"shutdown in {master['pid']}"]
-    assert not [record for record in server.log if record.get("level", "").lower() in ("warn", "error")]
+    assert not server.warnings()
 
 
 def test_a_warm_up_has_a_lifespan_of_its_own_and_survives_an_endless_stream():
