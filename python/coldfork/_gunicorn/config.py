@@ -12,7 +12,7 @@ from typing import Any
 
 from coldfork import _native
 from coldfork._gunicorn import worker_class
-from coldfork._host.load import LoadError
+from coldfork._host.load import LoadError, import_module
 
 _LARGEST_FILE = 1 << 20
 
@@ -105,23 +105,12 @@ def _run(location: str) -> ModuleType:
         sys.path.insert(0, directory)
     try:
         if location.startswith("python:"):
-            return _import(location.removeprefix("python:"))
+            advice = "add its directory to PYTHONPATH, or give -c the file's path"
+            return import_module(location.removeprefix("python:"), advice)
         return _run_file(location.removeprefix("file:"))
     finally:
         # gunicorn goes back too: only `chdir` moves the app.
         os.chdir(directory)
-
-
-def _import(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        if not f"{name}.".startswith(f"{error.name}."):
-            raise
-        raise LoadError(
-            f"no module named {error.name!r} in {os.getcwd()} or in the packages of {sys.executable}\n"
-            "help: add its directory to PYTHONPATH, or give -c the file's path"
-        ) from None
 
 
 def _run_file(path: str) -> ModuleType:

@@ -113,6 +113,11 @@ def _import(name: str) -> ModuleType:
         raise LoadError(f"{name} is a file's name\nhelp: name the module instead: {dotted}")
     if not name or name.startswith("."):
         raise LoadError(f"{name!r} is not the name of a module\nhelp: write module:app")
+    return import_module(name, "give its directory with --chdir or --pythonpath")
+
+
+def import_module(name: str, advice: str) -> ModuleType:
+    """If that module itself is missing, and not one that it imports, the error gives `advice`."""
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
@@ -120,7 +125,7 @@ def _import(name: str) -> ModuleType:
             raise
         raise LoadError(
             f"no module named {error.name!r} in {os.getcwd()} or in the packages of {sys.executable}\n"
-            "help: give its directory with --chdir or --pythonpath"
+            f"help: {advice}"
         ) from None
 
 
