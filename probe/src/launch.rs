@@ -36,8 +36,7 @@ impl<'a> Launch<'a> {
         // The kernel puts the interpreter before an installed script, as in `bin/python bin/gunicorn`.
         let words = match command {
             [python, script, ..] if is_installed_beside(script, python) => &command[1..],
-            // A title such as `gunicorn: master [app]` has taken the command's place.
-            [title, ..] if title.contains(": ") || title.starts_with('[') => &[],
+            _ if is_title(command) => &[],
             all => all,
         };
         Self { worker, words }
@@ -206,6 +205,11 @@ impl<'a> Launch<'a> {
     pub(crate) fn has(&self, flag: &str) -> bool {
         self.words.iter().any(|word| word.split('=').next() == Some(flag))
     }
+}
+
+/// Whether a title such as `gunicorn: master [app]` has taken the command's place.
+pub(crate) fn is_title(command: &[String]) -> bool {
+    command.first().is_some_and(|it| it.contains(": ") || it.starts_with('['))
 }
 
 fn is_identifier(word: &str) -> bool {

@@ -5,7 +5,7 @@ use coldfork_format::units::bytes;
 use super::process::{Process, sum};
 use super::workers::Workers;
 use crate::cpython::{Python, Share};
-use crate::launch::{Launch, Worker};
+use crate::launch::{Launch, Worker, is_title};
 use crate::verdict::CURE_FOR_A_PARENT;
 use crate::{Cause, Runtime, Verdict};
 
@@ -15,7 +15,9 @@ pub(super) fn verdict(processes: &[Process]) -> Verdict {
     let Some(workers) = Workers::of(processes) else { return without_workers(processes) };
     let (worker, root) = (workers.largest(), processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
-    let starter = ancestors.take_while(|it| it.runtime == worker.runtime).last().unwrap_or(worker);
+    let commands = ancestors.take_while(|it| it.runtime == worker.runtime).map(|it| &it.arguments);
+    // coldfork's supervisor has a title and no heap, but its master has the same command.
+    let command = commands.filter(|it| !is_title(it)).last().unwrap_or(&worker.arguments);
     let known = Worker {
         name: &worker.name,
         arguments: &worker.arguments,
@@ -24,7 +26,7 @@ pub(super) fn verdict(processes: &[Process]) -> Verdict {
         imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
         imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
     };
-    let launch = Launch::of(&starter.arguments, known);
+    let launch = Launch::of(command, known);
     Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict()
 }
 
