@@ -17,6 +17,7 @@ pub use self::workers::Leader;
 use self::workers::Workers;
 use crate::cpython::{self, OwnPages, Reading, Refusal, Subject};
 use crate::proc::{self, Memory, Space, Stat, page_size};
+use crate::run_flags::RunFlags;
 use crate::{Cause, Error, Result, Runtime, Verdict, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
@@ -159,6 +160,7 @@ impl Process {
             runtime,
             left_by_parent_bytes: pages.copied_bytes.map(|it| it.saturating_sub(faults)),
             arguments: command.split_terminator('\0').map(str::to_owned).collect(),
+            run_flags: RunFlags::of(pid),
             rss_bytes: sum([pages.shared_bytes, pages.private_bytes]),
             pss_bytes: Some(memory.pss),
             swap_bytes: Some(memory.swap),

@@ -233,7 +233,7 @@ fn may_be_secret(word: &str) -> bool {
             && ["passw", "secret", "token", "_key", "-key"].iter().any(|it| name.contains(it))
 }
 
-fn quoted(word: &str) -> String {
+pub(crate) fn quoted(word: &str) -> String {
     let is_plain = |it: char| it.is_alphanumeric() || "%+,-./:=@_".contains(it);
     match !word.is_empty() && word.chars().all(is_plain) {
         true => word.to_owned(),

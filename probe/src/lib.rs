@@ -39,6 +39,7 @@ mod mutation;
 mod proc;
 pub mod profile;
 mod rings;
+mod run_flags;
 mod sys;
 mod tally;
 mod verdict;

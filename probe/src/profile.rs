@@ -32,6 +32,7 @@ mod profiler;
 mod reader;
 mod record;
 mod replay;
+mod subject;
 mod symbols;
 mod teardown;
 mod totals;

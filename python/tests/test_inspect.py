@@ -149,6 +149,14 @@ def test_a_late_import_in_a_preloaded_app_is_named_in_the_cure():
 
 @readable
 @pytest.mark.real_apps
+def test_a_second_cure_keeps_the_flags_of_the_first():
+    line = "coldfork run --preload json,csv -- " + gunicorn().replace("shop.web", "shop.lazy")
+    with Shop("not-preloaded", line) as shop:
+        assert code_in(shop.inspect(), "coldfork run --preload json,csv --preload shop.data")
+
+
+@readable
+@pytest.mark.real_apps
 def test_under_coldfork_serve_the_cure_for_a_late_import_is_to_refork():
     port, served = free_port(), set()
 

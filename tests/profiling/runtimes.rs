@@ -190,6 +190,12 @@ fn on_a_hot_subset_the_collector_leads_in_enabled_and_copies_nothing_in_immortal
     let (enabled, immortal) = (stage.json("enabled"), stage.json("immortal"));
     assert!(is_collector(&enabled["functions"][0]), "{}", enabled["functions"][0]);
     assert!(number(&enabled["functions"][0]["cow"]) > number(&enabled["faults"]["cow"]) / 2);
+    // Its command line is a title, which is enough to know the cure.
+    assert!(
+        enabled["verdict"]["cure"].as_str().unwrap().contains("--mode immortal"),
+        "{}",
+        enabled["verdict"]
+    );
     // A worker's own statistics lie in a few pages of the allocator's, and are not the heap's.
     let by_collector =
         immortal["functions"].as_array().unwrap().iter().filter(|it| is_collector(it));

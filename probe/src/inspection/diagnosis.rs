@@ -7,7 +7,7 @@ use super::workers::Workers;
 use crate::cpython::{Python, Share};
 use crate::launch::{Launch, Worker, is_title};
 use crate::verdict::CURE_FOR_A_PARENT;
-use crate::{Cause, Runtime, Verdict};
+use crate::{Cause, Runtime, Verdict, run_flags};
 
 const MIB: u64 = 1 << 20;
 
@@ -15,9 +15,9 @@ pub(super) fn verdict(processes: &[Process]) -> Verdict {
     let Some(workers) = Workers::of(processes) else { return without_workers(processes) };
     let (worker, root) = (workers.largest(), processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
-    let commands = ancestors.take_while(|it| it.runtime == worker.runtime).map(|it| &it.arguments);
+    let ancestors = ancestors.take_while(|it| it.runtime == worker.runtime);
     // coldfork's supervisor has a title and no heap, but its master has the same command.
-    let command = commands.filter(|it| !is_title(it)).last().unwrap_or(&worker.arguments);
+    let starter = ancestors.filter(|it| !is_title(&it.arguments)).last().unwrap_or(worker);
     let known = Worker {
         name: &worker.name,
         arguments: &worker.arguments,
@@ -26,8 +26,9 @@ pub(super) fn verdict(processes: &[Process]) -> Verdict {
         imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
         imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
     };
-    let launch = Launch::of(command, known);
-    Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict()
+    let launch = Launch::of(&starter.arguments, known);
+    let verdict = Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict();
+    Verdict { cure: run_flags::keep(starter.run_flags.as_ref(), verdict.cure), ..verdict }
 }
 
 fn without_workers(processes: &[Process]) -> Verdict {

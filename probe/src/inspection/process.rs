@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Runtime;
 use crate::cpython::Python;
+use crate::run_flags::RunFlags;
 
 /// Sizes are in bytes. `None` could not be measured.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,6 +35,8 @@ pub struct Process {
     /// The words of its command.
     #[serde(skip)]
     pub(super) arguments: Vec<String>,
+    #[serde(skip)]
+    pub(super) run_flags: Option<RunFlags>,
 }
 
 impl Process {

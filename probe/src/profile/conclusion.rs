@@ -6,19 +6,13 @@ use coldfork_format::units::{self, bytes};
 
 use super::data::{Process, Profile};
 use super::imports;
+use super::subject::Subject;
 use crate::launch::{Launch, Worker};
+use crate::run_flags;
 use crate::verdict::{CURE_FOR_A_PARENT, Cause, Runtime, Verdict};
 
 /// A worker that gains less has only its stack, its buffers and its libraries' data.
 const ORDINARY: u64 = 4 << 20;
-
-/// What was profiled.
-pub(super) struct Subject {
-    /// The words of its command line.
-    pub(super) command: Vec<String>,
-    /// Its pid, if it was running before the sampling began.
-    pub(super) attached_to: Option<u32>,
-}
 
 pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let gained = |process: &Process| process.copied_bytes + process.new_bytes;
@@ -27,10 +21,10 @@ pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let parents = BTreeSet::from_iter(profile.processes.iter().map(|it| it.parent));
     let counts = |it: &&Process| gained(it) > most / if parents.contains(&it.pid) { 2 } else { 10 };
     let growing = Vec::from_iter(profile.processes.iter().filter(counts));
-    let name = if subject.runs("serve") { "coldfork" } else { "" };
+    let name = if subject.is_served { "coldfork" } else { "" };
     let arguments = start_method(profile);
     let launch =
-        Launch::of(subject.words(), Worker { name, arguments: &arguments, ..Worker::default() });
+        Launch::of(&subject.command, Worker { name, arguments: &arguments, ..Worker::default() });
     let mut diagnosis = Diagnosis { profile, subject, launch, growing };
     let (summary, cause) = match separately_loaded(profile).filter(|(_, each)| *each > most) {
         Some((count, each)) => {
@@ -45,7 +39,8 @@ pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
         None if most < ORDINARY => (little(profile, subject, most), Cause::None),
         None => (diagnosis.how_much(), diagnosis.cause()),
     };
-    Verdict { summary, cure: diagnosis.cure(cause), cause }
+    let cure = run_flags::keep(subject.run_flags.as_ref(), diagnosis.cure(cause));
+    Verdict { summary, cure, cause }
 }
 
 struct Diagnosis<'a> {
@@ -123,11 +118,11 @@ impl Diagnosis<'_> {
                  workers are alive."
             ),
             Cause::Rewritten if self.is_parents() => CURE_FOR_A_PARENT.to_owned(),
-            _ if is_hidden_write && subject.runs("run") => format!(
+            _ if is_hidden_write && subject.run_flags.is_some() => format!(
                 "It already runs under `coldfork run`, so these objects escaped the freeze. To see \
                  which they are, run {inspect}."
             ),
-            _ if is_hidden_write && subject.runs("serve") => launch.cure(cause),
+            _ if is_hidden_write && subject.is_served => launch.cure(cause),
             Cause::ReferenceCounts => format!(
                 "{usual} If that code also changes what it reads, {inspect} shows how much."
             ),
@@ -146,7 +141,7 @@ impl Diagnosis<'_> {
 
     fn preloading(&self) -> String {
         let Self { profile, subject, launch, .. } = self;
-        let modules = imports::largest(profile, subject.words());
+        let modules = imports::largest(profile, &subject.command);
         if modules.is_empty() {
             return format!(
                 "Import those modules before the fork, and start it as `coldfork run -- {}`.",
@@ -159,13 +154,13 @@ impl Diagnosis<'_> {
             imports_django: profile.frames.iter().any(|it| it.contains("/django/")),
             ..Worker::default()
         };
-        Launch::of(subject.words(), worker).cure(Cause::NotPreloaded)
+        Launch::of(&subject.command, worker).cure(Cause::NotPreloaded)
     }
 
     /// Whether the parent has loaded the app, and the workers import more.
     fn imports_late(&self) -> bool {
         let is_unloaded = self.launch.is_gunicorn_without_preload() && self.outgrew_parent();
-        !self.growing.is_empty() && !is_unloaded && !self.subject.runs("serve")
+        !self.growing.is_empty() && !is_unloaded && !self.subject.is_served
     }
 }
 
@@ -207,16 +202,4 @@ fn separately_loaded(profile: &Profile) -> Option<(usize, u64)> {
     }
     let sizes = siblings.into_values().max_by_key(Vec::len).filter(|sizes| sizes.len() > 1)?;
     Some((sizes.len(), sizes.iter().sum::<u64>() / sizes.len() as u64))
-}
-
-impl Subject {
-    /// Its command, without a `coldfork run` that a cure would repeat.
-    fn words(&self) -> &[String] {
-        let dashes = self.command.iter().position(|word| word == "--").filter(|_| self.runs("run"));
-        &self.command[dashes.map_or(0, |at| at + 1)..]
-    }
-
-    fn runs(&self, subcommand: &str) -> bool {
-        self.command.windows(2).any(|it| it[0].ends_with("coldfork") && it[1] == subcommand)
-    }
 }

@@ -9,11 +9,12 @@ use std::time::Duration;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::{ClockId, clock_gettime};
 
-use super::conclusion::{self, Subject};
+use super::conclusion;
 use super::data::Profile;
 use super::reader::Reader;
 use super::record;
 use super::replay::Replay;
+use super::subject::Subject;
 use super::tree::Tree;
 use crate::proc::{self, Stat, page_size};
 use crate::rings::{self, Rings, Wakeup};
@@ -75,7 +76,7 @@ impl Profiler {
         let program = command.get_program().to_string_lossy().into_owned();
         let arguments = command.get_args().map(|word| word.to_string_lossy().into_owned());
         let words = Vec::from_iter([program.clone()].into_iter().chain(arguments));
-        let (target, subject) = (words.join(" "), Subject { command: words, attached_to: None });
+        let (target, subject) = (words.join(" "), Subject::launched(words));
         let began = now();
         let profiler = Self::start(target, subject, began, rings, stack_bytes, Replay::new(began))?;
         sys::unblock_signals_in(command);
@@ -98,14 +99,7 @@ impl Profiler {
 
         let name = |&pid| Some(format!("{} (pid {pid})", Stat::of(pid).ok()?.name));
         let target = pids.iter().filter_map(name).collect::<Vec<_>>().join(", ");
-        let attached_to = pids.first().copied();
-        let line = attached_to.and_then(|pid| proc::read(pid, "cmdline").ok()).unwrap_or_default();
-        let mut command = Vec::from_iter(line.split_terminator('\0').map(str::to_owned));
-        // A server that sets its title has written over its command line.
-        if command.first().is_none_or(|program| program.contains(' ')) {
-            command = vec!["COMMAND".to_owned()];
-        }
-        let subject = Subject { command, attached_to };
+        let subject = pids.first().map_or_else(Subject::default, |&pid| Subject::attached(pid));
         let mut profiler =
             Self::start(target, subject, began, (faults, stacks), stack_bytes, replay)?;
         profiler.notes.extend(tree.notes);

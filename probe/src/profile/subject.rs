@@ -1,0 +1,37 @@
+//! What was profiled, as far as a cure needs to know.
+
+use crate::proc;
+use crate::run_flags::RunFlags;
+
+#[derive(Default)]
+pub(super) struct Subject {
+    /// The words of its command, without a `coldfork run` that a cure would repeat. There are none
+    /// if it has written a title over them.
+    pub(super) command: Vec<String>,
+    /// Its pid, if it was running before the sampling began.
+    pub(super) attached_to: Option<u32>,
+    pub(super) is_served: bool,
+    /// `None` unless it is under `coldfork run`.
+    pub(super) run_flags: Option<RunFlags>,
+}
+
+impl Subject {
+    pub(super) fn launched(mut words: Vec<String>) -> Self {
+        let runs = |name| words.windows(2).any(|it| it[0].ends_with("coldfork") && it[1] == name);
+        let (is_served, is_under_run) = (runs("serve"), runs("run"));
+        let dashes = words.iter().position(|word| word == "--").filter(|_| is_under_run);
+        let command = words.split_off(dashes.map_or(0, |at| at + 1));
+        let run_flags = is_under_run.then(|| RunFlags::among(&words));
+        Self { command, attached_to: None, is_served, run_flags }
+    }
+
+    pub(super) fn attached(pid: u32) -> Self {
+        let line = proc::read(pid, "cmdline").unwrap_or_default();
+        let words = Vec::from_iter(line.split_terminator('\0').map(str::to_owned));
+        let subject = match words.first().filter(|program| program.contains(' ')) {
+            Some(title) => Self { is_served: title.starts_with("coldfork: "), ..Self::default() },
+            None => Self::launched(words),
+        };
+        Self { attached_to: Some(pid), run_flags: RunFlags::of(pid), ..subject }
+    }
+}
