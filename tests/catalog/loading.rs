@@ -120,7 +120,8 @@ fn flags_that_cannot_work_are_refused_with_the_reason() {
 fn a_file_that_is_not_json_is_named_for_what_it_is() {
     let wide: Vec<u8> =
         "\u{feff}id\tname\r\n1\tx".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let cases: [(&[u8], &str); 10] = [
+    let cases: [(&[u8], &str); 11] = [
+        (b"id,name\n", "a CSV table,"),
         (b"id\r\noak\r\nbeech\r\n", "a list, or a CSV table of one column"),
         (b"id|name\n1|oak\n", "a table with bars"),
         (b"id,name,links\n1,oak,2\n", "a CSV table,"),

@@ -52,19 +52,24 @@ pub(super) fn refuse_text(sample: &[u8]) -> Result<()> {
     let lines_with = |separator| lines.iter().filter(|line| line.contains(separator)).count();
     let (separator, what, flags) =
         tables.into_iter().max_by_key(|table| lines_with(table.0)).expect("there are several");
-    if lines.len() > 1 && 2 * lines_with(separator) > lines.len() {
+    let is_table = match lines[..] {
+        [only] => only.split_once(separator).is_some_and(|it| is_heading(it.0.trim_matches('"'))),
+        _ => 2 * lines_with(separator) > lines.len(),
+    };
+    if is_table {
         return refuse(what, &format!("convert it, for example with `mlr {flags} --ojsonl cat`"));
     }
-    let is_heading = |line: &str| {
-        line.starts_with(char::is_alphabetic)
-            && line.chars().all(|it| it.is_alphanumeric() || it == '_')
-            && !["null", "true", "false", "NaN", "Infinity"].contains(&line)
-    };
     if lines.len() > 1 && is_heading(lines[0]) {
         let how = "convert it, for example with `mlr --icsv --ojsonl cat`";
         return refuse("a list, or a CSV table of one column", how);
     }
     Ok(())
+}
+
+fn is_heading(word: &str) -> bool {
+    word.starts_with(char::is_alphabetic)
+        && word.chars().all(|it| it.is_alphanumeric() || it == '_')
+        && !["null", "true", "false", "NaN", "Infinity"].contains(&word)
 }
 
 fn refuse(what: &str, how: &str) -> Result<()> {
