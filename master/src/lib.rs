@@ -81,6 +81,8 @@ pub use program::own_command;
 pub use promotion::no_refork;
 pub use refork_after::ReforkAfter;
 pub use settings::{Derived, Exit, Settings};
+#[doc(hidden)]
+pub use stop_signals::stop_signals_received;
 
 /// Why a server could not start. Its sources give the cause.
 #[derive(Debug, thiserror::Error)]

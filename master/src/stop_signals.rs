@@ -3,7 +3,8 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use signal_hook::SigId;
 use signal_hook::consts::{SIGCHLD, SIGINT, SIGQUIT, SIGTERM};
@@ -13,6 +14,16 @@ use crate::sys::Dispositions;
 /// `signal_hook` installs a signal's handler only once in a program. A promoted master takes
 /// these out, so its workers have to put them back.
 static HANDLERS: OnceLock<Dispositions> = OnceLock::new();
+
+/// Whether each has come since this process became a worker.
+static RECEIVED: LazyLock<[(i32, Arc<AtomicBool>); 3]> =
+    LazyLock::new(|| [SIGTERM, SIGINT, SIGQUIT].map(|signal| (signal, Arc::default())));
+
+/// The signals that have told this worker to stop. Each is here before its descriptor is readable.
+pub fn stop_signals_received() -> Vec<i32> {
+    let received = RECEIVED.iter().filter(|(_, flag)| flag.load(Ordering::SeqCst));
+    received.map(|&(signal, _)| signal).collect()
+}
 
 /// A worker's hold on them.
 pub(crate) struct StopSignals {
@@ -25,6 +36,11 @@ impl StopSignals {
     pub(crate) fn catch() -> io::Result<(Self, [OwnedFd; 2])> {
         let as_in_master = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT, SIGCHLD])?;
         let mut caught = Self { actions: Vec::new(), as_in_master };
+        // Actions run in this order, so the thread that a descriptor wakes finds the flag set.
+        for (signal, flag) in &*RECEIVED {
+            flag.store(false, Ordering::SeqCst);
+            caught.actions.push(signal_hook::flag::register(*signal, flag.clone())?);
+        }
         let fds = [caught.readable_on(&[SIGTERM])?, caught.readable_on(&[SIGINT, SIGQUIT])?];
         let installed = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT])?;
         HANDLERS.get_or_init(|| installed).restore()?;

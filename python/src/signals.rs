@@ -1,8 +1,7 @@
 //! The kernel's side of the signals that a worker shares with its app. `_host/signals.py` has
 //! Python's, and the reasons.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::Mutex;
 
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, sigaction};
 use pyo3::prelude::*;
@@ -14,15 +13,6 @@ const STOP_SIGNALS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGQ
 
 /// The worker's handler for each of them.
 static HANDLERS: Mutex<Vec<(Signal, SigAction)>> = Mutex::new(Vec::new());
-
-/// Whether each has come. The first use starts to listen.
-static RECEIVED: LazyLock<[(Signal, Arc<AtomicBool>); 3]> = LazyLock::new(|| {
-    STOP_SIGNALS.map(|signal| {
-        let flag = Arc::<AtomicBool>::default();
-        signal_hook::flag::register(signal as i32, flag.clone()).expect("it can be handled");
-        (signal, flag)
-    })
-});
 
 fn set_default(signal: Signal) -> SigAction {
     let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
@@ -41,7 +31,6 @@ pub(crate) fn withdraw_stop_handlers() {
 /// Remembers the handlers of a new worker, which has one thread.
 #[pyfunction]
 pub(crate) fn note_stop_handlers() {
-    RECEIVED.iter().for_each(|(_, flag)| flag.store(false, Ordering::Relaxed));
     while_blocked(|| {
         *lock(&HANDLERS) = STOP_SIGNALS.map(|signal| (signal, set_default(signal))).into();
         restore_stop_handlers();
@@ -60,8 +49,7 @@ pub(crate) fn restore_stop_handlers() {
 /// The signals that have told this worker to stop.
 #[pyfunction]
 pub(crate) fn stop_signals_received() -> Vec<i32> {
-    let received = RECEIVED.iter().filter(|(_, flag)| flag.load(Ordering::Relaxed));
-    received.map(|(signal, _)| *signal as i32).collect()
+    coldfork_master::stop_signals_received()
 }
 
 pub(crate) fn was_interrupted() -> bool {

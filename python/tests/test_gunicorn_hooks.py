@@ -86,6 +86,14 @@ def test_a_stuck_worker_runs_worker_abort_where_it_is_stuck_and_int_runs_worker_
     assert f"worker_int {pid}" in hooks(server) and hooks(server)[-1] == "on_exit 0"
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGQUIT])
+def test_worker_int_runs_in_every_worker(number):
+    # Each is one more chance for the I/O thread to wake before the signal is noted.
+    with serve("def worker_int(worker): worker.log.info('hook int')", workers=16) as server:
+        server.stop(number)
+    assert hooks(server) == 16 * ["int"]
+
+
 @pytest.mark.real_apps
 def test_child_exit_is_called_for_the_workers_of_a_killed_master():
     with serve("def child_exit(server, worker): server.log.info('gone %s', worker.pid)") as server:
