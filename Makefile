@@ -1,15 +1,15 @@
 # `tests/install` puts what it fetches here, with a file that sets PATH and the interpreters.
 TOOLS := . target/tools/env &&
-CARGO_TEST := cargo test --locked --workspace --all-features
+# The linters give way to tests that run beside them.
+CLIPPY := nice -n 19 cargo clippy --locked --all-targets
 
-# Much of each build can use only one core, so two run side by side. Cargo keeps its own count of jobs.
+# Much of each job can use only one core, so two run side by side. Cargo keeps its own count of jobs.
 MAKEFLAGS += -j2
 unexport MAKEFLAGS MFLAGS
 
 .PHONY: test wheel rust-tests lint bench tools
 
 test: wheel rust-tests
-	$(TOOLS) $(CARGO_TEST)
 	$(TOOLS) python/test --wheel target/dist
 
 wheel: tools
@@ -17,13 +17,13 @@ wheel: tools
 	python/build target/dist
 
 rust-tests: tools
-	$(TOOLS) $(CARGO_TEST) --no-run
+	$(TOOLS) cargo test --locked --workspace --all-features
 
 lint: tools
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
+	$(CLIPPY) --workspace --all-features -- -D warnings
 	cd python && cargo fmt --check
-	$(TOOLS) cd python && cargo clippy --locked --all-targets --target-dir ../target -- -D warnings
+	$(TOOLS) cd python && $(CLIPPY) --target-dir ../target -- -D warnings
 	$(TOOLS) ruff check && ruff format --check
 	$(TOOLS) mypy
 
