@@ -55,12 +55,13 @@ def test_a_file_is_read_on_from_where_the_load_stopped_and_written_by_all(tmp_pa
             first.append(deleted.read(1).decode())
             for log in logs:
                 log.write(b".")
-            return os.getpid(), first[0]
+            return os.getpid(), first[0], len(first)
     """)
     with recycling(app) as server:
-        answers = [server.json("/") for _ in range(12)]
-    assert {digit for _, digit in answers} == {"4"} and len({pid for pid, _ in answers}) > 1
-    assert (tmp_path / "written").read_text() == (tmp_path / "appended").read_text() == "." * 12
+        answers = from_several_workers(server).values()
+    assert {digit for digit, _ in answers} == {"4"}
+    dots = "." * sum(count for _, count in answers)
+    assert (tmp_path / "written").read_text() == (tmp_path / "appended").read_text() == dots
 
 
 def test_each_worker_has_its_own_copy_of_a_scratch_file():
@@ -426,13 +427,17 @@ def test_sockets_that_only_send_stay_shared(echo):
             log = socket.create_connection({echo.server_address})
             metrics = socket.socket(type=socket.SOCK_DGRAM)
             metrics.connect({statsd.getsockname()})
-            def answer(): return os.getpid(), log.send(b"line\\n"), metrics.send(b"count")
+            sent = []
+            def answer():
+                sent.append((log.send(b"line\\n"), metrics.send(b"count")))
+                return os.getpid(), len(sent)
             answer()
+            sent.clear()
         """)
         with recycling(app) as server:
-            assert len({server.json("/")[0] for _ in range(8)}) > 1 and not server.warnings()
-            assert len({statsd.recvfrom(99) for _ in range(9)}) == 1
-            eventually(lambda: len(echo.lines) == 9)
+            sent = 1 + sum(count for (count,) in from_several_workers(server).values())
+            assert len({statsd.recvfrom(99) for _ in range(sent)}) == 1 and not server.warnings()
+            eventually(lambda: len(echo.lines) == sent)
     assert len(set(echo.lines)) == 1
 
 
