@@ -108,6 +108,29 @@ def test_hooks_run_around_a_refork_and_release_what_they_made():
     assert events(worker) == ["post", "exit"]
 
 
+def test_a_thread_that_ends_just_after_it_is_seen_is_no_obstacle():
+    source = """
+    import threading
+    stop, leaving = threading.Event(), threading.Event()
+    class Shy(threading.Thread):
+        @property
+        def name(self):
+            if leaving.is_set():
+                stop.set()
+                self.join()
+            return "shy"
+    def post(worker):
+        stop.clear()
+        leaving.clear()
+        Shy(target=stop.wait, daemon=True).start()
+    def leave(worker): leaving.set()
+    def answer(): return os.getpid()
+    """
+    hooks = "--post-fork", "written:post", "--worker-exit", "written:leave"
+    with Server(write_app(EVENTS + source), "--refork-after", 3, *hooks) as server:
+        assert refork(server) != server.json("/")
+
+
 def test_a_gunicorn_files_hooks_run_too():
     Path("gunicorn.conf.py").write_text(
         textwrap.dedent(EVENTS)

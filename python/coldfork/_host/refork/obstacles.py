@@ -36,11 +36,10 @@ def instances(name: str) -> list[Any]:
     return _freeze.instances(kind) if kind else []
 
 
-def await_threads() -> bool:
-    """Give the app's threads a moment to end, and say whether any did."""
+def await_threads() -> None:
+    """Give the app's threads a moment to end."""
     names = threads.of_python()
-    running = [it for it in threads.others() if it.name in names and it not in _renewed_threads]
-    return len(_outlasting(running)) < len(running)
+    _outlasting([it for it in threads.others() if it.name in names and it not in _renewed_threads])
 
 
 def non_daemon_threads() -> list[str]:

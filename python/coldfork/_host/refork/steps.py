@@ -81,8 +81,9 @@ def release() -> tuple[list[str], list[int]]:
     gc.collect()
 
     doomed = obstacles.destroyed_at_exit()
-    left = steps.release()
-    if obstacles.await_threads():
+    if left := steps.release():
+        # Look again even if none is there to wait for: one may have ended since it was seen.
+        obstacles.await_threads()
         left = steps.release()
     # Whatever was just given up may hold descriptors in a cycle.
     gc.collect()
