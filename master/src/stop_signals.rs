@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
 
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use signal_hook::SigId;
 use signal_hook::consts::{SIGCHLD, SIGINT, SIGQUIT, SIGTERM};
 
@@ -34,6 +35,15 @@ pub(crate) struct StopSignals {
 impl StopSignals {
     /// Also returns the descriptors that mean "drain" and "quit".
     pub(crate) fn catch() -> io::Result<(Self, [OwnedFd; 2])> {
+        // One that came between two of the steps would set its flag, and wake no one.
+        let stops = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGQUIT]);
+        let mask = stops.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+        let caught = Self::register();
+        mask.thread_set_mask()?;
+        caught
+    }
+
+    fn register() -> io::Result<(Self, [OwnedFd; 2])> {
         let as_in_master = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT, SIGCHLD])?;
         let mut caught = Self { actions: Vec::new(), as_in_master };
         // Actions run in this order, so the thread that a descriptor wakes finds the flag set.
