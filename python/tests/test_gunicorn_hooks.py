@@ -94,6 +94,16 @@ def test_worker_int_runs_in_every_worker(number):
     assert hooks(server) == 16 * ["int"]
 
 
+def test_int_after_term_ends_the_background_work_of_an_asgi_app_and_runs_worker_int():
+    with serve("def worker_int(worker): worker.log.info('hook int')", app="asgi_draining:app") as server:
+        assert server.request("/").status == 204
+        server.process.terminate()
+        server.wait_for("the I/O thread has ended")
+        server.stop(signal.SIGINT)
+    assert server.logged("the work was cancelled") and server.logged("the shutdown has run")
+    assert hooks(server) == ["int"]
+
+
 @pytest.mark.real_apps
 def test_child_exit_is_called_for_the_workers_of_a_killed_master():
     with serve("def child_exit(server, worker): server.log.info('gone %s', worker.pid)") as server:

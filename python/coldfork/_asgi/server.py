@@ -1,7 +1,6 @@
 """Calling the app on a worker's event loop, for each request that the I/O thread passes on."""
 
 import asyncio
-import signal
 import sys
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -9,9 +8,13 @@ from typing import Any, Protocol
 from coldfork import _native
 from coldfork._asgi.call import Call, Calls, Channel
 from coldfork._asgi.protocol import App, Scope
+from coldfork._host import signals
 
 _SHUTDOWN_SHARE, _MOST_SHUTDOWN_TIME = 0.2, 3
 """The part of `--graceful-timeout` that is kept for the app's shutdown, and its limit in seconds."""
+
+_SIGNAL_CHECK = 0.05
+"""The seconds between looks for INT or QUIT, once there is no I/O thread to wake the loop."""
 
 
 class Dispatcher(Protocol):
@@ -41,9 +44,11 @@ class Server:
         self._loop.add_reader(self._dispatcher.fileno(), self._begin_batch)
         try:
             await self._ended.wait()
-            if {signal.SIGINT, signal.SIGQUIT} & {*_native.stop_signals_received()}:
+            tasks = {*self._calls.tasks.values()}
+            while tasks and not signals.was_interrupted():
+                _, tasks = await asyncio.wait(tasks, timeout=_SIGNAL_CHECK)
+            if tasks:
                 self._calls.cancel()
-            if tasks := [*self._calls.tasks.values()]:
                 await asyncio.wait(tasks)
         finally:
             if self._deadline:

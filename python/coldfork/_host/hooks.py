@@ -60,7 +60,7 @@ class Hooks:
         """In a new worker that has its app, before any request."""
 
     def worker_interrupted(self, worker: Worker) -> None:
-        """In a worker that INT or QUIT has stopped. On the I/O thread, as the app may be stuck."""
+        """In a worker that INT or QUIT has stopped. On the I/O thread, if it runs: the app may be stuck."""
 
     def worker_aborted(self, worker: Worker) -> None:
         """In a worker that got ABRT, as a signal handler. What it raises, the stuck code gets."""

@@ -61,7 +61,7 @@ def _aborted(*_: object) -> None:
 
 
 def interrupted() -> None:
-    _call_and_log("worker_interrupted")
+    _call_once("worker_interrupted")
 
 
 def stop() -> None:
@@ -73,6 +73,9 @@ def stop() -> None:
 
 def finish() -> None:
     """Do what the interpreter does at exit, short of freeing its objects."""
+    if signals.was_interrupted():
+        # The signal may have come after the I/O thread had ended.
+        interrupted()
     try:
         signals.run_deferred_handlers()
     except BaseException as error:
@@ -91,12 +94,9 @@ def finish() -> None:
 
 
 def _call_once(moment: str) -> None:
-    if moment not in _moments_past:
-        _moments_past.add(moment)
-        _call_and_log(moment)
-
-
-def _call_and_log(moment: str) -> None:
+    if moment in _moments_past:
+        return
+    _moments_past.add(moment)
     try:
         hooks.call(moment, _worker)
     except BaseException as error:
