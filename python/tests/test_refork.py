@@ -131,6 +131,39 @@ def test_a_thread_that_ends_just_after_it_is_seen_is_no_obstacle():
         assert refork(server) != server.json("/")
 
 
+def test_a_native_thread_has_a_moment_to_end():
+    app = write_app("""
+        import ctypes, os
+        libc = ctypes.CDLL(None)
+        def leave(worker):
+            thread = ctypes.c_ulong()
+            assert libc.pthread_create(ctypes.byref(thread), None, libc.sleep, ctypes.c_void_p(1)) == 0
+            libc.pthread_setname_np(thread, b"flusher")
+        def answer(): return os.getpid()
+    """)
+    with Server(app, "--refork-after", 3, "--worker-exit", "written:leave") as server:
+        assert refork(server) != server.json("/")
+
+
+def test_a_folder_that_a_thread_removes_as_it_ends_is_no_obstacle():
+    app = write_app("""
+        import os, tempfile, threading, time
+        stop = threading.Event()
+        def work():
+            with tempfile.TemporaryDirectory(dir="."):
+                stop.wait()
+                time.sleep(0.5)
+        def post(worker):
+            stop.clear()
+            threading.Thread(target=work, daemon=True).start()
+        def leave(worker): stop.set()
+        def answer(): return os.getpid()
+    """)
+    hooks = "--post-fork", "written:post", "--worker-exit", "written:leave"
+    with Server(app, "--refork-after", 3, *hooks) as server:
+        assert refork(server) != server.json("/")
+
+
 def test_a_gunicorn_files_hooks_run_too():
     Path("gunicorn.conf.py").write_text(
         textwrap.dedent(EVENTS)
@@ -396,6 +429,21 @@ def test_what_a_request_left_on_the_loop_is_an_obstacle(loop, peer):
     with Server(app, "--refork-after", 3, "--loop", loop, env=peer) as server:
         cause = refusal(server)
     assert "the task refresh" in cause and "connected to 127.0.0.1:" in cause and "shutdown" in cause
+
+
+def test_a_connection_that_is_released_after_the_loop_has_closed_is_no_obstacle(peer):
+    app = write_asgi("""
+        import http.client
+        client = http.client.HTTPConnection("127.0.0.1", int(os.environ["PORT_OF_PEER"]))
+        def leave(worker): client.close()
+        async def answer():
+            client.request("GET", "/")
+            return os.getpid(), client.getresponse().read().decode()
+    """)
+    with Server(app, "--refork-after", 3, "--worker-exit", "written:leave", env=peer) as server:
+        master = refork(server)
+        worker, body = server.json("/")
+        assert worker != master and body
 
 
 def test_a_client_that_the_shutdown_closed_for_good_fails_no_request():

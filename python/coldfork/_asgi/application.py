@@ -84,7 +84,8 @@ class Application(hooks.Hooks):
                 self._stop_lifespan()
                 refork.note_obstacles(self._runner.run(remains.describe(self._started_tasks)))
         finally:
-            self._close()
+            with refork.closing_loop():
+                self._close()
 
     def before_serving(self) -> None:
         assert self._runner

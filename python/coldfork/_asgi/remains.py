@@ -4,7 +4,6 @@ import asyncio
 from typing import Any
 
 from coldfork._asgi import loops
-from coldfork._host.refork import obstacles
 
 # The seconds that a request's background tasks have to finish.
 _PATIENCE = 2.0
@@ -24,7 +23,7 @@ async def describe(started: set[str]) -> list[str]:
         _, late = await asyncio.wait(late, timeout=_PATIENCE)
     # A transport that has been closed lets go of its socket at the loop's next turn.
     await asyncio.sleep(0.001)
-    return [*sorted({f"the task {_name(task)}" for task in late}), *obstacles.connections()]
+    return sorted({f"the task {_name(task)}" for task in late})
 
 
 def _name(task: asyncio.Task[Any]) -> str:

@@ -19,14 +19,15 @@ _RUNTIMES = "ld-", "libc.", "libc-", "libpthread", "libstdc++", "libgcc", "libpy
 _DEEPEST_STACK = 16 << 10
 
 
-def lasting(known: set[int], *, unnamed: bool) -> list[str]:
-    """The names of those that a fork leaves behind. Those that are `known` are Python's, and may be ending.
+def lasting(known: set[int], *, unnamed: bool) -> dict[int, str]:
+    """The names, by id, of those that a fork leaves behind.
 
-    A library that stops its threads for a fork is left out: it knows to start them again.
+    Those that are `known` are Python's, and may be ending. A library that stops its threads for a fork is
+    left out: it knows to start them again.
     """
     if before := _names(known, unnamed):
         _run_fork_handlers()
-    return sorted({f"{name} (native)" for thread, name in _names(known, unnamed).items() if thread in before})
+    return {thread: f"{name} (native)" for thread, name in _names(known, unnamed).items() if thread in before}
 
 
 def _names(known: set[int], unnamed: bool) -> dict[int, str]:

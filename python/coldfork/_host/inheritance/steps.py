@@ -44,6 +44,7 @@ class _Master:
     objects: dict[str, list[Any]] = field(default_factory=dict)
     restarts: dict[int, executors.Restart] = field(default_factory=dict)
     threads: list[str] = field(default_factory=list)
+    native_threads: dict[int, str] = field(default_factory=dict)
     owners: dict[int, str] = field(default_factory=dict)
     renewals: dict[int, Callable[[], None]] = field(default_factory=dict)
     # The threads' names and the listeners' descriptions that no worker is meant to have.
@@ -101,16 +102,21 @@ def _listeners() -> list[str]:
     return [it.description for it in sockets.survey() if it.use is Use.LISTENER]
 
 
-def release(*, thaw: bool = True) -> list[str]:
+def release(*, thaw: bool = True) -> None:
+    """All that a master does before it forks, where it cannot decline to."""
+    executors.start_clock()
+    give_up(thaw=thaw)
+    claim()
+
+
+def give_up(*, thaw: bool = True) -> list[str]:
     """Give up what a fork cannot carry over, and describe the threads and connections that are left.
 
     Without `thaw`, it looks only at what it has found before and at what is new since the freeze.
     """
     known_threads = {thread.native_id or 0 for thread in threads.others()}
     objects = _master.objects = _merge(search.find(_CLASSES, thaw=thaw), {} if thaw else _master.objects)
-    ownership.claim(objects[ownership.TEMPORARY_FILES])
     pools.close_django()
-    executors.start_clock()
     for name, stop in executors.STOPPERS.items():
         for it in objects[name]:
             if restart := _attempt(stop, it):
@@ -122,7 +128,8 @@ def release(*, thaw: bool = True) -> list[str]:
     for name, close in pools.CLOSERS.items():
         for it in objects[name]:
             _attempt(close, it)
-    _master.threads += native_threads.lasting(known_threads, unnamed=not _attempt(openmp.release))
+    _master.native_threads = native_threads.lasting(known_threads, unnamed=not _attempt(openmp.release))
+    _master.threads += sorted({*_master.native_threads.values()})
 
     sockets.note_children(objects[sockets.CHILDREN])
     ports.offer([it for it in sockets.survey() if it.use is Use.LISTENER])
@@ -137,6 +144,15 @@ def release(*, thaw: bool = True) -> list[str]:
         *(f"the thread {name}" for name in _master.threads),
         *(f"{_master.owners.get(it.descriptor, 'a socket')}, {it.description}" for it in connections),
     ]
+
+
+def native_threads_left() -> list[int]:
+    return [*_master.native_threads]
+
+
+def claim() -> None:
+    """Call after `give_up`, and take over the finalizers of what it has found."""
+    ownership.claim(_master.objects[ownership.TEMPORARY_FILES])
 
 
 def _plan_renewals(thaw: bool) -> None:

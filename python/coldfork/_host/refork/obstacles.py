@@ -36,38 +36,42 @@ def instances(name: str) -> list[Any]:
     return _freeze.instances(kind) if kind else []
 
 
-def await_threads() -> None:
-    """Give the app's threads a moment to end."""
+def await_threads(native: list[int]) -> None:
+    """Give the app's threads a moment to end, and the `native` ones, which cannot be joined."""
     names = threads.of_python()
-    _outlasting([it for it in threads.others() if it.name in names and it not in _renewed_threads])
+    own = (it.native_id for it in threads.others() if it.name in names and it not in _renewed_threads)
+    awaited = {*own, *native}
+    deadline = time.monotonic() + _PATIENCE
+    while awaited.intersection(map(int, os.listdir("/proc/self/task"))) and time.monotonic() < deadline:
+        time.sleep(0.005)
 
 
 def non_daemon_threads() -> list[str]:
     """Those that do not end in a moment. Any exit waits for them before `--worker-exit`."""
-    lasting = _outlasting([it for it in threads.awaited_at_exit() if it not in _renewed_threads])
-    return [f"the thread {it.name}, which has to be a daemon for a hook to end it" for it in lasting]
-
-
-def _outlasting(running: list[threading.Thread]) -> list[threading.Thread]:
+    running = [it for it in threads.awaited_at_exit() if it not in _renewed_threads]
     deadline = time.monotonic() + _PATIENCE
     for thread in running:
         thread.join(max(deadline - time.monotonic(), 0))
-    return [it for it in running if it.is_alive()]
+    lasting = (it.name for it in running if it.is_alive())
+    return [f"the thread {name}, which has to be a daemon for a hook to end it" for name in lasting]
 
 
 def among(left: list[str]) -> list[str]:
     """`left` is what would stay in a master. Returns what of it, and beside it, a new worker would miss."""
     own = {it.name for it in threads.others() if it not in _renewed_threads}
     harmless = {f"the thread {it.name}" for it in _renewed_threads if it.name not in own}
-    return list(dict.fromkeys(it for it in (*left, *connections()) if it not in harmless))
+    return list(dict.fromkeys(it for it in (*left, *connections().values()) if it not in harmless))
 
 
-def connections() -> list[str]:
-    """Those that the app has opened in this worker."""
+def connections() -> dict[int | None, str]:
+    """Those that the app has opened in this worker, by inode."""
     renewed = _still_renewed()
     own = [it for it in sockets.survey() if it.use is sockets.Use.REPLIES and it.descriptor not in renewed]
     owners = search.owners({it.descriptor for it in own}) if own else {}
-    return [f"{owners.get(it.descriptor, 'a socket')}, {it.description}" for it in own]
+    return {
+        descriptors.inode(it.descriptor): f"{owners.get(it.descriptor, 'a socket')}, {it.description}"
+        for it in own
+    }
 
 
 def destroyed_at_exit() -> list[str]:

@@ -1,12 +1,13 @@
 """The order of things, in a master, in its workers, and in the one that is promoted."""
 
+import contextlib
 import gc
 import signal
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from coldfork._host import hooks, signals
-from coldfork._host.inheritance import ownership, pools, steps
+from coldfork._host.inheritance import executors, ownership, pools, steps
 from coldfork._host.refork import obstacles, reopening, thread_state
 
 _is_enabled = False
@@ -57,6 +58,15 @@ def note_obstacles(phrases: Iterable[str]) -> None:
     _noted.extend(phrases)
 
 
+@contextlib.contextmanager
+def closing_loop() -> Iterator[None]:
+    """The connections that end with an event loop were its own, and no new loop would have them."""
+    before = obstacles.connections() if _is_enabled else {}
+    yield
+    after = obstacles.connections() if before else {}
+    note_obstacles(phrase for inode, phrase in before.items() if inode not in after)
+
+
 def await_non_daemon_threads() -> bool:
     """Say whether they have ended. Until then, nothing that they may be using is to be closed."""
     _working[:] = obstacles.non_daemon_threads()
@@ -80,13 +90,15 @@ def release() -> tuple[list[str], list[int]]:
     _unbind_from_closed_loops()
     gc.collect()
 
-    doomed = obstacles.destroyed_at_exit()
-    if left := steps.release():
+    executors.start_clock()
+    if left := steps.give_up():
         # Look again even if none is there to wait for: one may have ended since it was seen.
-        obstacles.await_threads()
-        left = steps.release()
+        obstacles.await_threads(native=steps.native_threads_left())
+        left = steps.give_up()
     # Whatever was just given up may hold descriptors in a cycle.
     gc.collect()
+    doomed = obstacles.destroyed_at_exit()
+    steps.claim()
     return [*_noted, *obstacles.among(left), *doomed], obstacles.harmless_descriptors()
 
 
