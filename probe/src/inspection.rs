@@ -155,11 +155,10 @@ impl Process {
         // A fault copies one page at most, and a fork starts the count from zero. Any more pages
         // became its own without a fault: the parent wrote, and left it the original.
         let faults = Stat::of(pid)?.page_faults.saturating_mul(page_size());
-        let command = proc::read(pid, "cmdline").unwrap_or_default();
         let process = Self {
             runtime,
             left_by_parent_bytes: pages.copied_bytes.map(|it| it.saturating_sub(faults)),
-            arguments: command.split_terminator('\0').map(str::to_owned).collect(),
+            arguments: proc::arguments(pid),
             run_flags: RunFlags::of(pid),
             rss_bytes: sum([pages.shared_bytes, pages.private_bytes]),
             pss_bytes: Some(memory.pss),

@@ -39,6 +39,12 @@ pub(crate) fn read(pid: u32, file: &str) -> Result<String> {
         .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }
 
+/// The words of its command line. There are none if it cannot be read.
+pub(crate) fn arguments(pid: u32) -> Vec<String> {
+    let line = read(pid, "cmdline").unwrap_or_default();
+    line.split_terminator('\0').map(str::to_owned).collect()
+}
+
 /// Reads a file that describes the address space of `pid`.
 ///
 /// When a main thread exits before the others, only their directories still show the memory.

@@ -49,7 +49,9 @@ mod _native {
     #[pymodule_export]
     use crate::heap::exports;
     #[pymodule_export]
-    use crate::signals::{note_stop_handlers, restore_stop_handlers, stop_signals_received};
+    use crate::signals::{
+        note_stop_handlers, restore_stop_handlers, stop_signals_received, was_interrupted,
+    };
     #[pymodule_export]
     use crate::stacks::finish_abort;
     #[pymodule_export]

@@ -52,6 +52,8 @@ pub(crate) fn stop_signals_received() -> Vec<i32> {
     coldfork_master::stop_signals_received()
 }
 
+/// Whether one of them has told it to stop at once.
+#[pyfunction]
 pub(crate) fn was_interrupted() -> bool {
     stop_signals_received().iter().any(|&signal| signal != libc::SIGTERM)
 }

@@ -26,8 +26,7 @@ impl Subject {
     }
 
     pub(super) fn attached(pid: u32) -> Self {
-        let line = proc::read(pid, "cmdline").unwrap_or_default();
-        let words = Vec::from_iter(line.split_terminator('\0').map(str::to_owned));
+        let words = proc::arguments(pid);
         let subject = match words.first().filter(|program| program.contains(' ')) {
             Some(title) => Self { is_served: title.starts_with("coldfork: "), ..Self::default() },
             None => Self::launched(words),

@@ -21,7 +21,7 @@ async def describe(started: set[str]) -> list[str]:
     late = {task for task in loops.other_tasks() if _name(task) not in started}
     if late:
         _, late = await asyncio.wait(late, timeout=_PATIENCE)
-    # A transport that has been closed lets go of its socket at the loop's next turn.
+    # Connections are counted next, and a closed transport lets go of its socket at the loop's next turn.
     await asyncio.sleep(0.001)
     return sorted({f"the task {_name(task)}" for task in late})
 

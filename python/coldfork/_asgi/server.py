@@ -8,7 +8,6 @@ from typing import Any, Protocol
 from coldfork import _native
 from coldfork._asgi.call import Call, Calls, Channel
 from coldfork._asgi.protocol import App, Scope
-from coldfork._host import signals
 
 _SHUTDOWN_SHARE, _MOST_SHUTDOWN_TIME = 0.2, 3
 """The part of `--graceful-timeout` that is kept for the app's shutdown, and its limit in seconds."""
@@ -45,7 +44,7 @@ class Server:
         try:
             await self._ended.wait()
             tasks = {*self._calls.tasks.values()}
-            while tasks and not signals.was_interrupted():
+            while tasks and not _native.was_interrupted():
                 _, tasks = await asyncio.wait(tasks, timeout=_SIGNAL_CHECK)
             if tasks:
                 self._calls.cancel()

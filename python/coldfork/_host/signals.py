@@ -41,11 +41,6 @@ def stop_guarding() -> None:
     _is_guarding = False
 
 
-def was_interrupted() -> bool:
-    """Whether this worker has been told to stop at once."""
-    return any(number != signal.SIGTERM for number in _native.stop_signals_received())
-
-
 def run_deferred_handlers() -> None:
     for number in _native.stop_signals_received():
         if callable(handler := signal.getsignal(number)):

@@ -73,7 +73,7 @@ def stop() -> None:
 
 def finish() -> None:
     """Do what the interpreter does at exit, short of freeing its objects."""
-    if signals.was_interrupted():
+    if _native.was_interrupted():
         # The signal may have come after the I/O thread had ended.
         interrupted()
     try:

@@ -33,7 +33,7 @@ def lasting(known: set[int], *, unnamed: bool) -> dict[int, str]:
 def _names(known: set[int], unnamed: bool) -> dict[int, str]:
     known = known | {it.native_id or 0 for it in threads.others() if type(it).__name__ != "_DummyThread"}
     names = {}
-    for thread in set(map(int, os.listdir("/proc/self/task"))) - known:
+    for thread in threads.ids() - known:
         with contextlib.suppress(OSError):
             names[thread] = Path(f"/proc/self/task/{thread}/comm").read_text(errors="replace").rstrip("\n")
     # A thread that was given no name has that of the thread which started it.

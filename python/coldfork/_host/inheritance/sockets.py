@@ -40,6 +40,9 @@ class Socket:
     use: Use
     description: str
 
+    def with_owner(self, owners: dict[int, str]) -> str:
+        return f"{owners.get(self.descriptor, 'a socket')}, {self.description}"
+
 
 _servers_own: set[int] = set()
 _pipes_to_children: dict[int, str] = {}

@@ -142,7 +142,7 @@ def give_up(*, thaw: bool = True) -> list[str]:
     connections = [it for it in connections if it.descriptor not in _master.renewals]
     return [
         *(f"the thread {name}" for name in _master.threads),
-        *(f"{_master.owners.get(it.descriptor, 'a socket')}, {it.description}" for it in connections),
+        *(it.with_owner(_master.owners) for it in connections),
     ]
 
 

@@ -42,7 +42,7 @@ def await_threads(native: list[int]) -> None:
     own = (it.native_id for it in threads.others() if it.name in names and it not in _renewed_threads)
     awaited = {*own, *native}
     deadline = time.monotonic() + _PATIENCE
-    while awaited.intersection(map(int, os.listdir("/proc/self/task"))) and time.monotonic() < deadline:
+    while awaited & threads.ids() and time.monotonic() < deadline:
         time.sleep(0.005)
 
 
@@ -65,13 +65,19 @@ def among(left: list[str]) -> list[str]:
 
 def connections() -> dict[int | None, str]:
     """Those that the app has opened in this worker, by inode."""
-    renewed = _still_renewed()
-    own = [it for it in sockets.survey() if it.use is sockets.Use.REPLIES and it.descriptor not in renewed]
+    own = _own_connections()
     owners = search.owners({it.descriptor for it in own}) if own else {}
-    return {
-        descriptors.inode(it.descriptor): f"{owners.get(it.descriptor, 'a socket')}, {it.description}"
-        for it in own
-    }
+    return {descriptors.inode(it.descriptor): it.with_owner(owners) for it in own}
+
+
+def connection_inodes() -> set[int | None]:
+    """The keys of `connections`, without its search of the heap."""
+    return {descriptors.inode(it.descriptor) for it in _own_connections()}
+
+
+def _own_connections() -> list[sockets.Socket]:
+    renewed = _still_renewed()
+    return [it for it in sockets.survey() if it.use is sockets.Use.REPLIES and it.descriptor not in renewed]
 
 
 def destroyed_at_exit() -> list[str]:

@@ -63,7 +63,7 @@ def closing_loop() -> Iterator[None]:
     """The connections that end with an event loop were its own, and no new loop would have them."""
     before = obstacles.connections() if _is_enabled else {}
     yield
-    after = obstacles.connections() if before else {}
+    after = obstacles.connection_inodes() if before else set()
     note_obstacles(phrase for inode, phrase in before.items() if inode not in after)
 
 
