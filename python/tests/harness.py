@@ -52,6 +52,13 @@ def eventually(condition):
     return outcome
 
 
+def suspend(pid):
+    """Stop a process. Its other threads run on until the one that takes the signal gets a CPU."""
+    os.kill(pid, signal.SIGSTOP)
+    threads = Path(f"/proc/{pid}/task")
+    eventually(lambda: all("\nState:\tT" in it.read_text() for it in threads.glob("*/status")))
+
+
 def write_app(source, module="written"):
     """Put an app in the working directory. It answers with what its `answer()` returns, as JSON."""
     wrapper = """

@@ -3,19 +3,19 @@
 import contextlib
 import json
 import math
+import operator
 import os
 import platform
 import random
 import re
 import resource
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from harness import COLDFORK, PATIENCE, coldfork, eventually, missing
+from harness import COLDFORK, PATIENCE, coldfork, eventually, missing, suspend
 from postgres import free_port
 from trees import MIB, Tree, code_in, inspect, process, resident, size
 
@@ -176,7 +176,7 @@ def test_under_coldfork_serve_the_cure_for_a_late_import_is_to_refork():
 
 def private_mib(pid):
     with contextlib.suppress(OSError):
-        return int(resident(pid)[0].split()[1]) / 1024
+        return resident(pid)[0] / 1024
     return math.inf
 
 
@@ -212,11 +212,12 @@ def test_the_target_does_not_grow_and_a_worker_alone_gives_the_same_owners():
     with Shop("reference-counts", multiprocessing()) as shop:
         pids = [shop.pid, *shop.grown]
         for pid in pids:
-            os.kill(pid, signal.SIGSTOP)
+            suspend(pid)
+        before = resident(*pids)
         shop.inspect()
-        before = list(map(resident, pids))
         alone = inspect(pids[1])
-        assert list(map(resident, pids)) == before
+        # A shared page counts as private while the kernel moves it, as it does to make huge pages.
+        eventually(lambda: all(map(operator.le, resident(*pids), before)))
     assert alone["verdict"]["cause"] == "reference-counts"
     assert owner(alone["processes"][0], "TABLE") == owner(shop.workers[0], "TABLE")
     types = [it["name"] for it in shop.workers[0]["python"]["types"]]
@@ -235,6 +236,16 @@ def test_each_kind_of_container_is_measured_and_names_stay_text():
     assert r"shop.data.<img>\u{1b}[2J`" in text and "\x1b" not in text
     page = Path("page.html").read_text()
     assert "shop.data.&lt;img&gt;" in page and "<img" not in page
+
+
+@readable
+def test_words_that_only_look_like_references_own_nothing():
+    with Shop("decoy", multiprocessing()) as shop:
+        shop.inspect()
+    for worker in shop.workers:
+        assert owner(worker, "DECOY") < MIB / 10
+        assert owner(worker, "ZEROS") == pytest.approx(8 * MIB, rel=0.1)
+        assert owner(worker, "BLOBS") == pytest.approx(4000 * 2048, rel=0.1)
 
 
 @readable
@@ -314,7 +325,7 @@ def test_a_corrupt_heap_is_read_in_bounded_time_and_memory():
     with Shop("reference-counts", multiprocessing()) as shop:
         pids = [shop.pid, *shop.grown]
         for pid in pids:
-            os.kill(pid, signal.SIGSTOP)
+            suspend(pid)
         for words in 300, 3000, 20_000:
             for pid in pids:
                 scribble(pid, chance, words)

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from harness import PATIENCE, Server, eventually, get, read_until
+from harness import PATIENCE, Server, eventually, get, read_until, suspend
 
 APP = "connections:app"
 PATIENT = ["--keep-alive", "1h", "--timeout", "0"]
@@ -125,7 +125,7 @@ def test_a_stopped_sibling_is_passed_over():
     with Server(APP, *PATIENT, workers=3) as server:
         pid, (held, connection) = on_one_worker(server, 2)
         stopped, free = {worker["pid"] for worker in server.stats()["workers"]} - {pid}
-        os.kill(stopped, signal.SIGSTOP)
+        suspend(stopped)
         hold(server, pid, held)
         assert {seen(connection)["pid"] for _ in range(20)} == {free}
         os.kill(stopped, signal.SIGCONT)

@@ -91,6 +91,7 @@ def code_in(inspection, start):
     return found[0]
 
 
-def resident(pid):
-    """What would change if a page were faulted in or unshared."""
-    return re.findall(r"^(?:Anonymous|Private_Dirty):.*", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.M)
+def resident(*pids):
+    """Each one's private and anonymous KiB, which would grow if a page were unshared or faulted in."""
+    text = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+    return [int(it) for it in re.findall(r"^(?:Private_Dirty|Anonymous): *(\d+)", text, re.M)]

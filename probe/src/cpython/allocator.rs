@@ -36,6 +36,15 @@ pub(super) fn block_at(image: &Image, address: u64) -> Option<Range<u64>> {
     }
 }
 
+/// Whether the block at `address` begins with a link to another of its pool, as a free one does. So
+/// does one that a freeze has sealed. What follows the link is stale.
+pub(super) fn is_on_free_list(image: &Image, address: u64) -> bool {
+    let next = image.word(address);
+    next / POOL == address / POOL
+        && pool_block_size(image, address)
+            .is_some_and(|size| next != address && next.abs_diff(address).is_multiple_of(size))
+}
+
 const PREVIOUS_IN_USE: u64 = 1;
 const MAPPED: u64 = 2;
 

@@ -35,7 +35,7 @@ pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]
     for &node in changed {
         if walk.is_unclaimed(node.address) {
             walk.resume(node);
-            walk.finish();
+            walk.follow_objects();
         }
     }
     let owner = walk.names.add(INTERPRETER);
@@ -47,8 +47,9 @@ pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]
         for state in states.chain([own]) {
             walk.claim_fields(state, owner, owner);
         }
-        walk.finish();
+        walk.follow_objects();
     }
+    walk.follow_blocks();
     modules
 }
 
@@ -79,9 +80,9 @@ fn from_globals(walk: &mut Walk, registry: u64) -> Vec<Module> {
         }
     }
     namespaces.into_iter().for_each(|(module, dict)| claim_globals(walk, module, dict));
-    walk.finish();
+    walk.follow_objects();
     reserved.into_iter().for_each(|node| walk.resume(node));
-    walk.finish();
+    walk.follow_objects();
     modules
 }
 
@@ -135,7 +136,7 @@ fn from_locals(walk: &mut Walk, layout: &Layout, thread: u64) {
         }
         namespace.into_iter().for_each(|node| walk.resume(node));
     }
-    walk.finish();
+    walk.follow_objects();
 }
 
 /// `sys.orig_argv`.

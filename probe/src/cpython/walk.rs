@@ -7,7 +7,7 @@ use super::allocator::{self, SMALL};
 use super::image::{Image, is_pointer};
 use super::ledger::{Holding, Ledger};
 use super::names::{Name, Names};
-use super::objects::{LINKS, Object, Part, Types};
+use super::objects::{HEADER, LINKS, Object, Part, Types};
 use super::piece::{Node, Piece};
 use super::sparse::{Marks, Sparse};
 use super::writes::Children;
@@ -36,8 +36,10 @@ pub(super) struct Walk<'a> {
     children: Children<'a>,
     types: Types,
     objects: VecDeque<Node>,
-    /// A word in a block may only look like a reference, so blocks wait until no object is left.
-    blocks: VecDeque<Node>,
+    /// Each with the type of the object that holds it.
+    blocks: VecDeque<(Node, Name)>,
+    /// Where the buffers begin that objects are known to hold, such as the items of lists.
+    buffers: Marks,
     /// The words and pages that may still be looked at. A sound heap never uses them up.
     budget: u64,
     page_shift: u32,
@@ -61,6 +63,7 @@ impl<'a> Walk<'a> {
             types: Types::default(),
             objects: VecDeque::new(),
             blocks: VecDeque::new(),
+            buffers: Marks::default(),
             budget: image.resident_bytes() / 4,
             page_shift: page_size().trailing_zeros(),
         }
@@ -101,7 +104,10 @@ impl<'a> Walk<'a> {
 
     pub(super) fn resume(&mut self, node: Node) {
         self.reached.insert(node.address);
-        if node.block_of.is_some() { &mut self.blocks } else { &mut self.objects }.push_back(node);
+        match node.block_of {
+            Some(of) => self.blocks.push_back((node, of)),
+            None => self.objects.push_back(node),
+        }
     }
 
     /// Gives `address` to `owner`, if there is an object there that has none.
@@ -119,39 +125,45 @@ impl<'a> Walk<'a> {
     pub(super) fn claim_fields(&mut self, range: Range<u64>, owner: Name, of: Name) {
         self.each_pointer(range, 8, |walk, address| {
             walk.claim(address, owner);
-            // The collector's links point to the block that an object is in, which is no buffer.
-            if walk.is_unclaimed(address)
-                && allocator::block_at(walk.image, address).is_some()
-                && [LINKS, 2 * LINKS].iter().all(|it| walk.object(address + it).is_none())
-            {
+            if walk.is_unclaimed(address) && walk.is_block(address) {
                 walk.resume(Node { address, owner, block_of: Some(of) });
             }
         });
     }
 
-    /// Walks on until all that the claimed objects reach has an owner.
-    pub(super) fn finish(&mut self) {
+    /// Whether an allocator has handed out `address`, for something other than an object.
+    fn is_block(&mut self, address: u64) -> bool {
+        let Some(block) = allocator::block_at(self.image, address) else { return false };
+        // The collector's links point to the block that an object is in, before its header.
+        let headers = [address + LINKS, address + 2 * LINKS];
+        !allocator::is_on_free_list(self.image, address)
+            && headers.iter().all(|it| !block.contains(it) || self.object(*it).is_none())
+    }
+
+    /// Walks on until all that the claimed objects reach has an owner, but for what lies behind blocks.
+    pub(super) fn follow_objects(&mut self) {
         let mut batch = Vec::new();
-        loop {
+        while let Some(&Node { owner, .. }) = self.objects.front() {
             // The order among one owner's objects changes nothing, and that of their addresses is
             // kindest to the processor's cache.
-            let owner = self.objects.front().map(|it| it.owner);
-            let alike = self.objects.iter().take(BATCH).take_while(|it| Some(it.owner) == owner);
-            let count = alike.count();
+            let count = self.objects.iter().take(BATCH).take_while(|it| it.owner == owner).count();
             batch.extend(self.objects.drain(..count));
-            if count == 0 {
-                let Some(block) = self.blocks.pop_front() else { return };
-                batch.push(block);
-            }
             batch.sort_unstable_by_key(|it| it.address);
             for node in batch.drain(..) {
-                if let Some(of) = node.block_of {
-                    self.enter_block(node, of);
-                } else if let Some(object) = self.object(node.address) {
+                if let Some(object) = self.object(node.address) {
                     self.claim(object.type_address, node.owner);
                     self.enter(object, node);
                 }
             }
+        }
+    }
+
+    /// Call last. A word in a block may only look like a reference, as in a buffer that has not been
+    /// filled yet, so a block gets only what no root reaches through objects.
+    pub(super) fn follow_blocks(&mut self) {
+        while let Some((block, of)) = self.blocks.pop_front() {
+            self.enter_block(block, of);
+            self.follow_objects();
         }
     }
 
@@ -165,6 +177,9 @@ impl<'a> Walk<'a> {
                 self.record(&Piece { range, holder, header: Some(object.address), caches }, of);
             }
             Part::Buffer { range, caches } => {
+                if range.end - range.start > SMALL {
+                    self.buffers.insert(range.start);
+                }
                 self.record(&Piece { range, holder, header: None, caches }, of);
             }
             Part::References { range, step } => {
@@ -177,12 +192,29 @@ impl<'a> Walk<'a> {
     fn enter_block(&mut self, holder: Node, of: Name) {
         let Some(range) = allocator::block_at(self.image, holder.address) else { return };
         let fields = holder.address..range.end;
+        if fields.end - fields.start > SMALL && self.is_taken(fields.clone()) {
+            return;
+        }
         self.record(&Piece { range, holder, header: None, caches: 0..0 }, of);
         if fields.end - fields.start <= LONGEST_STRUCTURE
             || self.object(self.image.word(holder.address)).is_some()
         {
             self.claim_fields(fields, holder.owner, of);
         }
+    }
+
+    /// Whether what looks like a block is an object's buffer, or has objects in it. A stale pointer
+    /// leads to the first. A pointer into the middle of something, after a word that looks like a
+    /// size, leads to the second. Either may be megabytes long.
+    fn is_taken(&mut self, block: Range<u64>) -> bool {
+        let mut is_found = self.buffers.contains(block.start);
+        self.each_page(block, |walk, page, part| {
+            if !is_found && walk.ledger.get(page).is_some_and(|it| !it.holdings.is_empty()) {
+                let mut places = part.step_by(HEADER as usize);
+                is_found = places.any(|it| walk.reached.contains(it) && walk.object(it).is_some());
+            }
+        });
+        is_found
     }
 
     fn each_pointer(

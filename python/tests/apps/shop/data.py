@@ -1,5 +1,6 @@
 """What each scene loads, and what a worker then does with it."""
 
+import ctypes
 import gc
 import os
 from array import array
@@ -39,6 +40,9 @@ elif SCENE == "allocator":
     SURVIVORS = [f"{number:0150}" for number in range(ROWS * 2)][::2]
 elif SCENE == "rewritten":
     PRICES = [array("d", [number]) * 500 for number in range(ROWS // 12)]
+elif SCENE == "shapes":
+    # A collection copies the parent's pages, which would count as growth of whatever set it off.
+    gc.disable()
 
 
 def private_bytes():
@@ -78,6 +82,26 @@ def leak():
     CACHE[len(CACHE)] = os.urandom(int(os.environ["LEAK_BYTES"]))
 
 
+def decoy():
+    """Words that only look like references, as a buffer may have from an earlier use of its memory."""
+    global DECOY, BLOBS, FENCES, ZEROS
+    # Of two owners that have as much of a page, the first takes it.
+    DECOY = None
+    BLOBS, FENCES, ZEROS = [], [], [0] * (1 << 20)
+    for _ in range(8):
+        FENCES.append(ctypes.create_string_buffer(2000))
+        BLOBS += (os.urandom(2000) for _ in range(500))
+    # By its header and the next, this is one of malloc's chunks, with most of the blobs in it.
+    first, *_, last = sorted(ctypes.addressof(it) + 16 for it in FENCES)
+    for chunk, size in (first, last - first), (last, 32):
+        ctypes.c_size_t.from_address(chunk - 8).value = size | 1
+    items = ctypes.c_size_t.from_address(id(ZEROS) + 24).value
+    # Only the interpreter holds its handlers.
+    held = [b"%0100d" % it for it in range(ROWS)]
+    os.register_at_fork(before=held.clear)
+    return array("Q", [first, items, id(held)] * 4)
+
+
 def build(name, value):
     return lambda: globals().update({name: value()})
 
@@ -92,6 +116,7 @@ WORK = {
     "rewritten": {"PRICES": reprice},
     "new-memory": {"CACHE": fill_cache},
     "leak": {"CACHE": leak},
+    "decoy": {"DECOY": build("DECOY", decoy)},
     "shapes": {
         name: build(name, value)
         for name, value in {
