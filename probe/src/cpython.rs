@@ -28,5 +28,5 @@ mod writes;
 pub(crate) use self::interpreter::{Refusal, detect};
 pub(crate) use self::reading::Reading;
 pub use self::reading::{Owner, Python, Share};
-pub(crate) use self::survey::{Subject, survey};
+pub(crate) use self::survey::{Subject, command, survey};
 pub(crate) use self::writes::OwnPages;

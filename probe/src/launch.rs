@@ -209,7 +209,7 @@ impl<'a> Launch<'a> {
 
 /// Whether a title such as `gunicorn: master [app]` has taken the command's place.
 pub(crate) fn is_title(command: &[String]) -> bool {
-    command.first().is_some_and(|it| it.contains(": ") || it.starts_with('['))
+    command.first().is_some_and(|it| it.contains([' ', '[']) && !Path::new(it).is_file())
 }
 
 fn is_identifier(word: &str) -> bool {
@@ -272,8 +272,13 @@ mod tests {
 
     #[test]
     fn a_title_is_no_command() {
-        let cure = cure(Cause::Collector, &["gunicorn: master [shop:app]", "", ""]);
-        assert!(cure.contains("`coldfork run -- COMMAND`"), "{cure}");
+        for title in ["gunicorn: master [shop:app]", "[celeryd]", "shop worker 3"] {
+            let cure = cure(Cause::Collector, &[title, "", ""]);
+            assert!(cure.contains("`coldfork run -- COMMAND`"), "{cure}");
+        }
+        let program = tempfile::NamedTempFile::with_prefix("my python").unwrap();
+        let path = program.path().to_str().unwrap();
+        assert!(cure(Cause::Collector, &[path]).contains(&format!("run -- '{path}'`")));
     }
 
     #[test]

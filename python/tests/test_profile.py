@@ -2,12 +2,14 @@
 
 import json
 import shlex
+import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from harness import COLDFORK, coldfork, missing
-from trees import code_in
+from harness import COLDFORK, PATIENCE, coldfork, missing
+from trees import Tree, code_in
 
 pytestmark = [
     pytest.mark.real_apps,
@@ -69,3 +71,38 @@ def test_the_cure_works_as_it_is_printed(method, at_the_top, cause):
         write_job("fork", at_the_top)
     after = profile(COLDFORK, *shlex.split(code_in(before, "coldfork run"))[1:])
     assert after["verdict"]["cause"] == "none", (before["verdict"], after["verdict"])
+
+
+TITLED = """
+import ctypes, os, signal
+from atlas import places
+with open("/proc/self/stat") as stat:
+    start, end = map(int, stat.read().rpartition(")")[2].split()[45:47])
+ctypes.memmove(start, b"job: master".ljust(end - start, b"\\0"), end - start)
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+print(flush=True)
+signal.sigwait([signal.SIGUSR1])
+if not os.fork():
+    for row in places.ROWS:
+        row[0]
+    print(flush=True)
+signal.pause()
+"""
+
+
+@pytest.mark.only_where(sys.version_info >= (3, 13))
+def test_a_program_that_has_set_its_title_still_gets_its_command_in_the_cure():
+    write_job("fork")
+    Path("titled.py").write_text(TITLED)
+    with Tree("python titled.py --fast") as tree:
+        tree.process.stdout.readline()
+        assert Path(f"/proc/{tree.pid}/cmdline").read_text().startswith("job: master")
+        command = [COLDFORK, "profile", "--pid", str(tree.pid), "--duration", "5m", "--json", "-"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as profiler:
+            if "perf events are denied" in profiler.stderr.readline():
+                missing("perf events are denied here")
+            tree.process.send_signal(signal.SIGUSR1)
+            tree.process.stdout.readline()
+            profiler.send_signal(signal.SIGINT)
+            found = json.loads(profiler.communicate(timeout=PATIENCE)[0])
+    assert code_in(found, "coldfork run") == "coldfork run -- python titled.py --fast"

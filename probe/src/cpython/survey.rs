@@ -9,7 +9,7 @@ use rustc_hash::FxHashSet;
 use super::account::{Account, Origin};
 use super::collector::{self, Collections};
 use super::image::Image;
-use super::interpreter::{Layout, Refusal};
+use super::interpreter::{Layout, Refusal, detect};
 use super::ledger::Ledger;
 use super::names::{Name, Names};
 use super::reading::{Python, Reading};
@@ -86,6 +86,13 @@ pub(crate) fn survey(subjects: Vec<Subject>) -> HashMap<u32, Result<Reading, Ref
     let most_rows = (MOST_ROWS / parents.len().max(1)).max(FEWEST_ROWS);
     siblings.into_values().flatten().for_each(|it| it.python.shorten(most_rows));
     readings
+}
+
+/// The command that started an interpreter, which outlasts a change of its process's title.
+pub(crate) fn command(pid: u32) -> Option<Vec<String>> {
+    let space = Space::open(pid).ok()?;
+    let (layout, image) = (detect(&space).ok()?, Image::of(&space).ok()?);
+    Some(roots::arguments(&image, &layout, *layout.interpreters(&image).first()?))
 }
 
 impl Visit {

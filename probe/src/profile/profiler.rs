@@ -89,6 +89,7 @@ impl Profiler {
     /// open files as far as it may: each thread takes three for each CPU.
     pub fn attach(pids: &[u32], stack_bytes: u32) -> Result<Self> {
         allow_many_files();
+        let subject = pids.first().map_or_else(Subject::default, |&pid| Subject::attached(pid));
         let (tree, (mut faults, mut stacks)) =
             Tree::open_on(pids, |threads| open(threads, stack_bytes, false))?;
         let began = now();
@@ -99,7 +100,6 @@ impl Profiler {
 
         let name = |&pid| Some(format!("{} (pid {pid})", Stat::of(pid).ok()?.name));
         let target = pids.iter().filter_map(name).collect::<Vec<_>>().join(", ");
-        let subject = pids.first().map_or_else(Subject::default, |&pid| Subject::attached(pid));
         let mut profiler =
             Self::start(target, subject, began, (faults, stacks), stack_bytes, replay)?;
         profiler.notes.extend(tree.notes);

@@ -1,12 +1,13 @@
 //! What was profiled, as far as a cure needs to know.
 
-use crate::proc;
+use crate::launch::is_title;
 use crate::run_flags::RunFlags;
+use crate::{cpython, proc};
 
 #[derive(Default)]
 pub(super) struct Subject {
     /// The words of its command, without a `coldfork run` that a cure would repeat. There are none
-    /// if it has written a title over them.
+    /// if it has written a title over them, unless its interpreter remembers them.
     pub(super) command: Vec<String>,
     /// Its pid, if it was running before the sampling began.
     pub(super) attached_to: Option<u32>,
@@ -27,10 +28,20 @@ impl Subject {
 
     pub(super) fn attached(pid: u32) -> Self {
         let words = proc::arguments(pid);
-        let subject = match words.first().filter(|program| program.contains(' ')) {
-            Some(title) => Self { is_served: title.starts_with("coldfork: "), ..Self::default() },
-            None => Self::launched(words),
+        let subject = match is_title(&words) {
+            true => Self::behind_title(pid, &words[0]),
+            false => Self::launched(words),
         };
         Self { attached_to: Some(pid), run_flags: RunFlags::of(pid), ..subject }
+    }
+
+    fn behind_title(pid: u32, title: &str) -> Self {
+        let is_served = title.starts_with("coldfork: ");
+        let command = match is_served {
+            // coldfork's supervisor has no interpreter, but its master has the same command.
+            true => proc::descendants(pid).into_iter().flatten().find_map(cpython::command),
+            false => cpython::command(pid),
+        };
+        Self { command: command.unwrap_or_default(), is_served, ..Self::default() }
     }
 }
