@@ -91,7 +91,8 @@ impl Host {
         py.import(WORKER)?;
         gunicorn.register_hooks(py, &host.options).explain(py)?;
         mention_body_limit(py, settings)?;
-        let loaded = host.import(py, settings).and_then(|()| host.freeze(py));
+        let is_warm = !host.options.warm_up.is_empty();
+        let loaded = host.import(py, settings).and_then(|()| host.freeze(py, is_warm));
         if loaded.is_err() {
             log_failure("cannot undo the load", call(MASTER, "undo_load", ()));
         }
@@ -117,7 +118,11 @@ impl Host {
         Ok(())
     }
 
-    fn freeze(&self, py: Python<'_>) -> anyhow::Result<()> {
+    /// A process `is_warm` once it has answered requests, and so knows which code they run.
+    fn freeze(&self, py: Python<'_>, is_warm: bool) -> anyhow::Result<()> {
+        if is_warm && self.collector.mode() == Mode::Immortal {
+            call("coldfork._freeze.hot_code", "gather", ())?;
+        }
         self.collector.after_load(py).explain(py).context("cannot freeze the heap")?;
         call(FILES, "note_inherited", (self.collector.freezes(),))
     }
@@ -239,10 +244,7 @@ impl Lifecycle for Host {
     }
 
     fn freeze_again(&mut self) -> Result<(), AppError> {
-        if self.collector.mode() == Mode::Immortal {
-            call("coldfork._freeze.hot_code", "gather", ())?;
-        }
-        Python::attach(|py| self.freeze(py))?;
+        Python::attach(|py| self.freeze(py, true))?;
         self.stage = Stage::Master;
         Ok(())
     }

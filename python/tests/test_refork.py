@@ -318,7 +318,7 @@ def test_nothing_of_a_request_reaches_a_new_worker():
 
 
 @pytest.mark.only_where(HAS_IMMORTALS and sys.version_info >= (3, 13))
-def test_the_code_that_runs_is_gathered_unless_it_is_held_as_data():
+def test_the_code_that_runs_is_gathered_by_a_refork_or_a_warm_up_unless_it_is_held_as_data():
     app = write_app("""
         import dis, mmap
         for n in range(4000):
@@ -337,9 +337,13 @@ def test_the_code_that_runs_is_gathered_unless_it_is_held_as_data():
     with Server(app, "--refork-after", "3,3") as server:
         before = server.json("/")
         refork(server, 2)
-        after = server.json("/")
-    assert after.pop("pages") < before.pop("pages") / 3
-    assert after == before and after["is_held"]
+        reforked = server.json("/")
+    with Server(app, "--warm-up", "/") as server:
+        warmed = server.json("/")
+    scattered = before.pop("pages")
+    for after in reforked, warmed:
+        assert after.pop("pages") < scattered / 3
+        assert after == before and after["is_held"]
 
 
 def test_generators_are_reseeded():

@@ -2,7 +2,7 @@
 
 `steps` is the freeze itself. `roots` and `lazy_imports` find what it must reach, `resources` what
 it may have to spare, and `ending` makes up at exit for the teardown that frozen objects never get.
-`hot_code` is a step that only a worker which has served can take.
+`hot_code` is a step that only a process which has answered requests can take.
 """
 
 from coldfork._freeze.ending import finish_writes, flush_files

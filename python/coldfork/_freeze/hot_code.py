@@ -1,4 +1,4 @@
-"""Gathering the code that a worker has run onto pages of its own, before that worker is forked.
+"""Gathering the code that a warm process has run onto pages of its own, before it is forked.
 
 From CPython 3.13 a branch records its history in the bytecode. So a worker copies every page that has a
 function it runs, and with it the many that it does not. Copies of the running ones, side by side, take
