@@ -51,6 +51,13 @@ def test_each_kind_of_key_serves_from_one_file_with_its_chain(authority, tmp_pat
         assert name_shown(server, authority) == kind
 
 
+def test_files_that_were_saved_on_windows_and_joined_serve(authority, tmp_path):
+    pair, both = authority.sign("windows"), tmp_path / "both.pem"
+    both.write_text("".join("\ufeff" + Path(name).read_text() for name in pair), "utf-8", newline="\r\n")
+    with Server(APP, "--certfile", both) as server:
+        assert name_shown(server, authority) == "windows"
+
+
 @pytest.mark.parametrize(
     "offered, chosen", [((), None), (("http/1.1",), "http/1.1"), (("http/1.1", "h2"), "h2")]
 )

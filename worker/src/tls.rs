@@ -179,8 +179,11 @@ struct PemFile<'p> {
 
 impl<'p> PemFile<'p> {
     fn read(flag: &'static str, path: &'p Path) -> Result<Self, TlsError> {
-        let mut text = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut text));
+        let mut raw = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut raw));
+        // Windows may begin a file with a byte order mark, which would hide the block after it. In
+        // files that were joined, that is any block.
+        let text = String::from_utf8_lossy(&raw).replace('\u{feff}', "").into_bytes();
         let file = Self { flag, path, text };
         match read {
             Ok(length) if length as u64 == LARGEST_FILE => {
