@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from . import processes, wrk
-from .results import Settings, spread, table
+from .results import Settings, confidence, spread, table
 from .running import Running, Server, running
 from .tools import BenchError
 
@@ -65,7 +65,7 @@ def timed(
                 spread(rounds.per_second, ",.0f"),
                 f"{median(rounds.cpu_microseconds):.1f}",
                 f"{median(rounds.p99_milliseconds):.1f}",
-                "" if rounds is ours else spread(ours.ratios_to(rounds), ".2f"),
+                "" if rounds is ours else confidence(ours.ratios_to(rounds), ".2f"),
             ]
             for name, rounds in results.items()
         ],

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from math import comb
 from statistics import median
 
 
@@ -38,6 +40,18 @@ Measure = Callable[[Settings], list[Target]]
 def spread(samples: Sequence[float], form: str) -> str:
     """The median, then the lowest and the highest."""
     return f"{median(samples):{form}} ({min(samples):{form}} to {max(samples):{form}})"
+
+
+def confidence(samples: Sequence[float], form: str) -> str:
+    """The median, then where the true one lies with 95% confidence, whatever the distribution.
+
+    Fewer than six samples cannot give that, and get their whole range.
+    """
+    count = len(samples)
+    # The chance that at most so many samples fall below the true median, times the number of outcomes.
+    tails = accumulate(comb(count, below) for below in range(count))
+    left_out = max(sum(tail <= 0.025 * 2**count for tail in tails) - 1, 0)
+    return spread(sorted(samples)[left_out : count - left_out], form)
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
