@@ -14,6 +14,8 @@ pub(super) struct Name(u32);
 
 impl Name {
     pub(super) const UNATTRIBUTED: Self = Self(0);
+    /// The owner of what only the interpreter's own state refers to.
+    pub(super) const INTERPRETER: Self = Self(1);
 }
 
 pub(super) struct Names {
@@ -26,6 +28,7 @@ impl Names {
     pub(super) fn new() -> Self {
         let mut names = Self { by_text: FxHashMap::default(), all: Vec::new() };
         names.add(UNATTRIBUTED);
+        names.add("(interpreter)");
         names
     }
 

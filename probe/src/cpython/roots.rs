@@ -7,9 +7,6 @@ use super::objects::{Shape, item, items, text};
 use super::piece::Node;
 use super::walk::Walk;
 
-/// The owner of what only the interpreter's own state refers to.
-const INTERPRETER: &str = "(interpreter)";
-
 const MOST_MODULES: u64 = 1 << 16;
 const MOST_GLOBALS: u64 = 1 << 18;
 const DEEPEST_STACK: usize = 1024;
@@ -38,18 +35,17 @@ pub(super) fn walk_from_roots(walk: &mut Walk, layout: &Layout, changed: &[Node]
             walk.follow_objects();
         }
     }
-    let owner = walk.names.add(INTERPRETER);
     for &interpreter in &interpreters {
         let threads = layout.threads(walk.image, interpreter);
         threads.iter().for_each(|&thread| from_locals(walk, layout, thread));
         let states = threads.into_iter().map(|it| it..it + layout.thread.size);
         let own = interpreter..interpreter + layout.interpreter.size;
         for state in states.chain([own]) {
-            walk.claim_fields(state, owner, owner);
+            walk.claim_fields(state, Name::INTERPRETER, Name::INTERPRETER);
         }
         walk.follow_objects();
     }
-    walk.follow_blocks();
+    walk.finish();
     modules
 }
 

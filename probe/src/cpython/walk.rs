@@ -7,14 +7,16 @@ use super::allocator::{self, SMALL};
 use super::image::{Image, is_pointer};
 use super::ledger::{Holding, Ledger};
 use super::names::{Name, Names};
-use super::objects::{HEADER, LINKS, Object, Part, Types};
+use super::objects::{HEADER, LINKS, Object, Part, Shape, Types};
 use super::piece::{Node, Piece};
 use super::sparse::{Marks, Sparse};
 use super::writes::Children;
 use crate::proc::page_size;
 
-/// A longer block is taken for plain data, unless it begins with a reference.
+/// A longer block is taken for plain data, unless it has a reference in its first bytes, as an
+/// array of objects or of records does.
 const LONGEST_STRUCTURE: u64 = 8 << 10;
+const FIRST_ROW: u64 = 128;
 
 /// The most objects that are sorted at once.
 const BATCH: usize = 1 << 20;
@@ -38,6 +40,8 @@ pub(super) struct Walk<'a> {
     objects: VecDeque<Node>,
     /// Each with the type of the object that holds it.
     blocks: VecDeque<(Node, Name)>,
+    /// The interpreter lists every interned string, but it is others that keep them alive.
+    interned: Vec<Node>,
     /// Where the buffers begin that objects are known to hold, such as the items of lists.
     buffers: Marks,
     /// The words and pages that may still be looked at. A sound heap never uses them up.
@@ -63,6 +67,7 @@ impl<'a> Walk<'a> {
             types: Types::default(),
             objects: VecDeque::new(),
             blocks: VecDeque::new(),
+            interned: Vec::new(),
             buffers: Marks::default(),
             budget: image.resident_bytes() / 4,
             page_shift: page_size().trailing_zeros(),
@@ -115,8 +120,11 @@ impl<'a> Walk<'a> {
         if self.is_unclaimed(address)
             && let Some(object) = self.object(address)
         {
-            self.reached.insert(address);
             let node = Node { address, owner, block_of: None };
+            if owner == Name::INTERPRETER && object.of.shape == Shape::Str && object.is_leaf() {
+                return self.interned.push(node);
+            }
+            self.reached.insert(address);
             if object.is_leaf() { self.enter(object, node) } else { self.objects.push_back(node) }
         }
     }
@@ -160,10 +168,17 @@ impl<'a> Walk<'a> {
 
     /// Call last. A word in a block may only look like a reference, as in a buffer that has not been
     /// filled yet, so a block gets only what no root reaches through objects.
-    pub(super) fn follow_blocks(&mut self) {
+    pub(super) fn finish(&mut self) {
         while let Some((block, of)) = self.blocks.pop_front() {
             self.enter_block(block, of);
             self.follow_objects();
+        }
+        for node in std::mem::take(&mut self.interned) {
+            if self.reached.insert(node.address)
+                && let Some(string) = self.object(node.address)
+            {
+                self.enter(string, node);
+            }
         }
     }
 
@@ -196,8 +211,9 @@ impl<'a> Walk<'a> {
             return;
         }
         self.record(&Piece { range, holder, header: None, caches: 0..0 }, of);
+        let mut first_row = (holder.address..holder.address + FIRST_ROW).step_by(8);
         if fields.end - fields.start <= LONGEST_STRUCTURE
-            || self.object(self.image.word(holder.address)).is_some()
+            || first_row.any(|it| self.object(self.image.word(it)).is_some())
         {
             self.claim_fields(fields, holder.owner, of);
         }

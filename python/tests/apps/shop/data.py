@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import sys
 from array import array
 from collections import OrderedDict, deque
 
@@ -82,6 +83,15 @@ def leak():
     CACHE[len(CACHE)] = os.urandom(int(os.environ["LEAK_BYTES"]))
 
 
+def records():
+    """Rows of a number and a reference, in one buffer that the collector cannot see into."""
+    table = array("Q", [7]) * ROWS
+    for index in range(1, ROWS, 2):
+        table[index] = id(word := f"{index:0200}")
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(word))
+    return table
+
+
 def decoy():
     """Words that only look like references, as a buffer may have from an earlier use of its memory."""
     global DECOY, BLOBS, FENCES, ZEROS
@@ -123,6 +133,8 @@ WORK = {
             # It takes up the holes, which would make the next seem larger than it is.
             "FILLER": lambda: [bytes(size) for size in range(2, 480, 8) for _ in range(300)],
             "QUEUE": lambda: deque(f"{it:090}" for it in range(ROWS // 2)),
+            "WORDS": lambda: deque(sys.intern(f"{it:040000}") for it in range(400)),
+            "RECORDS": records,
             "BUFFER": lambda: bytearray(b"x") * (6 << 20),
             "RECENT": lambda: OrderedDict((it, f"{it:0400}") for it in range(ROWS // 4)),
             "SEEN": lambda: {(it, b"%0300d" % it) for it in range(ROWS // 4)},
