@@ -346,6 +346,34 @@ def test_the_code_that_runs_is_gathered_by_a_refork_or_a_warm_up_unless_it_is_he
         assert after == before and after["is_held"]
 
 
+@pytest.mark.only_where(sys.version_info >= (3, 13))
+@pytest.mark.parametrize("flags", [[], ["--warm-up", "/"]])
+def test_gathered_code_is_still_known_by_its_id_and_by_the_closures_that_share_it(flags):
+    app = write_app("""
+        import gc, sys
+        def guard(view):
+            def guarded(): return view()
+            return guarded
+        def by_id(): return id(sys._getframe().f_code) in PUBLIC
+        def by_name(): return True
+        template = compile("def made(): return True", "template", "exec")
+        exec(template)
+        PUBLIC, view = {id(by_id.__code__)}, guard(by_name)
+        first = hex(id(by_name.__code__))
+        gc.freeze()
+        def answer():
+            answers = [by_id(), view(), made(), hex(id(by_name.__code__)) != first]
+            if request["PATH_INFO"] == "/compare":
+                exec(template, again := {})
+                answers += view.__code__ is guard(None).__code__, made.__code__ is again["made"].__code__
+            return answers
+    """)
+    with Server(app, "--refork-after", "3,3", *flags) as server:
+        assert server.json("/") == [True, True, True, bool(flags)]
+        refork(server, 2)
+        assert server.json("/compare") == [True] * 6
+
+
 def test_generators_are_reseeded():
     source = """
     import functools, random

@@ -2,9 +2,11 @@
 
 From CPython 3.13 a branch records its history in the bytecode. So a worker copies every page that has a
 function it runs, and with it the many that it does not. Copies of the running ones, side by side, take
-a fraction of those pages. A code object that the program holds as data keeps its place, and its identity.
+a fraction of those pages. A code object that the program holds as data, or by its `id`, keeps its place
+and its identity. So does the code nested in it.
 """
 
+import gc
 import importlib
 import mmap
 import os
@@ -22,35 +24,43 @@ _COMPILERS = "torch._dynamo", "cinderx"
 # The instructions that make a function's cells, and its generator.
 _LONGEST_PROLOGUE = 16
 
-# The ids of earlier copies, which are immortal.
-_gathered: set[int] = set()
+# Held here as data, earlier copies are not copied again.
+_gathered: list[CodeType] = []
 
 
 def gather() -> None:
     """Call just before a freeze that makes objects immortal."""
     if sys.version_info < (3, 13) or _is_watched():
         return
+    # The program may have frozen its functions itself. A collection stops listing tuples of constants,
+    # which would make the code in them look like data.
+    gc.unfreeze()
+    gc.collect()
     functions = search.instances(FunctionType)
-    hot = _hot_ids({id(code): code for code in _with_nested([it.__code__ for it in functions])})
-    hot -= heap.code_held_as_data() | _gathered
+    codes = {id(code): code for code in _with_nested([it.__code__ for it in functions])}
+    held = [*heap.code_held_as_data(codes), *filter(weakref.getweakrefcount, codes.values())]
+    hot = _hot_ids(codes) - {*map(id, _with_nested(held))}
 
     # The copies must not go into the holes between old objects.
     heap.seal_pools()
     heap.seal_malloc()
-    copies: dict[int, tuple[CodeType, CodeType]] = {}
+    copies: dict[int, CodeType] = {}
 
-    def copy(code: CodeType) -> CodeType:
+    def successor(code: CodeType) -> CodeType:
+        """Code that makes closures is copied with theirs, so that old and new closures have the same."""
         if id(code) not in copies:
             constants = code.co_consts
-            if any(id(it) in hot for it in constants):
-                constants = tuple(copy(it) if id(it) in hot else it for it in constants)
-            copies[id(code)] = code, code.replace(co_consts=constants)
-        return copies[id(code)][1]
+            if any(type(it) is CodeType and successor(it) is not it for it in constants):
+                constants = tuple(successor(it) if type(it) is CodeType else it for it in constants)
+            elif id(code) not in hot:
+                return code
+            copies[id(code)] = code.replace(co_consts=constants)
+        return copies[id(code)]
 
     for function in functions:
-        if id(function.__code__) in hot:
-            heap.swap_code(function, copy(function.__code__))
-    _gathered.update(id(new) for _, new in copies.values())
+        if (code := successor(function.__code__)) is not function.__code__:
+            heap.swap_code(function, code)
+    _gathered.extend(copies.values())
 
 
 def _is_watched() -> bool:
@@ -76,7 +86,7 @@ def _hot_ids(codes: dict[int, CodeType]) -> set[int]:
             for address, code in codes.items():
                 # Most of its other attributes are cached in it, and so would write its page.
                 opcodes = code._co_code_adaptive[: 2 * _LONGEST_PROLOGUE : 2]  # type: ignore[attr-defined]
-                if has_run in list(opcodes) and not weakref.getweakrefcount(code):
+                if has_run in list(opcodes):
                     pages = {it // mmap.PAGESIZE for it in (address, address + sys.getsizeof(code) - 1)}
                     entries = (os.pread(page_map.fileno(), 8, 8 * page) for page in pages)
                     if any(int.from_bytes(it, sys.byteorder) & _EXCLUSIVE for it in entries):
