@@ -1,8 +1,12 @@
 import os
+import signal
 
 import pytest
 from certificates import Authority
 from postgres import Postgres
+
+# A shell's background job ignores INT, and so would every program that a test starts from it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

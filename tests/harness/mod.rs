@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 #[allow(unused_imports)]
@@ -15,6 +16,7 @@ pub use client::{Client, Reply};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
+use signal_hook::flag::register_conditional_default;
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(120);
@@ -29,6 +31,7 @@ pub fn coldfork() -> Command {
 }
 
 pub fn isolated(mut command: Command) -> Command {
+    stop_ignoring_interrupts();
     let inherited = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     for name in inherited.filter(|name| name.starts_with("COLDFORK_")) {
         command.env_remove(name);
@@ -36,6 +39,15 @@ pub fn isolated(mut command: Command) -> Command {
     command.env_remove("PORT").env_remove("WEB_CONCURRENCY").env_remove("FORWARDED_ALLOW_IPS");
     command.stdin(Stdio::null());
     command
+}
+
+/// A shell's background job ignores INT, and so would every program that a test starts from it.
+/// A signal that has a handler goes back to its default at an `exec`.
+fn stop_ignoring_interrupts() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        register_conditional_default(Signal::SIGINT as i32, Arc::new(true.into())).unwrap();
+    });
 }
 
 /// Says that this machine cannot run a test. In CI every test must run, so there it fails.
