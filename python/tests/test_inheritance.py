@@ -206,6 +206,42 @@ def test_a_failed_load_removes_its_folder(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["written.py"]
 
 
+def test_a_failed_load_loses_nothing_that_it_wrote():
+    app = write_app("log = open('log', 'w'); log.write('loading'); 1 / 0")
+    assert coldfork("serve", app, "-b", "127.0.0.1:0").returncode == 1
+    assert Path("log").read_text() == "loading"
+
+
+@pytest.mark.parametrize("buffer", ["BufferedWriter", "BufferedRandom"])
+def test_a_file_that_a_thread_is_writing_at_the_fork_works_and_repeats_nothing(buffer):
+    app = write_app(f"""
+        import io, os, queue, threading
+        due, writing, forked = queue.Queue(), queue.Queue(), queue.Queue()
+        class Slow(io.FileIO):
+            def write(self, data):
+                if data == b"begun\\n":
+                    writing.put(True)
+                    forked.get()
+                return super().write(data)
+        log = io.TextIOWrapper(io.{buffer}(Slow("log", "a+")))
+        def write():
+            while due.get():
+                print("begun", file=log, flush=True)
+        def before():
+            due.put(True)
+            writing.get()
+            log.write("pending\\n")
+        threading.Thread(target=write, daemon=True).start()
+        os.register_at_fork(before=before, after_in_parent=lambda: forked.put(True))
+        def answer():
+            print("served", file=log, flush=True)
+    """)
+    with Server(app, "--timeout", 20) as server:
+        assert server.request("/").status == 200
+        assert server.stop() == 0
+    assert sorted(Path("log").read_text().split()) == ["begun", "pending", "served"]
+
+
 def test_executors_start_afresh_in_each_worker():
     app = write_app("""
         import asyncio, logging.handlers, multiprocessing.pool, os, queue, sys, time
@@ -220,10 +256,11 @@ def test_executors_start_afresh_in_each_worker():
         records = queue.Queue()
         logging.handlers.QueueListener(records, logging.StreamHandler(sys.stdout)).start()
         def answer():
-            records.put(logging.makeLogRecord({"msg": f"logged by {os.getpid()}", "levelno": 40}))
             pids = [executor.submit(os.getppid).result() for executor in processes]
             pids += [pool.apply(os.getppid), thread_pool.apply(os.getpid), threads.submit(os.getpid).result()]
             pids.append(loop.run_until_complete(loop.run_in_executor(None, os.getpid)))
+            # Only now. A pool that forked while this was being written would inherit the lock of stdout.
+            records.put(logging.makeLogRecord({"msg": f"logged by {os.getpid()}", "levelno": 40}))
             return os.getpid(), pids, unawaited.result()
     """)
     with recycling(app) as server:

@@ -5,8 +5,8 @@ it may have to spare, and `ending` makes up at exit for the teardown that frozen
 `hot_code` is a step that only a process which has answered requests can take.
 """
 
-from coldfork._freeze.ending import finish_writes, flush_files
+from coldfork._freeze.ending import buffered_files, finish_writes, flush_files
 from coldfork._freeze.search import instances
 from coldfork._freeze.steps import Frozen, freeze
 
-__all__ = ["Frozen", "finish_writes", "flush_files", "freeze", "instances"]
+__all__ = ["Frozen", "buffered_files", "finish_writes", "flush_files", "freeze", "instances"]

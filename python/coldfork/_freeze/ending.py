@@ -40,15 +40,19 @@ def prepare() -> None:
         atexit.register(_await_teardown)
 
 
-def flush_files() -> None:
-    """Flush every buffered file, frozen or not. Any of them may be closed, detached or broken."""
+def buffered_files() -> list[Any]:
+    """Every one that can write, frozen or not. Any of them may be gone, closed, detached or broken."""
     # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found by
     # reading alone.
     if sys.version_info >= (3, 12):
         files = [it for it in gc.get_referrers(*_BUFFERED) if _is_buffered(type(it))]
     else:
         files = search.select(_is_buffered)
-    for file in (*files, *(file() for file in _frozen_files), sys.stdout, sys.stderr):
+    return [*files, *(file() for file in _frozen_files), sys.stdout, sys.stderr]
+
+
+def flush_files() -> None:
+    for file in buffered_files():
         _flush(file)
 
 

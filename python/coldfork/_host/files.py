@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-from typing import Any
 
 from coldfork import _freeze
 
@@ -15,7 +14,7 @@ def note_inherited(frozen: bool) -> None:
     _frozen = frozen
 
 
-def flush_inherited() -> None:
+def flush_buffered() -> None:
     _freeze.flush_files()
 
 
@@ -27,8 +26,8 @@ def flush_all() -> None:
         _freeze.flush_files()
 
 
-def flush(files: list[Any]) -> None:
-    """Flush `files` and the standard streams. Any of them may be closed, detached or broken."""
-    for file in (*files, sys.stdout, sys.stderr):
+def flush_streams() -> None:
+    """Either of them may be closed, detached or broken."""
+    for file in sys.stdout, sys.stderr:
         with contextlib.suppress(Exception):
             file.flush()

@@ -24,7 +24,7 @@ def before_fork(number: int) -> None:
         hooks.call("before_fork", number)
         steps.release(thaw=False)
     # Or each worker would write the master's unwritten data again.
-    files.flush_inherited()
+    files.flush_buffered()
     steps.before_fork()
 
 
@@ -38,11 +38,11 @@ def finish() -> None:
         hooks.call("master_exit")
     finally:
         ownership.end()
-        files.flush([])
+        files.flush_buffered()
 
 
 def undo_load() -> None:
     """Remove what a load had made by the time that it failed."""
     steps.release_after_failure()
     ownership.end()
-    files.flush([])
+    files.flush_buffered()

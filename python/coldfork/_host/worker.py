@@ -56,7 +56,7 @@ def _aborted(*_: object) -> None:
         pass  # The hook asks for the exit that follows anyway.
     _call_once("worker_exit")
     _call_once("worker_finished")
-    files.flush([])
+    files.flush_streams()
     _native.finish_abort()
 
 
@@ -110,5 +110,5 @@ def leave(error: BaseException | None) -> NoReturn:
         traceback.print_exception(status)
     elif not isinstance(status, int | None):
         print(status, file=sys.stderr)
-    files.flush([])
+    files.flush_streams()
     os._exit(status if isinstance(status, int) else status is not None)

@@ -3,11 +3,13 @@
 import contextlib
 import gc
 import os
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from coldfork._host.inheritance import (
+    buffers,
     descriptors,
     executors,
     native_threads,
@@ -52,6 +54,7 @@ class _Master:
     has_one_worker: bool = False
     has_forked: bool = False
     is_forking: bool = False
+    is_alone: bool = True
 
     @property
     def gives_connections(self) -> bool:
@@ -182,7 +185,7 @@ def _connections() -> list[Socket]:
 
 
 def before_fork() -> None:
-    _master.is_forking = True
+    _master.is_forking, _master.is_alone = True, len(sys._current_frames()) == 1
 
 
 def after_fork_in_master() -> None:
@@ -200,6 +203,8 @@ def _separate() -> None:
         return
     _master.is_forking, _worker = False, _Worker()
     try:
+        if not _master.is_alone:
+            buffers.renew()
         _worker.shared_files = open_files.reopen()
         _worker.copied_files = scratch_files.copy_all()
         for it in sockets.survey():
