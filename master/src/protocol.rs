@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Mode, Settings, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
-/// messages, the settings in them, the log's packets or the scoreboard.
+/// messages, the log's packets or the scoreboard, but for a new field that has a default.
 pub(crate) const VERSION: u32 = 2;
 
 /// The largest packet: well within a socket's default buffer.
