@@ -242,6 +242,64 @@ def test_a_file_that_a_thread_is_writing_at_the_fork_works_and_repeats_nothing(b
     assert sorted(Path("log").read_text().split()) == ["begun", "pending", "served"]
 
 
+def test_a_file_that_a_thread_reads_at_the_fork_keeps_its_place():
+    Path("data").write_text("onetwo")
+    app = write_app("""
+        import os, threading
+        threading.Thread(target=threading.Event().wait, daemon=True).start()
+        files = open("data", "rb"), open("data", "r+b")
+        os.register_at_fork(before=lambda: [file.read(3) for file in files])
+        def answer():
+            return [file.read().decode() for file in files]
+    """)
+    with Server(app) as server:
+        assert server.json("/") == ["two", "two"]
+
+
+# Each of its threads holds a file's lock for ever.
+BLOCKED_THREADS = """
+    import atexit, os, threading, time
+    def block(call, descriptor):
+        thread = threading.Thread(target=call, daemon=True)
+        thread.start()
+        while open(f"/proc/self/task/{thread.native_id}/syscall").read().split()[1:2] != [hex(descriptor)]:
+            time.sleep(0.01)
+    full, empty = open(os.pipe()[1], "wb"), open(os.pipe()[0], "rb")
+    block(lambda: full.write(bytes(1 << 20)), full.fileno())
+    block(empty.readline, empty.fileno())
+    atexit.register(empty.close)
+    log = open("log", "w")
+    def answer():
+        log.write("served")
+"""
+
+
+def test_threads_that_are_blocked_on_pipes_hold_up_no_fork_and_no_exit():
+    with Server(write_app(BLOCKED_THREADS), "--graceful-timeout", 300) as server:
+        assert server.request("/").status == 200
+        assert server.stop() == 0
+    assert Path("log").read_text() == "served"
+
+
+def test_threads_that_are_blocked_on_pipes_hold_up_no_failed_load():
+    done = coldfork("serve", write_app(BLOCKED_THREADS + "    1 / 0"), "-b", "127.0.0.1:0")
+    assert done.returncode == 1 and "ZeroDivisionError" in done.stderr
+
+
+@pytest.mark.parametrize("module", ["gzip", "bz2", "lzma"])
+def test_a_compressed_file_that_is_being_written_is_named(module, tmp_path):
+    app = write_app(f"""
+        import io, {module}
+        with {module}.open("closed", "wb") as closed:
+            pass
+        harmless = {module}.open("closed", "rb"), {module}.open(io.BytesIO(), "wb")
+        log = {module}.open("log", "at")
+    """)
+    with Server(app) as server:
+        server.wait_for("the app left a compressed file open")
+        assert [it["file"] for it in server.warnings()] == [str(tmp_path / "log")]
+
+
 def test_executors_start_afresh_in_each_worker():
     app = write_app("""
         import asyncio, logging.handlers, multiprocessing.pool, os, queue, sys, time

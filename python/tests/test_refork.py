@@ -186,6 +186,7 @@ OBSTACLES = {
     "the thread poller": "threading.Thread(None, time.sleep, 'poller', [600], daemon=True).start()",
     "written.held, connected to 127.0.0.1:": "held = connect(os.environ['PORT_OF_PEER'])",
     "the open file": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
+    "the compressed file": "held = gzip.open('log', 'ab')",
     "a pipe": "held = os.pipe()",
     "the temporary folder": "held = tempfile.TemporaryDirectory(dir='.')",
     "the exit handler shutil.rmtree(": "atexit.register(shutil.rmtree, tempfile.mkdtemp(dir='.'))",
@@ -202,7 +203,7 @@ def peer():
 @pytest.mark.parametrize("named", OBSTACLES)
 def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
     app = write_app(f"""
-        import atexit, functools, os, shutil, socket, sqlite3, tempfile, threading, time, weakref
+        import atexit, functools, gzip, os, shutil, socket, sqlite3, tempfile, threading, time, weakref
         def connect(port):
             client = socket.create_connection(("127.0.0.1", int(port)))
             client.sendall(b"GET / HTTP/1.1\\r\\nHost: peer\\r\\n\\r\\n")

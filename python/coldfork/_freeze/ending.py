@@ -12,48 +12,28 @@ import io
 import sys
 import threading
 import types
-import weakref
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from coldfork._freeze import roots, search
+from coldfork._freeze import buffered, roots, search
 from coldfork._native import heap
 
-_BUFFERED = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom, io.BufferedRWPair
 _NOTHING_TO_WRITE = io.FileIO, io.BufferedReader, io.BytesIO, io.StringIO
 _IO_BASE = io.IOBase.__mro__[1]
 # These keep the search for what a finalizer uses out of the program's data.
 _DEEPEST_HOLDING = 10
 _WIDEST_HOLDER = 1000
 
-# The files of the last freeze, which the collector no longer lists.
-_frozen_files: list["weakref.ref[Any]"] = []
 _registered = False
 
 
 def prepare() -> None:
     """Call with the heap unfrozen, just before `gc.freeze()`."""
     global _registered
-    _frozen_files[:] = map(weakref.ref, search.select(_is_buffered))
+    buffered.note_frozen()
     if not _registered:
         _registered = True
         atexit.register(_await_teardown)
-
-
-def buffered_files() -> list[Any]:
-    """Every one that can write, frozen or not. Any of them may be gone, closed, detached or broken."""
-    # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found by
-    # reading alone.
-    if sys.version_info >= (3, 12):
-        files = [it for it in gc.get_referrers(*_BUFFERED) if _is_buffered(type(it))]
-    else:
-        files = search.select(_is_buffered)
-    return [*files, *(file() for file in _frozen_files), sys.stdout, sys.stderr]
-
-
-def flush_files() -> None:
-    for file in buffered_files():
-        _flush(file)
 
 
 def finish_writes(*, inherited: bool, busy: Iterable[object] | None = None) -> None:
@@ -68,11 +48,11 @@ def finish_writes(*, inherited: bool, busy: Iterable[object] | None = None) -> N
     ordered = [it for it in _holders_first(pending) if id(it) in wanted]
     # Files go last, as any other finalizer may write to one that it finds in a global.
     for it in sorted(ordered, key=lambda it: issubclass(type(it), _IO_BASE)):
-        if _is_buffered(type(it)):
-            _flush(it)
+        if buffered.is_writer(type(it)):
+            buffered.flush(it)
         elif not _is_running(it) and not _is_read_only(it):
             heap.finalize(it)
-    flush_files()
+    buffered.flush_all()
 
 
 def _await_teardown() -> None:
@@ -128,11 +108,6 @@ def _may_write(kind: type) -> bool:
     return search.has_finalizer(kind) and not any(kind is plain for plain in _NOTHING_TO_WRITE)
 
 
-def _is_buffered(kind: type) -> bool:
-    """These need only a flush. Closing one could close a standard stream, or wait for a reading thread."""
-    return any(kind is buffered for buffered in _BUFFERED)
-
-
 def _is_running(it: Any) -> bool:
     flags = {types.GeneratorType: "gi_running", types.CoroutineType: "cr_running"}
     return any(type(it) is kind and getattr(it, flag) for kind, flag in flags.items())
@@ -142,8 +117,3 @@ def _is_read_only(it: Any) -> bool:
     with contextlib.suppress(Exception):
         return issubclass(type(it), _IO_BASE) and it.readable() and not it.writable()
     return False
-
-
-def _flush(file: Any) -> None:
-    with contextlib.suppress(Exception):
-        file.flush()

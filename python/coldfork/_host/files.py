@@ -4,6 +4,7 @@ import contextlib
 import sys
 
 from coldfork import _freeze
+from coldfork._freeze import buffered
 
 _frozen = False
 
@@ -15,7 +16,7 @@ def note_inherited(frozen: bool) -> None:
 
 
 def flush_buffered() -> None:
-    _freeze.flush_files()
+    buffered.flush_all()
 
 
 def flush_all() -> None:
@@ -23,7 +24,7 @@ def flush_all() -> None:
     if _frozen:
         _freeze.finish_writes(inherited=False)
     else:
-        _freeze.flush_files()
+        buffered.flush_all()
 
 
 def flush_streams() -> None:

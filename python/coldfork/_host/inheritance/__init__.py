@@ -7,6 +7,6 @@ again is put out of use, and reported.
 `pools`, `executors` and `openmp` stop what they know, `postgres`, `randomness` and `buffers` renew it in
 place, and `ownership` keeps the load's clean-up for the master. `open_files`, `scratch_files`, `sockets`,
 `pollers` and `ports` go by what the kernel says, so they also cover libraries that the others do not know.
-`threads`, `native_threads` and `libuv` find what is left, `report` tells the user, and `steps` puts it all
-in order.
+`threads`, `native_threads`, `libuv` and `compressed` find what is left, `report` tells the user, and `steps`
+puts it all in order.
 """

@@ -45,6 +45,11 @@ def shared_file(path: str, error: OSError) -> None:
     _native.log_leftover(message, f"open it {_CURE}", file=_printable(path))
 
 
+def compressed_file(path: str) -> None:
+    message = "the app left a compressed file open, and a second process that writes to it will corrupt it"
+    _native.log_leftover(message, f"open it {_CURE}", file=_printable(path))
+
+
 def copied_files() -> None:
     message = (
         "the app left a temporary file open, so each worker has a copy of its own until it locks it: "

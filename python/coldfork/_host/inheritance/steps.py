@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from coldfork._freeze import buffered
 from coldfork._host.inheritance import (
     buffers,
+    compressed,
     descriptors,
     executors,
     native_threads,
@@ -30,6 +32,7 @@ from coldfork._host.inheritance import (
 from coldfork._host.inheritance.sockets import Socket, Use
 
 _CLASSES = (
+    *compressed.CLASSES,
     *executors.STOPPERS,
     *pools.CLOSERS,
     *pools.BORROWERS,
@@ -46,6 +49,7 @@ class _Master:
     objects: dict[str, list[Any]] = field(default_factory=dict)
     restarts: dict[int, executors.Restart] = field(default_factory=dict)
     threads: list[str] = field(default_factory=list)
+    compressed_files: list[str] = field(default_factory=list)
     native_threads: dict[int, str] = field(default_factory=dict)
     owners: dict[int, str] = field(default_factory=dict)
     renewals: dict[int, Callable[[], None]] = field(default_factory=dict)
@@ -54,7 +58,8 @@ class _Master:
     has_one_worker: bool = False
     has_forked: bool = False
     is_forking: bool = False
-    is_alone: bool = True
+    # The descriptors that its other Python threads were blocked on at the fork, if it has any such thread.
+    awaited: set[int] | None = None
 
     @property
     def gives_connections(self) -> bool:
@@ -113,7 +118,7 @@ def release(*, thaw: bool = True) -> None:
 
 
 def give_up(*, thaw: bool = True) -> list[str]:
-    """Give up what a fork cannot carry over, and describe the threads and connections that are left.
+    """Give up what a fork cannot carry over, and describe the threads, connections and files that are left.
 
     Without `thaw`, it looks only at what it has found before and at what is new since the freeze.
     """
@@ -134,6 +139,7 @@ def give_up(*, thaw: bool = True) -> list[str]:
     _master.native_threads = native_threads.lasting(known_threads, unnamed=not _attempt(openmp.release))
     _master.threads += sorted({*_master.native_threads.values()})
 
+    _master.compressed_files = compressed.being_written(objects)
     sockets.note_children(objects[sockets.CHILDREN])
     ports.offer([it for it in sockets.survey() if it.use is Use.LISTENER])
     if thaw and _connections():
@@ -146,6 +152,7 @@ def give_up(*, thaw: bool = True) -> list[str]:
     return [
         *(f"the thread {name}" for name in _master.threads),
         *(it.with_owner(_master.owners) for it in connections),
+        *(f"the compressed file {path!a}" for path in _master.compressed_files),
     ]
 
 
@@ -185,7 +192,8 @@ def _connections() -> list[Socket]:
 
 
 def before_fork() -> None:
-    _master.is_forking, _master.is_alone = True, len(sys._current_frames()) == 1
+    _master.is_forking = True
+    _master.awaited = buffered.awaited_descriptors() if len(sys._current_frames()) > 1 else None
 
 
 def after_fork_in_master() -> None:
@@ -203,10 +211,10 @@ def _separate() -> None:
         return
     _master.is_forking, _worker = False, _Worker()
     try:
-        if not _master.is_alone:
-            buffers.renew()
         _worker.shared_files = open_files.reopen()
         _worker.copied_files = scratch_files.copy_all()
+        if _master.awaited is not None:
+            buffers.renew(_master.awaited)
         for it in sockets.survey():
             if it.use is Use.UNCONNECTED:
                 sockets.renew(it.descriptor, connects=False)
@@ -254,6 +262,8 @@ def worker_is_ready() -> None:
             )
         if _worker.copied_files:
             report.copied_files()
+        for path in _master.compressed_files:
+            report.compressed_file(path)
         for path, error in _worker.shared_files:
             report.shared_file(path, error)
         if missing := threads.not_restarted([it for it in _master.threads if it not in _master.kept]):
