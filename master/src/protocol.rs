@@ -19,7 +19,8 @@ use serde::{Deserialize, Serialize};
 use crate::{Mode, Settings, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
-/// messages, the log's packets or the scoreboard, but for a new field that has a default.
+/// scoreboard, the log's packets or the messages. Only a message's new field with
+/// `#[serde(default)]` needs none.
 pub(crate) const VERSION: u32 = 2;
 
 /// The largest packet: well within a socket's default buffer.

@@ -10,6 +10,7 @@ import threading
 import weakref
 from typing import Any
 
+from coldfork import _tasks
 from coldfork._freeze import search
 
 _WRITERS = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom, io.BufferedRWPair
@@ -73,11 +74,5 @@ def _is_stuck(file: Any) -> bool:
 
 def awaited_descriptors() -> set[int]:
     """Those that other threads are blocked on: the first argument of the system call that each is in."""
-    found = set()
-    for thread in {*os.listdir("/proc/self/task")} - {str(threading.get_native_id())}:
-        with (
-            contextlib.suppress(OSError, IndexError),
-            open(f"/proc/self/task/{thread}/syscall", "rb") as call,
-        ):
-            found.add(int(call.read().split()[1], 16))
-    return found
+    others = _tasks.ids() - {threading.get_native_id()}
+    return {it for it in map(_tasks.first_argument, others) if it is not None}

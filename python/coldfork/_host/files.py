@@ -15,10 +15,6 @@ def note_inherited(frozen: bool) -> None:
     _frozen = frozen
 
 
-def flush_buffered() -> None:
-    buffered.flush_all()
-
-
 def flush_all() -> None:
     """End a worker's writing. Only a freeze tells its own objects from its master's, to finalize them."""
     if _frozen:

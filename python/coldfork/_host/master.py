@@ -1,6 +1,7 @@
 """A master's steps, from the load to its exit."""
 
-from coldfork._host import files, hooks
+from coldfork._freeze import buffered
+from coldfork._host import hooks
 from coldfork._host.inheritance import ownership, steps
 
 
@@ -24,7 +25,7 @@ def before_fork(number: int) -> None:
         hooks.call("before_fork", number)
         steps.release(thaw=False)
     # Or each worker would write the master's unwritten data again.
-    files.flush_buffered()
+    buffered.flush_all()
     steps.before_fork()
 
 
@@ -38,11 +39,11 @@ def finish() -> None:
         hooks.call("master_exit")
     finally:
         ownership.end()
-        files.flush_buffered()
+        buffered.flush_all()
 
 
 def undo_load() -> None:
     """Remove what a load had made by the time that it failed."""
     steps.release_after_failure()
     ownership.end()
-    files.flush_buffered()
+    buffered.flush_all()

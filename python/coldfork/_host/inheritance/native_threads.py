@@ -9,6 +9,7 @@ import signal
 import threading
 from pathlib import Path
 
+from coldfork import _tasks
 from coldfork._host.inheritance import libuv, threads
 
 # By the start of a thread's name, or of its library's. Arrow and jemalloc start others after a fork, and
@@ -33,7 +34,7 @@ def lasting(known: set[int], *, unnamed: bool) -> dict[int, str]:
 def _names(known: set[int], unnamed: bool) -> dict[int, str]:
     known = known | {it.native_id or 0 for it in threads.others() if type(it).__name__ != "_DummyThread"}
     names = {}
-    for thread in threads.ids() - known:
+    for thread in _tasks.ids() - known:
         with contextlib.suppress(OSError):
             names[thread] = Path(f"/proc/self/task/{thread}/comm").read_text(errors="replace").rstrip("\n")
     # A thread that was given no name has that of the thread which started it.

@@ -1,6 +1,5 @@
 """The Python threads that a fork leaves behind, and that a worker might miss."""
 
-import os
 import re
 import sys
 import threading
@@ -15,11 +14,6 @@ _NOT_MISSED = (
     # This only refreshes a slow progress bar.
     "tqdm.",
 )
-
-
-def ids() -> set[int]:
-    """The kernel's, for every thread of this process, be it Python's or not."""
-    return set(map(int, os.listdir("/proc/self/task")))
 
 
 def others() -> list[threading.Thread]:

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from coldfork import _freeze
+from coldfork import _freeze, _tasks
 from coldfork._host.inheritance import descriptors, executors, ownership, search, sockets, threads
 
 # The seconds that a request's own threads have to finish.
@@ -42,7 +42,7 @@ def await_threads(native: list[int]) -> None:
     own = (it.native_id for it in threads.others() if it.name in names and it not in _renewed_threads)
     awaited = {*own, *native}
     deadline = time.monotonic() + _PATIENCE
-    while awaited & threads.ids() and time.monotonic() < deadline:
+    while awaited & _tasks.ids() and time.monotonic() < deadline:
         time.sleep(0.005)
 
 
