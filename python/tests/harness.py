@@ -1,5 +1,6 @@
 """A real `coldfork serve`, from the installed package."""
 
+import contextlib
 import http.client
 import json
 import os
@@ -50,6 +51,15 @@ def eventually(condition):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.02)
     return outcome
+
+
+@contextlib.contextmanager
+def reserved_port():
+    """A port that the kernel gives to nobody else, but which a server can bind with SO_REUSEADDR."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
 
 
 def suspend(pid):

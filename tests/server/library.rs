@@ -1,5 +1,6 @@
 //! A user's own service: `examples/anagrams.rs`, as it is now and as each release had it.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -78,9 +79,13 @@ fn the_example_serves_from_a_shared_heap_and_reloads() {
 
 #[test]
 fn so_does_the_example_of_each_release() {
+    let mut seen = HashSet::from([fs::read(Path::new(CHECKOUT).join(EXAMPLE)).unwrap()]);
     for release in releases() {
         let folder = tempfile::tempdir().unwrap();
-        assert_serves_and_reloads(&check_out(release, EXAMPLE, folder.path()), folder.path());
+        let example = check_out(release, EXAMPLE, folder.path());
+        if seen.insert(fs::read(&example).unwrap()) {
+            assert_serves_and_reloads(&example, folder.path());
+        }
     }
 }
 
@@ -88,8 +93,9 @@ fn so_does_the_example_of_each_release() {
 fn the_programs_in_each_release_s_manual_still_work() {
     for release in releases() {
         let folder = tempfile::tempdir().unwrap();
-        for page in ["docs/architecture.md", "docs/heap.md"] {
-            let page = check_out(release, page, folder.path());
+        let search = ["-C", CHECKOUT, "grep", "-l", "^```rust", release, "docs"];
+        for found in String::from_utf8(succeed(Command::new("git").args(search))).unwrap().lines() {
+            let page = check_out(release, found.split_once(':').unwrap().1, folder.path());
             let report = succeed(with_libraries("rustdoc").arg("--test").arg(page));
             assert!(!String::from_utf8_lossy(&report).contains(" 0 passed"));
         }
