@@ -17,7 +17,7 @@ use std::ffi::OsString;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use coldfork_config::{self as config, gunicorn, python};
+use coldfork_config::{self as config, python};
 use coldfork_master::Settings;
 
 pub use self::failure::exit_status;
@@ -69,8 +69,8 @@ enum Command {
 pub struct PythonParts {
     /// For `serve` and `compare`.
     pub host: python::Host,
-    /// For a gunicorn file.
-    pub reader: gunicorn::Reader,
+    /// For other servers' settings.
+    pub readers: config::Readers,
     /// For `run`.
     pub launcher: run::Launcher,
 }
@@ -82,15 +82,15 @@ pub fn main(args: Vec<OsString>, parts: Option<PythonParts>) -> u8 {
 }
 
 fn dispatch(mut args: Vec<OsString>, parts: Option<PythonParts>) -> anyhow::Result<u8> {
-    let (host, reader) = parts.map(|it| (it.host, it.reader)).unzip();
+    let (host, readers) = parts.map(|it| (it.host, it.readers)).unzip();
     let command = Cli::command();
     let serve = command.find_subcommand("serve").expect("it is declared above");
     let first = args.get(1).map(|word| word.to_string_lossy().into_owned()).unwrap_or_default();
     let mut resolved = config::Resolved::default();
     if first == "serve" {
-        resolved = config::resolve(serve, &args[1..], reader)?;
+        resolved = config::resolve(serve, &args[1..], readers)?;
         args.splice(1.., resolved.args.drain(..));
-    } else if first.contains([':', '-']) && config::would_parse(serve, &args, reader) {
+    } else if first.contains([':', '-']) && config::would_parse(serve, &args, readers) {
         // gunicorn's command line, with only the program's name changed.
         let advice = "the command is missing\n  help: put these arguments after `coldfork serve`\n";
         return Err(clap::Error::raw(ErrorKind::MissingSubcommand, advice).into());

@@ -65,8 +65,9 @@ use std::process::ExitCode;
 pub use coldfork_heap as heap;
 pub use coldfork_master::{Bind, Error, Exit, LogLevel, ReforkAfter, Settings, no_refork, serve};
 pub use coldfork_worker::{
-    AccessTemplate, App, AppError, Body, BodyError, CertReqs, CollectorStats, Identity, Limits,
-    LogFormat, Peer, RawTarget, Request, RequestBody, Response, Scheme, TlsFiles, Upgraded, http,
+    AccessTemplate, App, AppError, Body, BodyError, CertReqs, CollectorStats, HttpOptions,
+    Identity, Limits, LogFormat, Peer, Proxied, Proxies, ProxyProtocol, RawTarget, Request,
+    RequestBody, Response, ResponseHeader, Scheme, TlsFiles, Upgraded, http,
 };
 // Like `cli`, it is for the Python package: no documented item takes one.
 #[doc(hidden)]

@@ -52,6 +52,16 @@ pub(super) fn take<T>(
     Ok((left, taken))
 }
 
+/// Whether `word` has the form `module:app`.
+pub(super) fn is_app(word: &OsString) -> bool {
+    let is_dotted = |name: &str| {
+        name.split('.')
+            .all(|part| !part.is_empty() && part.chars().all(|c| c.is_alphanumeric() || c == '_'))
+    };
+    let halves = word.to_str().and_then(|word| word.split('(').next()?.split_once(':'));
+    halves.is_some_and(|(module, app)| is_dotted(module) && is_dotted(app))
+}
+
 /// An error that is printed as clap's are, and gives their exit status.
 pub(super) fn usage_error(text: &str) -> anyhow::Error {
     clap::Error::raw(ErrorKind::UnknownArgument, text.replace('\n', "\n  ") + "\n").into()

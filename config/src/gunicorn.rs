@@ -1,8 +1,10 @@
 //! gunicorn's settings, from its flags, `GUNICORN_CMD_ARGS` and its Python file.
 //!
-//! `table` says what becomes of each one, and `convert` has those that change their form.
+//! `table` says what becomes of each one, and `convert` has those that change their form. `own`
+//! takes our own settings from the same file.
 
 mod convert;
+mod own;
 mod table;
 
 use std::ffi::OsString;
@@ -11,25 +13,26 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail};
 use clap::Command;
 
-use self::convert::Outcome;
 pub(super) use self::table::explain;
 pub use self::table::setting_names;
 use self::table::{Entry, Rule};
 use super::foreign::{self, Flag, Treatment};
+pub use super::outcome::Values;
+use super::outcome::{Outcome, Warnings};
 use super::setting::{Given, key};
+use super::uvicorn;
 
 const VARIABLE: &str = "GUNICORN_CMD_ARGS";
+const LOG_CONFIG: &str = "--log-config";
 const USUAL_FILE: &str = "gunicorn.conf.py";
 /// gunicorn opens these after it has entered `chdir`, where we open them before.
 const PATHS: [&str; 7] =
     ["pid", "log-file", "access-logfile", "certfile", "keyfile", "ca-certs", "reload-extra-file"];
 
-/// Settings by their gunicorn names, each with its values as text.
-pub type Values = Vec<(String, Vec<String>)>;
-
 /// Runs a configuration file, if one is named, and returns what it sets. It also takes the values
-/// of gunicorn's flags, some of which only Python can honour.
-pub type Reader = fn(file: Option<&str>, flags: &Values) -> anyhow::Result<Values>;
+/// of gunicorn's flags, some of which only Python can honour, and the names of our `own` settings.
+/// An option of a subclass of `UvicornWorker` comes back as `uvicorn.NAME`.
+pub type Reader = fn(file: Option<&str>, flags: &Values, own: &[String]) -> anyhow::Result<Values>;
 
 /// Whether `--config` names a gunicorn file.
 pub(super) fn is_python(location: &Path) -> bool {
@@ -52,17 +55,18 @@ pub(super) struct Gunicorn<'c> {
     /// The flags in the variable that are ours too.
     own_in_variable: Vec<Given<'c>>,
     in_file: Values,
-    warnings: Vec<(String, String)>,
+    warnings: Warnings,
 }
 
 /// The same in our terms.
 pub(super) struct Said<'c> {
     pub(super) in_flags: Vec<Given<'c>>,
     pub(super) in_variable: Vec<Given<'c>>,
-    pub(super) in_file: Vec<Given<'c>>,
+    /// The options of the worker's class, gunicorn's settings, and ours, in that order of priority.
+    pub(super) in_file: [Vec<Given<'c>>; 3],
     /// Where they count on a default of gunicorn's that is not ours.
     pub(super) by_default: Vec<Given<'c>>,
-    pub(super) warnings: Vec<(String, String)>,
+    pub(super) warnings: Warnings,
 }
 
 impl<'c> Gunicorn<'c> {
@@ -73,6 +77,7 @@ impl<'c> Gunicorn<'c> {
         words: &[OsString],
         reader: Option<Reader>,
     ) -> anyhow::Result<(Vec<OsString>, Self)> {
+        let words = &with_proxy_protocol_joined(words);
         let (left, in_flags) = foreign::take(command, words, |flag| match reader {
             Some(_) => treatment(flag),
             None => explain(flag).map(Treatment::Refused),
@@ -151,8 +156,18 @@ impl<'c> Gunicorn<'c> {
 
     /// Whether the settings are written for gunicorn, and so count on its defaults.
     fn is_in_use(&self) -> bool {
+        self.is_plainly_in_use() || !self.in_flags.is_empty()
+    }
+
+    /// Whether they are so for any reason but `--log-config`, which uvicorn has too.
+    pub(super) fn is_plainly_in_use(&self) -> bool {
         let has_variable = !self.in_variable.is_empty() || !self.own_in_variable.is_empty();
-        self.has_file() || has_variable || !self.in_flags.is_empty()
+        self.has_file() || has_variable || self.in_flags.iter().any(|it| it.spelling != LOG_CONFIG)
+    }
+
+    /// Gives up that flag, and returns its value.
+    pub(super) fn take_log_config(&mut self) -> Option<String> {
+        self.in_flags.extract_if(.., |flag| flag.spelling == LOG_CONFIG).last().map(|it| it.value)
     }
 
     /// `typed` may say where the modules are that the settings name.
@@ -165,7 +180,7 @@ impl<'c> Gunicorn<'c> {
                 flags.push((name.into(), folders.collect()));
             }
         }
-        self.in_file = read(self.file.as_deref(), &flags)?;
+        self.in_file = read(self.file.as_deref(), &flags, &own::names())?;
         Ok(())
     }
 
@@ -198,6 +213,11 @@ impl<'c> Gunicorn<'c> {
         let mut in_variable = self.translate(&variable, &format!("in {VARIABLE}"))?;
         in_variable.append(&mut self.own_in_variable);
         let mut in_file = self.translate(&file, &format!("in {source}"))?;
+        let mut own = own::given(self.command, &file, &source, &mut self.warnings)?;
+        let of_class = file
+            .iter()
+            .filter_map(|(name, values)| Some((name.strip_prefix("uvicorn.")?, &values[..])));
+        let of_class = uvicorn::of_worker_class(self.command, of_class, &mut self.warnings)?;
 
         let mut all = higher.iter().copied().chain(&in_variable).chain(&in_file);
         let threads = all.find(|given| key(given.setting) == "threads");
@@ -212,7 +232,11 @@ impl<'c> Gunicorn<'c> {
             .find_map(chdir)
             .or_else(|| in_variable.iter().chain(&in_file).find_map(chdir));
         if let Some(folder) = folder {
-            in_variable.iter_mut().chain(&mut in_file).for_each(|given| start_from(&folder, given));
+            in_variable
+                .iter_mut()
+                .chain(&mut in_file)
+                .chain(&mut own)
+                .for_each(|given| start_from(&folder, given));
         }
         let defaults = [
             // An app that keeps its state in memory may count on having one worker.
@@ -223,6 +247,7 @@ impl<'c> Gunicorn<'c> {
         let by_default = (defaults.into_iter().filter(|&(applies, ..)| applies))
             .map(|(_, name, value)| Given::named(self.command, name, [value], &source))
             .collect::<Result<_, _>>()?;
+        let in_file = [of_class, in_file, own];
         Ok(Said { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
     }
 
@@ -233,12 +258,7 @@ impl<'c> Gunicorn<'c> {
             let place = format!("{name} {source}");
             let outcome =
                 apply(&entry.rule, values).with_context(|| format!("cannot use {place}"))?;
-            for (flag, values) in outcome.flags {
-                given.push(Given::named(self.command, flag, values, &place)?);
-            }
-            let warning =
-                outcome.warning.map(|(text, help)| (format!("{place}: {text}"), help.into()));
-            self.warnings.extend(warning);
+            given.extend(outcome.given(self.command, &place, &mut self.warnings)?);
         }
         Ok(given)
     }
@@ -256,6 +276,15 @@ fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
         }
         Rule::Only(_, advice) => bail!("coldfork does not have it\nhelp: {advice}"),
     }
+}
+
+/// `--proxy-protocol` was once only a switch, so the app's name may follow it.
+fn with_proxy_protocol_joined(words: &[OsString]) -> Vec<OsString> {
+    let join = |(at, word): (usize, &OsString)| {
+        let is_bare = word == "--proxy-protocol" && words.get(at + 1).is_some_and(foreign::is_app);
+        if is_bare { "--proxy-protocol=auto".into() } else { word.clone() }
+    };
+    words.iter().enumerate().map(join).collect()
 }
 
 fn names_gthread(sources: [&Values; 3]) -> bool {

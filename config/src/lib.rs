@@ -4,16 +4,18 @@
 //! flags, so it has the same names, forms and checks.
 //!
 //! - [`resolve`] merges the sources, in their order of priority, and [`print()`] shows the result.
-//! - [`gunicorn`] takes that server's flags, variable and file. uvicorn's flags are taken too.
+//! - [`gunicorn`] takes that server's flags, variable and file, and [`uvicorn`] its flags and
+//!   variables.
 //! - [`python`] defines the flags of a Python app. They are here, and not in the Python package,
 //!   because a `coldfork` that was built without Python still explains and checks them.
 
 mod file;
 mod foreign;
 pub mod gunicorn;
+mod outcome;
 pub mod python;
 mod setting;
-mod uvicorn;
+pub mod uvicorn;
 mod variables;
 
 use std::ffi::OsString;
@@ -24,9 +26,19 @@ use anyhow::Context;
 use clap::{Arg, ArgMatches, Command};
 use coldfork_master::Settings;
 
-use self::gunicorn::{Gunicorn, Reader};
+use self::gunicorn::Gunicorn;
 pub use self::setting::forwarded;
 use self::setting::{Given, command_of, key, overrules, settings, values};
+use self::uvicorn::Uvicorn;
+
+/// What reads the settings that take Python to read.
+#[derive(Clone, Copy)]
+pub struct Readers {
+    /// For its file.
+    pub gunicorn: gunicorn::Reader,
+    /// For `--env-file` and `--log-config`.
+    pub uvicorn: uvicorn::Reader,
+}
 
 /// The flags that choose a file of settings, and print the result.
 #[derive(clap::Args)]
@@ -59,21 +71,24 @@ pub struct Resolved {
     pub is_partial: bool,
     /// Whether the app's name is that of a function which returns it.
     pub is_factory: bool,
+    /// Whether `--reload` has been given its folders, in place of the app's.
+    pub names_folders: bool,
     /// Each with its help.
     pub warnings: Vec<(String, String)>,
 }
 
-/// Completes `args`, which start with the command's name. gunicorn's settings need a `reader`.
+/// Completes `args`, which start with the command's name. Only a Python app has `readers`.
 pub fn resolve(
     command: &Command,
     args: &[OsString],
-    reader: Option<Reader>,
+    readers: Option<Readers>,
 ) -> anyhow::Result<Resolved> {
     let mut command = command.clone();
     command.build();
-    let (args, uvicorn) = uvicorn::take_flags(&command, args)?;
+    let reader = readers.map(|readers| readers.gunicorn);
+    let (args, mut uvicorn) = Uvicorn::take_flags(&command, args)?;
     let (args, mut gunicorn) = Gunicorn::take_flags(&command, &args, reader)?;
-    let mut resolved = Resolved { args, is_factory: uvicorn.is_factory, ..Resolved::default() };
+    let mut resolved = Resolved { args, ..Resolved::default() };
     // Bad flags, and `--help`, are for the real parse to deal with.
     let Ok(typed) = command.clone().try_get_matches_from(&resolved.args) else {
         return Ok(resolved);
@@ -86,42 +101,61 @@ pub fn resolve(
     let toml = location.as_deref().filter(|_| python.is_none());
     gunicorn.read_variable()?;
     gunicorn.choose_file(python, toml.is_some())?;
-    let is_check = typed.get_flag("check_config");
+    let runs_python = typed.get_flag("check_config") || coldfork_master::is_master();
     let typed = Given::all_typed(&command, &typed, "the command line");
-    if is_check || coldfork_master::is_master() {
-        gunicorn.run_file(&typed)?;
-    } else {
-        resolved.is_partial = gunicorn.has_file();
+    let own_variables = variables::own(&command)?;
+    let in_toml = toml.map(|path| file::read(path, &command)).transpose()?.unwrap_or_default();
+    let own = || typed.iter().chain(&own_variables).chain(&in_toml);
+
+    let has_app = own().any(|given| key(given.setting) == "app") || uvicorn::names_app();
+    // gunicorn reads none of uvicorn's variables, even with uvicorn's worker.
+    let may_be_uvicorns = readers.is_some() && has_app && !gunicorn.is_plainly_in_use();
+    if may_be_uvicorns {
+        uvicorn.read_variables()?;
+    }
+    let is_uvicorns = may_be_uvicorns && uvicorn.is_in_use();
+    if is_uvicorns && let Some(path) = gunicorn.take_log_config() {
+        uvicorn.add_log_config(path);
+    }
+    match readers {
+        Some(readers) if runs_python => {
+            uvicorn.tell_python(readers.uvicorn, &typed)?;
+            gunicorn.run_file(&typed)?;
+        }
+        Some(_) => resolved.is_partial = gunicorn.has_file(),
+        None => uvicorn.refuse_python_options()?,
     }
     resolved.is_gunicorn = gunicorn.has_file();
     resolved.file = toml.map(Path::to_owned).or_else(|| gunicorn.path());
 
-    let own_variables = variables::own(&command)?;
-    let in_toml = toml.map(|path| file::read(path, &command)).transpose()?.unwrap_or_default();
     let said = gunicorn.finish(typed.iter().chain(&own_variables))?;
     resolved.warnings = said.warnings;
-    let mut given = uvicorn.given(&typed)?;
-    let flags = flags_of(&given)?;
-    given.extend(typed);
-    let lower = [
-        said.in_flags,
-        own_variables,
-        said.in_variable,
-        said.in_file,
-        in_toml,
-        variables::customary(&command),
-        said.by_default,
-    ];
-    let settled = given.iter().map(|given| given.setting).collect();
-    let flags = [flags, unsettled_flags(&command, settled, lower)?].concat();
+    let told = uvicorn.finish(&typed, &mut resolved.warnings)?;
+    (resolved.is_factory, resolved.names_folders) = (told.is_factory, told.names_folders);
+    let mut customary = variables::customary(&command);
+    let mut by_default = said.by_default;
+    if is_uvicorns {
+        // It listens on loopback, whatever `PORT` says.
+        customary.retain(|given| key(given.setting) != "bind");
+        by_default = uvicorn.habits(own().chain(&told.in_variables))?;
+    }
+
+    let settled = told.in_flags.iter().chain(&typed).map(|given| given.setting).collect();
+    let lower = [said.in_flags, own_variables, told.in_variables, said.in_variable];
+    let lower = lower.into_iter().chain(said.in_file).chain([in_toml, customary, by_default]);
+    let flags = [flags_of(&told.in_flags)?, unsettled_flags(&command, settled, lower)?].concat();
+    // Of a flag that is given twice, the last counts.
+    let end = resolved.args.iter().position(|word| word == "--").unwrap_or(resolved.args.len());
+    resolved.args.splice(end..end, flags_of(&told.above_all)?);
     let after_name = resolved.args.len().min(1);
     resolved.args.splice(after_name..after_name, flags);
     Ok(resolved)
 }
 
 /// Whether `args` are right for `command`, if gunicorn's and uvicorn's flags are allowed too.
-pub fn would_parse(command: &Command, args: &[OsString], reader: Option<Reader>) -> bool {
-    let own = uvicorn::take_flags(command, args)
+pub fn would_parse(command: &Command, args: &[OsString], readers: Option<Readers>) -> bool {
+    let reader = readers.map(|readers| readers.gunicorn);
+    let own = Uvicorn::take_flags(command, args)
         .and_then(|(args, _)| Gunicorn::take_flags(command, &args, reader));
     own.is_ok_and(|(args, _)| command.clone().try_get_matches_from(args).is_ok())
 }

@@ -2,14 +2,12 @@
 
 pub mod asgi;
 
-use std::net::IpAddr;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use anyhow::Context;
 use coldfork_master::{Mode, Settings};
+pub use coldfork_worker::Proxies;
 use coldfork_worker::http::Uri;
-use ipnet::IpNet;
 
 /// Serves a Python app.
 pub type Host = fn(&Options, Mode, Settings) -> anyhow::Result<()>;
@@ -81,34 +79,6 @@ pub struct Options {
     pub asgi: asgi::Options,
 }
 
-/// The clients whose forwarded headers are believed.
-#[derive(Clone, Debug)]
-pub struct Proxies(Vec<IpNet>);
-
-impl Proxies {
-    /// Whether `address` is one of them.
-    pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|network| network.contains(&address.to_canonical()))
-    }
-}
-
-impl FromStr for Proxies {
-    type Err = String;
-
-    fn from_str(list: &str) -> Result<Self, String> {
-        let network = |text: &str| {
-            (text.parse().or_else(|_| text.parse::<IpAddr>().map(|ip| ip.to_canonical().into())))
-                .map_err(|_| format!("{text:?} is not an address, a network like 10.0.0.0/8, or *"))
-        };
-        let items = list.split(',').map(str::trim).filter(|item| !item.is_empty());
-        let items = items.flat_map(|item| match item {
-            "*" => vec!["0.0.0.0/0", "::/0"],
-            one => vec![one],
-        });
-        items.map(network).collect::<Result<_, _>>().map(Self)
-    }
-}
-
 fn warm_up_target(text: &str) -> Result<Uri, &'static str> {
     const AS_A_BROWSER: &percent_encoding::AsciiSet =
         &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
@@ -135,19 +105,6 @@ pub fn host_or_advice(host: Option<Host>) -> anyhow::Result<Host> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn proxies_are_addresses_networks_or_everyone() {
-        let trusts = |list: &str, address: &str| {
-            list.parse::<Proxies>().unwrap().contains(address.parse().unwrap())
-        };
-        assert!(trusts("::1, 10.0.0.0/8", "10.2.3.4"));
-        assert!(trusts("127.0.0.1", "::ffff:127.0.0.1"));
-        assert!(trusts("*", "192.0.2.1") && trusts("*", "2001:db8::1"));
-        assert!(!trusts("::1, 10.0.0.0/8", "11.0.0.1"));
-        assert!(!trusts("", "127.0.0.1"));
-        assert!("localhost".parse::<Proxies>().is_err());
-    }
 
     #[test]
     fn a_warm_up_target_is_a_path_or_a_url() {

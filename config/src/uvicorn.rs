@@ -1,121 +1,292 @@
-//! uvicorn's flags: the five that work, and what to use for each of the others.
+//! uvicorn's settings, from its flags and its `UVICORN_*` variables.
+//!
+//! `table` says what becomes of each one, and `convert` has those that change their form.
 
+mod convert;
+mod table;
+
+use std::env;
 use std::ffi::OsString;
 use std::net::Ipv6Addr;
+use std::path::Path;
 
+use anyhow::{Context, bail};
 use clap::Command;
 
-use super::foreign::{self, Flag, Treatment, usage_error};
+pub(super) use self::table::explain;
+use self::table::{Entry, Rule};
+use super::foreign::{self, Treatment, usage_error};
+pub use super::outcome::Values;
+use super::outcome::{Outcome, Warnings, nothing, repeated};
 use super::setting::{Given, key};
 
-/// Flags without their dashes, and the advice.
-const ADVICE: &[(&str, &str)] = &[
-    ("fd", "use --bind fd://N"),
-    ("reload-dir reload-include", "use --reload-extra-file, with a folder or a pattern"),
-    ("reload-exclude reload-delay", "leave it out: --reload skips hidden folders and environments"),
-    ("http http2", "leave it out: HTTP/1.1 and HTTP/2 are both on"),
-    ("ws ws-max-queue", "leave it out: WebSockets are built in, and --ws-max-size limits them"),
-    ("env-file", "use --env NAME=VALUE for each variable"),
-    ("no-access-log", "leave it out: requests are logged only with --access-logfile"),
-    ("use-colors no-use-colors", "leave it out: --log-format chooses text or json, with no colors"),
-    ("proxy-headers", "leave it out: they are believed from the proxies in --forwarded-allow-ips"),
-    ("no-proxy-headers", "use --forwarded-allow-ips ''"),
-    ("server-header no-server-header", "leave it out: coldfork adds no Server header"),
-    ("date-header no-date-header", "leave it out: Date is added unless the app has set it"),
-    ("header", "set the header in the app, with a middleware"),
-    ("limit-concurrency", "use --max-connections"),
-    ("limit-max-requests", "use --max-requests"),
-    ("limit-max-requests-jitter", "use --max-requests-jitter"),
-    ("limit-connection-max-age", "use --max-requests, which ends a worker's connections too"),
-    ("timeout-keep-alive", "use --keep-alive"),
-    ("timeout-graceful-shutdown timeout-lame-duck", "use --graceful-timeout"),
-    ("timeout-worker-healthcheck", "use --timeout"),
-    ("ssl-keyfile", "use --keyfile"),
-    ("ssl-certfile", "use --certfile"),
-    ("ssl-cert-reqs", "use --cert-reqs"),
-    ("ssl-ca-certs", "use --ca-certs"),
-    ("ssl-keyfile-password", "decrypt the key with `openssl pkey`, and give it to --keyfile"),
-    ("ssl-ciphers", "leave it out: --certfile offers only TLS 1.2 and 1.3, with strong ciphers"),
-    ("h11-max-incomplete-event-size", "use --max-header-size"),
-    ("reset-contextvars", "leave it out: each request has a context of its own"),
-];
+const PREFIX: &str = "UVICORN_";
 
-#[derive(Clone, Copy, PartialEq)]
-enum Habit {
-    Host,
-    Port,
-    Uds,
-    AppDir,
-    Factory,
+/// Takes the options that only Python can honour. It may add to the environment.
+pub type Reader = fn(&Values) -> anyhow::Result<()>;
+
+/// The value that one option has come to.
+struct Choice {
+    entry: &'static Entry,
+    values: Vec<String>,
+    /// The flag or the variable.
+    place: String,
 }
 
-/// The uvicorn flags of one command line.
+impl Choice {
+    fn is_flag(&self) -> bool {
+        !self.place.starts_with(PREFIX)
+    }
+
+    fn is_on(&self) -> anyhow::Result<bool> {
+        convert::truth(&self.values).with_context(|| format!("cannot use {}", self.place))
+    }
+}
+
+/// What the two sources say, in uvicorn's terms.
 pub(super) struct Uvicorn<'c> {
     command: &'c Command,
-    flags: Vec<Flag<Habit>>,
+    choices: Vec<Choice>,
+}
+
+/// The same in our terms.
+#[derive(Default)]
+pub(super) struct Said<'c> {
+    /// Overrules even our own flags.
+    pub(super) above_all: Vec<Given<'c>>,
+    pub(super) in_flags: Vec<Given<'c>>,
+    pub(super) in_variables: Vec<Given<'c>>,
     pub(super) is_factory: bool,
+    /// Whether `--reload` has been given its folders, in place of the app's.
+    pub(super) names_folders: bool,
 }
 
-/// Takes uvicorn's flags out of `words`, and returns the rest too.
-pub(super) fn take_flags<'c>(
-    command: &'c Command,
-    words: &[OsString],
-) -> anyhow::Result<(Vec<OsString>, Uvicorn<'c>)> {
-    // Ours of that name takes a file, where uvicorn's stands alone.
-    if let Some(at) = words.iter().position(|word| word == "--access-log")
-        && words.get(at + 1).is_none_or(|next| next.as_encoded_bytes().starts_with(b"--"))
-    {
-        return Err(usage_error(
-            "--access-log needs a file\nhelp: use --access-logfile - for stdout",
-        ));
-    }
-    let (left, flags) = foreign::take(command, words, |flag| match flag {
-        "--host" => Some(Treatment::Valued(Habit::Host)),
-        "--port" => Some(Treatment::Valued(Habit::Port)),
-        "--uds" => Some(Treatment::Valued(Habit::Uds)),
-        "--app-dir" => Some(Treatment::Valued(Habit::AppDir)),
-        "--factory" => Some(Treatment::Switch(Habit::Factory)),
-        _ => explain(flag).map(Treatment::Refused),
-    })?;
-    let is_factory = flags.iter().any(|flag| flag.meaning == Habit::Factory);
-    Ok((left, Uvicorn { command, flags, is_factory }))
-}
-
-/// An error's text, if `name` is a flag or a key that only uvicorn has.
-pub(super) fn explain(name: &str) -> Option<String> {
-    let bare = name.trim_start_matches('-').replace('_', "-");
-    let advice = match &*bare {
-        "host" | "port" | "uds" => "use bind, with HOST:PORT or unix:PATH",
-        "app-dir" => "use pythonpath",
-        "factory" => "name the app as module:factory()",
-        _ => ADVICE.iter().find(|(names, _)| names.split(' ').any(|it| it == bare))?.1,
-    };
-    Some(format!("coldfork does not have uvicorn's {name}\nhelp: {advice}"))
+/// Whether a variable names the app.
+pub(super) fn names_app() -> bool {
+    env::var_os(format!("{PREFIX}APP")).is_some_and(|app| !app.is_empty())
 }
 
 impl<'c> Uvicorn<'c> {
-    /// The same as our own flags, which add to those that were `typed`.
-    pub(super) fn given(&self, typed: &[Given<'c>]) -> anyhow::Result<Vec<Given<'c>>> {
-        let last = |habit| self.flags.iter().rfind(|flag| flag.meaning == habit);
-        let value = |habit| last(habit).map(|flag| flag.value.as_str());
-        let mut given = Vec::new();
-        if let Some(first) = [Habit::Uds, Habit::Port, Habit::Host].into_iter().find_map(last) {
-            if typed.iter().any(|given| key(given.setting) == "bind") {
-                let flag = &first.spelling;
+    /// Takes uvicorn's flags out of `words`, and returns the rest too.
+    pub(super) fn take_flags(
+        command: &'c Command,
+        words: &[OsString],
+    ) -> anyhow::Result<(Vec<OsString>, Self)> {
+        // Our `--access-log` takes a file, where uvicorn's stands alone.
+        let respell = |(at, word): (usize, &OsString)| {
+            let is_no_file = |next: &OsString| {
+                foreign::is_app(next) || next != "-" && next.as_encoded_bytes().starts_with(b"-")
+            };
+            let is_switch = word == "--access-log" && words.get(at + 1).is_none_or(is_no_file);
+            if is_switch { "--no-access-log=false".into() } else { word.clone() }
+        };
+        let words: Vec<_> = words.iter().enumerate().map(respell).collect();
+        let (left, flags) = foreign::take(command, &words, |flag| {
+            let (entry, takes_value) = table::by_flag(flag)?;
+            Some(if takes_value { Treatment::Valued(entry) } else { Treatment::Switch(entry) })
+        })?;
+        let mut uvicorn = Self { command, choices: Vec::new() };
+        for flag in flags {
+            let value = match flag.spelling.starts_with("--no-") {
+                true => {
+                    (!convert::truth(&[flag.value]).context(flag.spelling.clone())?).to_string()
+                }
+                false => flag.value,
+            };
+            uvicorn.add_flag(flag.meaning, value, flag.spelling);
+        }
+        Ok((left, uvicorn))
+    }
+
+    /// Of a flag that is given twice, the last counts, unless it makes a list.
+    fn add_flag(&mut self, entry: &'static Entry, value: String, place: String) {
+        let at = self.choices.iter().position(|choice| choice.entry.name == entry.name);
+        let earlier = at.map(|at| self.choices.remove(at).values).filter(|_| entry.is_repeatable());
+        let values = earlier.into_iter().flatten().chain([value]).collect();
+        self.choices.push(Choice { entry, values, place });
+    }
+
+    /// `--log-config`, which is gunicorn's flag too.
+    pub(super) fn add_log_config(&mut self, path: String) {
+        let entry = table::by_name("log_config").expect("it is in the table");
+        self.add_flag(entry, path, "--log-config".into());
+    }
+
+    /// As click does: a flag overrules its variable, and an empty variable is not set.
+    pub(super) fn read_variables(&mut self) -> anyhow::Result<()> {
+        for entry in table::OPTIONS {
+            let place = format!("{PREFIX}{}", entry.name.to_uppercase());
+            let text = match env::var(&place) {
+                Err(env::VarError::NotUnicode(_)) => bail!("{place} is not UTF-8"),
+                Ok(text) if !text.is_empty() && self.choice(entry.name).is_none() => text,
+                _ => continue,
+            };
+            let values = match entry.name {
+                "reload_dirs" => text.split(':').map(Into::into).collect(),
+                _ if entry.is_repeatable() => text.split_whitespace().map(Into::into).collect(),
+                _ => vec![text],
+            };
+            self.choices.push(Choice { entry, values, place });
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_in_use(&self) -> bool {
+        !self.choices.is_empty()
+    }
+
+    fn choice(&self, name: &str) -> Option<&Choice> {
+        self.choices.iter().find(|choice| choice.entry.name == name)
+    }
+
+    /// Gives Python its share. `typed` may have the log's level, which applies to its loggers too.
+    pub(super) fn tell_python(&self, read: Reader, typed: &[Given<'_>]) -> anyhow::Result<()> {
+        if !self.is_in_use() {
+            return Ok(());
+        }
+        let mut values = Values::new();
+        for name in ["env_file", "log_config", "log_level"] {
+            values.extend(self.choice(name).map(|choice| (name.into(), choice.values.clone())));
+        }
+        if let Some(choice) = self.choice("access_log") {
+            values.push(("access_log".into(), vec![choice.is_on()?.to_string()]));
+        }
+        for given in typed.iter().filter(|given| key(given.setting) == "log-level") {
+            let levels = given.values.iter().map(|level| level.to_string_lossy().into());
+            values.push(("log_level".into(), levels.collect()));
+        }
+        read(&values)
+    }
+
+    /// Refuses what only Python can honour, for a service that has no Python app.
+    pub(super) fn refuse_python_options(&self) -> anyhow::Result<()> {
+        match self.choice("env_file") {
+            Some(it) => bail!("{} applies only to a Python app\nhelp: leave it out", it.place),
+            None => Ok(()),
+        }
+    }
+
+    /// Translates it all. The flags add to those that were `typed`.
+    pub(super) fn finish(
+        &self,
+        typed: &[Given<'c>],
+        warnings: &mut Warnings,
+    ) -> anyhow::Result<Said<'c>> {
+        let mut said = Said {
+            is_factory: self.choice("factory").map_or(Ok(false), Choice::is_on)?,
+            names_folders: self.choice("reload_dirs").is_some(),
+            ..Said::default()
+        };
+        for choice in &self.choices {
+            let values = match choice.entry.name {
+                "reload_includes" => &self.patterns(&choice.values),
+                "reload" | "ws_per_message_deflate" => &vec![choice.is_on()?.to_string()],
+                _ => &choice.values,
+            };
+            let given = translate(self.command, choice.entry, values, &choice.place, warnings)?;
+            match choice.entry.name {
+                // To have them off is to trust nobody, whoever is listed.
+                "proxy_headers" => said.above_all.extend(given),
+                _ if choice.is_flag() => said.in_flags.extend(given),
+                _ => said.in_variables.extend(given),
+            }
+        }
+        // A flag for the port and a variable for the host make one address.
+        let parts = || self.choices.iter().filter(|it| matches!(it.entry.rule, Rule::Address));
+        if let Some(first) = parts().next() {
+            if first.is_flag() && typed.iter().any(|given| key(given.setting) == "bind") {
+                let flag = &first.place;
                 return Err(usage_error(&format!("{flag} and --bind clash\nhelp: give only one")));
             }
-            let port = value(Habit::Port).unwrap_or("8000");
-            let address = match (value(Habit::Uds), value(Habit::Host).unwrap_or("127.0.0.1")) {
-                (Some(path), _) => format!("unix:{path}"),
-                (None, host) if host.parse::<Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
-                (None, host) => format!("{host}:{port}"),
-            };
-            let place = if first.meaning == Habit::Uds { "--uds" } else { "--host and --port" };
-            given.push(Given::named(self.command, "bind", [address], place)?);
+            let place = parts().map(|part| &*part.place).collect::<Vec<_>>().join(" and ");
+            let bind = Given::named(self.command, "bind", [self.address()], &place)?;
+            if first.is_flag() { &mut said.in_flags } else { &mut said.in_variables }.push(bind);
         }
-        if let Some(folder) = value(Habit::AppDir) {
-            given.push(Given::named(self.command, "pythonpath", [folder], "--app-dir")?);
-        }
-        Ok(given)
+        Ok(said)
     }
+
+    fn address(&self) -> String {
+        let value = |name| self.choice(name).map(|choice| choice.values.concat());
+        let port = value("port").unwrap_or("8000".into());
+        match (value("uds"), value("fd"), value("host").unwrap_or("127.0.0.1".into())) {
+            (Some(path), ..) => format!("unix:{path}"),
+            (_, Some(fd), _) => format!("fd://{fd}"),
+            (.., host) if host.parse::<Ipv6Addr>().is_ok() => format!("[{host}]:{port}"),
+            (.., host) => format!("{host}:{port}"),
+        }
+    }
+
+    /// uvicorn's patterns match at any depth of the folders that it watches.
+    fn patterns(&self, includes: &[String]) -> Vec<String> {
+        let here = [".".to_owned()];
+        let folders = self.choice("reload_dirs").map_or(&here[..], |choice| &choice.values);
+        let within = |folder| includes.iter().map(move |it| Path::new(folder).join("**").join(it));
+        folders.iter().flat_map(within).map(|path| path.to_string_lossy().into()).collect()
+    }
+
+    /// uvicorn's defaults where they are not ours. `given` is what the user has set.
+    pub(super) fn habits<'g>(
+        &self,
+        mut given: impl Iterator<Item = &'g Given<'g>>,
+    ) -> anyhow::Result<Vec<Given<'c>>> {
+        let interface = given.find(|given| key(given.setting) == "interface");
+        let is_wsgi = interface.is_some_and(|given| given.values == ["wsgi"]);
+        let head_size = convert::HEAD_SIZE.to_string();
+        let habits = [
+            // An app that keeps its state in memory may count on it.
+            ("workers", "1"),
+            ("drain-on-int", "true"),
+            // It waits for a startup of any length, and kills no worker for a blocked loop.
+            ("timeout", "0"),
+            ("load-timeout", "0"),
+            ("max-uri-size", "63KiB"),
+            ("max-header-size", &head_size),
+            ("max-headers", "1000"),
+        ];
+        let habits = habits.into_iter().chain(is_wsgi.then_some(("threads", "10")));
+        habits
+            .map(|(name, it)| Given::named(self.command, name, [it], "uvicorn's defaults"))
+            .collect()
+    }
+}
+
+/// Translates the `CONFIG_KWARGS` of a subclass of `UvicornWorker`.
+pub(super) fn of_worker_class<'c, 'v>(
+    command: &'c Command,
+    options: impl Iterator<Item = (&'v str, &'v [String])>,
+    warnings: &mut Warnings,
+) -> anyhow::Result<Vec<Given<'c>>> {
+    let mut options: Vec<_> = options.collect();
+    // The last flag counts.
+    options.sort_by_key(|&(name, _)| name == "proxy_headers");
+    let mut given = Vec::new();
+    for (name, values) in options {
+        let place = format!("{name} in the worker_class");
+        match table::by_name(name) {
+            // gunicorn's own settings decide these.
+            Some(
+                Entry { rule: Rule::Address, .. } | Entry { name: "access_log" | "workers", .. },
+            ) => {}
+            Some(Entry { rule: Rule::InPython(_), .. }) | None => {
+                bail!("cannot use {place}\nhelp: take it out of CONFIG_KWARGS, and do it in a hook")
+            }
+            Some(entry) => given.extend(translate(command, entry, values, &place, warnings)?),
+        }
+    }
+    Ok(given)
+}
+
+fn translate<'c>(
+    command: &'c Command,
+    entry: &Entry,
+    values: &[String],
+    place: &str,
+    warnings: &mut Warnings,
+) -> anyhow::Result<Vec<Given<'c>>> {
+    let outcome: anyhow::Result<Outcome> = match entry.rule {
+        Rule::Same(flag) => repeated(flag, values.to_vec()),
+        Rule::Converted(convert, _) => convert(values),
+        Rule::Address | Rule::InPython(_) | Rule::Ignored(_) => nothing(),
+    };
+    outcome.with_context(|| format!("cannot use {place}"))?.given(command, place, warnings)
 }

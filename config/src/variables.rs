@@ -44,7 +44,8 @@ pub(super) fn own(command: &Command) -> anyhow::Result<Vec<Given<'_>>> {
 /// What hosting platforms set for any server.
 pub(super) fn customary(command: &Command) -> Vec<Given<'_>> {
     let given = |&(variable, name, prefix): &(&str, &str, &str)| {
-        let value = env::var_os(variable).filter(|value| !value.is_empty())?;
+        // An empty list of proxies is a value too: it trusts nobody.
+        let value = env::var_os(variable).filter(|it| !it.is_empty() || name.ends_with("ips"))?;
         let value: OsString = [prefix.into(), value].into_iter().collect();
         Some(Given {
             setting: look_up(command, name).ok()?,

@@ -35,6 +35,7 @@ pub(crate) fn start(settings: &Settings, roster: SharedRoster) -> anyhow::Result
             listeners: vec![socket.into()],
             tls: None,
             limits,
+            http: Default::default(),
             scoreboard,
             slot: 0,
             request_quota: None,

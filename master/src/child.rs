@@ -130,6 +130,7 @@ fn new_worker(
         listeners,
         tls: resources.tls.clone(),
         limits: settings.limits.clone(),
+        http: settings.http.clone(),
         scoreboard: *scoreboard,
         slot,
         request_quota: (settings.max_requests > 0)

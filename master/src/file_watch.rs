@@ -10,6 +10,8 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
+use glob::{MatchOptions, Pattern};
+
 use crate::Settings;
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -19,9 +21,32 @@ const MAX_ENTRIES: usize = 100_000;
 /// Each file's inode, size and time of modification.
 type Snapshot = BTreeMap<PathBuf, (u64, u64, i64, i64)>;
 
+/// What to watch.
+#[derive(Clone, PartialEq)]
+struct Scope {
+    /// Each is a pattern for files, or for folders whose Python files count.
+    paths: Vec<PathBuf>,
+    ignored: Vec<Pattern>,
+}
+
+impl Scope {
+    /// Whether a pattern matches the end of `path`, or of a folder that leads to it from here.
+    fn ignores(&self, path: &Path, here: &Path) -> bool {
+        if self.ignored.is_empty() {
+            return false;
+        }
+        let whole = here.join(path);
+        let mut ends = whole.ancestors().take_while(|it| !here.starts_with(it)).flat_map(|place| {
+            place.ancestors().filter_map(move |start| place.strip_prefix(start).ok()).chain([place])
+        });
+        let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+        ends.any(|end| self.ignored.iter().any(|it| it.matches_path_with(end, options)))
+    }
+}
+
 /// To drop it ends the thread.
 pub(crate) struct FileWatch {
-    paths: Vec<PathBuf>,
+    scope: Scope,
     _stop: Sender<()>,
 }
 
@@ -37,27 +62,32 @@ impl FileWatch {
         if settings.derived.sources.is_empty() {
             paths.extend(std::env::current_exe());
         }
+        let ignored = settings.reload_ignore.iter();
+        let ignored =
+            ignored.map(|it| Pattern::new(it.trim_start_matches("./").trim_end_matches('/')));
+        let scope =
+            Scope { paths, ignored: ignored.collect::<Result<_, _>>().map_err(io::Error::other)? };
         if !settings.reload {
             *watch = None;
-        } else if watch.as_ref().is_none_or(|watch| watch.paths != paths) {
-            *watch = Some(Self::start(paths, changed)?);
+        } else if watch.as_ref().is_none_or(|watch| watch.scope != scope) {
+            *watch = Some(Self::start(scope, changed)?);
         }
         Ok(())
     }
 
-    fn start(paths: Vec<PathBuf>, changed: impl Fn(&Path) + Send + 'static) -> io::Result<Self> {
+    fn start(scope: Scope, changed: impl Fn(&Path) + Send + 'static) -> io::Result<Self> {
         let (stop, stopped) = mpsc::channel();
-        let (mut known, is_whole) = scan(&paths);
+        let (mut known, is_whole) = scan(&scope);
         if !is_whole {
             let help = "start the server in the app's own folder, or give it with --chdir";
             tracing::warn!(help, "--reload watches only the first {MAX_ENTRIES} files");
         }
-        let watch = Self { paths: paths.clone(), _stop: stop };
+        let watch = Self { scope: scope.clone(), _stop: stop };
         std::thread::Builder::new().name("file watch".into()).spawn(move || {
             let mut wait = INTERVAL;
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
                 let began = Instant::now();
-                let (found, _) = scan(&paths);
+                let (found, _) = scan(&scope);
                 // A large tree gets a tenth of a CPU at most.
                 wait = INTERVAL.max(10 * began.elapsed());
                 let mut all = found.keys().chain(known.keys());
@@ -71,16 +101,18 @@ impl FileWatch {
     }
 }
 
-/// Each of `paths` is a pattern for files, or for folders whose Python files count. Also returns
-/// whether all were seen.
-fn scan(paths: &[PathBuf]) -> (Snapshot, bool) {
+/// Also returns whether all were seen.
+fn scan(scope: &Scope) -> (Snapshot, bool) {
+    let here = std::env::current_dir().unwrap_or_default();
     let (mut snapshot, mut folders) = (Snapshot::new(), Vec::new());
     let mut note = |path: PathBuf| {
-        if let Ok(file) = path.metadata() {
+        if !scope.ignores(&path, &here)
+            && let Ok(file) = path.metadata()
+        {
             snapshot.insert(path, (file.ino(), file.size(), file.mtime(), file.mtime_nsec()));
         }
     };
-    for path in paths.iter().flat_map(|pattern| expand(pattern)) {
+    for path in scope.paths.iter().flat_map(|pattern| expand(pattern)) {
         if path.is_dir() { folders.push(path) } else { note(path) }
     }
     let mut seen = 0;
@@ -94,7 +126,8 @@ fn scan(paths: &[PathBuf]) -> (Snapshot, bool) {
             if entry.file_name().as_encoded_bytes().starts_with(b".") {
                 continue;
             } else if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                folders.extend(holds_own_code(&path).then_some(path));
+                let is_wanted = holds_own_code(&path) && !scope.ignores(&path, &here);
+                folders.extend(is_wanted.then_some(path));
             } else if path.extension().is_some_and(|extension| extension == "py") {
                 note(path);
             }
@@ -125,11 +158,16 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let watched = ["a.py", "pages/a.html", "pkg/b.py"];
         let others = ["a.log", ".git/c.py", "env/pyvenv.cfg", "env/d.py", "node_modules/e.py"];
-        for file in watched.iter().chain(&others).map(|name| root.path().join(name)) {
+        let ignored = ["made/f.py", "pkg/made/g.html", "pkg/test_h.py"];
+        for file in watched.iter().chain(&others).chain(&ignored).map(|name| root.path().join(name))
+        {
             fs::create_dir_all(file.parent().unwrap()).unwrap();
             fs::write(file, "").unwrap();
         }
-        let (found, _) = scan(&[root.path().into(), root.path().join("**/*.html")]);
+        let (found, _) = scan(&Scope {
+            paths: vec![root.path().into(), root.path().join("**/*.html")],
+            ignored: ["made", "pkg/test_*"].map(|it| it.parse().unwrap()).into(),
+        });
         assert_eq!(Vec::from_iter(found.into_keys()), watched.map(|name| root.path().join(name)));
     }
 }

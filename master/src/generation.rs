@@ -22,7 +22,7 @@ use nix::unistd::{Pid, Uid, getpgrp, getpid, getppid};
 use crate::program::Program;
 use crate::protocol::{self, Channel, MAX_PACKET, Order, Report};
 use crate::sockets::Listener;
-use crate::{sys, systemd};
+use crate::{daemon, sys, systemd};
 
 /// Tells a master what it is: `supervisor's pid:version:channel:lifeline`.
 const ROLE: &str = "_COLDFORK_MASTER";
@@ -84,7 +84,7 @@ impl Generation {
         let (version, fds) = (protocol::VERSION, [theirs.0.as_raw_fd(), hangup.as_raw_fd()]);
         let mut command = program.command(program.arguments.len());
         command.env(ROLE, format!("{}:{version}:{}:{}", getpid(), fds[0], fds[1])).process_group(0);
-        for name in systemd::VARIABLES {
+        for name in systemd::VARIABLES.into_iter().chain([daemon::LAUNCHER]) {
             command.env_remove(name);
         }
         let child = (command.spawn())

@@ -15,6 +15,7 @@
 //! | `master`, `child`, `lifecycle`, `account`, `stop_signals` | Loading, forking, and a worker's first and last steps |
 //! | `promotion`, `leftovers` | A drained worker becoming a master, and what rules that out |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
+//! | `daemon` | Going into the background |
 //! | `roster`, `totals`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
 //! | `sys` | All `unsafe` |
@@ -40,6 +41,7 @@ mod admin;
 mod bind;
 mod child;
 mod context;
+mod daemon;
 mod file_watch;
 mod generation;
 mod leftovers;

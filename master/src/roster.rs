@@ -52,7 +52,7 @@ pub(crate) struct Roster {
     pub(crate) perf_note: Option<String>,
     scoreboard: Scoreboard,
     /// Perf events cost a little at each fault and context switch, so they wait for a reader.
-    is_probing: bool,
+    pub(crate) is_probing: bool,
 }
 
 #[derive(Clone, Default)]

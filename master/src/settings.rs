@@ -5,9 +5,10 @@ mod checks;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::value_parser;
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, value_parser};
 use coldfork_format::units::{parse_bytes, parse_duration};
-use coldfork_worker::{AccessTemplate, Limits, LogFormat, TlsFiles};
+use coldfork_worker::{AccessTemplate, HttpOptions, Limits, LogFormat, TlsFiles};
 use serde::{Deserialize, Serialize};
 
 use crate::{Bind, LogLevel, ReforkAfter};
@@ -61,6 +62,16 @@ pub struct Settings {
     #[arg(short, long, value_name = "NAME")]
     pub name: Option<String>,
 
+    /// Go into the background, and return once the server is ready
+    #[arg(short = 'D', long, value_name = "BOOL", default_value_t = false, action = ArgAction::Set)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub daemon: bool,
+
+    /// With --daemon, go on writing to stdout and stderr, unless they are a terminal
+    #[arg(long)]
+    pub keep_output: bool,
+
     /// Kill and replace a worker that is silent for this long; 0 never does
     #[arg(short, long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
     #[arg(help_heading = "Lifecycle")]
@@ -70,6 +81,10 @@ pub struct Settings {
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_duration)]
     #[arg(help_heading = "Lifecycle")]
     pub graceful_timeout: Duration,
+
+    /// Drain at the first INT, as at TERM, and stop at once only at a second
+    #[arg(long, help_heading = "Lifecycle")]
+    pub drain_on_int: bool,
 
     /// Give up on a generation that is not ready after this long; 0 never does
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_duration)]
@@ -106,6 +121,10 @@ pub struct Settings {
     #[arg(long, value_name = "PATH", help_heading = "Lifecycle")]
     pub reload_extra_file: Vec<PathBuf>,
 
+    /// With --reload, do not watch the files and folders that match this; repeatable
+    #[arg(long, value_name = "PATTERN", help_heading = "Lifecycle", value_parser = pattern)]
+    pub reload_ignore: Vec<String>,
+
     /// How log lines are written
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t, help_heading = "Logs")]
     pub log_format: LogFormat,
@@ -130,6 +149,10 @@ pub struct Settings {
     /// The certificates for TLS, if any.
     #[command(flatten)]
     pub tls: TlsFiles,
+
+    /// What a worker expects before a request, and adds to a response.
+    #[command(flatten)]
+    pub http: HttpOptions,
 
     /// What a worker refuses.
     #[command(flatten)]
@@ -182,6 +205,10 @@ impl Settings {
     pub fn binds(&self) -> Vec<Bind> {
         if self.bind.is_empty() { vec![Bind::default()] } else { self.bind.clone() }
     }
+}
+
+fn pattern(text: &str) -> Result<String, glob::PatternError> {
+    glob::Pattern::new(text).map(|_| text.into())
 }
 
 fn octal_mode(text: &str) -> Result<u32, &'static str> {

@@ -19,6 +19,7 @@ use signal_hook::consts::{
 };
 use tracing::{error, info};
 
+use crate::daemon::{self, Launcher, Role};
 use crate::file_watch::FileWatch;
 use crate::generation::{Generation, withhold_inherited_descriptors};
 use crate::log::{self, Log};
@@ -26,6 +27,7 @@ use crate::pid_file::PidFile;
 use crate::program::Program;
 use crate::protocol::{Channel, Failure, Report};
 use crate::roster::{Roster, SharedRoster};
+use crate::sockets::Listener;
 use crate::supervision::{Event, MasterId, Policy, Supervision};
 use crate::systemd::Notifier;
 use crate::{Settings, admin, memory_watch};
@@ -60,6 +62,8 @@ struct Supervisor {
     /// See [`MasterContext::take_notes`](crate::MasterContext::take_notes).
     notes_file: OwnedFd,
     pid_file: Option<PidFile>,
+    admin: Option<Listener>,
+    launcher: Launcher,
     file_watch: Option<FileWatch>,
     is_stopping: bool,
     log: Arc<Log>,
@@ -72,6 +76,15 @@ struct Supervisor {
 
 pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
     settings.check()?;
+    let launcher = match Role::take(&settings)? {
+        Role::Launcher { keeps_output } => return daemon::launch(keeps_output),
+        Role::Supervisor(launcher) => launcher,
+    };
+    supervise(settings, launcher.clone())
+        .inspect_err(|error| launcher.tell(Err(Failure::of(&**error))))
+}
+
+fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
     let (inputs, received) = mpsc::channel();
     forward_signals(inputs.clone())?;
     let program = Program::current()?;
@@ -86,7 +99,7 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
     let log = log::install(log_channel, &settings);
     let (scoreboard, scoreboard_file) = Scoreboard::create()?;
     let roster = SharedRoster::new(Roster::new(scoreboard, settings.admin.is_some()));
-    let _admin = admin::start(&settings, roster.clone())?;
+    let admin = admin::start(&settings, roster.clone())?;
     let events = inputs.clone();
     memory_watch::start(roster.clone(), move |event| events.send(Input::Event(event)).is_ok())?;
 
@@ -101,6 +114,8 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
         scoreboard_file,
         notes_file: memfd_create(c"coldfork-notes", MFdFlags::MFD_CLOEXEC)?,
         pid_file,
+        admin,
+        launcher,
         file_watch: None,
         is_stopping: false,
         log,

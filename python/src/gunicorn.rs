@@ -16,9 +16,9 @@ use pyo3::types::{PyCFunction, PyDict};
 use crate::traceback::Explain;
 
 /// A [`Reader`](coldfork_config::gunicorn::Reader).
-pub(crate) fn read(file: Option<&str>, flags: &Values) -> anyhow::Result<Values> {
+pub(crate) fn read(file: Option<&str>, flags: &Values, own: &[String]) -> anyhow::Result<Values> {
     Python::attach(|py| {
-        let arguments = (file, flags, Vec::from_iter(setting_names()));
+        let arguments = (file, flags, Vec::from_iter(setting_names()), own);
         let read = || py.import("coldfork._gunicorn.config")?.call_method1("read", arguments);
         read().and_then(|values| values.extract()).explain(py)
     })

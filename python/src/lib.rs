@@ -31,6 +31,7 @@ mod stacks;
 #[allow(unsafe_code)]
 mod supervisor;
 mod traceback;
+mod uvicorn;
 mod wsgi;
 
 #[pyo3::pymodule(gil_used = true)]
@@ -93,7 +94,10 @@ mod _native {
     fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
         let parts = coldfork::cli::PythonParts {
             host: crate::host::serve,
-            reader: crate::gunicorn::read,
+            readers: coldfork_config::Readers {
+                gunicorn: crate::gunicorn::read,
+                uvicorn: crate::uvicorn::read,
+            },
             launcher: crate::run::launch,
         };
         // Without the GIL: threads that the app starts in the master keep running there.

@@ -1,31 +1,18 @@
-"""gunicorn's file, flags and variable, and uvicorn's flags, as settings."""
+"""gunicorn's file, flags and variable, as settings."""
 
-import itertools
-import json
 import os
 import re
 import signal
+import socket
 import subprocess
 from pathlib import Path
 
 import pytest
+from check_config import check, unknown
 from gunicorn_file import APP
-from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, coldfork, eventually
+from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, eventually, get, read_until
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
-
-
-def check(*flags, file=None, **variables):
-    """The settings that `--check-config` prints, with its stderr as `said`."""
-    if file is not None:
-        Path("conf.py").write_text(file)
-        flags = ("-c", "conf.py", *flags)
-    command = [COLDFORK, "serve", "--check-config", *flags]
-    ended = subprocess.run(command, capture_output=True, text=True, env={**ENVIRONMENT, **variables})
-    assert ended.returncode in (0, 1, 2), ended
-    lines = (line.split(" = ", 1) for line in ended.stdout.splitlines() if not line.startswith("#"))
-    values = {key: value[1:-1] if value[0] == "'" else json.loads(value) for key, value in lines}
-    return {**values, "said": ended.stderr, "failed": ended.returncode != 0}
 
 
 def test_a_file_gives_each_setting_in_our_terms():
@@ -102,11 +89,11 @@ def test_a_file_that_is_not_named_is_not_run():
     ("file", "said"),
     [
         ("worker_class = 'gevent'", ["worker_class in conf.py", "-k gthread"]),
-        ("daemon = True", ["daemon in conf.py", "systemd"]),
+        ("syslog = True", ["syslog in conf.py", "service manager"]),
         ("certfile = 'a.pem'\ndef ssl_context(conf, default): ...", ["ssl_context", "certfile"]),
         ("from gunicorn.workers.sync import SyncWorker\nclass worker_class(SyncWorker): ...", ["-k gthread"]),
         ("class UvicornWorker: ...\nclass worker_class(UvicornWorker):\n def run(self): ...", ["call: run"]),
-        ("class UvicornWorker: CONFIG_KWARGS = {'headers': [1]}\nworker_class = UvicornWorker", ["headers"]),
+        ("class UvicornWorker: CONFIG_KWARGS = {'novel': 1}\nworker_class = UvicornWorker", ["novel"]),
         ("workers = 'many'", ["workers in conf.py", "whole number"]),
         ("access_log_format = '%(h) - %(t)s'", ["access_log_format", "%(h)s"]),
         ("def post_fork(worker): ...", ["def post_fork(server, worker)"]),
@@ -136,50 +123,41 @@ def test_gunicorns_own_defaults_are_all_taken_and_known_to_hooks():
     assert set(names) == {setting.name for setting in KNOWN_SETTINGS}
 
 
-def unlisted(flags):
-    """Those of `flags`, each with its value if it takes one, that `--help` does not show as ours."""
-    listed = {"--version"}
-    listed.update(*re.findall(r"(?m)^ {2,6}(?:(-\w), )?(--[\w-]+)", coldfork("serve", "--help").stdout))
-    return [flag for flag in flags if flag[0].startswith("-") and flag[0] not in listed]
-
-
 def test_each_flag_of_gunicorns_is_known():
-    from gunicorn.config import KNOWN_SETTINGS
+    from gunicorn.config import Config
 
-    flags = (
-        [flag] if it.action and "store_" in it.action else [flag, "1"]
-        for it in KNOWN_SETTINGS
-        for flag in it.cli or ()
-    )
-    # `--help` ends the run, once the flags before it are known.
-    ended = coldfork("serve", *itertools.chain(*unlisted(flags)), "--help")
-    assert ended.returncode == 0, ended.stderr
+    actions = Config().parser()._actions
+    flags = [[flag] if it.nargs == 0 else [flag, "1"] for it in actions for flag in it.option_strings]
+    assert len(flags) > 100 and not unknown(flags)
+    assert "--novel" in unknown([*flags, ["--novel"]])
 
 
-def test_each_flag_of_uvicorns_works_or_gets_advice():
-    from uvicorn.main import main as uvicorn
-
-    flags = (
-        [flag] if getattr(it, "is_flag", False) else [flag, "1"]
-        for it in uvicorn.params
-        for flag in it.opts + it.secondary_opts
-    )
-    for flag in unlisted(flags):
-        ended = coldfork("serve", *flag, "--help")
-        assert ended.returncode == 0 or "help: " in ended.stderr, ended.stderr
-    assert "--max-requests" in check("--limit-max-requests=9")["said"]
+def test_our_own_settings_take_effect_in_a_file():
+    ours = {"max-body-size": "1GiB", "refork-after": "auto", "keep-alive": "75s", "mode": "frozen"}
+    file = "".join(f"{key.replace('-', '_')} = {value!r}\n" for key, value in ours.items())
+    file += "warm_up, long_requests, threads = ['/a', '/b'], False, 2\nlog_level, loglevel = 'debug', 'error'"
+    expected = {**ours, "warm-up": ["/a", "/b"], "long-requests": False, "log-level": "error", "said": ""}
+    assert expected.items() <= check(APP, file=file).items()
+    assert check(APP, "--mode=enabled", file=file)["mode"] == "enabled"
 
 
-def test_uvicorns_habits():
-    assert check(APP, "--host", "::", "--port=9")["bind"] == ["[::]:9"]
-    assert check(APP, "--host", "0.0.0.0")["bind"] == ["0.0.0.0:8000"]
-    assert check(APP, "--port", "9", PORT="1")["bind"] == ["127.0.0.1:9"]
-    assert check(APP, "--uds", "a.sock", "--port", "9")["bind"] == ["unix:a.sock"]
-    assert "--port and --bind clash" in check(APP, "--port", "9", "-b:1")["said"]
-    Path("lib").mkdir()
-    Path("lib/factory.py").write_text("from gunicorn_site import make")
-    with Server("factory:make", "--factory", "--app-dir", "lib") as server:
-        assert server.request("/").status == 200
+def test_a_variable_of_the_files_own_may_have_a_settings_name():
+    file = "name, env, app, pid, log_file = 'abcde'\nmode, admin = 'staging', 'ann'\ndef lifespan(): ..."
+    settings, plain = check(APP, file=file), check(APP, file="")
+    assert re.findall(r"warning: (\w+) in conf.py is not taken", settings["said"]) == ["admin", "mode"]
+    assert {**settings, "said": ""} == plain
+
+
+def test_a_file_may_ask_for_the_admin_listener():
+    Path("conf.py").write_text("admin, bind = 'unix:admin.sock', '127.0.0.1:0'")
+    command = [COLDFORK, "serve", APP, "--pythonpath", APPS, "-c", "conf.py"]
+    with subprocess.Popen(command, env=ENVIRONMENT) as process, socket.socket(socket.AF_UNIX) as client:
+        try:
+            eventually(lambda: client.connect_ex("admin.sock") == 0)
+            client.sendall(get("/metrics"))
+            assert b"coldfork_requests_total" in read_until(client)
+        finally:
+            process.terminate()
 
 
 @pytest.mark.parametrize("module", ["uvicorn.workers", "uvicorn_worker"])

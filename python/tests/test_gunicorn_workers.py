@@ -58,8 +58,9 @@ def test_a_subclass_of_uvicorns_worker_gives_its_options():
     Path("lib/own.py").write_text(
         "from uvicorn.workers import UvicornWorker\n"
         "class Worker(UvicornWorker):\n"
-        "    CONFIG_KWARGS = {'root_path': '/api', 'lifespan': 'off', 'http': 'h11'}"
+        "    CONFIG_KWARGS = {'root_path': '/api', 'lifespan': 'off', 'headers': [('X-A', '1')]}"
     )
     for file, flags in ("worker_class = 'own.Worker'", []), ("", ["-k", "own.Worker"]):
         with serve(file, "--chdir", "lib", *flags, app=f"{APP}:asgi") as server:
             assert server.json("/")["root_path"] == "/api"
+            assert server.request("/").headers["X-A"] == "1"

@@ -1,6 +1,6 @@
 //! `coldfork serve`.
 
-use clap::ArgMatches;
+use clap::{ArgAction, ArgMatches};
 use coldfork_catalog as catalog;
 use coldfork_config::{self as config, python};
 
@@ -8,8 +8,7 @@ use coldfork_master::{Mode, Settings};
 
 const EXAMPLES: &str = "\
 Each flag is also a COLDFORK_* variable and a key in the --config file, in that order of priority.
-gunicorn's flags and GUNICORN_CMD_ARGS work too, as do uvicorn's --host, --port, --uds, --factory
-and --app-dir.
+gunicorn's flags and GUNICORN_CMD_ARGS work too, as do uvicorn's flags and UVICORN_* variables.
 
 Signals: HUP reloads, TERM drains, INT and QUIT stop now, TTIN and TTOU add and remove a worker,
 USR1 reopens the logs.
@@ -21,11 +20,14 @@ Examples:
   coldfork serve --config coldfork.toml --check-config";
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, version, disable_version_flag = true)]
 pub(super) struct Args {
     /// What the master does with its heap before it forks
     #[arg(long, value_enum, default_value_t)]
     mode: Mode,
+    /// Print version
+    #[arg(short, long, action = ArgAction::Version)]
+    version: (),
     #[command(flatten)]
     config: config::Args,
     #[command(flatten)]
@@ -49,6 +51,9 @@ impl Args {
         settings.name.get_or_insert_with(|| app.clone());
         if resolved.is_factory && !app.ends_with(')') {
             *app += "()";
+        }
+        if resolved.names_folders {
+            return settings.derived.sources.append(&mut settings.reload_extra_file);
         }
         let home = python.chdir.clone().unwrap_or(".".into());
         settings.derived.sources.extend(python.pythonpath.iter().map(|folder| home.join(folder)));

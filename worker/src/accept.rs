@@ -131,7 +131,7 @@ impl Listener {
             (socket, Some(_)) => Socket::Tcp(TcpStream::from_std(socket.into())?),
             (socket, None) => Socket::Unix(UnixStream::from_std(socket.into())?),
         };
-        let peer = Peer { remote, local, socket_path: self.socket_path, scheme };
+        let peer = Peer { remote, local, socket_path: self.socket_path, scheme, proxied: None };
         let connection = Connection::open(self.worker.clone(), peer);
         tokio::task::spawn_local(session::serve(connection, socket));
         Ok(())
@@ -148,7 +148,7 @@ fn concerns_one_connection(error: &io::Error) -> bool {
 }
 
 /// An IPv4 client of a dual-stack socket arrives as `::ffff:a.b.c.d`.
-fn unmapped(mut address: std::net::SocketAddr) -> std::net::SocketAddr {
+pub(crate) fn unmapped(mut address: std::net::SocketAddr) -> std::net::SocketAddr {
     address.set_ip(address.ip().to_canonical());
     address
 }

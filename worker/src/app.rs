@@ -132,7 +132,7 @@ impl Identity {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Peer {
-    /// The client's address.
+    /// The client's address, which under `--proxy-protocol` is the one that the proxy names.
     pub remote: Option<SocketAddr>,
     /// The address that the client connected to.
     pub local: Option<SocketAddr>,
@@ -140,6 +140,25 @@ pub struct Peer {
     pub socket_path: Option<&'static Path>,
     /// Whether the connection itself is encrypted, whatever a proxy's headers say.
     pub scheme: Scheme,
+    /// Set if a header of the PROXY protocol has named the client.
+    pub proxied: Option<Proxied>,
+}
+
+impl Peer {
+    /// The other end of the socket: the client, or the proxy that has named it.
+    pub fn sender(&self) -> Option<SocketAddr> {
+        self.proxied.map_or(self.remote, |proxied| proxied.proxy)
+    }
+}
+
+/// The way that a client has come, according to a header of the PROXY protocol.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Proxied {
+    /// Where the header came from. `None` on a unix socket.
+    pub proxy: Option<SocketAddr>,
+    /// The proxy's address that the client connected to.
+    pub destination: SocketAddr,
 }
 
 /// How a client has connected.

@@ -4,6 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
 
+use tokio::sync::Notify;
+
 use crate::access_log::Entry;
 use crate::activity::Activity;
 use crate::body::TakeOver;
@@ -19,6 +21,10 @@ pub(crate) struct Connection {
     pub(crate) has_room: bool,
     pub(crate) activity: Activity,
     pub(crate) framing: RefCell<Framing>,
+    /// When it reaches `--max-connection-age`.
+    expires: Option<Instant>,
+    /// Tells HTTP/2 that the connection is to take no more requests.
+    pub(crate) retired: Notify,
     /// A response has said `Connection: close`.
     pub(crate) closing: Cell<bool>,
     /// The response about to be written has no length and no chunks, as HTTP/1.0 allows.
@@ -32,16 +38,25 @@ impl Connection {
     pub(crate) fn open(worker: Rc<WorkerState>, peer: Peer) -> Rc<Self> {
         worker.slot.accepted.add(1);
         worker.slot.connections.add(1);
+        let (now, age) = (Instant::now(), worker.limits.max_connection_age);
         Rc::new(Self {
+            // Clients that came together must not all come back together.
+            expires: (!age.is_zero()).then(|| now + age.mul_f64(1.0 - fastrand::f64() / 10.0)),
+            retired: Notify::new(),
             peer,
             has_room: worker.slot.connections.get() <= worker.limits.max_connections.into(),
-            activity: Activity::new(Instant::now()),
+            activity: Activity::new(now),
             framing: Framing::new(worker.limits.max_header_size as usize).into(),
             closing: Cell::new(false),
             close_ends_body: Cell::new(false),
             take_over: Cell::new(None),
             worker,
         })
+    }
+
+    /// Whether the response to a request that began `then` is to be the last.
+    pub(crate) fn is_spent(&self, then: Instant) -> bool {
+        self.worker.drain.is_announced() || self.expires.is_some_and(|expires| expires <= then)
     }
 
     /// Counts and logs the refusal of a request that never got as far as an exchange.

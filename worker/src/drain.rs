@@ -6,11 +6,21 @@ use tokio::sync::Notify;
 
 #[derive(Default)]
 pub(crate) struct Drain {
+    is_announced: Cell<bool>,
     has_begun: Cell<bool>,
     waiting: Notify,
 }
 
 impl Drain {
+    /// It comes `--drain-delay` before the beginning.
+    pub(crate) fn announce(&self) {
+        self.is_announced.set(true);
+    }
+
+    pub(crate) fn is_announced(&self) -> bool {
+        self.is_announced.get()
+    }
+
     pub(crate) fn begin(&self) {
         self.has_begun.set(true);
         self.waiting.notify_waiters();

@@ -18,7 +18,7 @@ use crate::admission::admit;
 use crate::connection::Connection;
 use crate::request_body::Incoming;
 use crate::transport::LINGER;
-use crate::{AppError, Body, Refusal, RequestBody, Response};
+use crate::{AppError, Body, Refusal, RequestBody, Response, ResponseHeader};
 
 pub(crate) async fn exchange(
     connection: Rc<Connection>,
@@ -50,9 +50,14 @@ pub(crate) async fn exchange(
     worker.slot.publish(worker.app.collector_stats());
     worker.slot.count_response(response.status());
 
-    if version < Version::HTTP_2 && !is_upgrade {
-        let is_leaving = worker.drain.has_begun() || worker.is_stuck();
-        if !read_to_end || is_leaving || worker.limits.keep_alive.is_zero() {
+    for ResponseHeader { name, value } in &worker.http.response_header {
+        response.headers_mut().append(name, value.clone());
+    }
+    let is_spent = connection.is_spent(exchange.began);
+    if version == Version::HTTP_2 && is_spent {
+        connection.retired.notify_one();
+    } else if version < Version::HTTP_2 && !is_upgrade {
+        if !read_to_end || is_spent || worker.is_stuck() || worker.limits.keep_alive.is_zero() {
             connection.closing.set(true);
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             // Or hyper would add "keep-alive" for an HTTP/1.0 client that asked for it.

@@ -43,7 +43,7 @@ pub(crate) async fn serve(connection: &Rc<Connection>, wire: &mut Wire<'_>) -> E
     let max_header_size = limits.max_header_size as usize;
     let mut builder = Builder::new();
     builder.half_close(!worker.app.cancels_on_close()).max_header_size(max_header_size);
-    builder.max_buf_size(max_header_size.max(BUFFER));
+    builder.max_buf_size(max_header_size.max(BUFFER)).auto_date_header(!worker.http.omit_date);
     if limits.max_headers != HYPER_MAX_HEADERS {
         builder.max_headers(limits.max_headers.into());
     }

@@ -59,6 +59,7 @@ pub(crate) async fn serve(connection: &Rc<Connection>, wire: &mut Wire<'_>) {
         biased;
         () = accept_streams(connection, &mut http) => return,
         () = worker.drain.began() => {}
+        () = connection.retired.notified() => {}
         () = worker.found_stuck.notified() => {}
         timeout = activity.timeout(&limits, socket) => {
             worker.slot.count_refusal(timeout);
@@ -99,6 +100,7 @@ async fn serve_stream(
     mut client: SendResponse<Bytes>,
 ) -> Result<(), h2::Error> {
     let is_head = request.method() == Method::HEAD;
+    let omits_date = connection.worker.http.omit_date;
     let (request, mut body_wanted) = receive(request);
     let mut answer = pin!(exchange(connection, request));
     let response = poll_fn(|cx| {
@@ -119,6 +121,9 @@ async fn serve_stream(
     let (mut head, body) = response.await?.into_parts();
     let has_no_body = matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
     adapt(&mut head.headers, body.size_hint().exact().filter(|&size| size > 0 && !has_no_body));
+    if !omits_date {
+        head.headers.entry(DATE).or_insert_with(date);
+    }
     let is_all = is_head || has_no_body || body.is_end_stream();
     let stream = client.send_response(http::Response::from_parts(head, ()), is_all)?;
     if is_all { Ok(()) } else { send(body, stream).await }
@@ -139,7 +144,7 @@ fn receive(
     (request.map(|stream| Incoming::Other(Upload { stream, left, wanted }.boxed())), body_wanted)
 }
 
-/// Takes out the headers that HTTP/2 forbids, and puts in those that hyper adds to HTTP/1.
+/// Takes out the headers that HTTP/2 forbids, and puts in the length, as hyper does for HTTP/1.
 fn adapt(headers: &mut HeaderMap, length: Option<u64>) {
     for name in [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE] {
         headers.remove(name);
@@ -149,7 +154,6 @@ fn adapt(headers: &mut HeaderMap, length: Option<u64>) {
     if let Some(length) = length {
         headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
     }
-    headers.entry(DATE).or_insert_with(date);
 }
 
 fn date() -> HeaderValue {

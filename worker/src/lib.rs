@@ -16,11 +16,12 @@
 //! | `worker`, `state`, `drain` | The runtime, the heartbeat, and what its tasks share |
 //! | `accept`, `turn` | Taking connections, and whose turn it is |
 //! | `transport`, `tls` | A client's socket, and its encryption |
+//! | `proxy_protocol`, `proxies` | The client that a load balancer names, and who is believed |
 //! | `session`, `connection`, `activity` | One connection: its course, its state, its timeouts |
 //! | `wire`, `framing`, `http1`, `http2` | From bytes to requests, and back |
 //! | `exchange`, `admission`, `access_log` | One request and its response |
 //! | `relay` | Passing a waiting request to a worker that is free |
-//! | `limits`, `scoreboard`, `slot` | What is refused, and what is counted |
+//! | `limits`, `http_options`, `scoreboard`, `slot` | What is refused, what is added, and what is counted |
 //! | `sys`, `shared_memory` | All `unsafe` |
 //!
 //! ```
@@ -47,7 +48,10 @@ mod exchange;
 mod framing;
 mod http1;
 mod http2;
+mod http_options;
 mod limits;
+mod proxies;
+mod proxy_protocol;
 pub mod relay;
 mod request_body;
 pub mod scoreboard;
@@ -66,11 +70,13 @@ mod wire;
 mod worker;
 
 pub use access_log::{AccessLog, AccessTemplate, LogFormat};
-pub use app::{App, CollectorStats, Identity, Peer, Request, Response, Scheme};
+pub use app::{App, CollectorStats, Identity, Peer, Proxied, Request, Response, Scheme};
 pub use body::Body;
 pub use framing::RawTarget;
 pub use http;
+pub use http_options::{HttpOptions, ProxyProtocol, ResponseHeader};
 pub use limits::{Limits, Refusal};
+pub use proxies::Proxies;
 pub use request_body::{BodyError, RequestBody};
 pub use state::Notice;
 pub use sys::above_select;

@@ -49,6 +49,15 @@ pub struct Limits {
     /// How long an idle connection stays open; 0 closes it after each response
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = parse_duration)]
     pub keep_alive: Duration,
+
+    /// Close a connection after a response once it is this old, less up to a tenth; 0 never does
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
+    pub max_connection_age: Duration,
+
+    /// How long a worker that is told to drain first goes on accepting, with no keep-alive
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
+    #[arg(help_heading = "Lifecycle")]
+    pub drain_delay: Duration,
 }
 
 impl Default for Limits {
@@ -107,11 +116,13 @@ pub enum Refusal {
     Descriptors,
     /// The TLS handshake failed, or the client sent plain HTTP in its place.
     Handshake,
+    /// `--proxy-allow-from`.
+    Proxy,
 }
 
 impl Refusal {
     /// Every refusal, in the order of the scoreboard's counters.
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Malformed,
         Self::UriSize,
         Self::HeaderSize,
@@ -123,6 +134,7 @@ impl Refusal {
         Self::KeepAlive,
         Self::Descriptors,
         Self::Handshake,
+        Self::Proxy,
     ];
 
     /// Its label in the metrics.
@@ -139,6 +151,7 @@ impl Refusal {
             Self::KeepAlive => "keep_alive",
             Self::Descriptors => "descriptors",
             Self::Handshake => "tls_handshake",
+            Self::Proxy => "proxy",
         }
     }
 
@@ -146,6 +159,7 @@ impl Refusal {
     pub(crate) fn status(self) -> StatusCode {
         match self {
             Self::Malformed | Self::Handshake => StatusCode::BAD_REQUEST,
+            Self::Proxy => StatusCode::FORBIDDEN,
             Self::UriSize => StatusCode::URI_TOO_LONG,
             Self::HeaderSize => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::BodySize => StatusCode::PAYLOAD_TOO_LARGE,

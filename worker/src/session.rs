@@ -6,12 +6,21 @@ use std::time::SystemTime;
 
 use crate::connection::Connection;
 use crate::http1::{self, End};
+use crate::proxy_protocol::{self, Opening};
 use crate::transport::{Socket, Transport};
 use crate::wire::Wire;
-use crate::{Refusal, Tls, Upgraded, http2};
+use crate::{ProxyProtocol, Refusal, Tls, Upgraded, http2};
+
+const SPEAKS_TLS: &str = "This port speaks TLS: use https://\n";
 
 /// The rare steps are boxed, or every plain HTTP/1 connection would carry the room for them.
-pub(crate) async fn serve(connection: Rc<Connection>, socket: Socket) {
+pub(crate) async fn serve(mut connection: Rc<Connection>, mut socket: Socket) {
+    let mut early = Vec::new();
+    if connection.worker.http.proxy_protocol != ProxyProtocol::Off {
+        let connection = Rc::get_mut(&mut connection).expect("nothing shares it yet");
+        let Some(opened) = Box::pin(meet_proxy(connection, socket)).await else { return };
+        (socket, early) = opened;
+    }
     let transport = match &connection.worker.tls {
         None => Transport::Plain(socket),
         Some(tls) => match Box::pin(handshake(&connection, tls, socket)).await {
@@ -21,6 +30,7 @@ pub(crate) async fn serve(connection: Rc<Connection>, socket: Socket) {
     };
     let is_http2 = transport.has_chosen_http2();
     let mut wire = Wire::new(transport, &connection);
+    wire.put_back(&early);
     let end = match (connection.has_room, is_http2) {
         (false, _) => End::Refused(Refusal::Connections),
         (true, true) => End::Http2,
@@ -45,6 +55,31 @@ pub(crate) async fn serve(connection: Rc<Connection>, socket: Socket) {
     }
 }
 
+/// Learns who the client is, within `--header-timeout`. Also returns what it has read of a request.
+async fn meet_proxy(connection: &mut Connection, mut socket: Socket) -> Option<(Socket, Vec<u8>)> {
+    let Connection { worker, activity, peer, .. } = connection;
+    let descriptor = socket.as_fd().as_raw_fd();
+    let opening = tokio::select! {
+        biased;
+        opening = proxy_protocol::read(&mut socket, &worker.http, peer) => opening.ok()?,
+        timeout = activity.timeout(&worker.limits, descriptor) => {
+            worker.slot.count_refusal(timeout);
+            return None;
+        }
+    };
+    let (refusal, text) = match opening {
+        Opening::Header => return Some((socket, Vec::new())),
+        Opening::Other(early) if early.is_empty() || worker.tls.is_none() => {
+            return Some((socket, early));
+        }
+        Opening::Other(_) => (Refusal::Handshake, SPEAKS_TLS),
+        Opening::Forbidden => (Refusal::Proxy, "This address is not in --proxy-allow-from\n"),
+        Opening::Malformed => (Refusal::Malformed, "The PROXY protocol header is not valid\n"),
+    };
+    refuse(connection, Transport::Plain(socket), refusal, text).await;
+    None
+}
+
 /// The handshake counts as a part of the first request's head, and so meets `--header-timeout`.
 async fn handshake(connection: &Connection, tls: &Tls, socket: Socket) -> Option<Transport> {
     let Connection { worker, activity, peer, has_room, .. } = connection;
@@ -52,8 +87,7 @@ async fn handshake(connection: &Connection, tls: &Tls, socket: Socket) -> Option
     let shake = async {
         // A client that leaves without a word is a health check, and no failure.
         if !socket.opens_with_tls().await? {
-            let text = "This port speaks TLS: use https://\n";
-            refuse(connection, Transport::Plain(socket), Refusal::Handshake, text).await;
+            refuse(connection, Transport::Plain(socket), Refusal::Handshake, SPEAKS_TLS).await;
             return None;
         }
         // A 503 is written in HTTP/1.

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use crate::drain::Drain;
 use crate::scoreboard::{Availability, Scoreboard, Slot};
-use crate::{AccessLog, App, CollectorStats, Limits, Peer, Request, Response, Tls};
+use crate::{AccessLog, App, CollectorStats, HttpOptions, Limits, Peer, Request, Response, Tls};
 
 /// For how long an app must have made no progress to count as stuck.
 const STUCK: Duration = Duration::from_secs(1);
@@ -28,6 +28,7 @@ pub enum Notice {
 pub(crate) struct WorkerState {
     pub(crate) app: Rc<dyn Handler>,
     pub(crate) limits: Limits,
+    pub(crate) http: HttpOptions,
     pub(crate) tls: Option<Tls>,
     pub(crate) scoreboard: Scoreboard,
     pub(crate) slot: &'static Slot,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use memchr::memmem;
+use pkcs8::{Document, EncryptedPrivateKeyInfoRef};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -28,9 +29,15 @@ pub struct TlsFiles {
     #[arg(long, value_name = "FILE")]
     pub certfile: Option<PathBuf>,
 
-    /// The certificate's private key, in PEM, with no password [default: in --certfile]
+    /// The certificate's private key, in PEM [default: in --certfile]
     #[arg(long, value_name = "FILE")]
     pub keyfile: Option<PathBuf>,
+
+    /// That key's password. Give it in a variable or a file, since `ps` shows a flag
+    #[arg(long, value_name = "TEXT")]
+    // Only a master reads the key.
+    #[serde(skip)]
+    pub keyfile_password: Option<String>,
 
     /// The authorities that clients' certificates must come from, in PEM
     #[arg(long, value_name = "FILE")]
@@ -75,7 +82,7 @@ pub struct Tls {
 impl Tls {
     /// Reads and checks the files. `None` if they ask for no TLS.
     pub fn load(files: &TlsFiles) -> Result<Option<Self>, TlsError> {
-        let TlsFiles { certfile, keyfile, ca_certs, cert_reqs } = files;
+        let TlsFiles { certfile, keyfile, keyfile_password, ca_certs, cert_reqs } = files;
         let Some(certfile) = certfile else {
             if keyfile.is_none() && ca_certs.is_none() && *cert_reqs == CertReqs::None {
                 return Ok(None);
@@ -90,7 +97,8 @@ impl Tls {
         let certfile = PemFile::read("--certfile", certfile)?;
         let keyfile =
             keyfile.as_deref().map(|path| PemFile::read("--keyfile", path)).transpose()?;
-        let identity = identity(&certfile, keyfile.as_ref().unwrap_or(&certfile), &provider)?;
+        let keyfile = keyfile.as_ref().unwrap_or(&certfile);
+        let identity = identity(&certfile, keyfile, keyfile_password.as_deref(), &provider)?;
         let verifier = verifier(ca_certs.as_deref(), *cert_reqs, &provider)?;
 
         let mut config = ServerConfig::builder_with_provider(provider)
@@ -121,13 +129,15 @@ impl Tls {
 fn identity(
     certfile: &PemFile<'_>,
     keyfile: &PemFile<'_>,
+    password: Option<&str>,
     provider: &CryptoProvider,
 ) -> Result<CertifiedKey, TlsError> {
     let chain = certfile.certificates()?;
-    let key = provider.key_provider.load_private_key(keyfile.private_key()?).map_err(|_| {
-        let help = "use RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519";
-        keyfile.error("holds a key that is damaged, or of a kind that is not supported", help)
-    })?;
+    let key =
+        provider.key_provider.load_private_key(keyfile.private_key(password)?).map_err(|_| {
+            let help = "use RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519";
+            keyfile.error("holds a key that is damaged, or of a kind that is not supported", help)
+        })?;
     // rustls would parse the certificate for this, and it refuses the X.509 version 1 that
     // `openssl x509 -req` has long made, and that clients accept.
     let public = key.public_key().expect("ring knows the public half of its keys");
@@ -207,12 +217,17 @@ impl<'p> PemFile<'p> {
         }
     }
 
-    fn private_key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {
-        let says = |words: &str| memmem::find(&self.text, words.as_bytes()).is_some();
+    fn private_key(&self, password: Option<&str>) -> Result<PrivateKeyDer<'static>, TlsError> {
+        let find = |words: &str| memmem::find(&self.text, words.as_bytes());
+        const END: &str = "-----END ENCRYPTED PRIVATE KEY-----";
+        if let Some(start) = find("-----BEGIN ENCRYPTED PRIVATE KEY-----") {
+            let block = find(END).and_then(|end| self.text.get(start..end + END.len()));
+            return self.decrypt(block.ok_or_else(|| self.damaged())?, password);
+        }
         PrivateKeyDer::from_pem_slice(&self.text).map_err(|error| match error {
-            _ if says("BEGIN ENCRYPTED") || says("Proc-Type: 4,ENCRYPTED") => self.error(
-                "holds a key that has a password",
-                "take the password off with `openssl pkey -in OLD -out NEW`",
+            _ if find("Proc-Type: 4,ENCRYPTED").is_some() => self.error(
+                "holds a key that has a password, in OpenSSL's old format",
+                "convert it with `openssl pkey -aes256 -in OLD -out NEW`",
             ),
             pem::Error::NoItemsFound => self.error(
                 "holds no private key",
@@ -220,6 +235,28 @@ impl<'p> PemFile<'p> {
             ),
             _ => self.damaged(),
         })
+    }
+
+    fn decrypt(
+        &self,
+        block: &[u8],
+        password: Option<&str>,
+    ) -> Result<PrivateKeyDer<'static>, TlsError> {
+        let password = password.ok_or_else(|| {
+            let help = "give it as COLDFORK_KEYFILE_PASSWORD, or take it off with `openssl pkey`";
+            self.error("holds a key that has a password", help)
+        })?;
+        let (_, document) =
+            Document::from_pem(&String::from_utf8_lossy(block)).map_err(|_| self.damaged())?;
+        let encrypted =
+            EncryptedPrivateKeyInfoRef::try_from(document.as_bytes()).map_err(|_| {
+                let help = "convert it with `openssl pkey -aes256 -in OLD -out NEW`";
+                self.error("holds a key whose encryption is not supported", help)
+            })?;
+        let key = encrypted.decrypt(password).map_err(|_| {
+            self.error("holds a key that this password does not open", "check --keyfile-password")
+        })?;
+        Ok(PrivateKeyDer::Pkcs8(key.as_bytes().to_vec().into()))
     }
 
     fn damaged(&self) -> TlsError {

@@ -31,18 +31,21 @@ pub(crate) enum Transport {
 }
 
 impl Socket {
-    /// Waits for the client to send something, and says whether it opens a TLS handshake. `None`
-    /// if the client leaves first.
+    /// Waits for the client to send something, and copies it without reading it.
+    pub(crate) async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        let socket = self.as_fd().as_raw_fd();
+        let peek = || Ok(recv(socket, buffer, MsgFlags::MSG_PEEK)?);
+        match self {
+            Self::Tcp(stream) => stream.async_io(Interest::READABLE, peek).await,
+            Self::Unix(stream) => stream.async_io(Interest::READABLE, peek).await,
+        }
+    }
+
+    /// Whether the client opens a TLS handshake. `None` if it leaves first.
     pub(crate) async fn opens_with_tls(&self) -> Option<bool> {
         const HANDSHAKE_RECORD: u8 = 22;
         let mut first = [0];
-        let socket = self.as_fd().as_raw_fd();
-        let peek = || Ok(recv(socket, &mut first, MsgFlags::MSG_PEEK)?);
-        let peeked = match self {
-            Self::Tcp(stream) => stream.async_io(Interest::READABLE, peek).await,
-            Self::Unix(stream) => stream.async_io(Interest::READABLE, peek).await,
-        };
-        (peeked.ok()? > 0).then_some(first == [HANDSHAKE_RECORD])
+        (self.peek(&mut first).await.ok()? > 0).then_some(first == [HANDSHAKE_RECORD])
     }
 }
 

@@ -14,7 +14,7 @@ use crate::relay::{Siblings, inbox};
 use crate::scoreboard::{HEARTBEAT, Scoreboard};
 use crate::state::{Handler, Notice, WorkerState};
 use crate::sys::Watched;
-use crate::{AccessLog, App, Limits, Tls};
+use crate::{AccessLog, App, HttpOptions, Limits, Tls};
 
 /// What a worker needs in order to serve.
 pub struct Worker {
@@ -24,6 +24,8 @@ pub struct Worker {
     pub tls: Option<Tls>,
     /// What to refuse.
     pub limits: Limits,
+    /// What to expect before a request, and to add to a response.
+    pub http: HttpOptions,
     /// Where it counts, and sees how busy its peers are.
     pub scoreboard: Scoreboard,
     /// Its place on the scoreboard.
@@ -60,6 +62,7 @@ impl Worker {
         let worker = Rc::new(WorkerState {
             app,
             limits: self.limits,
+            http: self.http,
             tls: self.tls,
             scoreboard: self.scoreboard,
             slot: self.scoreboard.slot(self.slot),
@@ -109,6 +112,10 @@ async fn serve_until(
     (worker.notify)(Notice::Serving);
 
     readable(drain).await?;
+    worker.drain.announce();
+    if !worker.limits.drain_delay.is_zero() {
+        tokio::time::sleep(worker.limits.drain_delay).await;
+    }
     worker.drain.begin();
     worker.show_availability();
     (worker.notify)(Notice::Draining);

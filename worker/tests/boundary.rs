@@ -61,6 +61,7 @@ fn start(tls: Option<Tls>) -> Running {
         listeners: vec![listener.into()],
         tls,
         limits: Limits::default(),
+        http: Default::default(),
         scoreboard: Scoreboard::create().unwrap().0,
         slot: 0,
         request_quota: None,

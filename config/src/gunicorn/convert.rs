@@ -2,28 +2,7 @@
 
 use anyhow::{Context, bail};
 
-pub(super) type Conversion = fn(&[String]) -> anyhow::Result<Outcome>;
-
-/// What one setting comes to.
-#[derive(Debug, Default, PartialEq)]
-pub(super) struct Outcome {
-    pub(super) flags: Vec<(&'static str, Vec<String>)>,
-    /// What will differ, and the help.
-    pub(super) warning: Option<(&'static str, &'static str)>,
-}
-
-fn flag(name: &'static str, value: impl ToString) -> anyhow::Result<Outcome> {
-    Ok(Outcome { flags: vec![(name, vec![value.to_string()])], warning: None })
-}
-
-fn nothing() -> anyhow::Result<Outcome> {
-    Ok(Outcome::default())
-}
-
-fn number(values: &[String]) -> anyhow::Result<u64> {
-    let text = values.concat();
-    text.parse().ok().with_context(|| format!("{text:?} is not a whole number, or is below zero"))
-}
+use crate::outcome::{Outcome, flag, nothing, number};
 
 /// To gunicorn, a limit of zero is none.
 fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
@@ -137,6 +116,10 @@ pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> 
     flag("forwarded-allow-ips", values.join(","))
 }
 
+pub(super) fn proxy_allow_ips(values: &[String]) -> anyhow::Result<Outcome> {
+    flag("proxy-allow-from", values.join(","))
+}
+
 /// An empty list lets none through.
 pub(super) fn forwarder_headers(values: &[String]) -> anyhow::Result<Outcome> {
     flag("forwarder-headers", values.join(","))
@@ -157,14 +140,6 @@ pub(super) fn cert_reqs(values: &[String]) -> anyhow::Result<Outcome> {
     }
 }
 
-pub(super) fn ciphers(values: &[String]) -> anyhow::Result<Outcome> {
-    let warning = (
-        "the list is not used, and the ciphers on offer are those with forward secrecy and AEAD",
-        "remove it, or end TLS at a proxy if you need other ciphers",
-    );
-    Ok(Outcome { flags: Vec::new(), warning: (!values.concat().is_empty()).then_some(warning) })
-}
-
 pub(super) fn paste(values: &[String]) -> anyhow::Result<Outcome> {
     let uri = serde_json::Value::from(format!("config:{}", values.concat()));
     flag(
@@ -179,6 +154,7 @@ pub(super) fn paste(values: &[String]) -> anyhow::Result<Outcome> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::outcome::Conversion;
 
     fn converted(convert: Conversion, value: &str) -> String {
         let flags = convert(&[value.into()]).unwrap().flags.into_iter();

@@ -1,7 +1,8 @@
 //! Every setting of gunicorn 27, and what becomes of it.
 
 use self::Rule::{Converted, Ignored, InPython, Only, Same};
-use super::convert::{self, Conversion};
+use super::convert;
+use crate::outcome::{self, Conversion};
 
 pub(super) struct Entry {
     pub(super) name: &'static str,
@@ -24,7 +25,6 @@ pub(super) enum Rule {
 }
 
 const OFF: &[&str] = &["", "false", "0", "off"];
-const NO_PROXY_PROTOCOL: &str = "have the proxy speak HTTP, and send X-Forwarded-For";
 const NO_SYSLOG: &str = "leave it out, and let a service manager collect stdout and stderr";
 const NO_DIRTY: &str =
     "run that work in a task queue, or load the model in the app, which shares it";
@@ -78,8 +78,8 @@ static SETTINGS: &[Entry] = &[
     entry("initgroups", "--initgroups", Ignored("--user always gets that user's groups")),
     entry("proc_name", "", Same("name")),
     entry("default_proc_name", "", Ignored("--name is the app's by default")),
-    entry("daemon", "-D --daemon", Only(OFF, "coldfork stays in the foreground: run it under systemd or with &, and remove the setting or give --daemon=false")),
-    entry("enable_stdio_inheritance", "-R --enable-stdio-inheritance", Ignored("the app always keeps stdout and stderr")),
+    entry("daemon", "", Same("daemon")),
+    entry("enable_stdio_inheritance", "-R --enable-stdio-inheritance", Same("keep-output")),
     entry("reload", "", Same("reload")),
     entry("reload_extra_files", "", Same("reload-extra-file")),
     entry("reload_engine", "--reload-engine=", Ignored("--reload polls, and HUP reloads at once")),
@@ -104,8 +104,8 @@ static SETTINGS: &[Entry] = &[
     entry("casefold_http_method", "--casefold-http-method", NO_LAX_HTTP),
     entry("protocol", "--protocol=", Only(&["http"], "have the proxy speak HTTP: for nginx, proxy_pass")),
     entry("uwsgi_allow_ips", "--uwsgi-allow-from=", ONLY_WITH_ANOTHER),
-    entry("proxy_protocol", "--proxy-protocol", Only(OFF, NO_PROXY_PROTOCOL)),
-    entry("proxy_allow_ips", "--proxy-allow-from=", ONLY_WITH_ANOTHER),
+    entry("proxy_protocol", "", Same("proxy-protocol")),
+    entry("proxy_allow_ips", "", Converted(convert::proxy_allow_ips, "use --proxy-allow-from")),
     entry("http_protocols", "--http-protocols=", HTTP2),
     entry("http2_cleartext", "--http2-cleartext=", HTTP2),
     entry("http2_max_concurrent_streams", "--http2-max-concurrent-streams=", HTTP2),
@@ -118,7 +118,7 @@ static SETTINGS: &[Entry] = &[
     entry("keyfile", "", Same("keyfile")),
     entry("ca_certs", "", Same("ca-certs")),
     entry("cert_reqs", "", Converted(convert::cert_reqs, "use --cert-reqs")),
-    entry("ciphers", "--ciphers=", Converted(convert::ciphers, "leave it out: --certfile offers only strong ciphers")),
+    entry("ciphers", "--ciphers=", Converted(outcome::ciphers, "leave it out: --certfile offers only strong ciphers")),
     entry("ssl_version", "--ssl-version=", TLS),
     entry("suppress_ragged_eofs", "--suppress-ragged-eofs", TLS),
     entry("do_handshake_on_connect", "--do-handshake-on-connect", TLS),

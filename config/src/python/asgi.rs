@@ -28,6 +28,10 @@ pub struct Options {
     #[arg(long, value_name = "PATH", value_parser = root_path)]
     pub root_path: Option<String>,
 
+    /// Give the app a request for a WebSocket as plain HTTP
+    #[arg(long)]
+    pub no_websockets: bool,
+
     /// The largest WebSocket message, also once inflated; past it, close code 1009
     #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = message_size)]
     pub ws_max_size: u64,

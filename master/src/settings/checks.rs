@@ -59,7 +59,7 @@ impl Settings {
     }
 
     /// Each time, and the length past which a round number looks like milliseconds.
-    fn times(&self) -> [(&'static str, Duration, Duration); 7] {
+    fn times(&self) -> [(&'static str, Duration, Duration); 9] {
         [
             ("timeout", self.timeout, 4 * HOUR),
             ("graceful-timeout", self.graceful_timeout, 2 * HOUR),
@@ -68,6 +68,8 @@ impl Settings {
             ("body-timeout", self.limits.body_timeout, HOUR),
             ("write-timeout", self.limits.write_timeout, HOUR),
             ("keep-alive", self.limits.keep_alive, HOUR),
+            ("max-connection-age", self.limits.max_connection_age, 48 * HOUR),
+            ("drain-delay", self.limits.drain_delay, HOUR / 4),
         ]
     }
 }

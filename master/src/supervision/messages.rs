@@ -215,7 +215,7 @@ impl Policy {
         Self {
             workers: settings.worker_count(),
             timeout: unless_zero(settings.timeout),
-            graceful_timeout: settings.graceful_timeout,
+            graceful_timeout: settings.graceful_timeout + settings.limits.drain_delay,
             load_timeout: unless_zero(settings.load_timeout),
             refork_after: settings.refork_after.clone(),
         }

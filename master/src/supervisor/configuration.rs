@@ -10,7 +10,7 @@ use crate::file_watch::FileWatch;
 use crate::pid_file::PidFile;
 use crate::protocol::Order;
 use crate::supervision::Event;
-use crate::{Settings, log, sockets, title};
+use crate::{Settings, admin, daemon, log, sockets, title};
 
 impl Supervisor {
     /// Gives a new master what its settings ask for.
@@ -42,11 +42,18 @@ impl Supervisor {
 
     /// The first master may know more than the supervisor, which runs no Python settings file.
     fn adopt_first(&mut self, settings: &Settings) -> anyhow::Result<()> {
-        self.settings = Settings { admin: self.settings.admin.take(), ..settings.clone() };
+        if settings.daemon && !self.launcher.is_waiting() {
+            daemon::become_launcher(&self.program, settings)?;
+        }
+        self.settings = settings.clone();
         self.log.restyle(settings);
         self.log_files.reopen(settings)?;
         if self.pid_file.is_none() {
             self.pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
+        }
+        if self.admin.is_none() && settings.admin.is_some() {
+            self.admin = admin::start(settings, self.roster.clone())?;
+            self.roster.lock().is_probing = true;
         }
         title::set("supervisor", settings);
         Ok(())
@@ -64,6 +71,7 @@ impl Supervisor {
         self.log.restyle(&self.settings);
         self.reopen_logs();
         info!(generation, workers, "ready");
+        self.launcher.tell(Ok(()));
         self.systemd.ready(&format!("generation {generation} serves"));
     }
 

@@ -28,6 +28,7 @@ impl Supervisor {
                 }
             }
             SIGTERM => self.handle(Event::Stop),
+            SIGINT if self.settings.drain_on_int && !self.is_stopping => self.handle(Event::Stop),
             SIGINT | SIGQUIT => self.handle(Event::Quit),
             SIGTTIN => self.handle(Event::Scale(1)),
             SIGTTOU => self.handle(Event::Scale(-1)),

@@ -13,6 +13,7 @@ from typing import Any
 from coldfork import _native
 from coldfork._gunicorn import worker_class
 from coldfork._host.load import LoadError, import_module
+from coldfork._uvicorn import options as uvicorn
 
 _LARGEST_FILE = 1 << 20
 
@@ -56,9 +57,9 @@ is_in_use = False
 
 
 def read(
-    location: str | None, flags: list[tuple[str, list[str]]], names: list[str]
+    location: str | None, flags: list[tuple[str, list[str]]], names: list[str], own_names: list[str]
 ) -> list[tuple[str, list[str]]]:
-    """Run the file at `location`, if any, and return what it says of `names`, as text."""
+    """Run the file at `location`, if any, and return what it says of both lists of names, as text."""
     global namespace, is_in_use
     is_in_use = True
     if location:
@@ -72,12 +73,14 @@ def read(
     with as_the_app(said.get("chdir", "."), _as_text(said.get("pythonpath", []))):
         if worker_class.is_own(name := _as_text(said.get("worker_class", ""))[0]):
             given = said["worker_class"]
-            in_file.update(worker_class.settings_of(find_dotted(name) if isinstance(given, str) else given))
+            options = worker_class.options_of(find_dotted(name) if isinstance(given, str) else given)
+            in_file.update({f"uvicorn.{option}": value for option, value in options.items()})
     for name in HOOK_PARAMETERS.keys() & said:
         said[name] = _hook(name, said[name])
     for name in {"logconfig_dict", "secure_scheme_headers"} & said.keys():
         if not isinstance(said[name], dict):
             raise LoadError(f"{name} is of type {type(said[name]).__name__}\nhelp: give it a dict")
+    in_file.update({name: namespace[name] for name in own_names if _is_plain(namespace.get(name))})
     return [(name, _as_text(value)) for name, value in in_file.items()]
 
 
@@ -156,6 +159,13 @@ def _hook(name: str, function: Any) -> Callable[..., object]:
     raise LoadError(f"{name} cannot be called as a hook\nhelp: write def {name}({', '.join(parameters)})")
 
 
+def _is_plain(value: Any) -> bool:
+    """Whether a flag could have it. A function or a module that has a setting's name is no setting."""
+    if isinstance(value, list | tuple | set):
+        return all(map(_is_plain, value))
+    return isinstance(value, str | int | float | os.PathLike)
+
+
 def _as_text(value: Any) -> list[str]:
     if isinstance(value, list | tuple | set):
         return [text for item in value for text in _as_text(item)]
@@ -175,6 +185,7 @@ class Config:
 
     def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
         values = {**dict.fromkeys(names), **_DEFAULTS, **said, **in_effect}
+        values["logconfig"] = uvicorn.said.get("log_config", values["logconfig"])
         if isinstance(values["statsd_host"], str) and values["statsd_host"]:
             values["statsd_host"] = split_address(values["statsd_host"], 8125)
         vars(self).update(values)
@@ -183,7 +194,8 @@ class Config:
         self.env = dict(variable.split("=", 1) for variable in values["raw_env"])
         self.is_ssl = bool(values["certfile"])
         self.worker_class_str = name = _as_text(values["worker_class"])[0]
-        self.is_uvicorn = name.startswith("uvicorn") or worker_class.is_own(name)
+        self.has_uvicorn_worker = name.startswith("uvicorn") or worker_class.is_own(name)
+        self.is_uvicorn = self.has_uvicorn_worker or not is_in_use and uvicorn.asks_for_its_lines()
         self.note_user()
 
     def note_user(self) -> None:

@@ -211,7 +211,7 @@ class Setup:
         is_preloaded: bool,
     ) -> None:
         """Call before the load."""
-        if config.is_in_use or self._cfg.accesslog:
+        if config.is_in_use or self._cfg.accesslog or self._cfg.is_uvicorn:
             self._cfg.note_user()
             server = Server(self._cfg, self._log, supervisor_pid, listeners)
             hooks.register(GunicornHooks(server, generation, Notes(take_notes()), is_proxy, is_preloaded))

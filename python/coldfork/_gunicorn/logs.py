@@ -11,6 +11,7 @@ from coldfork._gunicorn import rotation
 from coldfork._gunicorn.access import Atoms, atoms
 from coldfork._gunicorn.config import Config, find_dotted
 from coldfork._host.load import LoadError
+from coldfork._uvicorn import options as uvicorn
 
 _OWN_CLASSES = "simple", "gunicorn.glogging.Logger", "gunicorn.instrument.statsd.Statsd"
 
@@ -78,9 +79,10 @@ def open_log(cfg: Config) -> Any:
     if hasattr(logger_class, "install"):
         logger_class.install()
     log = logger_class(cfg)
-    if cfg.is_uvicorn:
+    if cfg.has_uvicorn_worker:
         _lend(log.error_log, "uvicorn.error")
         _lend(log.access_log, "uvicorn.access")
+    uvicorn.adjust_loggers()
     rotation.watch_handlers()
     return log
 

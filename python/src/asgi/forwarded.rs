@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use coldfork::Peer;
 use coldfork_config::python::Proxies;
 use http::{HeaderMap, HeaderName};
 
@@ -32,8 +33,8 @@ impl Trust {
         self.everyone || address.is_some_and(|address| self.proxies.contains(address))
     }
 
-    pub(super) fn read<'a>(&self, peer: Option<IpAddr>, headers: &'a HeaderMap) -> Forwarded<'a> {
-        if !self.trusts(peer) {
+    pub(super) fn read<'a>(&self, peer: &Peer, headers: &'a HeaderMap) -> Forwarded<'a> {
+        if !self.trusts(peer.sender().map(|sender| sender.ip())) {
             return Forwarded::default();
         }
         let proto = headers.get_all(&PROTO).iter().next_back();
@@ -42,6 +43,10 @@ impl Trust {
             b"http" | b"ws" => Some(false),
             _ => None,
         });
+        // A proxy that names its client in the PROXY protocol may pass that one's headers on unread.
+        if !self.trusts(peer.remote.map(|remote| remote.ip())) {
+            return Forwarded { client: None, secure };
+        }
         // Each proxy appends the address that it saw, so the last one that is no proxy is the
         // client. Anything before that, the client wrote itself.
         let hops = || {

@@ -18,7 +18,7 @@ use super::dispatcher::Dispatcher;
 use super::http::exchange;
 use super::link::{Call, Protocol};
 use super::scope::{Addresses, Scopes};
-use super::websocket::handshake::{self, WebSockets};
+use super::websocket::handshake::WebSockets;
 use crate::interface::Interface;
 use crate::io_thread::IoThread;
 
@@ -104,7 +104,7 @@ struct Front {
 
 impl App for Front {
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        if handshake::is_requested(&request) {
+        if self.websockets.is_requested(&request) {
             // Boxed, or every request would carry the room for it.
             Box::pin(self.websockets.answer(&self.bridge, request, *peer)).await
         } else {

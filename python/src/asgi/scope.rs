@@ -133,7 +133,7 @@ impl Scopes {
             scope.set_item(intern!(py, "subprotocols"), subprotocols(&head.headers))?;
         }
 
-        let forwarded = self.trust.read(peer.remote.map(|remote| remote.ip()), &head.headers);
+        let forwarded = self.trust.read(peer, &head.headers);
         if forwarded.secure.unwrap_or(peer.scheme == Scheme::Https) {
             scope.set_item(intern!(py, "scheme"), &template.secure_scheme)?;
         }

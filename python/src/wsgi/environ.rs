@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
 
-use coldfork::{Peer, RawTarget, Scheme};
+use coldfork::{Peer, Proxied, RawTarget, Scheme};
 use coldfork_config::python::{Options, Proxies};
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
@@ -81,7 +81,7 @@ impl Constants {
     }
 
     fn trusts(&self, peer: &Peer) -> bool {
-        peer.remote.is_none_or(|at| self.proxies.contains(at.ip()))
+        peer.sender().is_none_or(|at| self.proxies.contains(at.ip()))
     }
 
     /// Whether `peer` may send a header of this `name`, which has a `_`.
@@ -206,6 +206,12 @@ impl<'a, 'py> Builder<'a, 'py> {
         let dict = self.template.copy()?;
         if let Some(remote) = peer.remote {
             dict.set_item(intern!(py, "REMOTE_PORT"), itoa::Buffer::new().format(remote.port()))?;
+        }
+        if let (Some(Proxied { destination, .. }), Some(remote)) = (peer.proxied, peer.remote) {
+            dict.set_item("REMOTE_ADDR", text(remote.ip()))?;
+            dict.set_item("PROXY_PROTOCOL", if remote.is_ipv4() { "TCP4" } else { "TCP6" })?;
+            dict.set_item("PROXY_ADDR", text(destination.ip()))?;
+            dict.set_item("PROXY_PORT", destination.port().to_string())?;
         }
         Ok(dict)
     }

@@ -17,7 +17,7 @@ use http_body_util::BodyExt;
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::{Peer, RawTarget, Scheme};
+use crate::{Peer, Proxied, RawTarget, Scheme};
 
 /// How much of a body is read or written at a time.
 const BLOCK: usize = 64 << 10;
@@ -142,7 +142,8 @@ pub(super) fn encode_request(head: &request::Parts, peer: &Peer) -> Bytes {
     let mut out = Vec::with_capacity(512);
     out.put_u8(VERSIONS.iter().position(|&version| version == head.version).unwrap_or(1) as u8);
     out.put_u8((peer.scheme == Scheme::Https).into());
-    for address in [peer.remote, peer.local] {
+    let (proxy, destination) = peer.proxied.map(|it| (it.proxy, it.destination)).unzip();
+    for address in [peer.remote, peer.local, proxy.flatten(), destination] {
         put_field(&mut out, address.map(|at| at.to_string()).unwrap_or_default().as_bytes());
     }
     put_field(&mut out, head.method.as_str().as_bytes());
@@ -157,13 +158,15 @@ pub(super) fn decode_request(mut bytes: Bytes) -> Option<(request::Parts, Peer)>
     let scheme = if bytes.try_get_u8().ok()? == 1 { Scheme::Https } else { Scheme::Http };
     let address = |text: Bytes| str::from_utf8(&text).ok()?.parse::<SocketAddr>().ok();
     let (remote, local) = (address(take_field(&mut bytes)?), address(take_field(&mut bytes)?));
+    let (proxy, destination) = (address(take_field(&mut bytes)?), address(take_field(&mut bytes)?));
+    let proxied = destination.map(|destination| Proxied { proxy, destination });
     head.method = take_field(&mut bytes)?.as_ref().try_into().ok()?;
     head.uri = http::Uri::from_maybe_shared(take_field(&mut bytes)?).ok()?;
     if let Some(target) = Some(take_field(&mut bytes)?).filter(|target| !target.is_empty()) {
         head.extensions.insert(RawTarget(target));
     }
     head.headers = take_headers(bytes)?;
-    Some((head, Peer { remote, local, scheme, socket_path: None }))
+    Some((head, Peer { remote, local, scheme, socket_path: None, proxied }))
 }
 
 /// `length` is the body's, if that is known.
@@ -228,7 +231,8 @@ mod tests {
             .extension(RawTarget("/p<?q".into()));
         let (sent, ()) = request.body(()).unwrap().into_parts();
         let (remote, local) = ("[fe80::1%2]:5".parse().ok(), None);
-        let peer = Peer { remote, local, scheme: Scheme::Https, socket_path: None };
+        let proxied = Some(Proxied { proxy: remote, destination: "10.0.0.1:6".parse().unwrap() });
+        let peer = Peer { remote, local, scheme: Scheme::Https, socket_path: None, proxied };
 
         let encoded = encode_request(&sent, &peer);
         let (head, their_peer) = decode_request(encoded.clone()).unwrap();

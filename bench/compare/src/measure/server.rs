@@ -79,7 +79,8 @@ impl Server {
         serve.args(["--graceful-timeout", &DRAIN_LIMIT.as_secs().to_string()]);
         // The user's settings for their own server, and systemd's for this process, are not its.
         for (name, _) in std::env::vars_os() {
-            let prefixes = ["COLDFORK_", "LISTEN_", "WATCHDOG_", "NOTIFY_", "WEB_CONCURRENCY"];
+            let prefixes =
+                ["COLDFORK_", "UVICORN_", "LISTEN_", "WATCHDOG_", "NOTIFY_", "WEB_CONCURRENCY"];
             if prefixes.iter().any(|p| name.as_encoded_bytes().starts_with(p.as_bytes())) {
                 serve.env_remove(name);
             }

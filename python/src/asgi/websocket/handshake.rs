@@ -27,12 +27,7 @@ const SHORTEST_COMPRESSED: usize = 128;
 pub(in crate::asgi) struct WebSockets {
     options: yawc::Options,
     pings: Pings,
-}
-
-pub(in crate::asgi) fn is_requested(request: &Request) -> bool {
-    let has =
-        |name, token: &str| items(request.headers(), name).any(|it| it.eq_ignore_ascii_case(token));
-    request.version() == Version::HTTP_11 && has(UPGRADE, "websocket") && has(CONNECTION, "upgrade")
+    are_on: bool,
 }
 
 impl WebSockets {
@@ -54,7 +49,17 @@ impl WebSockets {
             ..DeflateOptions::default()
         });
         let pings = Pings { interval: flags.ws_ping_interval, timeout: flags.ws_ping_timeout };
-        Self { options, pings }
+        Self { options, pings, are_on: !flags.no_websockets }
+    }
+
+    pub(in crate::asgi) fn is_requested(&self, request: &Request) -> bool {
+        let has = |name, token: &str| {
+            items(request.headers(), name).any(|it| it.eq_ignore_ascii_case(token))
+        };
+        self.are_on
+            && request.version() == Version::HTTP_11
+            && has(UPGRADE, "websocket")
+            && has(CONNECTION, "upgrade")
     }
 
     /// Has the app called, and waits for it to accept the connection or to deny it.

@@ -1,0 +1,62 @@
+//! What a setting of another server's comes to, in our flags.
+
+use anyhow::Context;
+use clap::Command;
+
+use super::setting::Given;
+
+/// Settings by another server's names, each with its values as text.
+pub type Values = Vec<(String, Vec<String>)>;
+
+/// Each with its help.
+pub(super) type Warnings = Vec<(String, String)>;
+
+pub(super) type Conversion = fn(&[String]) -> anyhow::Result<Outcome>;
+
+/// What one setting comes to.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Outcome {
+    pub(super) flags: Vec<(&'static str, Vec<String>)>,
+    /// What will differ, and the help.
+    pub(super) warning: Option<(&'static str, &'static str)>,
+}
+
+impl Outcome {
+    /// The setting was given at `place`.
+    pub(super) fn given<'c>(
+        self,
+        command: &'c Command,
+        place: &str,
+        warnings: &mut Warnings,
+    ) -> anyhow::Result<Vec<Given<'c>>> {
+        warnings.extend(self.warning.map(|(text, help)| (format!("{place}: {text}"), help.into())));
+        let given = |(flag, values)| Given::named(command, flag, values, place);
+        self.flags.into_iter().map(given).collect()
+    }
+}
+
+pub(super) fn flag(name: &'static str, value: impl ToString) -> anyhow::Result<Outcome> {
+    repeated(name, vec![value.to_string()])
+}
+
+pub(super) fn repeated(name: &'static str, values: Vec<String>) -> anyhow::Result<Outcome> {
+    Ok(Outcome { flags: vec![(name, values)], warning: None })
+}
+
+pub(super) fn nothing() -> anyhow::Result<Outcome> {
+    Ok(Outcome::default())
+}
+
+pub(super) fn number(values: &[String]) -> anyhow::Result<u64> {
+    let text = values.concat();
+    text.parse().ok().with_context(|| format!("{text:?} is not a whole number, or is below zero"))
+}
+
+/// OpenSSL's list, which both gunicorn and uvicorn take.
+pub(super) fn ciphers(values: &[String]) -> anyhow::Result<Outcome> {
+    let warning = (
+        "the list is not used, and the ciphers on offer are those with forward secrecy and AEAD",
+        "remove it, or end TLS at a proxy if you need other ciphers",
+    );
+    Ok(Outcome { flags: Vec::new(), warning: (!values.concat().is_empty()).then_some(warning) })
+}

@@ -1,0 +1,1 @@
+"""What uvicorn's users count on, beyond its flags."""
