@@ -2,15 +2,18 @@
 //!
 //! - [`walk`] finds every object. It makes each one [`immortal`], moves it to the [`permanent`]
 //!   list, and does now what CPython would write at its [`first_use`].
+//! - Where the program may still drop them, a [`survey`] first chooses objects by their [`nature`].
 //! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
 //! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
 //! - [`search`] finds objects without writing to any, and [`hot_code`] moves the code that runs.
 
+mod addresses;
 #[allow(unsafe_code)]
 mod bytecode;
 pub(crate) mod collector;
 #[allow(unsafe_code)]
 mod first_use;
+#[allow(unsafe_code)]
 mod frames;
 #[allow(unsafe_code)]
 mod hot_code;
@@ -20,6 +23,7 @@ mod huge_pages;
 mod immortal;
 #[allow(unsafe_code)]
 mod malloc;
+mod nature;
 #[allow(unsafe_code)]
 mod object;
 #[allow(unsafe_code)]
@@ -27,6 +31,7 @@ mod permanent;
 #[allow(unsafe_code)]
 mod pools;
 mod search;
+mod survey;
 mod walk;
 
 use std::ops::Range;
@@ -34,6 +39,8 @@ use std::ops::Range;
 /// What `coldfork._freeze` calls.
 #[pyo3::pymodule(name = "heap", submodule)]
 pub(crate) mod exports {
+    #[pymodule_export]
+    use super::frames::variable;
     #[pymodule_export]
     use super::hot_code::{code_held_as_data, swap_code};
     #[pymodule_export]
@@ -45,7 +52,7 @@ pub(crate) mod exports {
     #[pymodule_export]
     use super::pools::seal_pools;
     #[pymodule_export]
-    use super::search::{holders, immortal_count, select};
+    use super::search::{immortal_count, immortals_in_use, select};
     #[pymodule_export]
     use super::walk::immortalize;
 }

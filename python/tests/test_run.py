@@ -14,6 +14,7 @@ from harness import COLDFORK, ENVIRONMENT, HAS_IMMORTALS, PATIENCE, coldfork, mi
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 PYTHON = sys.executable
+THRESHOLD = 2000 if sys.version_info >= (3, 13) else 700
 NO_FORK = "coldfork: nothing was frozen: the command ended without forking"
 PRELUDE = """
 import gc, json, os, sys
@@ -66,16 +67,16 @@ def test_each_kind_of_command_is_frozen_before_it_forks(command):
     "mode, expected",
     [
         ("disabled", [False, False, False, 0]),
-        ("enabled", [False, False, True, 2000 if sys.version_info >= (3, 13) else 700]),
-        ("frozen", [True, False, True, 4000]),
-        ("immortal", [True, HAS_IMMORTALS, True, 4000]),
+        ("enabled", [False, False, True, THRESHOLD]),
+        ("frozen", [True, False, True, THRESHOLD // 2]),
+        ("immortal", [True, HAS_IMMORTALS, True, THRESHOLD // 2]),
     ],
 )
 def test_a_child_has_a_worker_s_collector(mode, expected):
     program = script("""
-        table = [[]]
+        table = [[] for _ in range(1000)]
         def facts():
-            return is_frozen(table), sys.getrefcount(table) > 2**30, gc.isenabled(), gc.get_threshold()[0]
+            return is_frozen(table), sys.getrefcount(table[0]) > 2**30, gc.isenabled(), gc.get_threshold()[0]
         in_child(lambda: print(json.dumps(facts())))
     """)
     done = coldfork("run", "--mode", mode, PYTHON, program)
@@ -186,7 +187,7 @@ POOL = """
 def test_a_pool_shares_what_is_preloaded_under_each_start_method(flags, own_choice, method):
     Path("table.py").write_text("rows = [[]]")
     printed = run("--preload", "table", *flags, PYTHON, script(POOL % own_choice))
-    assert printed == (f"{method} True 4000\n", [])
+    assert printed == (f"{method} True {THRESHOLD // 2}\n", [])
 
 
 def test_a_spawned_pool_is_explained():

@@ -6,11 +6,13 @@ import sys
 
 from coldfork._native import heap
 
+_DEFAULTS = [(2000, 10, 10), (2000, 10, 0)] if sys.version_info >= (3, 13) else [(700, 10, 10)]
+# Garbage in cycles peaks in proportion to the first. Another server makes garbage of its own, which brings
+# its collections on sooner, so the interpreter's own threshold would leave a worker's peak above that one's.
 # After a freeze the oldest generation is small, so it is cheap to collect it often, and garbage that
 # lived for a few requests does not pile up there. To the incremental collector of 3.14.0 to 3.14.4 the
 # second and third are its own defaults, under which it passes over that generation bit by bit.
-_FROZEN = 4000, 10, 0
-_DEFAULTS = [(2000, 10, 10), (2000, 10, 0)] if sys.version_info >= (3, 13) else [(700, 10, 10)]
+_FROZEN = _DEFAULTS[0][0] // 2, 10, 0
 
 # Without the immortal containers: what `gc.unfreeze()` would bring back.
 count_permanent = gc.get_freeze_count

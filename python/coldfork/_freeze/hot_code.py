@@ -6,6 +6,7 @@ a fraction of those pages. A code object that the program holds as data, or by i
 and its identity. So does the code nested in it.
 """
 
+import dis
 import gc
 import importlib
 import mmap
@@ -23,6 +24,7 @@ _EXCLUSIVE = 1 << 56
 _COMPILERS = "torch._dynamo", "cinderx"
 # The instructions that make a function's cells, and its generator.
 _LONGEST_PROLOGUE = 16
+_HOT_TURNS = 10_000
 
 # Held here as data, earlier copies are not copied again.
 _gathered: list[CodeType] = []
@@ -66,8 +68,18 @@ def gather() -> None:
 def _is_watched() -> bool:
     if sys.version_info >= (3, 12) and any(map(sys.monitoring.get_tool, range(6))):
         return True
-    jit = getattr(sys, "_jit", None)
-    return bool(sys.gettrace() or (jit and jit.is_enabled()) or sys.modules.keys() & _COMPILERS)
+    return bool(sys.gettrace() or sys.modules.keys() & _COMPILERS or _has_jit())
+
+
+def _has_jit() -> bool:
+    """Its traces run through the code that a function had when they were made."""
+    if jit := getattr(sys, "_jit", None):
+        return bool(jit.is_enabled())
+    # 3.13 does not say. But it compiles a hot loop, and leaves an instruction there that enters the result.
+    loop = compile(f"for _ in range({_HOT_TURNS}): pass", "<loop>", "exec")
+    exec(loop, {})
+    raw = loop._co_code_adaptive  # type: ignore[attr-defined]
+    return any(raw[it.offset] == dis.opmap["ENTER_EXECUTOR"] for it in dis.get_instructions(loop))
 
 
 def _with_nested(codes: list[CodeType]) -> list[CodeType]:

@@ -4,6 +4,8 @@ import contextlib
 import sys
 import types
 
+from coldfork._freeze import search
+
 
 def resolve() -> None:
     """One that fails stays lazy, and fails again where the program uses it.
@@ -16,9 +18,8 @@ def resolve() -> None:
         seen.update(names)
         for name in names:
             module = sys.modules.get(name)
-            if issubclass(type(module), types.ModuleType) and not _is_standard(name):
-                # Asking the module itself would load one that `importlib.util.LazyLoader` made.
-                for key, value in list(object.__getattribute__(module, "__dict__").items()):
+            if not _is_standard(name):
+                for key, value in list(search.namespace(module).items()):
                     if type(value) is placeholder:
                         with contextlib.suppress(Exception, SystemExit):
                             getattr(module, key)

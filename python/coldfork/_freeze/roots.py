@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from types import CodeType, FrameType
 from typing import Any
 
+from coldfork._freeze import search
+from coldfork._native import heap
+
 _CODE_MEMBERS = "consts", "names", "filename", "name", "qualname", "linetable", "exceptiontable"
 _TYPE_MEMBERS = "__name__", "__qualname__", "__mro__", "__bases__"
 
@@ -24,20 +27,28 @@ def is_function(frame: FrameType) -> bool:
 
 
 def variables(frame: FrameType) -> list[object]:
-    named = frame.f_locals
-    values = list(named.values())
-    # Before 3.13 that was a snapshot, which the frame keeps. It would hold on to what the function
-    # drops later. Unless the program has it too, from `locals()`, the frame and we hold it alone.
-    if sys.version_info < (3, 13) and sys.getrefcount(named) == 3 and frame.f_trace is None:
-        for name in (*frame.f_code.co_varnames, *frame.f_code.co_cellvars, *frame.f_code.co_freevars):
-            named.pop(name, None)
-    return values
+    if sys.version_info[:2] == (3, 12):
+        code = frame.f_code
+        names = {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
+        return [value for name in names for value in heap.variable(frame, name)]
+    return list(frame.f_locals.values())
+
+
+def held() -> tuple[list[object], list[FrameType]]:
+    """The modules and what all threads are using, and the frames of their functions."""
+    frames = [frame for top in sys._current_frames().values() for frame in running(top)]
+    functions = list(filter(is_function, frames))
+    values = (value for frame in functions for value in variables(frame))
+    return [sys.modules, *(frame.f_code for frame in frames), *values], functions
+
+
+def arrays() -> list[type]:
+    return search.loaded_types("numpy", "ndarray")
 
 
 def opaque_types() -> list[type]:
     """The types whose instances hold references that they do not show to the collector."""
-    array = getattr(sys.modules.get("numpy"), "ndarray", None)
-    return [CodeType, type, *([array] if isinstance(array, type) else [])]
+    return [CodeType, type, *arrays()]
 
 
 def members(holder: Any) -> Iterator[object]:

@@ -1,6 +1,8 @@
 """Finding objects. The `gc` module does not list the immortal ones."""
 
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from coldfork._native import heap
@@ -14,6 +16,17 @@ def instances(*types: type, immortal: bool = True) -> list[Any]:
 def select(wanted: Callable[[type], object], *, immortal: bool = True) -> list[Any]:
     """The containers whose type is `wanted`. Of the immortal ones, no page is written."""
     return heap.select(wanted, immortal)
+
+
+def namespace(module: object) -> dict[str, Any]:
+    """Asking the module itself would load one that `importlib.util.LazyLoader` made."""
+    return object.__getattribute__(module, "__dict__") if issubclass(type(module), ModuleType) else {}
+
+
+def loaded_types(module: str, names: str) -> list[type]:
+    """Those of these types that exist. Their module may not be imported, or only half."""
+    found = map(namespace(sys.modules.get(module)).get, names.split())
+    return [it for it in found if isinstance(it, type)]
 
 
 def has_finalizer(kind: type) -> bool:

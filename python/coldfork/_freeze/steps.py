@@ -1,12 +1,11 @@
 """The steps of a freeze, in their order."""
 
 import gc
-import sys
 import warnings
 from dataclasses import dataclass
 from typing import Literal
 
-from coldfork._freeze import collector, ending, lazy_imports, resources, roots
+from coldfork._freeze import collector, ending, lazy_imports, plain, roots
 from coldfork._native import heap
 
 
@@ -30,7 +29,7 @@ class Frozen:
     """The same between the large ones, which come from `malloc`."""
 
 
-def freeze(*, immortal: bool = True) -> Frozen:
+def freeze(*, immortal: bool = True, midway: bool = False) -> Frozen:
     """Freeze every live object. Call it once the program is loaded, just before it forks.
 
     Garbage is collected first. What is left becomes immortal and joins the permanent generation,
@@ -41,23 +40,21 @@ def freeze(*, immortal: bool = True) -> Frozen:
     never returns, their weak reference callbacks never run, and their finalizers wait until the
     program exits. So a file that is open now is not closed by dropping it.
 
+    A load that is `midway` has yet to drop its temporary objects. So of what no finished module holds,
+    only plain data becomes immortal. A call from within an import is always midway.
+
     Immortality needs a standard 64-bit build of CPython 3.12 to 3.15. On any other interpreter
     this warns with a `RuntimeWarning` and leaves that step out, as `immortal=False` does.
     """
     if immortal and (refusal := heap.immortal_refusal()):
         warnings.warn(f"{refusal}: reference counts will still be written", RuntimeWarning, stacklevel=2)
         immortal = False
-    return take_steps(immortal=immortal, spare_resources=False)
-
-
-def take_steps(*, immortal: bool, spare_resources: bool) -> Frozen:
-    lazy_imports.resolve()
-    # The collector does not list the permanent generation, and the program may have filled it.
-    gc.unfreeze()
-    gc.collect()
-    # On 3.12 that has set aside what the interpreter made immortal, which may hold other objects.
-    gc.unfreeze()
-    immortal_objects = _immortalize(resources.find() if spare_resources else []) if immortal else 0
+    midway = midway or bool(plain.unfinished_modules())
+    # An import that is done out of its turn may find another half done.
+    if not midway:
+        lazy_imports.resolve()
+    collect()
+    immortal_objects = immortalize(plain.midway() if midway else None) if immortal else 0
     ending.prepare()
     collector.count_immortals_as_frozen()
     gc.freeze()
@@ -73,12 +70,15 @@ def take_steps(*, immortal: bool, spare_resources: bool) -> Frozen:
     )
 
 
-def _immortalize(spared: list[object]) -> int:
-    held: list[object] = [sys.modules]
-    functions = []
-    for frame in (frame for top in sys._current_frames().values() for frame in roots.running(top)):
-        held.append(frame.f_code)
-        if roots.is_function(frame):
-            held += roots.variables(frame)
-            functions.append(frame)
-    return heap.immortalize(held, functions, spared, roots.opaque_types(), roots.members)
+def collect() -> None:
+    """Leave no garbage, and no container that the collector does not list."""
+    # The program may have filled the permanent generation.
+    gc.unfreeze()
+    gc.collect()
+    # On 3.12 that has set aside what the interpreter made immortal, which may hold other objects.
+    gc.unfreeze()
+
+
+def immortalize(caution: plain.Caution | None) -> int:
+    held, functions = roots.held()
+    return heap.immortalize(held, functions, roots.opaque_types(), roots.members, caution)

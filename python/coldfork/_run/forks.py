@@ -7,21 +7,28 @@ import sys
 import threading
 from collections.abc import Callable
 
-from coldfork._freeze import collector
-from coldfork._freeze.steps import take_steps
+from coldfork._freeze import collector, ending, plain, roots, steps
 from coldfork._native import heap
 from coldfork._run.settings import Settings, say
 
-# What a freeze catches in passing is never freed. So the heap must grow by a larger share of itself
+# A freeze takes time, and wastes the gaps that it seals. So the heap must grow by a larger share of itself
 # for each further freeze, and a program whose heap only comes and goes is soon frozen for the last time.
 _GROWTH = 1 / 4, 1 / 2, 1
+# Immortal objects that were dropped are no copy of the data if the new objects are this many times as many.
+_NEW_FOR_EACH_DROPPED = 16
 
 
 class Freezer:
+    """Only a child has a permanent generation, so the parent's collector works as it would have."""
+
     def __init__(self, settings: Settings) -> None:
         self.freezes = 0
         self._settings = settings
+        self._blocks_when_frozen = 0
         self._blocks_when_due = 0.0
+        # How many immortal objects would be in use if the program had dropped none.
+        self._immortals = 0
+        self._hides_inherited = False
         # Another thread's fork waits for the freeze. A finalizer's, from within it, must not.
         self._lock = threading.RLock()
         self._is_freezing = False
@@ -32,15 +39,28 @@ class Freezer:
         It would run inside other handlers' locks, and for `subprocess` too. And it would swallow the
         exception with which a signal's handler ends the program.
         """
-        plain_fork = os.fork
+        plain_fork, plain_collect = os.fork, gc.collect
 
         @functools.wraps(plain_fork)
         def fork() -> int:
             prepare()
             self._freeze_if_due()
-            return plain_fork()
+            if not (child := plain_fork()):
+                gc.freeze()
+                # A full collection would otherwise wait for a quarter as many new objects as it inherited.
+                plain_collect()
+                self._hides_inherited = True
+            return child
 
-        os.fork = fork
+        @functools.wraps(plain_collect)
+        def collect(generation: int = 2) -> int:
+            # A child that asks for a collection may be waiting for the end of something that it inherited.
+            if self._hides_inherited and generation == 2:
+                self._hides_inherited = False
+                gc.unfreeze()
+            return plain_collect(generation)
+
+        os.fork, gc.collect = fork, collect
         os.register_at_fork(after_in_child=self._start_child)
 
     def _start_child(self) -> None:
@@ -69,12 +89,30 @@ class Freezer:
             immortal = False
             if not self.freezes:
                 say(f"{refusal}: falling back to --mode frozen")
-        frozen = take_steps(immortal=immortal, spare_resources=True)
+        steps.collect()
+        made = self._immortalize() if immortal else 0
+        ending.prepare()
+        # This empties the free lists, whose blocks would become gaps later.
+        gc.collect()
+        heap.seal_pools()
+        heap.seal_malloc()
         growth = _GROWTH[min(self.freezes, len(_GROWTH) - 1)]
         self._blocks_when_due = sys.getallocatedblocks() * (1 + growth)
         self.freezes += 1
         if self._settings.verbose:
-            figures = (
-                f"permanent_objects={frozen.permanent_objects} immortal_objects={frozen.immortal_objects}"
-            )
-            say(f"froze the heap pid={os.getpid()} mode={frozen.mode} {figures}")
+            mode = "immortal" if made else "frozen"
+            say(f"froze the heap pid={os.getpid()} mode={mode} immortal_objects={made}")
+
+    def _immortalize(self) -> int:
+        """A program that has dropped its frozen data will drop the new data too, so that stays mortal."""
+        dropped = max(0, self._immortals - _immortals_in_use()) if self._immortals else 0
+        if dropped and dropped * _NEW_FOR_EACH_DROPPED > sys.getallocatedblocks() - self._blocks_when_frozen:
+            return 0
+        made = steps.immortalize(plain.throughout())
+        self._immortals = _immortals_in_use() + dropped
+        self._blocks_when_frozen = sys.getallocatedblocks()
+        return made
+
+
+def _immortals_in_use() -> int:
+    return heap.immortals_in_use(roots.held()[0], roots.arrays(), roots.members)

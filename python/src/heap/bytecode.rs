@@ -5,11 +5,12 @@
 //! page, and as nothing lowers the count again, it would in time wrap around to zero.
 
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyType};
+use pyo3::types::{PyBytes, PyTuple, PyType};
 
 use super::immortal::Immortality;
 
 pub(super) struct ConstantLoads {
+    immortality: Immortality,
     plain: u8,
     mortal: u8,
     immortal: u8,
@@ -19,7 +20,10 @@ pub(super) struct ConstantLoads {
 
 impl ConstantLoads {
     /// `None` on a version that has only one form.
-    pub(super) fn find(_: Immortality, code_type: &Bound<'_, PyType>) -> PyResult<Option<Self>> {
+    pub(super) fn find(
+        immortality: Immortality,
+        code_type: &Bound<'_, PyType>,
+    ) -> PyResult<Option<Self>> {
         let py = code_type.py();
         if py.version_info().minor != 14 {
             return Ok(None);
@@ -27,6 +31,7 @@ impl ConstantLoads {
         let opcodes = py.import("_opcode_metadata")?;
         let opcode = |table, name| opcodes.getattr(table)?.get_item(name)?.extract::<u8>();
         Ok(Some(Self {
+            immortality,
             plain: opcode("opmap", "LOAD_CONST")?,
             mortal: opcode("_specialized_opmap", "LOAD_CONST_MORTAL")?,
             immortal: opcode("_specialized_opmap", "LOAD_CONST_IMMORTAL")?,
@@ -34,8 +39,12 @@ impl ConstantLoads {
         }))
     }
 
-    /// `code` is a code object whose constants are all immortal.
+    /// Leaves `code` as it is if one of its constants has stayed mortal.
     pub(super) fn make_immortal(&self, code: &Bound<'_, PyAny>) -> PyResult<()> {
+        let constants = code.getattr("co_consts")?.cast_into::<PyTuple>()?;
+        if !constants.iter_borrowed().all(|it| self.immortality.has(&it)) {
+            return Ok(());
+        }
         let running = code.getattr("_co_code_adaptive")?.cast_into::<PyBytes>()?;
         let opcodes = running.as_bytes().iter().enumerate().step_by(2);
         let mut loads = opcodes.filter(|&(_, &opcode)| opcode == self.mortal).peekable();

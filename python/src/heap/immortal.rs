@@ -77,6 +77,11 @@ impl Immortality {
         (first_word(object) as i32) < 0
     }
 
+    /// The references to a mortal object.
+    pub(super) fn count(self, object: &Bound<'_, PyAny>) -> usize {
+        first_word(object) as u32 as usize
+    }
+
     /// Returns whether `object` was mortal. If it was not, nothing is written.
     pub(super) fn confer(self, object: &Bound<'_, PyAny>) -> bool {
         let mortal = !self.has(object);

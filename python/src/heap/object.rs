@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_int, c_void};
 
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyType};
+use pyo3::types::{PyList, PyString, PyType};
 
 // Public and unchanged since 3.9, but outside the stable ABI.
 unsafe extern "C" {
@@ -55,11 +55,26 @@ pub(super) fn descends_from(object: &Bound<'_, PyAny>, base: &Bound<'_, PyType>)
     unsafe { ffi::PyType_IsSubtype(object.get_type_ptr(), base.as_type_ptr()) != 0 }
 }
 
-/// Calls `each` on what `gc.get_referents` would give, and on a dict's keys, which that leaves out
-/// while they are all strings.
+/// The address in one of a type's slots, or zero.
+pub(super) fn slot(kind: &Bound<'_, PyType>, number: c_int) -> usize {
+    // SAFETY: it only reads the live type, which from 3.10 may be a static one.
+    unsafe { ffi::PyType_GetSlot(kind.as_type_ptr(), number).addr() }
+}
+
+/// The base whose layout `kind` extends.
+pub(super) fn base<'py>(kind: &Bound<'py, PyType>) -> Option<Bound<'py, PyType>> {
+    // SAFETY: the slot is null, or has a type that `kind` holds.
+    unsafe {
+        let base = ffi::PyType_GetSlot(kind.as_type_ptr(), ffi::Py_tp_base);
+        Some(Bound::from_borrowed_ptr_or_opt(kind.py(), base.cast())?.cast_into_unchecked())
+    }
+}
+
+/// Calls `each` on what `gc.get_referents` would give, and on the strings among a dict's keys, which
+/// that leaves out while there are no others.
 ///
 /// `each` must run no Python code and free nothing, or the container could change meanwhile. It is
-/// private to the modules beside this one, whose callers only read, mark and push.
+/// private to the modules beside this one, whose callers run no bytecode.
 pub(super) fn for_each_referent<'py>(
     container: &Bound<'py, PyAny>,
     mut each: impl FnMut(&Bound<'py, PyAny>),
@@ -88,7 +103,9 @@ pub(super) fn for_each_referent<'py>(
         if ffi::PyDict_Check(pointer) != 0 {
             let (mut position, mut key) = (0, std::ptr::null_mut());
             while ffi::PyDict_Next(pointer, &mut position, &mut key, std::ptr::null_mut()) != 0 {
-                each(key);
+                if Borrowed::from_ptr(py, key).is_exact_instance_of::<PyString>() {
+                    each(key);
+                }
             }
         }
     }

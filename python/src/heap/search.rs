@@ -3,10 +3,13 @@
 use std::collections::btree_map::{BTreeMap, Entry};
 
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyTuple};
+use pyo3::types::PyType;
 
-use super::object::{for_each_referent, tracked};
+use super::addresses::Addresses;
+use super::immortal::Immortality;
+use super::object::{descends_from, for_each_referent, is_container, tracked};
 use super::permanent::Cursor;
+use super::survey::may_be_unfinished;
 
 /// How many containers have been made immortal.
 #[pyfunction]
@@ -14,7 +17,7 @@ pub(super) fn immortal_count(py: Python<'_>) -> usize {
     Cursor::at_start(py).count()
 }
 
-/// The containers whose type `wanted` accepts, but for plain tuples. The immortal ones come first,
+/// The containers whose type `wanted` accepts, but for tuples and frozensets. The immortal ones come first,
 /// if `immortal` is set. `wanted` is asked once about each type.
 #[pyfunction]
 pub(super) fn select<'py>(
@@ -22,7 +25,7 @@ pub(super) fn select<'py>(
     immortal: bool,
 ) -> PyResult<Vec<Bound<'py, PyAny>>> {
     let py = wanted.py();
-    let is_listed = |object: &Bound<'py, PyAny>| !object.is_exact_instance_of::<PyTuple>();
+    let is_listed = |object: &Bound<'py, PyAny>| !may_be_unfinished(object);
     let objects: Vec<_> = tracked(py)?.iter().filter(is_listed).collect();
     let immortals = immortal.then(|| Cursor::at_start(py)).into_iter().flatten().filter(is_listed);
     let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
@@ -37,17 +40,31 @@ pub(super) fn select<'py>(
     Ok(found)
 }
 
-/// The mortal containers that refer to any of `targets`. `gc.get_referrers` would take time in
-/// proportion to the number of targets.
+/// How many immortal objects can be reached from `roots`. `members` lists the hidden references of
+/// an instance of an `opaque` type.
 #[pyfunction]
-pub(super) fn holders<'py>(targets: &Bound<'py, PyList>) -> PyResult<Vec<Bound<'py, PyAny>>> {
-    let mut addresses: Vec<_> = targets.iter().map(|target| target.as_ptr()).collect();
-    addresses.sort_unstable();
-    let holds = |object: &Bound<'py, PyAny>| {
-        let mut holds = false;
-        for_each_referent(object, |held| holds |= addresses.binary_search(&held.as_ptr()).is_ok());
-        holds
+pub(super) fn immortals_in_use<'py>(
+    roots: Vec<Bound<'py, PyAny>>,
+    opaque: Vec<Bound<'py, PyType>>,
+    members: &Bound<'py, PyAny>,
+) -> PyResult<usize> {
+    let immortality = Immortality::require(members.py())?;
+    let is_opaque = |object: &Bound<'py, PyAny>| opaque.iter().any(|it| descends_from(object, it));
+    let (mut seen, mut count, mut pending) = (Addresses::default(), 0, Vec::new());
+    let mut meet = |object: &Bound<'py, PyAny>, pending: &mut Vec<_>| {
+        if seen.insert(object) {
+            count += usize::from(immortality.has(object));
+            pending.extend((is_container(object) || is_opaque(object)).then(|| object.clone()));
+        }
     };
-    let is_other = |object: &Bound<'py, PyAny>| object.as_ptr() != targets.as_ptr();
-    Ok(tracked(targets.py())?.iter().filter(is_other).filter(holds).collect())
+    roots.iter().for_each(|root| meet(root, &mut pending));
+    while let Some(holder) = pending.pop() {
+        for_each_referent(&holder, |object| meet(object, &mut pending));
+        if is_opaque(&holder) {
+            for member in members.call1((holder,))?.try_iter()? {
+                meet(&member?, &mut pending);
+            }
+        }
+    }
+    Ok(count)
 }
