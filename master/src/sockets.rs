@@ -61,7 +61,7 @@ impl Listener {
             let (socket, inode) = match bind {
                 Bind::Tcp { host, port } => (tcp(host, *port, settings)?, None),
                 Bind::Unix(path) => (unix(path, settings)?, Some(fs::metadata(path)?.ino())),
-                Bind::Fd(fd) => (inherited(*fd)?, None),
+                Bind::Fd(fd) => (inherited(*fd, settings)?, None),
             };
             // Connections inherit it, which saves a system call for each.
             if socket.local_addr()?.as_socket().is_some() {
@@ -139,13 +139,20 @@ fn backlog(settings: &Settings) -> i32 {
     settings.backlog.try_into().unwrap_or(i32::MAX)
 }
 
-fn inherited(fd: i32) -> anyhow::Result<Socket> {
+/// A socket that is only bound will do, as it does for gunicorn and uvicorn.
+fn inherited(fd: i32, settings: &Settings) -> anyhow::Result<Socket> {
+    let listens = |socket: &Socket| {
+        let local = socket.local_addr()?;
+        let is_bound = local.as_socket().map_or(!local.is_unnamed(), |local| local.port() != 0);
+        if is_bound && !socket.is_listener()? {
+            socket.listen(backlog(settings))?;
+        }
+        io::Result::Ok(socket.is_listener()? && socket.r#type()? == Type::STREAM)
+    };
     let socket = sys::duplicate(fd).map(Socket::from);
-    let listens =
-        |socket: &Socket| io::Result::Ok(socket.is_listener()? && socket.r#type()? == Type::STREAM);
     socket.ok().filter(|socket| listens(socket).unwrap_or(false)).context(
         "the descriptor is not a listening stream socket\n\
-         help: the parent must listen on it, and leave it open across exec",
+         help: the parent must bind it, and leave it open across exec",
     )
 }
 

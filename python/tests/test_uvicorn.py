@@ -147,10 +147,12 @@ def test_the_variables_turn_tls_on_and_give_the_keys_password(authority):
 
 
 def test_a_socket_is_taken_by_its_descriptor():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
         command = [COLDFORK, "serve", APP, "--app-dir", APPS, "--fd", str(listener.fileno())]
         with subprocess.Popen(command, env=ENVIRONMENT, pass_fds=[listener.fileno()]) as process:
             try:
+                eventually(lambda: listener.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN))
                 with Http1(listener.getsockname()[1]) as client:
                     assert client.ask("/")[0] == 200
             finally:
