@@ -1,4 +1,4 @@
-//! HTTP/2 clients that stop reading, which curl never does.
+//! HTTP/2 clients that stop reading or cancel, which curl never does.
 
 use nix::sys::signal::Signal::SIGTERM;
 
@@ -7,15 +7,20 @@ use crate::trial;
 
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
 const SETTINGS: u8 = 4;
 const PING: u8 = 6;
+const GOAWAY: u8 = 7;
 const WINDOW_UPDATE: u8 = 8;
 const END_STREAM: u8 = 1;
 const END_HEADERS: u8 = 4;
 
-fn send(client: &mut Client, kind: u8, flags: u8, stream: u8, payload: &[u8]) {
-    let head = [0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream];
-    client.send([&head, payload].concat()).unwrap();
+fn encode(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&[0, 0, payload.len() as u8, kind, flags][..], &stream.to_be_bytes(), payload].concat()
+}
+
+fn send(client: &mut Client, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
+    client.send(encode(kind, flags, stream, payload)).unwrap();
 }
 
 /// A connection that has asked for `path` on stream 1.
@@ -94,4 +99,27 @@ fn a_window_that_stays_shut_meets_the_write_timeout() {
     let server = trial::start(&["-w1", "--keep-alive=1h", "--write-timeout=500ms"]);
     get(&server, "/large").rest().unwrap();
     assert_eq!(server.metric(r#"coldfork_refusals_total{reason="write_timeout"}"#), 1.0);
+}
+
+#[test]
+fn a_client_may_cancel_as_many_requests_as_it_may_have_open_and_no_more() {
+    let server = trial::start(&["-w1", "--keep-alive=1h", "--write-timeout=1h"]);
+    let cancelling = |count| {
+        // Its answer is held by the window until the others have been cancelled.
+        let mut client = get(&server, "/medium");
+        let streams = (3..).step_by(2).take(count).flat_map(|stream| {
+            let request = encode(HEADERS, END_STREAM | END_HEADERS, stream, &[0x82, 0x86, 0x84]);
+            [request, encode(RST_STREAM, 0, stream, &[0, 0, 0, 8])].concat()
+        });
+        client.send(Vec::from_iter(streams)).unwrap();
+        client
+    };
+    let mut browser = cancelling(127);
+    widen(&mut browser);
+    assert_eq!(body_length(&mut browser), 80 << 10);
+
+    let mut excessive = cancelling(200);
+    let mut frames = std::iter::repeat_with(|| frame(&mut excessive));
+    let (_, last_words) = frames.find(|(head, _)| head[3] == GOAWAY).unwrap();
+    assert_eq!(last_words[7], 0xb, "ENHANCE_YOUR_CALM");
 }

@@ -44,6 +44,10 @@ pub(crate) async fn serve(connection: &Rc<Connection>, wire: &mut Wire<'_>) {
         .initial_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_concurrent_streams(STREAMS)
+        // A client may cancel all that it has open, and we may refuse them all. To cancel more than
+        // that before we have seen them is a flood, and ends the connection.
+        .max_pending_accept_reset_streams(STREAMS as usize)
+        .max_concurrent_reset_streams(STREAMS as usize)
         .max_header_list_size(limits.max_header_size as u32 * HEAD_SLACK)
         .handshake(wire);
     let mut http = tokio::select! {
