@@ -11,6 +11,7 @@ from harness import APPS, HAS_IMMORTALS, PATIENCE, Server, coldfork
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 
+@pytest.mark.only_where(HAS_IMMORTALS)
 def test_compare_runs_the_app_in_each_mode():
     flags = "--pythonpath", APPS, "-e", "RECORDS=50000", "--path", "/read", "--requests", 4, "-w", 1
     done = coldfork("compare", "lifecycle:app", *flags, "--modes", "frozen,immortal", "--json", "-")
@@ -18,8 +19,20 @@ def test_compare_runs_the_app_in_each_mode():
     frozen, immortal = json.loads(done.stdout)["runs"]
     assert frozen["gc"] == immortal["gc"] == "cpython"
     copied = [run["workers"][0]["heap_copied_bytes"] for run in (frozen, immortal)]
-    assert (copied[0] > 3 * copied[1]) == HAS_IMMORTALS
-    assert ("falling back" in done.stdout) != HAS_IMMORTALS
+    assert copied[0] > 3 * copied[1]
+    assert "falling back" not in done.stdout
+
+
+@pytest.mark.only_where(not HAS_IMMORTALS)
+@pytest.mark.parametrize("modes", ["frozen,immortal", "immortal"])
+def test_compare_names_a_run_for_the_mode_that_ran(modes):
+    flags = "--pythonpath", APPS, "-e", "RECORDS=50000", "--path", "/read", "--requests", 4, "-w", 1
+    done = coldfork("compare", "lifecycle:app", *flags, "--modes", modes, "--json", "-")
+    assert done.returncode == 0, done.stderr
+    saved = json.loads(done.stdout)
+    assert [run["mode"] for run in saved["runs"]] == ["frozen"]
+    assert "immortal" not in json.dumps(saved["verdict"])
+    assert any("falling back" in note for note in saved["notes"])
 
 
 def test_metrics_and_top_show_cpython_s_collections():

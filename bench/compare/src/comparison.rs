@@ -25,6 +25,9 @@ pub struct Comparison {
     /// Limits of the machine or the build, and what the servers warned about.
     #[serde(default)]
     pub notes: Vec<String>,
+    /// Those that were asked for, and that the server could only run as another.
+    #[serde(default)]
+    pub unavailable_modes: Vec<String>,
     pub runs: Vec<Run>,
 }
 

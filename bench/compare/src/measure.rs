@@ -17,7 +17,7 @@ use self::run::Bench;
 use crate::comparison::{Comparison, Run};
 use crate::error::Error;
 use crate::load::{Answers, Workload};
-use crate::plan::{Plan, Progress, REFORKED};
+use crate::plan::{Plan, Progress};
 
 /// The runs that finished, and what stopped the rest.
 #[derive(Debug)]
@@ -62,8 +62,15 @@ impl Plan {
             for (run, (mode, gc)) in (1..).zip(self.schedule()) {
                 let mut progress = |stage| progress(Progress { run, runs, mode, gc, stage });
                 let command = serve(mode, gc).map_err(Error::system("start the server"))?;
-                let (run, notes) = bench.run(command, mode == REFORKED, &mut progress).await?;
-                comparison.runs.push(Run { mode: mode.into(), gc: gc.into(), ..run });
+                let (run, notes) = bench.run(command, mode, &mut progress).await?;
+                if run.mode != mode && !comparison.unavailable_modes.iter().any(|it| it == mode) {
+                    comparison.unavailable_modes.push(mode.into());
+                    // It takes this one's place in the order, where a refork finds its baseline.
+                    comparison.runs.sort_by_key(|earlier| earlier.mode == run.mode);
+                }
+                if !run.workers.is_empty() {
+                    comparison.runs.push(Run { gc: gc.into(), ..run });
+                }
                 notes.into_iter().for_each(|note| comparison.note(note));
             }
             Ok(())

@@ -25,7 +25,8 @@ pub fn verdict(comparison: &Comparison) -> Verdict {
             (cause, format!("Serve it with `--gc {} --mode {}`.", lean.gc, lean.mode))
         }
         Some((lean, _)) => {
-            of_modes(&Vec::from_iter(modes.iter().filter(|it| it.gc == lean.gc)), lean)
+            let modes = Vec::from_iter(modes.iter().filter(|it| it.gc == lean.gc));
+            of_modes(&modes, lean, comparison.unavailable_modes.is_empty())
         }
     };
     if let Some((reforked, without)) = reforked.first().zip(modes.last()) {
@@ -55,12 +56,15 @@ fn of_reforking(reforked: &Variant, without: &Variant) -> String {
     format!(" {advice}: it takes the whole server from {before} to {after}.")
 }
 
-fn of_modes(modes: &[&Variant], lean: &Variant) -> (Cause, String) {
+fn of_modes(modes: &[&Variant], lean: &Variant, has_every_mode: bool) -> (Cause, String) {
     let is_python = lean.gc == "cpython";
     let runtime = if is_python { Runtime::CPython } else { Runtime::Other };
     let Some(cause) = saved_by_a_mode(modes) else {
         let cause = what_remains(modes, lean);
         let cure = match cause {
+            Cause::Unclear if !has_every_mode => {
+                "To tell the causes apart, compare it on CPython 3.12 or later.".into()
+            }
             Cause::Unclear => {
                 "To tell the causes apart, compare `--modes enabled,frozen,immortal`.".into()
             }

@@ -12,7 +12,7 @@ use super::stats::Stats;
 use crate::comparison::{Copier, Copiers, Moment, PageMap, Run, mean};
 use crate::error::Error;
 use crate::load::{Answers, Load, Workload};
-use crate::plan::{Plan, Stage};
+use crate::plan::{Plan, REFORKED, Stage};
 
 /// The load stops this many times for a reading of the page tables. A reading under load would
 /// hold the workers' memory locks, and show up as latency.
@@ -30,22 +30,27 @@ pub(super) struct Bench<'a> {
 }
 
 impl Bench<'_> {
-    /// Returns the run, whose `mode` and `gc` are the caller's to fill, and the notes on it.
+    /// Returns the run, whose `gc` is the caller's to fill, and the notes on it. It is named for the
+    /// mode that the server chose, and has no workers if that is another of the plan's.
     pub(super) async fn run(
         &self,
         serve: Command,
-        reforks: bool,
+        asked: &str,
         progress: &mut dyn FnMut(Stage),
     ) -> Result<(Run, Vec<String>), Error> {
         progress(Stage::Loading);
         let mut server = Server::start(serve, self.plan.workers)?;
         let addresses = server.ready(self.plan.workers).await?;
-        server.replaces_workers = reforks;
+        server.replaces_workers = asked == REFORKED;
         let measuring = async {
-            match reforks {
-                true => self.measure_after_reforks(addresses, progress).await,
-                false => self.measure(addresses, progress).await,
-            }
+            let chosen = Stats::read(addresses.admin).await?.mode.filter(|_| asked != REFORKED);
+            let mode = chosen.unwrap_or(asked.into());
+            let (run, notes) = match mode.as_str() {
+                REFORKED => self.measure_after_reforks(addresses, progress).await?,
+                mode if mode != asked && self.plan.modes.contains(&mode) => Default::default(),
+                _ => self.measure(addresses, progress).await?,
+            };
+            Ok((Run { mode, ..run }, notes))
         };
         let (mut run, mut notes) = tokio::select! {
             biased;

@@ -16,6 +16,7 @@ const ASK_EVERY: Duration = Duration::from_millis(20);
 
 #[derive(Deserialize)]
 pub(super) struct Stats {
+    pub(super) mode: Option<String>,
     pub(super) total_pss_bytes: Option<u64>,
     pub(super) notes: Vec<String>,
     pub(super) reforking: bool,
