@@ -27,7 +27,7 @@ pub(crate) fn start(settings: &Settings, roster: SharedRoster) -> anyhow::Result
     tracing::info!(address = %listener, "admin listening");
     let socket = listener.socket.try_clone()?;
     let (scoreboard, _) = Scoreboard::create()?;
-    std::thread::Builder::new().name("admin".into()).spawn(move || {
+    crate::exhaustion::spawn("admin", move || {
         let mut limits = Limits::default();
         // The supervisor's descriptors must not run out.
         limits.max_connections = 128;
@@ -73,6 +73,9 @@ impl App for Admin {
             }
             "/live.js" => reply(StatusCode::OK, "text/javascript", include_str!("admin/live.js")),
             "/ready" if self.roster.lock().is_ready => reply(StatusCode::OK, TEXT, "ready\n"),
+            "/ready" if self.roster.lock().is_log_blocked => {
+                reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready: a log is blocked\n")
+            }
             "/ready" => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not ready\n"),
             "/stats" => self.measured("application/json", measure::json).await,
             "/metrics" => self.measured("text/plain; version=0.0.4", metrics::render).await,

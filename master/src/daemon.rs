@@ -13,7 +13,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Stdio;
 use std::rc::Rc;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use nix::unistd::{Pid, dup2_stdin, getpid, getppid, setsid};
 
 use crate::Settings;
@@ -80,7 +80,7 @@ pub(crate) fn launch(keeps_output: bool) -> anyhow::Result<()> {
         .stdout(output(io::stdout().is_terminal()))
         .stderr(output(io::stderr().is_terminal()))
         .spawn()
-        .context("cannot start the daemon")?;
+        .map_err(|error| crate::cannot_start("the daemon", error))?;
     match ours.receive::<Start>(&mut vec![0; MAX_PACKET])? {
         Some((Ok(()), _)) => Ok(()),
         Some((Err(failure), _)) => daemon.wait().map_err(Into::into).and(Err(failure.into())),

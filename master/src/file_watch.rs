@@ -83,7 +83,7 @@ impl FileWatch {
             tracing::warn!(help, "--reload watches only the first {MAX_ENTRIES} files");
         }
         let watch = Self { scope: scope.clone(), _stop: stop };
-        std::thread::Builder::new().name("file watch".into()).spawn(move || {
+        crate::exhaustion::spawn("file watch", move || {
             let mut wait = INTERVAL;
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
                 let began = Instant::now();

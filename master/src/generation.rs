@@ -22,7 +22,7 @@ use nix::unistd::{Pid, Uid, getpgrp, getpid, getppid};
 use crate::program::Program;
 use crate::protocol::{self, Channel, MAX_PACKET, Order, Report};
 use crate::sockets::Listener;
-use crate::{daemon, sys, systemd};
+use crate::{daemon, exhaustion, sys, systemd};
 
 /// Tells a master what it is: `supervisor's pid:version:channel:lifeline`.
 const ROLE: &str = "_COLDFORK_MASTER";
@@ -66,7 +66,7 @@ pub(crate) fn read_reports(
             deliver(report, fds);
         }
     };
-    std::thread::Builder::new().name("reports".into()).spawn(read).map(drop)
+    exhaustion::spawn("reports", read).map(drop)
 }
 
 impl Generation {
@@ -88,7 +88,7 @@ impl Generation {
             command.env_remove(name);
         }
         let child = (command.spawn())
-            .with_context(|| format!("cannot run {}", program.path().display()))?;
+            .map_err(|error| exhaustion::cannot_start(&program.path().to_string_lossy(), error))?;
         let master = Pid::from_raw(child.id() as i32);
         let generation = Self {
             master: Some(master),

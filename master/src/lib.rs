@@ -18,6 +18,7 @@
 //! | `daemon` | Going into the background |
 //! | `roster`, `totals`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
+//! | `exhaustion` | What to say when descriptors or processes run out |
 //! | `sys` | All `unsafe` |
 //!
 //! ```no_run
@@ -42,6 +43,7 @@ mod bind;
 mod child;
 mod context;
 mod daemon;
+mod exhaustion;
 mod file_watch;
 mod generation;
 mod leftovers;
@@ -74,6 +76,8 @@ pub use bind::Bind;
 use coldfork_worker::{App, AppError};
 #[doc(hidden)]
 pub use context::MasterContext;
+#[doc(hidden)]
+pub use exhaustion::cannot_start;
 #[doc(hidden)]
 pub use generation::is_master;
 pub use lifecycle::{Lifecycle, Released};
@@ -117,7 +121,7 @@ pub fn host<L: Lifecycle>(
 
 /// The supervisor's half of [`host`], for a process that is known not to be a master.
 pub fn supervise(settings: Settings) -> Result<(), Error> {
-    supervisor::run(settings).map_err(Error)
+    supervisor::run(settings).map_err(|error| Error(protocol::Failure::of(&*error).into()))
 }
 
 /// In a master that cannot get as far as [`serve`], hands `error` to the supervisor's log and

@@ -6,9 +6,11 @@
 
 mod files;
 mod line;
+mod outbox;
 
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use coldfork_worker::{Identity, LogFormat};
@@ -17,6 +19,7 @@ use tracing::{Event, Level, Metadata, Subscriber, span};
 
 pub(crate) use self::files::Files;
 use self::line::Line;
+use self::outbox::Outbox;
 use crate::protocol::Channel;
 use crate::{LogLevel, Settings};
 
@@ -27,6 +30,9 @@ const ACCESS: u8 = b'a';
 /// One process's end of the log.
 pub(crate) struct Log {
     channel: Channel,
+    /// Only the supervisor has one. Any other process waits while the log is blocked.
+    outbox: Option<Outbox>,
+    lost_lines: AtomicU64,
     style: RwLock<(LogFormat, Level)>,
     worker: RwLock<Option<Identity>>,
 }
@@ -34,17 +40,7 @@ pub(crate) struct Log {
 /// Sends this process's `tracing` events and panics to `channel`. A program that has set a
 /// subscriber of its own keeps it.
 pub(crate) fn install(channel: Channel, settings: &Settings) -> Arc<Log> {
-    let log = Arc::new(Log { channel, style: style(settings).into(), worker: None.into() });
-    if tracing::subscriber::set_global_default(log.clone()).is_ok() {
-        std::panic::set_hook(Box::new(|panic| {
-            let backtrace = std::backtrace::Backtrace::capture();
-            match backtrace.status() {
-                std::backtrace::BacktraceStatus::Captured => tracing::error!(%backtrace, "{panic}"),
-                _ => tracing::error!("{panic}"),
-            }
-        }));
-    }
-    log
+    Log::install(channel, settings, None)
 }
 
 fn style(settings: &Settings) -> (LogFormat, Level) {
@@ -58,6 +54,23 @@ fn style(settings: &Settings) -> (LogFormat, Level) {
 }
 
 impl Log {
+    fn install(channel: Channel, settings: &Settings, outbox: Option<Outbox>) -> Arc<Self> {
+        let (style, worker, lost_lines) = (style(settings).into(), None.into(), 0.into());
+        let log = Arc::new(Self { channel, outbox, lost_lines, style, worker });
+        if tracing::subscriber::set_global_default(log.clone()).is_ok() {
+            std::panic::set_hook(Box::new(|panic| {
+                let backtrace = std::backtrace::Backtrace::capture();
+                match backtrace.status() {
+                    std::backtrace::BacktraceStatus::Captured => {
+                        tracing::error!(%backtrace, "{panic}")
+                    }
+                    _ => tracing::error!("{panic}"),
+                }
+            }));
+        }
+        log
+    }
+
     pub(crate) fn restyle(&self, settings: &Settings) {
         *self.style.write().unwrap_or_else(PoisonError::into_inner) = style(settings);
     }
@@ -71,9 +84,30 @@ impl Log {
         self.send(ACCESS, lines);
     }
 
+    /// In the supervisor: how many lines of any process could not be written.
+    pub(crate) fn lost_lines(&self) -> u64 {
+        self.lost_lines.load(Ordering::Relaxed)
+    }
+
+    fn count_lost(&self, lines: u64) {
+        self.lost_lines.fetch_add(lines, Ordering::Relaxed);
+    }
+
     fn send(&self, file: u8, lines: &[u8]) {
-        // Once the supervisor has closed the log, there is nowhere to say so.
-        let _ = self.channel.send_packet(&[IoSlice::new(&[file]), IoSlice::new(lines)], &[]);
+        let Some(outbox) = &self.outbox else {
+            // Once the supervisor has closed the log, there is nowhere to say so.
+            let _ = self.channel.send_packet(&[IoSlice::new(&[file]), IoSlice::new(lines)], &[]);
+            return;
+        };
+        if !outbox.push([&[file], lines].concat()) {
+            self.count_lost(1);
+        }
+        self.flush();
+    }
+
+    /// Returns whether no line is left waiting.
+    fn flush(&self) -> bool {
+        self.outbox.as_ref().is_none_or(|outbox| outbox.flush(&self.channel))
     }
 
     fn style(&self) -> (LogFormat, Level) {

@@ -239,7 +239,7 @@ impl<A: Lifecycle> Master<A> {
             }
             self.app.after_fork_in_master();
         }
-        Ok((forked.map_err(|error| format!("cannot fork: {error}"))?, began))
+        Ok((forked.map_err(|error| crate::cannot_start("a worker", error))?, began))
     }
 
     fn reap(&mut self) -> io::Result<()> {

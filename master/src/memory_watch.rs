@@ -26,7 +26,7 @@ pub(crate) fn start(
             std::thread::sleep(EVERY.max(began.elapsed() * REST));
         }
     };
-    std::thread::Builder::new().name("memory".into()).spawn(watch).map(drop)
+    crate::exhaustion::spawn("memory", watch).map(drop)
 }
 
 /// Measures each serving worker whose settings ask for it.

@@ -16,7 +16,7 @@ use nix::sys::socket::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Mode, Settings, sys};
+use crate::{Mode, Settings, exhaustion, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// scoreboard, the log's packets or the messages. Only a message's new field with
@@ -159,7 +159,8 @@ impl Failure {
     }
 
     fn within(error: &(dyn std::error::Error + 'static), room: usize) -> Self {
-        let message = crate::shorten::shorten(&error.to_string(), room).into_owned();
+        let message = error.to_string() + exhaustion::advice(error).unwrap_or_default();
+        let message = crate::shorten::shorten(&message, room).into_owned();
         let room = room.checked_sub(message.len() + 256);
         let source =
             error.source().zip(room).map(|(source, room)| Self::within(source, room).into());
@@ -239,6 +240,10 @@ impl Channel {
                 // A reset tells only that the other end closed with messages unread.
                 Err(Errno::EINTR | Errno::ECONNRESET) => {}
                 Err(error) => return Err(error.into()),
+                // The buffer has room for any order's descriptors, so it is the process that has none.
+                Ok(received) if received.flags.contains(MsgFlags::MSG_CTRUNC) => {
+                    return Err(Errno::EMFILE.into());
+                }
                 Ok(received) => {
                     let rights = received.cmsgs()?.flat_map(|message| match message {
                         ControlMessageOwned::ScmRights(fds) => fds,

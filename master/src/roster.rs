@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use coldfork_probe::{Counters, FaultTally, Inheritance, Memory};
-use coldfork_worker::scoreboard::{Scoreboard, Slot};
+use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard, Slot};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::Pid;
 
 use crate::protocol::Report;
@@ -33,6 +34,8 @@ impl SharedRoster {
 pub(crate) struct Roster {
     pub(crate) started: Instant,
     pub(crate) is_ready: bool,
+    pub(crate) is_log_blocked: bool,
+    pub(crate) lost_log_lines: u64,
     pub(crate) current: Option<u32>,
     pub(crate) masters: BTreeMap<MasterId, Master>,
     /// By slot.
@@ -90,11 +93,25 @@ pub(crate) fn private_bytes(worker: &Worker) -> Option<u64> {
     Some(Memory::of(number(worker.pid?)).ok()?.private)
 }
 
+/// Perf counters take a few descriptors for each worker, so they get only half of those allowed.
+fn counters(pid: u32) -> Counters {
+    let open = std::fs::read_dir("/proc/self/fd").map_or(usize::MAX, Iterator::count) as u64;
+    if getrlimit(Resource::RLIMIT_NOFILE).is_ok_and(|(allowed, _)| open < allowed / 2) {
+        return Counters::attach(pid);
+    }
+    static SAID: Once = Once::new();
+    let help = "raise `ulimit -Hn` (systemd's LimitNOFILE)";
+    SAID.call_once(|| tracing::warn!(help, "some workers will have no hardware counters"));
+    Counters::without_perf(pid)
+}
+
 impl Roster {
     pub(crate) fn new(scoreboard: Scoreboard, is_probing: bool) -> Self {
         Self {
             started: Instant::now(),
             is_ready: false,
+            is_log_blocked: false,
+            lost_log_lines: 0,
             current: None,
             masters: BTreeMap::new(),
             workers: BTreeMap::new(),
@@ -114,11 +131,18 @@ impl Roster {
     }
 
     pub(crate) fn follow(&mut self, supervision: &Supervision) {
-        self.is_ready = supervision.is_ready();
         self.is_reforking = supervision.is_reforking();
         for (slot, state) in supervision.states() {
             self.workers.entry(slot).and_modify(|worker| worker.state = state);
         }
+        // A worker that is silent for any other reason is in a slow request, and will be back.
+        let can_serve = |it: &Worker| it.state.accepts() && it.slot.silence() < 3 * HEARTBEAT;
+        self.is_ready = supervision.is_ready()
+            && (!self.is_log_blocked || self.workers.values().any(can_serve));
+    }
+
+    pub(crate) fn follow_log(&mut self, is_blocked: bool, lost_lines: u64) {
+        (self.is_log_blocked, self.lost_log_lines) = (is_blocked, lost_lines);
     }
 
     pub(crate) fn master_started(&mut self, generation: u32, pid: Pid) {
@@ -211,7 +235,7 @@ impl Roster {
     pub(crate) fn forked(&mut self, slot: usize, pid: Pid, took: Duration) -> Option<u32> {
         let worker = self.workers.get_mut(&slot)?;
         (worker.pid, worker.fork_time) = (Some(pid), took);
-        worker.counters = self.is_probing.then(|| Arc::new(Counters::attach(number(pid)).into()));
+        worker.counters = self.is_probing.then(|| Arc::new(counters(number(pid)).into()));
         Some(worker.number)
     }
 

@@ -8,14 +8,14 @@ mod reforks;
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use coldfork_worker::scoreboard::Scoreboard;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{
-    SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2,
+    SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2, SIGXFSZ,
 };
 use tracing::{error, info};
 
@@ -30,7 +30,7 @@ use crate::roster::{Roster, SharedRoster};
 use crate::sockets::Listener;
 use crate::supervision::{Event, MasterId, Policy, Supervision};
 use crate::systemd::Notifier;
-use crate::{Settings, admin, memory_watch};
+use crate::{Settings, admin, exhaustion, memory_watch};
 
 /// How often deadlines and heartbeats are looked at.
 const TICK: Duration = Duration::from_millis(50);
@@ -66,6 +66,8 @@ struct Supervisor {
     launcher: Launcher,
     file_watch: Option<FileWatch>,
     is_stopping: bool,
+    /// From when a blocked log no longer holds up the stop.
+    stop_by: Option<Instant>,
     log: Arc<Log>,
     log_files: log::Files,
     systemd: Notifier,
@@ -85,18 +87,18 @@ pub(crate) fn run(settings: Settings) -> anyhow::Result<()> {
 }
 
 fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files.min(1 << 20), most_files);
+    // Before signals are caught, since a named pipe keeps this waiting until it has a reader.
+    let (log_files, log) = log::Files::open(&settings)?;
     let (inputs, received) = mpsc::channel();
     forward_signals(inputs.clone())?;
     let program = Program::current()?;
     withhold_inherited_descriptors(&program)?;
     // The workers of a master that dies become ours, and so do the orphans of the app.
     nix::sys::prctl::set_child_subreaper(true)?;
-    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let _ = setrlimit(Resource::RLIMIT_NOFILE, most_files.min(1 << 20), most_files);
 
     let pid_file = settings.pid.as_deref().map(PidFile::create).transpose()?;
-    let (log_files, log_channel) = log::Files::open(&settings)?;
-    let log = log::install(log_channel, &settings);
     let (scoreboard, scoreboard_file) = Scoreboard::create()?;
     let roster = SharedRoster::new(Roster::new(scoreboard, settings.admin.is_some()));
     let admin = admin::start(&settings, roster.clone())?;
@@ -118,6 +120,7 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
         launcher,
         file_watch: None,
         is_stopping: false,
+        stop_by: None,
         log,
         log_files,
         systemd: Notifier::from_environment(),
@@ -129,15 +132,7 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
     let mut last_tick = Instant::now();
     loop {
         if let Some(outcome) = supervisor.outcome.take() {
-            // The caller prints it, but to stderr, which whoever set a log file may not keep.
-            if let Err(failure) = &outcome
-                && supervisor.settings.log_file.as_ref().is_some_and(|file| file.as_os_str() != "-")
-            {
-                error!(cause = failure.cause(), "cannot start");
-            }
-            outcome?;
-            info!("stopped");
-            return Ok(());
+            return supervisor.exit(outcome, &received);
         }
         match received.recv_timeout(TICK.saturating_sub(last_tick.elapsed())) {
             Ok(Input::Signal(signal)) => supervisor.on_signal(signal),
@@ -153,17 +148,58 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
 }
 
 fn forward_signals(inputs: Sender<Input>) -> std::io::Result<()> {
-    let wanted = [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2];
+    // XFSZ would kill the server when a log reaches `ulimit -f`.
+    let wanted =
+        [SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2, SIGXFSZ];
     let mut signals = signal_hook::iterator::Signals::new(wanted)?;
-    // Whatever started us may have left some blocked.
+    // Whatever started us may have left some blocked. The Python package does, as PID 1.
     nix::sys::signal::SigSet::empty().thread_set_mask()?;
     let forward =
         move || signals.forever().all(|signal| inputs.send(Input::Signal(signal)).is_ok());
-    std::thread::Builder::new().name("signals".into()).spawn(forward)?;
+    exhaustion::spawn("signals", forward)?;
     Ok(())
 }
 
 impl Supervisor {
+    /// Says how the server ended, and waits for the log to take that.
+    fn exit(
+        mut self,
+        outcome: Result<(), Failure>,
+        inputs: &Receiver<Input>,
+    ) -> anyhow::Result<()> {
+        let has_log_file = self.settings.log_file.as_ref().is_some_and(|it| it.as_os_str() != "-");
+        match &outcome {
+            Ok(()) => info!("stopped"),
+            // The caller prints it, but to stderr, which whoever set a log file may not keep.
+            Err(failure) if has_log_file => error!(cause = failure.cause(), "cannot start"),
+            Err(_) => {}
+        }
+        while !self.log_files.finish() && !self.has_given_up_on_log() {
+            if let Ok(Input::Signal(signal)) = inputs.recv_timeout(Duration::from_millis(1)) {
+                self.note_stop(signal);
+            }
+        }
+        if outcome.is_err() && self.log_files.is_blocked() && !has_log_file {
+            // The caller would wait for ever to print it.
+            std::process::exit(1);
+        }
+        Ok(outcome?)
+    }
+
+    fn note_stop(&mut self, signal: i32) {
+        let grace = match signal {
+            SIGTERM => self.settings.graceful_timeout,
+            SIGINT | SIGQUIT => Duration::ZERO,
+            _ => return,
+        };
+        self.stop_by = self.stop_by.into_iter().chain(Instant::now().checked_add(grace)).min();
+    }
+
+    fn has_given_up_on_log(&self) -> bool {
+        self.stop_by.is_some_and(|deadline| deadline <= Instant::now())
+            && self.log_files.is_blocked()
+    }
+
     fn handle(&mut self, event: Event) {
         let actions = self.supervision.handle(event, Instant::now());
         // The roster must be as new as the log: a reader of "ready" may ask for it at once.

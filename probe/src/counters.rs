@@ -45,7 +45,15 @@ pub struct Counters {
 impl Counters {
     /// Attaches to every thread of `pid`, present and future, and not to its children.
     pub fn attach(pid: u32) -> Self {
-        let threads = proc::threads(pid).unwrap_or_default();
+        Self::on_threads(pid, proc::threads(pid).unwrap_or_default())
+    }
+
+    /// Holds no descriptor, and so has only the counts that `/proc` gives.
+    pub fn without_perf(pid: u32) -> Self {
+        Self::on_threads(pid, Vec::new())
+    }
+
+    fn on_threads(pid: u32, threads: Vec<u32>) -> Self {
         let started = Stat::of(pid).ok().map(|stat| stat.started);
         // Without kernel mode, switches would read zero and faults too few, so /proc does better.
         let software = |event| PerThread::open(event, &threads, Modes::All);

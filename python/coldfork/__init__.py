@@ -8,6 +8,7 @@
         ...
 """
 
+from coldfork import _first_process  # noqa: F401
 from coldfork._freeze import Frozen, freeze
 from coldfork._host.hooks import Worker
 from coldfork._native import no_refork

@@ -58,7 +58,9 @@ impl IoThread {
             outcome.unwrap_or_else(|panic| resume_unwind(panic))
         };
         let thread = std::thread::Builder::new().name("coldfork io".into());
-        self.running = Some(signals::while_blocked(|| thread.spawn(run))?);
+        let spawned = signals::while_blocked(|| thread.spawn(run));
+        self.running =
+            Some(spawned.map_err(|error| coldfork_master::cannot_start("a thread", error))?);
         Ok(())
     }
 

@@ -1,12 +1,14 @@
 """The supervisor leaves the interpreter that started it, and stays the same process to others."""
 
 import importlib.util
+import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from harness import Server, coldfork, write_app
+from harness import COLDFORK, ENVIRONMENT, PATIENCE, Server, coldfork, missing, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -69,3 +71,44 @@ def test_a_failure_to_start_is_printed_as_by_any_command():
     done = coldfork("serve", "hello:app", "--pid", "/nowhere/pid")
     assert done.returncode == 1
     assert done.stderr.startswith("error: ") and "/nowhere/pid" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "program", [[COLDFORK], [sys.executable, "-m", "coldfork"]], ids=["script", "module"]
+)
+def test_as_pid_1_a_term_during_the_package_s_import_is_kept(program):
+    alone = ["unshare", "--map-root-user", "--pid", "--fork", "--kill-child", "--mount-proc"]
+    if subprocess.run([*alone, "true"]).returncode:
+        missing("this machine allows no pid namespaces")
+    Path("sitecustomize.py").write_text(
+        "import os, signal, sys\n"
+        "def stop(event, arguments):\n"
+        "    if event == 'import' and arguments[0] == 'coldfork._freeze' and os.getpid() == 1:\n"
+        "        signal.raise_signal(signal.SIGTERM)\n"
+        "sys.addaudithook(stop)\n"
+    )
+    command = [*alone, *program, "serve", "wsgiref.simple_server:demo_app", "-b", "127.0.0.1:0"]
+    environment = ENVIRONMENT | {"PYTHONPATH": str(Path.cwd())}
+    done = subprocess.run(command, env=environment, timeout=PATIENCE, capture_output=True, text=True)
+    assert done.returncode == 0 and "stopped" in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("limit", "steps", "fix"),
+    [("nofile", range(6, 99, 3), "ulimit -Hn"), ("nproc", range(1, 99), "ulimit -u")],
+)
+def test_under_any_limit_it_serves_or_says_which_to_raise(limit, steps, fix):
+    command = [COLDFORK, "serve", "wsgiref.simple_server:demo_app", "-w1", "-b", "127.0.0.1:0"]
+    for allowed in steps:
+        # Nothing else may count against the limit on processes, which also spares root.
+        alone = ["unshare", "--user"]
+        if os.getuid() == 0:
+            may_read = [f"--{kind}-caps=+dac_override" for kind in ("inh", "ambient")]
+            alone = ["setpriv", f"--reuid={50_000 + os.getpid() % 100 * 100 + allowed}", *may_read]
+        limited = [*alone, "prlimit", f"--{limit}={allowed}", *command]
+        until_ready = [sys.executable, Path(__file__).with_name("until_ready.py"), *limited]
+        done = subprocess.run(until_ready, env=ENVIRONMENT, timeout=PATIENCE, capture_output=True, text=True)
+        if "] ready" in done.stdout:
+            break
+        assert done.returncode == 1 and f"help: raise `{fix}`" in done.stdout, done.stdout
+    assert steps[0] < allowed < steps[-1]

@@ -243,3 +243,15 @@ fn mangled_requests_never_hurt_the_worker() {
     assert!(server.logged("panicked").is_empty());
     eventually("none is left open", || (server.of_workers("connections") == [0]).then_some(()));
 }
+
+#[test]
+fn the_supervisor_keeps_descriptors_for_its_own_work() {
+    let flags = [&LISTEN[..], &["-w40"]].concat();
+    // The tally of faults takes one for each CPU and generation.
+    let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN).unwrap().unwrap();
+    let limit = format!("--nofile={}", 100 + 4 * cpus);
+    let server = Server::spawn(&mut trial::launched_by(&["prlimit", &limit], &flags)).ready();
+    server.signal(nix::sys::signal::Signal::SIGHUP);
+    assert_eq!(server.wait_for("ready")["generation"], 2);
+    assert!(server.of_workers("page_faults").len() >= 40);
+}

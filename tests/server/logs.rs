@@ -1,9 +1,12 @@
 //! The log and the access log.
 
 use std::fs;
+use std::io::{self, PipeReader, Write};
 use std::path::Path;
+use std::process::Command;
 
-use nix::sys::signal::Signal::{SIGTERM, SIGUSR1};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::signal::Signal::{SIGINT, SIGTERM, SIGUSR1};
 use serde_json::Value;
 
 use crate::harness::{Client, Server, eventually};
@@ -84,4 +87,84 @@ fn the_log_file_says_why_the_first_load_failed() {
     let mut command = plan.command(&["--log-file", log.path().to_str().unwrap()]);
     assert_eq!(Server::spawn(&mut command).wait().code(), Some(1));
     assert!(fs::read_to_string(log).unwrap().contains("the plan was to fail"));
+}
+
+/// A server whose one worker waits for a log that nobody reads, and the pipe that they do not read.
+fn blocked(graceful_timeout: &str) -> (Server, PipeReader) {
+    let (unread, writer) = io::pipe().unwrap();
+    let flags =
+        ["-w1", "--timeout=0", "--access-logfile=-", "--graceful-timeout", graceful_timeout];
+    let server = Server::spawn(trial::command(&flags).stdout(writer)).ready();
+    let mut client = server.connect();
+    // They take far more than the pipe and the channel hold.
+    let requests =
+        "GET /log HTTP/1.1\r\nhost: a\r\nreferer: ".to_owned() + &"x".repeat(500) + "\r\n\r\n";
+    fcntl(&unread, FcntlArg::F_SETPIPE_SZ(1)).unwrap();
+    std::thread::spawn(move || client.send(requests.repeat(150)).and_then(|()| client.rest()));
+    eventually("it is not ready", || (server.get_admin("/ready").status == 503).then_some(()));
+    assert!(server.get_admin("/ready").text().contains("a log is blocked"));
+    (server, unread)
+}
+
+#[test]
+fn a_blocked_log_does_not_keep_the_server_from_stopping() {
+    for (graceful_timeout, signals) in [("100ms", &[SIGTERM][..]), ("1h", &[SIGTERM, SIGINT])] {
+        let (mut server, _unread) = blocked(graceful_timeout);
+        signals.iter().for_each(|&signal| server.signal(signal));
+        assert!(server.wait().success());
+    }
+}
+
+#[test]
+fn a_log_that_is_read_again_has_lost_nothing() {
+    let (mut server, mut unread) = blocked("1h");
+    server.signal(SIGUSR1);
+    std::thread::spawn(move || io::copy(&mut unread, &mut io::sink()));
+    server.wait_for("logs reopened");
+    eventually("it is ready", || (server.get_admin("/ready").status == 200).then_some(()));
+    assert_eq!(server.metric("coldfork_log_lines_lost_total"), 0.0);
+    server.signal(SIGTERM);
+    assert!(server.wait().success() && server.logged("stopped").len() == 1);
+}
+
+#[test]
+fn a_named_pipe_that_has_lost_its_reader_is_not_waited_for() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("pipe");
+    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let reader = fs::File::options().read(true).write(true).open(&path).unwrap();
+    let server = trial::start(&["-w1", "--access-logfile", path.to_str().unwrap()]);
+    drop(reader);
+    eventually("no other test's child holds the pipe", || {
+        server.get("/");
+        server.logged("cannot write the access log").pop()
+    });
+    server.signal(SIGUSR1);
+    server.wait_for("cannot reopen the logs");
+}
+
+#[test]
+fn lines_that_find_no_room_are_counted_and_a_cut_one_is_ended() {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    writeln!(file, "earlier").unwrap();
+    let flags = ["-w1", "--access-logfile", file.path().to_str().unwrap()];
+    let server = trial::start(&flags);
+    let allow = |bytes: &str| {
+        let limit = [format!("--pid={}", server.pid()), format!("--fsize={bytes}:")];
+        assert!(Command::new("prlimit").args(limit).status().unwrap().success());
+    };
+    allow("20");
+    (0..5).for_each(|_| drop(server.get("/lost")));
+    assert!(server.wait_for("cannot write the access log")["error"].is_string());
+    let lost = || server.metric("coldfork_log_lines_lost_total");
+    eventually("all are counted", || (lost() == 5.0).then_some(()));
+
+    allow("unlimited");
+    server.get("/after");
+    assert_eq!(server.wait_for("the access log has a gap")["lost_lines"], 5);
+    let text = fs::read_to_string(&file).unwrap();
+    let [_, cut, after] = Vec::from_iter(text.lines())[..] else { panic!("{text}") };
+    assert_eq!(cut.len(), 12);
+    assert_eq!(serde_json::from_str::<Value>(after).unwrap()["target"], "/after");
+    assert_eq!(server.logged("cannot write").len(), 1);
 }

@@ -38,6 +38,11 @@ impl Page {
         self.by("loads_total", "Generations started, by how that ended.", "outcome", loads);
         let exits = ["expected", "unexpected"].into_iter().zip(roster.exits);
         self.by("worker_exits_total", "Workers that have left.", "kind", exits);
+        self.single(
+            "log_lines_lost_total",
+            "Lines that a log could not take.",
+            roster.lost_log_lines,
+        );
 
         let all = [
             State::Starting,

@@ -1,27 +1,42 @@
 //! The supervisor's end of the log: a thread that writes each packet to its file.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{Shutdown, shutdown};
 
-use super::ACCESS;
-use crate::Settings;
+use super::{ACCESS, Log};
 use crate::protocol::{Channel, MAX_PACKET};
+use crate::{Settings, exhaustion};
 
-/// To drop it writes all that has been sent.
+/// A write that has lasted this long is blocked.
+const BLOCKED: Duration = Duration::from_secs(1);
+
+/// To drop it writes all that has been sent, unless the log is blocked.
 pub(crate) struct Files {
-    channel: Arc<Channel>,
-    /// Swapped whole, so that to reopen never waits for a write that is blocked.
-    open: Arc<Mutex<Arc<Open>>>,
-    writer: Option<JoinHandle<()>>,
+    shared: Arc<Shared>,
+    writer: JoinHandle<()>,
+}
+
+struct Shared {
+    channel: Channel,
+    log: Arc<Log>,
+    /// Never held during a write.
+    state: Mutex<State>,
+}
+
+struct State {
+    open: Arc<Open>,
+    writing_since: Option<Instant>,
 }
 
 struct Open {
@@ -30,39 +45,65 @@ struct Open {
 }
 
 impl Files {
-    /// Also returns the end that processes send to.
-    pub(crate) fn open(settings: &Settings) -> anyhow::Result<(Self, Channel)> {
-        let (ours, theirs) = Channel::pair()?;
-        let (channel, open) = (Arc::new(ours), Arc::new(Mutex::new(Open::new(settings)?)));
-        let writer = std::thread::Builder::new().name("log".into()).spawn({
-            let (channel, open) = (channel.clone(), open.clone());
-            move || write_packets(&channel, &open)
-        })?;
-        Ok((Self { channel, open, writer: Some(writer) }, theirs))
+    /// Also installs the supervisor's log, whose descriptor is the end that all processes send to.
+    pub(crate) fn open(settings: &Settings) -> anyhow::Result<(Self, Arc<Log>)> {
+        let (channel, theirs) = Channel::pair()?;
+        let state = State { open: Open::new(settings, 0)?, writing_since: None }.into();
+        let log = Log::install(theirs, settings, Some(Default::default()));
+        let shared = Arc::new(Shared { channel, log: log.clone(), state });
+        let writing = shared.clone();
+        let writer = exhaustion::spawn("log", move || writing.write_packets())?;
+        Ok((Self { shared, writer }, log))
     }
 
     /// Whether the files could be opened.
     pub(crate) fn check(settings: &Settings) -> anyhow::Result<()> {
-        Open::new(settings).map(drop)
+        Open::new(settings, libc::O_NONBLOCK).map(drop)
     }
 
-    /// On an error, the old files stay in use.
+    /// On an error, the old files stay in use. It does not wait for a named pipe to have a reader.
     pub(crate) fn reopen(&self, settings: &Settings) -> anyhow::Result<()> {
-        let open = Open::new(settings)?;
-        *self.open.lock().unwrap_or_else(PoisonError::into_inner) = open;
+        let open = Open::new(settings, libc::O_NONBLOCK)?;
+        self.shared.state().open = open;
         Ok(())
+    }
+
+    pub(crate) fn is_blocked(&self) -> bool {
+        self.shared.state().writing_since.is_some_and(|since| since.elapsed() > BLOCKED)
+    }
+
+    /// Takes no more lines, which releases every process that waits to send one.
+    pub(crate) fn close(&self) {
+        let _ = shutdown(self.shared.channel.0.as_raw_fd(), Shutdown::Read);
+    }
+
+    /// Closes the log once the supervisor's own lines are on their way. Returns whether all is written.
+    pub(crate) fn finish(&self) -> bool {
+        if self.shared.log.flush() {
+            self.close();
+        }
+        self.writer.is_finished()
     }
 }
 
 impl Drop for Files {
     fn drop(&mut self) {
-        let _ = shutdown(self.channel.0.as_raw_fd(), Shutdown::Read);
-        self.writer.take().map(JoinHandle::join);
+        while !self.finish() && !self.is_blocked() {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }
 
 impl Open {
-    fn new(settings: &Settings) -> anyhow::Result<Arc<Self>> {
+    fn new(settings: &Settings, flags: i32) -> anyhow::Result<Arc<Self>> {
+        let append_to = |path: &Path, standard: BorrowedFd<'_>| {
+            if path == Path::new("-") {
+                return Ok(standard.try_clone_to_owned()?.into());
+            }
+            let help = "its folder must exist and be writable, and a named pipe must have a reader";
+            (File::options().append(true).create(true).custom_flags(flags).open(path))
+                .with_context(|| format!("cannot open the log {}\nhelp: {help}", path.display()))
+        };
         let main = settings.log_file.as_deref().unwrap_or(Path::new("-"));
         let main = append_to(main, io::stderr().as_fd())?;
         let access = settings.access_logfile.as_deref();
@@ -71,35 +112,76 @@ impl Open {
     }
 }
 
-fn append_to(path: &Path, standard: BorrowedFd<'_>) -> anyhow::Result<File> {
-    if path == Path::new("-") {
-        return Ok(standard.try_clone_to_owned()?.into());
-    }
-    (File::options().append(true).create(true).open(path)).with_context(|| {
-        format!(
-            "cannot open the log {}\nhelp: its folder must exist and be writable",
-            path.display()
-        )
-    })
+/// What one file has failed to take since its last whole write.
+#[derive(Default)]
+struct Gap {
+    lost_lines: u64,
+    /// Whether the file ends in part of a line.
+    is_cut: bool,
 }
 
-fn write_packets(channel: &Channel, open: &Mutex<Arc<Open>>) {
-    let mut buffer = vec![0; MAX_PACKET];
-    while let Ok(([kind, lines @ ..], _)) = channel.receive_packet(&mut buffer) {
-        let open = open.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let file = if *kind == ACCESS { open.access.as_ref() } else { Some(&open.main) };
-        // A full disk or a closed pipe must not stop the server.
-        let _ = file.map(|file| write_whole(file, lines));
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write_packets(&self) {
+        let mut buffer = vec![0; MAX_PACKET];
+        let (mut main_gap, mut access_gap) = Default::default();
+        while let Ok(([kind, lines @ ..], _)) = self.channel.receive_packet(&mut buffer) {
+            self.log.flush();
+            self.state().writing_since = Some(Instant::now());
+            let open = self.state().open.clone();
+            match (*kind, &open.access) {
+                (ACCESS, Some(file)) => self.write("access log", file, &mut access_gap, lines),
+                (ACCESS, None) => {}
+                _ => self.write("log", &open.main, &mut main_gap, lines),
+            }
+            self.state().writing_since = None;
+        }
+    }
+
+    /// A full disk or a closed pipe must not stop the server, so it costs lines, which are counted.
+    fn write(&self, name: &str, file: &File, gap: &mut Gap, lines: &[u8]) {
+        // If the file is empty, it has been rotated since.
+        let must_end_line = gap.is_cut && file.metadata().is_ok_and(|it| it.len() > 0);
+        let mut rest = lines;
+        let outcome =
+            write_whole(file, &mut if must_end_line { b"\n" } else { b"" }).and_then(|()| {
+                gap.is_cut = false;
+                write_whole(file, &mut rest)
+            });
+        let Err(error) = outcome else {
+            if gap.lost_lines > 0 {
+                let lost_lines = std::mem::take(&mut gap.lost_lines);
+                tracing::error!(lost_lines, "the {name} has a gap, and can be written again");
+            }
+            return;
+        };
+        gap.is_cut |= lines[..lines.len() - rest.len()].last().is_some_and(|&last| last != b'\n');
+        let lost = rest.iter().filter(|&&byte| byte == b'\n').count().max(1) as u64;
+        self.log.count_lost(lost);
+        gap.lost_lines += lost;
+        if gap.lost_lines == lost {
+            let (message, help) = ("so its lines are lost", "make room, or send USR1 to reopen it");
+            let _ = match name {
+                "log" => writeln!(
+                    io::stderr(),
+                    "error: cannot write the log, {message}\n  {error}\n  help: {help}"
+                ),
+                _ => Ok(tracing::error!(%error, help, "cannot write the {name}, {message}")),
+            };
+        }
     }
 }
 
-/// Another process may have made a standard stream non-blocking, and half a line must not stay.
-fn write_whole(mut file: &File, mut lines: &[u8]) -> io::Result<()> {
+/// Leaves in `lines` what was not written. It waits even for a file that is non-blocking.
+fn write_whole(mut file: &File, lines: &mut &[u8]) -> io::Result<()> {
     while !lines.is_empty() {
         match file.write(lines) {
-            Ok(written) => lines = &lines[written..],
+            Ok(written) => *lines = &lines[written..],
             Err(error)
-                if [Some(libc::EAGAIN), Some(libc::EINTR)].contains(&error.raw_os_error()) =>
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
                 match poll(&mut [PollFd::new(file.as_fd(), PollFlags::POLLOUT)], PollTimeout::NONE)
                 {

@@ -20,6 +20,7 @@ use crate::sys;
 
 impl Supervisor {
     pub(super) fn on_signal(&mut self, signal: i32) {
+        self.note_stop(signal);
         match signal {
             SIGHUP => {
                 self.handle(Event::Reload);
@@ -158,6 +159,10 @@ impl Supervisor {
         if since_last > 5 * HEARTBEAT {
             self.awake_since = Instant::now();
         }
+        if self.has_given_up_on_log() {
+            self.log_files.close();
+        }
+        self.roster.lock().follow_log(self.log_files.is_blocked(), self.log.lost_lines());
         let silences = self.roster.lock().silences();
         for (slot, silence) in silences.into_iter().filter(|(_, silence)| *silence > HEARTBEAT) {
             self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
