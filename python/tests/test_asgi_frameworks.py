@@ -109,6 +109,29 @@ def test_what_follows_a_stream_runs_though_its_client_has_left(framework, path, 
         assert not server.warnings()
 
 
+def test_a_body_that_ends_short_because_its_client_has_left_is_no_error(tmp_path):
+    source = """
+        import starlette
+
+        async def app(scope, receive, send):
+            assert scope["type"] == "http"
+            await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"9")]})
+            await send({"type": "http.response.body", "body": b"half", "more_body": True})
+            while (await receive())["type"] != "http.disconnect":
+                pass
+            try:
+                await send({"type": "http.response.body"})
+                print("ended quietly", flush=True)
+            except Exception as error:
+                print("ended with", error, flush=True)
+    """
+    (tmp_path / "short.py").write_text(textwrap.dedent(source))
+    with Server("short:app", "--pythonpath", tmp_path) as server:
+        with server.send(get("/")) as client:
+            read_until(client, b"half")
+        assert server.wait_for("ended ")["message"] == "ended quietly"
+
+
 @pytest.mark.parametrize(
     "wrapping, is_offered",
     [

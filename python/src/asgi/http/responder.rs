@@ -90,11 +90,13 @@ impl Responder {
                     (true, _) => Some(End::Cut),
                     (false, is_whole) => is_whole.then_some(End::Complete),
                 };
-                match link.send((length > 0).then_some(piece), end) {
-                    None if more => return Err(disconnected()),
-                    sent => is_full = sent == Some(true),
+                let sent = link.send((length > 0).then_some(piece), end);
+                if sent.is_none() && more {
+                    return Err(disconnected());
                 }
-                if is_short {
+                is_full = sent == Some(true);
+                // An app does right to stop short for a client that has left.
+                if is_short && sent.is_some() {
                     *self = Self::Complete;
                     return Err(PyRuntimeError::new_err(
                         "the body is shorter than its Content-Length",
