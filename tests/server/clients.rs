@@ -5,7 +5,7 @@ use std::process::Command;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal::SIGTERM;
 
-use crate::harness::{Server, eventually, has_tool};
+use crate::harness::{LISTEN, Server, eventually, has_tool};
 use crate::trial;
 
 #[test]
@@ -32,8 +32,12 @@ fn a_thousand_silent_or_slow_clients_hold_no_one_up() {
 
 #[test]
 fn connections_spread_evenly_whether_they_come_together_or_in_turn() {
+    // A worker whose CPU is taken by other programs is rightly passed over. On one, all fare alike.
+    let cpu = nix::sched::sched_getcpu().unwrap().to_string();
+    let flags = [&LISTEN[..], &["-w4", "--keep-alive=100s", "--header-timeout=100s"]].concat();
     for in_turn in [false, true] {
-        let server = trial::start(&["-w", "4", "--keep-alive", "100s", "--header-timeout", "100s"]);
+        let server =
+            Server::spawn(&mut trial::launched_by(&["taskset", "-c", &cpu], &flags)).ready();
         let connect = |_| {
             let mut client = server.connect();
             assert!(!in_turn || client.get("/").is_ok());

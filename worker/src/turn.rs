@@ -11,6 +11,9 @@ use crate::state::WorkerState;
 
 /// How long a connection waits for a less busy worker that accepts nothing.
 const PATIENCE: Duration = Duration::from_millis(40);
+/// The most of that which passes between two looks. A worker that has had no CPU for longer cannot
+/// tell that its peer has had any.
+const LONGEST_STEP: Duration = Duration::from_millis(10);
 
 /// How many connections it counts for to be busy, in a worker that can relay its requests. Being
 /// busy passes and a connection stays, so the one free worker must not take the whole of a burst.
@@ -23,7 +26,8 @@ pub(crate) struct Turn(Option<Wait>);
 struct Wait {
     peer: &'static Slot,
     accepted: u64,
-    since: Instant,
+    waited: Duration,
+    last_look: Instant,
 }
 
 impl Turn {
@@ -34,15 +38,17 @@ impl Turn {
             return true;
         };
         let accepted = peer.accepted.get();
-        match &self.0 {
+        let now = Instant::now();
+        match &mut self.0 {
             Some(wait) if std::ptr::eq(wait.peer, peer) && wait.accepted == accepted => {
-                if wait.since.elapsed() > PATIENCE {
+                wait.waited += LONGEST_STEP.min(now - std::mem::replace(&mut wait.last_look, now));
+                if wait.waited > PATIENCE {
                     // No worker waits for it again until it has run.
                     peer.show(Availability::Absent);
                     self.0 = None;
                 }
             }
-            _ => self.0 = Some(Wait { peer, accepted, since: Instant::now() }),
+            _ => self.0 = Some(Wait { peer, accepted, waited: Duration::ZERO, last_look: now }),
         }
         false
     }
