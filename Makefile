@@ -7,10 +7,14 @@ CLIPPY := nice -n 19 cargo clippy --locked --all-targets
 MAKEFLAGS += -j2
 unexport MAKEFLAGS MFLAGS
 
-.PHONY: test wheel rust-tests lint bench tools
+.PHONY: test test-newest wheel rust-tests lint bench tools
 
 test: wheel rust-tests
 	$(TOOLS) python/test --wheel target/dist
+
+# The pins keep CI steady, and so hide what a user who installs today will meet.
+test-newest: wheel
+	$(TOOLS) COLDFORK_TEST_PINS=/dev/null python/test --wheel target/dist
 
 wheel: tools
 	rm -rf target/dist

@@ -62,6 +62,14 @@ def reserved_port():
         yield holder.getsockname()[1]
 
 
+_reservations = contextlib.ExitStack()
+
+
+def free_port():
+    """For a program that cannot be given port 0. It stays reserved until the tests end."""
+    return _reservations.enter_context(reserved_port())
+
+
 def suspend(pid):
     """Stop a process. Its other threads run on until the one that takes the signal gets a CPU."""
     os.kill(pid, signal.SIGSTOP)

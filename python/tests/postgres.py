@@ -5,12 +5,11 @@ import os
 import pwd
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 from pathlib import Path
 
-from harness import eventually, missing
+from harness import eventually, free_port, missing
 
 ROLE = "coldfork"
 
@@ -63,9 +62,3 @@ class Postgres:
         self.process.send_signal(signal.SIGQUIT)
         self.process.wait()
         shutil.rmtree(self.folder)
-
-
-def free_port():
-    """For a program that cannot be given port 0."""
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]

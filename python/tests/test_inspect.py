@@ -15,8 +15,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from harness import COLDFORK, PATIENCE, coldfork, eventually, missing, suspend
-from postgres import free_port
+from harness import COLDFORK, PATIENCE, coldfork, eventually, free_port, missing, suspend
 from trees import MIB, Tree, code_in, inspect, process, resident, size
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")

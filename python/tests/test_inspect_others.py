@@ -6,8 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from harness import coldfork, eventually, missing, read_until
-from postgres import free_port
+from harness import coldfork, eventually, free_port, missing, read_until
 from trees import MIB, Tree, code_in, inspect, process, size
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]

@@ -9,20 +9,19 @@ import itertools
 import json
 import os
 import random
+import select
 import signal
 import time
 from pathlib import Path
 
 import pytest
-from harness import Server, Traffic, eventually
+from harness import PATIENCE, Server, Traffic, eventually
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
 
 SECONDS = float(os.environ.get("COLDFORK_SOAK_SECONDS", 15))
 WORKERS = 3
 CLIENTS = 3
-# The seconds for which a worker may outlive its KILL on a loaded machine.
-DYING = 0.2
 
 
 def descendants(pid):
@@ -31,6 +30,15 @@ def descendants(pid):
             for child in map(int, listed.read_text().split()):
                 yield child
                 yield from descendants(child)
+
+
+def kill(pid):
+    """Returns the times between which it died."""
+    began = time.monotonic()
+    with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(pid)) as process:
+        signal.pidfd_send_signal(process.fileno(), signal.SIGKILL)
+        select.select([process], [], [], PATIENCE)
+    return began, time.monotonic()
 
 
 def descriptors(pid):
@@ -88,10 +96,9 @@ def test_only_the_requests_of_killed_workers_are_lost(database_url):
                 if kind == "reload":
                     server.process.send_signal(signal.SIGHUP)
                 elif stats[kind]:
+                    dying = kill(chance.choice(stats[kind])["pid"])
                     if kind == "workers":
-                        kills.append(time.monotonic())
-                    with contextlib.suppress(ProcessLookupError):
-                        os.kill(chance.choice(stats[kind])["pid"], signal.SIGKILL)
+                        kills.append(dying)
         answered.extend(traffic.answers)
 
         generation = server.logged("master started")[-1]["generation"] + 1
@@ -105,7 +112,8 @@ def test_only_the_requests_of_killed_workers_are_lost(database_url):
     assert not [pid for pid in seen if Path(f"/proc/{pid}").exists()]
     assert all("killed by" in it["cause"] for it in server.logged("was not promoted"))
     # A client has one request in flight, and loses it only to a worker's death in that time.
-    assert all(any(began - DYING <= kill <= ended for kill in kills) for began, ended in lost.values())
+    for began, ended in lost.values():
+        assert any(killed <= ended and began <= dead for killed, dead in kills)
     with psycopg.connect(database_url, autocommit=True) as database:
         stored = {number for (number,) in database.execute("select number from entries")}
         assert set(answered) - {None} == stored - set(lost)
