@@ -28,25 +28,14 @@ pub(super) fn read<'c>(path: &Path, command: &'c Command) -> anyhow::Result<Vec<
             bytes.len() as u64 <= MAX_SIZE,
             "it is larger than 1 MiB\nhelp: is it the right file?"
         );
-        let text = decode(bytes).context("it is not Unicode text\nhelp: save it as UTF-8")?;
+        let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+        ensure!(
+            !is_malformed && !text.contains('\0'),
+            "it is not Unicode text, as UTF-8 or as UTF-16 with a byte-order mark\nhelp: save it as UTF-8"
+        );
         parse(&text, path, command)
     };
     read().with_context(|| format!("cannot read settings from {}", path.display()))
-}
-
-/// UTF-8, or what a byte-order mark says.
-fn decode(bytes: Vec<u8>) -> Option<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
-        (pairs, []) => {
-            String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-        }
-        _ => None,
-    };
-    match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-    }
 }
 
 fn parse<'c>(text: &str, path: &Path, command: &'c Command) -> anyhow::Result<Vec<Given<'c>>> {

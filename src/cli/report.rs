@@ -1,7 +1,7 @@
 //! `coldfork report`.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -79,15 +79,18 @@ fn open(path: &Path) -> Result<Saved> {
     // Pages that are not filled cost nothing, while a list that doubles could take twice the limit.
     let mut bytes = Vec::new();
     bytes.try_reserve_exact(MAX_BYTES as usize + 1).ok();
-    coldfork_catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    let read = coldfork_catalog::to_utf8(file)?.take(MAX_BYTES + 1).read_to_end(&mut bytes);
+    read.map_err(|error| match error.kind() {
+        ErrorKind::InvalidData => anyhow!("it is not Unicode text\n{HELP}"),
+        _ => error.into(),
+    })?;
     ensure!(
         bytes.len() as u64 <= MAX_BYTES,
         "it is larger than {}\n{HELP}",
         units::bytes(MAX_BYTES)
     );
     bytes.shrink_to_fit();
-    let text = String::from_utf8(bytes).map_err(|_| anyhow!("it is not Unicode text\n{HELP}"))?;
-    let text = text.trim_start_matches('\u{feff}');
+    let text = str::from_utf8(&bytes)?;
     ensure!(!text.trim().is_empty(), "it is empty\n{HELP}");
     Ok(Saved::from_json(text)?)
 }

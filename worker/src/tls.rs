@@ -191,9 +191,8 @@ impl<'p> PemFile<'p> {
     fn read(flag: &'static str, path: &'p Path) -> Result<Self, TlsError> {
         let mut raw = Vec::new();
         let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut raw));
-        // Windows may begin a file with a byte order mark, which would hide the block after it. In
-        // files that were joined, that is any block.
-        let text = String::from_utf8_lossy(&raw).replace('\u{feff}', "").into_bytes();
+        // In files that were joined, a later one's byte-order mark would hide the block after it.
+        let text = encoding_rs::UTF_8.decode(&raw).0.replace('\u{feff}', "").into_bytes();
         let file = Self { flag, path, text };
         match read {
             Ok(length) if length as u64 == LARGEST_FILE => {

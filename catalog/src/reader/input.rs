@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::io::{ErrorKind, Read};
 
 use anyhow::{Error, Result, anyhow, bail};
+use encoding_rs_rw::MalformedError;
 
 /// The most text, as UTF-8, that one record may take.
 pub(super) const MAX_RECORD: u64 = 64 << 20;
@@ -89,6 +90,11 @@ impl<'a> Input<'a> {
                 Ok(0) => break,
                 Ok(len) => self.end += len,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                // A byte that is never UTF-8 marks the place, so that the parser can name it.
+                Err(error) if MalformedError::wrapped_in(&error).is_some() => {
+                    self.window[self.end] = 0xff;
+                    self.end += 1;
+                }
                 Err(error) => bail!(
                     "line {}: the file is cut short or damaged: {error}\nhelp: {WHOLE}",
                     self.line

@@ -92,17 +92,15 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn encodings(text: &str) -> Vec<Vec<u8>> {
-    let plain = [text.to_owned(), format!("\u{feff}{text}")].map(|text| {
-        [
-            text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
-            text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
-            text.into_bytes(),
-        ]
-    });
+    let marked = format!("\u{feff}{text}");
+    let plain = [
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.into_bytes(),
+        text.into(),
+    ];
     let two_members = |bytes: &Vec<u8>| [gzip(&bytes[..9]), gzip(&bytes[9..])].concat();
-    plain.into_iter().flatten().flat_map(|bytes| [two_members(&bytes), bytes]).collect()
+    plain.into_iter().flat_map(|bytes| [two_members(&bytes), bytes]).collect()
 }
 
 #[test]
@@ -140,7 +138,7 @@ fn values_that_only_python_reads_are_kept() {
 
 #[test]
 fn an_error_gives_the_line_the_cause_and_help() {
-    let cases: [(&[u8], &str); 23] = [
+    let cases: [(&[u8], &str); 25] = [
         (b"{\"id\":1}\r\n\r\n{\"id\":2,}", "line 3, column 9: expected a name in double quotes"),
         (b"{\"id\":1\r{\"id\":2}", "line 2: expected ',' or '}', found '{' (the record"),
         ("\u{feff}{\"é\":'x'}".as_bytes(), "line 1, column 6: expected a value, found '\\''"),
@@ -168,6 +166,8 @@ fn an_error_gives_the_line_the_cause_and_help() {
         (b"{\"page\":1,\"rows\":[{\"id\":1}]}{\"page\":2,\"rows\":[]}", "jq -c '.rows[]'"),
         (b"\x1f\x8b\x08", "the gzip data is cut short"),
         (b"{\"id\":1},\n{\"id\":2}", "none between those outside"),
+        (b"{\0}\0", "UTF-16 with no byte-order mark"),
+        (b"\xff\xfe\0\0{\0\0\0", "as UTF-32 does"),
         (b" \n", "there are no records"),
         (b"\x28\xb5\x2f\xfd", "packed with zstd"),
     ];
@@ -319,7 +319,7 @@ fn fuzzed_files_give_their_records_or_an_error_with_a_line() {
             _ => format!(r#"{{"x":{},"all":[{}]}}"#, random_json(random, 1), records.join(",")),
         };
         let mut bytes = match random.bool() {
-            true => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            true => format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
             false => text.into_bytes(),
         };
         let parse = |json: &str| serde_json::from_str::<Value>(json).unwrap();
@@ -328,7 +328,8 @@ fn fuzzed_files_give_their_records_or_an_error_with_a_line() {
 
         mutate(random, &mut bytes);
         if let Err(error) = read(bytes) {
-            assert!(error.starts_with("line ") && error.lines().count() == 2, "{error}");
+            let is_placed = error.starts_with("line ") || error.contains("starts with zero bytes");
+            assert!(is_placed && error.lines().count() == 2, "{error}");
         }
     });
 }
