@@ -27,10 +27,10 @@ const ONE_WRITE: usize = 32 << 10;
 /// How long an app's hook has to answer SIGABRT. The supervisor's SIGKILL follows after a second.
 const TIME_FOR_HOOK: Duration = Duration::from_millis(500);
 
-/// The longest [`Reprieve`]. It is noticed, and it ends, at a heartbeat.
-const LONGEST_REPRIEVE: Duration = Duration::from_millis(590);
+/// The longest [`AbortDelay`]. It is noticed, and it ends, at a heartbeat.
+const LONGEST_ABORT_DELAY: Duration = Duration::from_millis(590);
 
-static REPRIEVES: AtomicUsize = AtomicUsize::new(0);
+static ABORT_DELAYS: AtomicUsize = AtomicUsize::new(0);
 
 /// This process's. A worker that was forked from a worker replaces the one that it inherits.
 static CURRENT: Mutex<Option<Arc<Stacks>>> = Mutex::new(None);
@@ -40,22 +40,22 @@ static IO_THREAD: AtomicI32 = AtomicI32::new(0);
 
 /// While one exists, SIGABRT lets the I/O thread run on for a moment. It stands for requests that
 /// the app has not begun, which another worker or this one's replacement can still answer.
-pub(crate) struct Reprieve(());
+pub(crate) struct AbortDelay(());
 
-impl Reprieve {
+impl AbortDelay {
     pub(crate) fn ask() -> Self {
-        REPRIEVES.fetch_add(1, Ordering::Relaxed);
+        ABORT_DELAYS.fetch_add(1, Ordering::Relaxed);
         Self(())
     }
 
     fn is_asked() -> bool {
-        REPRIEVES.load(Ordering::Relaxed) > 0
+        ABORT_DELAYS.load(Ordering::Relaxed) > 0
     }
 }
 
-impl Drop for Reprieve {
+impl Drop for AbortDelay {
     fn drop(&mut self) {
-        REPRIEVES.fetch_sub(1, Ordering::Relaxed);
+        ABORT_DELAYS.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -94,7 +94,7 @@ impl Stacks {
                 drop(shared.0.print());
                 shared.1.store(true, Ordering::SeqCst);
             }
-            if !is_hooked && !logs_to_file && !Reprieve::is_asked() {
+            if !is_hooked && !logs_to_file && !AbortDelay::is_asked() {
                 let _ = low_level::emulate_default_handler(SIGABRT);
             }
         };
@@ -115,7 +115,7 @@ impl Stacks {
     pub(crate) fn obey_abort(&self) {
         if self.aborted.load(Ordering::Relaxed)
             && self.since_noticed() >= self.patience
-            && !self.is_reprieved()
+            && !self.is_abort_delayed()
         {
             self.abort();
         }
@@ -125,8 +125,8 @@ impl Stacks {
         self.noticed.get_or_init(Instant::now).elapsed()
     }
 
-    fn is_reprieved(&self) -> bool {
-        Reprieve::is_asked() && self.since_noticed() < LONGEST_REPRIEVE
+    fn is_abort_delayed(&self) -> bool {
+        AbortDelay::is_asked() && self.since_noticed() < LONGEST_ABORT_DELAY
     }
 
     fn abort(&self) {
@@ -168,7 +168,7 @@ fn pass_to_io_thread(printed: &AtomicBool) -> bool {
 #[pyfunction]
 pub(crate) fn finish_abort() {
     if let Some(stacks) = &*lock(&CURRENT) {
-        while stacks.is_reprieved() {
+        while stacks.is_abort_delayed() {
             std::thread::sleep(Duration::from_millis(10));
         }
         stacks.abort();

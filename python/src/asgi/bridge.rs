@@ -37,7 +37,7 @@ const MOST_WAITING: usize = 10_000;
 pub(super) struct Bridge<Call> {
     /// The loop's reader.
     eventfd: EventFd,
-    relay_started: Once,
+    notifier_started: Once,
     queues: Mutex<Queues<Call>>,
 }
 
@@ -47,9 +47,9 @@ struct Queues<Call> {
     changed: Vec<u64>,
     /// The I/O thread's tasks for which the loop has something.
     held: Vec<Waker>,
-    /// Taken by whoever wakes the relay, so that it is woken once.
-    relay: Option<Waker>,
-    /// Whether the relay will run within [`MOST_DELAY`] without being woken.
+    /// Taken by whoever wakes the notifier, so that it is woken once.
+    notifier: Option<Waker>,
+    /// Whether the notifier will run within [`MOST_DELAY`] without being woken.
     timer_set: bool,
     /// The eventfd has been written, and the loop has yet to find the queues empty.
     signalled: bool,
@@ -65,12 +65,12 @@ impl<Call: Send + 'static> Bridge<Call> {
     pub(super) fn new() -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             eventfd: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
-            relay_started: Once::new(),
+            notifier_started: Once::new(),
             queues: Mutex::new(Queues {
                 calls: VecDeque::new(),
                 changed: Vec::new(),
                 held: Vec::new(),
-                relay: None,
+                notifier: None,
                 timer_set: false,
                 signalled: false,
                 due_since: None,
@@ -86,7 +86,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     /// Queues a call, unless too many wait.
     pub(super) fn submit(self: &Arc<Self>, call: Call) -> bool {
         // There is no runtime yet when a worker makes its bridge.
-        self.relay_started.call_once(|| drop(tokio::spawn(self.clone().relay())));
+        self.notifier_started.call_once(|| drop(tokio::spawn(self.clone().run_notifier())));
         let mut queues = lock(&self.queues);
         let has_room = queues.calls.len() < MOST_WAITING;
         if has_room {
@@ -120,17 +120,17 @@ impl<Call: Send + 'static> Bridge<Call> {
     pub(super) fn close(&self) {
         let mut queues = lock(&self.queues);
         (queues.draining, queues.closed) = (true, true);
-        (queues.relay, queues.held) = Default::default();
+        (queues.notifier, queues.held) = Default::default();
         self.signal(&mut queues);
     }
 
     /// The task that signals the loop, and wakes the tasks that the loop has something for.
-    async fn relay(self: Arc<Self>) {
+    async fn run_notifier(self: Arc<Self>) {
         let mut timer = pin!(tokio::time::sleep(MOST_DELAY));
         let mut held = Vec::new();
         poll_fn(|cx| {
             let mut queues = lock(&self.queues);
-            queues.relay = Some(cx.waker().clone());
+            queues.notifier = Some(cx.waker().clone());
             std::mem::swap(&mut held, &mut queues.held);
             let must_write = queues.has_news() && queues.mark_signalled();
             let loop_is_working = queues.signalled || queues.batch_began.is_some();
@@ -166,7 +166,7 @@ impl<Call: Send + 'static> Bridge<Call> {
 
     fn signal_soon(queues: MutexGuard<'_, Queues<Call>>) {
         if !(queues.signalled && queues.timer_set) {
-            Self::wake_relay(queues);
+            Self::wake_notifier(queues);
         }
     }
 
@@ -181,10 +181,10 @@ impl<Call: Send + 'static> Bridge<Call> {
         let _ = self.eventfd.write(1);
     }
 
-    fn wake_relay(mut queues: MutexGuard<'_, Queues<Call>>) {
-        let relay = queues.relay.take();
+    fn wake_notifier(mut queues: MutexGuard<'_, Queues<Call>>) {
+        let notifier = queues.notifier.take();
         drop(queues);
-        relay.into_iter().for_each(Waker::wake);
+        notifier.into_iter().for_each(Waker::wake);
     }
 
     // ---- On the event loop
@@ -225,7 +225,7 @@ impl<Call: Send + 'static> Bridge<Call> {
         }
         let draining = queues.draining;
         if !queues.held.is_empty() {
-            Self::wake_relay(queues);
+            Self::wake_notifier(queues);
         }
         draining
     }
@@ -250,7 +250,7 @@ impl<Call: Send + 'static> Bridge<Call> {
             }
             queues.batch_began = Some(now);
         }
-        Self::wake_relay(queues);
+        Self::wake_notifier(queues);
     }
 
     /// Has the I/O thread run `task` soon. More is likely to follow for it at once.
@@ -258,7 +258,7 @@ impl<Call: Send + 'static> Bridge<Call> {
         let mut queues = lock(&self.queues);
         queues.held.extend(task);
         if !queues.timer_set {
-            Self::wake_relay(queues);
+            Self::wake_notifier(queues);
         }
     }
 }

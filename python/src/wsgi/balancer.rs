@@ -16,7 +16,7 @@ use http::StatusCode;
 use super::handoff::{Backlog, Handoff};
 use super::job::Job;
 use super::reply::{Payload, Reply};
-use crate::stacks::Reprieve;
+use crate::stacks::AbortDelay;
 
 /// How long every thread must have been in its request before those behind them move. It is also
 /// how often a queue is looked at.
@@ -29,10 +29,10 @@ const BURST: usize = 4;
 
 /// The task on the I/O thread.
 pub(super) async fn run(handoff: Arc<Handoff>) {
-    let mut _reprieve = None;
+    let mut _abort_delay = None;
     loop {
         let backlog = handoff.backlog_or_park();
-        _reprieve = backlog.map(|_| Reprieve::ask());
+        _abort_delay = backlog.map(|_| AbortDelay::ask());
         let Some(backlog) = backlog else {
             handoff.queue_changed.notified().await;
             continue;
@@ -66,11 +66,11 @@ fn move_job(handoff: &Arc<Handoff>, job: Job, sibling: Sibling) {
         reply.0.extensions_mut().insert(GivenBack);
         drop(job.client.send(reply));
     } else if !job.is_cancelled() {
-        tokio::task::spawn_local(relay(handoff.clone(), job, sibling, Reprieve::ask()));
+        tokio::task::spawn_local(relay(handoff.clone(), job, sibling, AbortDelay::ask()));
     }
 }
 
-async fn relay(handoff: Arc<Handoff>, mut job: Job, sibling: Sibling, reprieve: Reprieve) {
+async fn relay(handoff: Arc<Handoff>, mut job: Job, sibling: Sibling, abort_delay: AbortDelay) {
     let may_be_cancelled = job.may_be_cancelled();
     let outcome = match job.upload.copy() {
         Ok(body) => tokio::select! {
@@ -81,7 +81,7 @@ async fn relay(handoff: Arc<Handoff>, mut job: Job, sibling: Sibling, reprieve: 
     };
     match outcome {
         Outcome::Answered(response) => {
-            let payload = |body| Payload::Relayed(Box::new(body), reprieve);
+            let payload = |body| Payload::Relayed(Box::new(body), abort_delay);
             drop(job.client.send(Reply(response.map(payload))));
             handoff.queue_changed.notify_one();
         }

@@ -14,7 +14,7 @@ use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
 use crate::file_region::FileRegion;
-use crate::stacks::Reprieve;
+use crate::stacks::AbortDelay;
 
 /// The most that one piece of a stream holds.
 pub(super) const BLOCK: usize = 64 << 10;
@@ -26,7 +26,7 @@ pub(super) enum Payload {
     Stream(Stream),
     File(Box<FileRegion>),
     /// From another worker's app.
-    Relayed(Box<RelayedBody>, Reprieve),
+    Relayed(Box<RelayedBody>, AbortDelay),
 }
 
 impl Reply {
@@ -46,8 +46,8 @@ impl From<Reply> for coldfork::Response {
             Payload::Whole(bytes) => bytes.into(),
             Payload::Stream(stream) => Body::stream(stream),
             Payload::File(region) => Body::stream(*region),
-            Payload::Relayed(body, reprieve) => Body::stream(body.map_err(move |error| {
-                let _held_until_sent = &reprieve;
+            Payload::Relayed(body, abort_delay) => Body::stream(body.map_err(move |error| {
+                let _held_until_sent = &abort_delay;
                 error
             })),
         })
