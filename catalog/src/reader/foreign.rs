@@ -36,7 +36,7 @@ pub(super) fn refuse_text(sample: &[u8]) -> Result<()> {
     let opens = |line: &&str| line.trim_start_matches([' ', '\t', ',']).starts_with(['{', '[']);
     // JSON in a table's cell has its quotes doubled.
     let has_member = sample.matches("\":").count() > sample.matches("\"\":").count();
-    if lines.iter().any(opens) || has_member {
+    if lines.iter().any(opens) || has_member || sample.contains('\0') {
         return Ok(());
     }
     if sample.starts_with('<') {
