@@ -211,11 +211,12 @@ fn a_first_load_that_fails_exits_with_the_cause() {
     for (plan, cause) in [
         ("fail", "the plan was to fail"),
         ("abort", "the master exited with code 7"),
-        ("hang", "not ready after 3s"),
+        ("hang", "not ready after 200ms"),
         ("fail in workers", "no database"),
     ] {
+        let timeout = if plan == "hang" { "200ms" } else { "1h" };
         let plan = trial::Plan::new(plan);
-        let mut server = Server::spawn(&mut plan.command(&["-w", "2", "--load-timeout", "3s"]));
+        let mut server = Server::spawn(&mut plan.command(&["-w", "2", "--load-timeout", timeout]));
         assert_eq!(server.wait().code(), Some(1));
         let error = server.wait_for("error: ").to_string();
         assert!(error.contains(cause), "{error}");
