@@ -59,7 +59,7 @@ pub(super) struct Gunicorn<'c> {
 }
 
 /// The same in our terms.
-pub(super) struct Said<'c> {
+pub(super) struct Translated<'c> {
     pub(super) in_flags: Vec<Given<'c>>,
     pub(super) in_variable: Vec<Given<'c>>,
     /// The options of the worker's class, gunicorn's settings, and ours, in that order of priority.
@@ -188,7 +188,7 @@ impl<'c> Gunicorn<'c> {
     pub(super) fn finish<'h>(
         mut self,
         higher: impl Iterator<Item = &'h Given<'h>>,
-    ) -> anyhow::Result<Said<'c>> {
+    ) -> anyhow::Result<Translated<'c>> {
         let is_in_use = self.is_in_use();
         let (flags, variable) = (grouped(&self.in_flags), grouped(&self.in_variable));
         // A setting that is overruled is not refused, so a flag can make a file usable.
@@ -248,7 +248,7 @@ impl<'c> Gunicorn<'c> {
             .map(|(_, name, value)| Given::named(self.command, name, [value], &source))
             .collect::<Result<_, _>>()?;
         let in_file = [of_class, in_file, own];
-        Ok(Said { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
+        Ok(Translated { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
     }
 
     fn translate(&mut self, values: &Values, source: &str) -> anyhow::Result<Vec<Given<'c>>> {

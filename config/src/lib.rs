@@ -128,25 +128,29 @@ pub fn resolve(
     resolved.is_gunicorn = gunicorn.has_file();
     resolved.file = toml.map(Path::to_owned).or_else(|| gunicorn.path());
 
-    let said = gunicorn.finish(typed.iter().chain(&own_variables))?;
-    resolved.warnings = said.warnings;
-    let told = uvicorn.finish(&typed, &mut resolved.warnings)?;
-    (resolved.is_factory, resolved.names_folders) = (told.is_factory, told.names_folders);
+    let of_gunicorn = gunicorn.finish(typed.iter().chain(&own_variables))?;
+    resolved.warnings = of_gunicorn.warnings;
+    let of_uvicorn = uvicorn.finish(&typed, &mut resolved.warnings)?;
+    (resolved.is_factory, resolved.names_folders) =
+        (of_uvicorn.is_factory, of_uvicorn.names_folders);
     let mut customary = variables::customary(&command);
-    let mut by_default = said.by_default;
+    let mut by_default = of_gunicorn.by_default;
     if is_uvicorns {
         // It listens on loopback, whatever `PORT` says.
         customary.retain(|given| key(given.setting) != "bind");
-        by_default = uvicorn.habits(own().chain(&told.in_variables))?;
+        by_default = uvicorn.habits(own().chain(&of_uvicorn.in_variables))?;
     }
 
-    let settled = told.in_flags.iter().chain(&typed).map(|given| given.setting).collect();
-    let lower = [said.in_flags, own_variables, told.in_variables, said.in_variable];
-    let lower = lower.into_iter().chain(said.in_file).chain([in_toml, customary, by_default]);
-    let flags = [flags_of(&told.in_flags)?, unsettled_flags(&command, settled, lower)?].concat();
+    let settled = of_uvicorn.in_flags.iter().chain(&typed).map(|given| given.setting).collect();
+    let lower =
+        [of_gunicorn.in_flags, own_variables, of_uvicorn.in_variables, of_gunicorn.in_variable];
+    let lower =
+        lower.into_iter().chain(of_gunicorn.in_file).chain([in_toml, customary, by_default]);
+    let flags =
+        [flags_of(&of_uvicorn.in_flags)?, unsettled_flags(&command, settled, lower)?].concat();
     // Of a flag that is given twice, the last counts.
     let end = resolved.args.iter().position(|word| word == "--").unwrap_or(resolved.args.len());
-    resolved.args.splice(end..end, flags_of(&told.above_all)?);
+    resolved.args.splice(end..end, flags_of(&of_uvicorn.above_all)?);
     let after_name = resolved.args.len().min(1);
     resolved.args.splice(after_name..after_name, flags);
     Ok(resolved)

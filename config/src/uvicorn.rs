@@ -51,7 +51,7 @@ pub(super) struct Uvicorn<'c> {
 
 /// The same in our terms.
 #[derive(Default)]
-pub(super) struct Said<'c> {
+pub(super) struct Translated<'c> {
     /// Overrules even our own flags.
     pub(super) above_all: Vec<Given<'c>>,
     pub(super) in_flags: Vec<Given<'c>>,
@@ -171,11 +171,11 @@ impl<'c> Uvicorn<'c> {
         &self,
         typed: &[Given<'c>],
         warnings: &mut Warnings,
-    ) -> anyhow::Result<Said<'c>> {
-        let mut said = Said {
+    ) -> anyhow::Result<Translated<'c>> {
+        let mut translated = Translated {
             is_factory: self.choice("factory").map_or(Ok(false), Choice::is_on)?,
             names_folders: self.choice("reload_dirs").is_some(),
-            ..Said::default()
+            ..Translated::default()
         };
         for choice in &self.choices {
             let values = match choice.entry.name {
@@ -186,9 +186,9 @@ impl<'c> Uvicorn<'c> {
             let given = translate(self.command, choice.entry, values, &choice.place, warnings)?;
             match choice.entry.name {
                 // To have them off is to trust nobody, whoever is listed.
-                "proxy_headers" => said.above_all.extend(given),
-                _ if choice.is_flag() => said.in_flags.extend(given),
-                _ => said.in_variables.extend(given),
+                "proxy_headers" => translated.above_all.extend(given),
+                _ if choice.is_flag() => translated.in_flags.extend(given),
+                _ => translated.in_variables.extend(given),
             }
         }
         // A flag for the port and a variable for the host make one address.
@@ -200,9 +200,10 @@ impl<'c> Uvicorn<'c> {
             }
             let place = parts().map(|part| &*part.place).collect::<Vec<_>>().join(" and ");
             let bind = Given::named(self.command, "bind", [self.address()], &place)?;
-            if first.is_flag() { &mut said.in_flags } else { &mut said.in_variables }.push(bind);
+            if first.is_flag() { &mut translated.in_flags } else { &mut translated.in_variables }
+                .push(bind);
         }
-        Ok(said)
+        Ok(translated)
     }
 
     fn address(&self) -> String {
