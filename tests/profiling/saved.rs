@@ -1,4 +1,6 @@
-//! Profiles and inspections that were saved, by this version or by the first.
+//! Files that were saved, by this version or by a release.
+
+use std::fs::{self, File};
 
 use coldfork_report::profile::{Folded, to_flame_graph};
 use coldfork_report::{Saved, Terminal};
@@ -25,6 +27,33 @@ fn version_1_still_opens() {
         assert!(
             views[1].contains("<svg") && !views[1].contains("src=") && !views[1].contains("http")
         );
+    }
+}
+
+/// Fields may have been added since.
+fn is_within(old: &Value, new: &Value) -> bool {
+    match (old, new) {
+        (Value::Object(old), _) => old.iter().all(|(name, old)| is_within(old, &new[name])),
+        (Value::Array(old), Value::Array(new)) => {
+            old.len() == new.len() && old.iter().zip(new).all(|(old, new)| is_within(old, new))
+        }
+        _ if old.is_f64() => new.as_f64().map(|it| it as f32) == old.as_f64().map(|it| it as f32),
+        _ => old == new,
+    }
+}
+
+#[test]
+fn what_a_release_saved_opens_whole() {
+    let files = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/saved")).unwrap();
+    let paths = Vec::from_iter(files.map(|file| file.unwrap().path()));
+    assert!(paths.len() >= 3);
+    for path in paths {
+        let unpacked = flate2::read::GzDecoder::new(File::open(&path).unwrap());
+        let old = std::io::read_to_string(unpacked).unwrap();
+        let saved = Saved::from_json(&old).unwrap();
+        assert!(every_view(&saved).iter().all(|view| !view.is_empty()));
+        let [old, new] = [old, saved.view().to_json()].map(|it| serde_json::from_str(&it).unwrap());
+        assert!(is_within(&old, &new), "{path:?}");
     }
 }
 
