@@ -1,6 +1,7 @@
 //! The command line. It is public for the Python package alone, and is no promise.
 
 mod compare;
+mod cure;
 mod doctor;
 mod failure;
 mod inspect;

@@ -18,6 +18,7 @@ use self::workers::Workers;
 use crate::cpython::{self, OwnPages, Reading, Refusal, Subject};
 use crate::proc::{self, Memory, Space, Stat, page_size};
 use crate::run_flags::RunFlags;
+use crate::web_server::{Serves, Surroundings};
 use crate::{Cause, Error, Result, Runtime, Verdict, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
@@ -48,6 +49,11 @@ struct Measured {
 impl Inspection {
     /// Measures `pid` and every process under it. Those that exit meanwhile are left out.
     pub fn of(pid: u32) -> Result<Self> {
+        Self::with_cures(pid, |_| true)
+    }
+
+    /// The same, but the cure is a `coldfork serve` only if that `serves` the program's arguments.
+    pub fn with_cures(pid: u32, serves: Serves) -> Result<Self> {
         let mut gaps = BTreeMap::<Gap, Vec<u32>>::new();
         let (mut processes, mut heaps, mut last_parent) = (Vec::new(), Vec::new(), None);
         for member in proc::descendants(pid)? {
@@ -72,7 +78,7 @@ impl Inspection {
             }
         }
         let mut inspection = Self { verdict: None, processes, notes: Vec::new() };
-        let verdict = inspection.verdict();
+        let verdict = diagnosis::verdict(&inspection.processes, serves);
         // Nobody looks for the owners of another program's memory until there is some to explain.
         if verdict.cause == Cause::None {
             gaps.remove(&Gap::HeapRefused(Refusal::NoTable, Runtime::Other));
@@ -83,7 +89,7 @@ impl Inspection {
 
     /// How much the workers hold, the cause, and the cure.
     pub fn verdict(&self) -> Verdict {
-        self.verdict.clone().unwrap_or_else(|| diagnosis::verdict(&self.processes))
+        self.verdict.clone().unwrap_or_else(|| diagnosis::verdict(&self.processes, |_| true))
     }
 
     /// The few owners, or else mappings, that hold most of what the verdict is about.
@@ -160,6 +166,7 @@ impl Process {
             left_by_parent_bytes: pages.copied_bytes.map(|it| it.saturating_sub(faults)),
             arguments: proc::arguments(pid),
             run_flags: RunFlags::of(pid),
+            surroundings: Surroundings::of(pid),
             rss_bytes: sum([pages.shared_bytes, pages.private_bytes]),
             pss_bytes: Some(memory.pss),
             swap_bytes: Some(memory.swap),

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use crate::{Cause, Runtime};
+use crate::web_server::{self, Imported, Surroundings};
+use crate::{Cause, Runtime, Serves};
 
 /// A longer line is abbreviated.
 const LONGEST_COMMAND: usize = 1000;
@@ -11,6 +12,18 @@ const LONGEST_COMMAND: usize = 1000;
 const IMPORTS_NAMED: usize = 4;
 
 const FREEZE_BY_HAND: &str = "Call `coldfork.freeze()` at the end of the app's module.";
+
+const WEB_SERVERS: [&str; 6] = ["gunicorn", "uvicorn", "granian", "hypercorn", "uwsgi", "pyuwsgi"];
+
+const NO_SAFE_COMMAND: &str = "No command is known to be safe. coldfork does not take all of this \
+    server's settings, and loading the app before the server's own fork can change its answers. \
+    Run fewer workers, or have each load less.";
+
+const IF_SHARING_ENDS: &str =
+    "If the log says that sharing ends before the load does, follow that line instead.";
+
+/// A fork shares a connection, and loses a thread.
+const IF_IT_CAN_BE_SHARED: &str = "Do so only if the imports leave no connection or thread behind.";
 
 /// What is known of a typical worker.
 #[derive(Default)]
@@ -23,28 +36,43 @@ pub(crate) struct Worker<'a> {
     pub(crate) large_imports: Vec<&'a str>,
     pub(crate) imports_coldfork: bool,
     pub(crate) imports_django: bool,
+    pub(crate) imported: Imported,
 }
 
 pub(crate) struct Launch<'a> {
     worker: Worker<'a>,
     /// The words of the command that started the tree.
     words: &'a [String],
+    /// Those of the `coldfork serve` that can take its place.
+    serving: Option<Vec<String>>,
 }
 
 impl<'a> Launch<'a> {
-    pub(crate) fn of(command: &'a [String], worker: Worker<'a>) -> Self {
+    pub(crate) fn of(
+        command: &'a [String],
+        worker: Worker<'a>,
+        surroundings: &Surroundings,
+        serves: Serves,
+    ) -> Self {
         // The kernel puts the interpreter before an installed script, as in `bin/python bin/gunicorn`.
         let words = match command {
             [python, script, ..] if is_installed_beside(script, python) => &command[1..],
             _ if is_title(command) => &[],
             all => all,
         };
-        Self { worker, words }
+        let serving = web_server::replacement(words, surroundings, worker.imported, serves);
+        Self { worker, words, serving }
+    }
+
+    /// The same launch, where more is known of its workers.
+    pub(crate) fn with(&self, worker: Worker<'a>) -> Self {
+        Self { worker, words: self.words, serving: self.serving.clone() }
     }
 
     pub(crate) fn cure(&self, cause: Cause) -> String {
-        let usual = cause.cure(Runtime::CPython, &self.command(&[]));
+        let usual = cause.cure_by(Runtime::CPython, &self.command(&[]), &self.freezing());
         match cause {
+            Cause::NotPreloaded if self.is_served() || self.is_web_server() => self.serving_early(),
             Cause::NotPreloaded => self.preloading(),
             Cause::Rewritten | Cause::NewMemory if self.can_refork() => format!(
                 "If it comes from warming up, `{}` shares it. Otherwise: {usual}",
@@ -56,13 +84,14 @@ impl<'a> Launch<'a> {
                 self.command(&["--max-requests", "1000"])
             ),
             _ if !cause.has_cure_of(Cause::ReferenceCounts) || self.needs_run() => usual,
+            _ if self.serving.is_some() => usual,
             _ if self.is_served() => {
                 "Serve with `--mode immortal` and `--seal on`, which are the defaults.".to_owned()
             }
             _ if self.forks_in_c() => FREEZE_BY_HAND.to_owned(),
             _ => format!(
-                "{usual} If it is frozen already, these objects were made after the freeze, and \
-                 must be made before it."
+                "{usual} If it is frozen already, these objects were made after the freeze, or \
+                 are not plain data, which `coldfork.freeze()` takes too."
             ),
         }
     }
@@ -72,54 +101,70 @@ impl<'a> Launch<'a> {
         !(self.worker.imports_coldfork || self.is_served() || self.forks_in_c())
     }
 
+    /// The line that starts the same program with a frozen heap, and loads nothing sooner than is safe.
+    pub(crate) fn freezing(&self) -> String {
+        match &self.serving {
+            Some(words) => line(words).unwrap_or("coldfork serve ARGUMENTS".to_owned()),
+            None => format!("coldfork run -- {}", self.command(&[])),
+        }
+    }
+
+    /// For a web server whose workers load the app, or a part of it.
+    fn serving_early(&self) -> String {
+        let modules = self.modules_to_preload();
+        let import = format!("Add `import {}` to the end of the app's module", modules.join(", "));
+        let vouching = match self.has("--preload") {
+            true => " With `--preload`, that import must leave no connection or thread behind.",
+            false => "",
+        };
+        let has_app = self.is_gunicorn() && !self.is_gunicorn_without_preload();
+        match () {
+            _ if self.is_served() && self.has("--no-preload") => {
+                "Leave out `--no-preload`.".to_owned()
+            }
+            _ if self.is_served() && modules.is_empty() => format!(
+                "Import at the top of the app's module what its requests import. {IF_SHARING_ENDS}"
+            ),
+            _ if self.is_served() => format!("{import}.{vouching} {IF_SHARING_ENDS}"),
+            _ if self.serving.is_some() && has_app && !modules.is_empty() => {
+                format!("{import}, and start it as `{}`.{vouching}", self.freezing())
+            }
+            _ if self.serving.is_some() => format!("Start it as `{}`.", self.freezing()),
+            _ if self.is_gunicorn() || self.runs("uvicorn") => NO_SAFE_COMMAND.to_owned(),
+            _ => format!(
+                "Serve it with `coldfork serve {}`, and give that this server's settings in its \
+                 own flags. It shares as much of the import as is safe.",
+                quoted(self.app().unwrap_or("MODULE:APP"))
+            ),
+        }
+    }
+
+    /// For any other program whose workers do.
     fn preloading(&self) -> String {
         let started_by = |method| self.worker.arguments.iter().any(|it| it.contains(method));
-        if ["uvicorn", "granian", "hypercorn"].iter().any(|it| self.runs(it)) {
-            let app = self.app().unwrap_or("MODULE:APP");
-            return format!("This server cannot preload. `coldfork serve {}` does.", quoted(app));
-        }
-        if self.is_gunicorn_without_preload() {
-            return format!("Start it as `coldfork run -- {}`.", self.command(&["--preload"]));
-        }
-        if self.is_served() && self.has("--no-preload") {
-            return "Leave out `--no-preload`.".to_owned();
-        }
         let (modules, command) = (self.modules_to_preload(), self.command(&[]));
         let mut flags = String::new();
         if !modules.is_empty() {
             flags = format!(" --preload {}", modules.join(","));
         }
-        if started_by("multiprocessing.spawn") {
-            return format!(
+        let cure = match () {
+            _ if started_by("multiprocessing.spawn") => format!(
                 "Use `multiprocessing.set_start_method(\"fork\")`, and start it as \
                  `coldfork run{flags} -- {command}`."
-            );
-        }
-        if started_by("multiprocessing.forkserver") && modules.is_empty() {
-            return format!("Start it as `coldfork run --start-method fork -- {command}`.");
-        }
-        if self.can_refork() {
-            return format!("Start it as `{}`.", self.command(&["--refork-after", "auto"]));
-        }
-        if modules.is_empty() {
-            return Cause::NotPreloaded.cure(Runtime::CPython, &command);
-        }
-        let import = format!("`import {}` to the end of the app's module", modules.join(", "));
-        // `--preload` imports before the program has set up Django, or its module path.
-        let needs_setup = self.worker.imports_django
-            || ["--chdir", "--pythonpath", "-c", "--config"]
-                .iter()
-                .any(|it| self.is_gunicorn() && self.has(it));
-        match () {
-            _ if self.is_served() => format!("Add {import}."),
-            _ if self.forks_in_c() => {
-                format!("Leave out `lazy-apps`, or else add {import}. {FREEZE_BY_HAND}")
+            ),
+            _ if started_by("multiprocessing.forkserver") && modules.is_empty() => {
+                format!("Start it as `coldfork run --start-method fork -- {command}`.")
             }
-            _ if needs_setup => {
-                format!("Add {import}, and start it as `coldfork run -- {command}`.")
-            }
+            _ if modules.is_empty() => return Cause::NotPreloaded.cure(Runtime::CPython, &command),
+            // `--preload` imports before the program has set up Django.
+            _ if self.worker.imports_django => format!(
+                "Add `import {}` to the end of the app's module, and start it as \
+                 `coldfork run -- {command}`.",
+                modules.join(", ")
+            ),
             _ => format!("Start it as `coldfork run{flags} -- {command}`."),
-        }
+        };
+        format!("{cure} {IF_IT_CAN_BE_SHARED}")
     }
 
     /// The app's own modules come first, since it is they that import the others.
@@ -144,6 +189,11 @@ impl<'a> Launch<'a> {
         self.worker.name.starts_with("coldfork")
     }
 
+    /// A title may have taken its command's place, and its name.
+    pub(crate) fn is_web_server(&self) -> bool {
+        WEB_SERVERS.iter().any(|it| self.runs(it) || self.worker.name.starts_with(it))
+    }
+
     fn can_refork(&self) -> bool {
         self.is_served() && !self.has("--refork-after") && !self.has("--no-preload")
     }
@@ -163,19 +213,8 @@ impl<'a> Launch<'a> {
 
     /// For a shell, with `extra` words at its end, and without a `coldfork run` at its start.
     pub(crate) fn command(&self, extra: &[&str]) -> String {
-        let words = self.words.iter().map(String::as_str).chain(extra.iter().copied());
-        let line = Vec::from_iter(words.map(quoted)).join(" ");
-        // Text from a heap may have been cut short, and a backtick would end the code in a sentence.
-        let is_unsafe = |it: char| it.is_control() || "`…\u{fffd}".contains(it);
-        let is_secret = self.words.iter().any(|word| may_be_secret(word));
-        if line.len() > LONGEST_COMMAND
-            || line.contains(is_unsafe)
-            || is_secret
-            || self.words.is_empty()
-        {
-            return [&["COMMAND"], extra].concat().join(" ");
-        }
-        line
+        let start = line(self.words).unwrap_or("COMMAND".to_owned());
+        [&[&*start], extra].concat().join(" ")
     }
 
     fn late_imports(&self) -> &'a [String] {
@@ -205,6 +244,16 @@ impl<'a> Launch<'a> {
     pub(crate) fn has(&self, flag: &str) -> bool {
         self.words.iter().any(|word| word.split('=').next() == Some(flag))
     }
+}
+
+/// For a shell. `None` if it cannot be shown.
+fn line(words: &[String]) -> Option<String> {
+    let line = Vec::from_iter(words.iter().map(|word| quoted(word))).join(" ");
+    // Text from a heap may have been cut short, and a backtick would end the code in a sentence.
+    let is_unsafe = |it: char| it.is_control() || "`…\u{fffd}".contains(it);
+    let is_secret = words.iter().any(|word| may_be_secret(word));
+    ((1..=LONGEST_COMMAND).contains(&line.len()) && !line.contains(is_unsafe) && !is_secret)
+        .then_some(line)
 }
 
 /// Whether a title such as `gunicorn: master [app]` has taken the command's place.
@@ -247,15 +296,16 @@ mod tests {
 
     fn cure(cause: Cause, words: &[&str]) -> String {
         let command = Vec::from_iter(words.iter().map(ToString::to_string));
-        Launch::of(&command, Worker::default()).cure(cause)
+        let serves = |flags: &[String]| !flags.contains(&"eventlet".to_owned());
+        Launch::of(&command, Worker::default(), &Surroundings::default(), serves).cure(cause)
     }
 
     #[test]
     fn a_command_is_quoted_for_a_shell_or_left_out() {
-        let gunicorn = ["/v/bin/python", "/v/bin/gunicorn", "app:make('a b')"];
+        let gunicorn = ["/v/bin/python", "/v/bin/gunicorn", "app:make('a b')", "-w2"];
         assert_eq!(
             cure(Cause::NotPreloaded, &gunicorn),
-            r"Start it as `coldfork run -- /v/bin/gunicorn 'app:make('\''a b'\'')' --preload`."
+            r"Start it as `coldfork serve 'app:make('\''a b'\'')' -w2`."
         );
         for script in
             ["import os\nos.fork()", "`id`", &"x".repeat(2000), "redis://:pw@cache", "API_KEY=1"]
@@ -282,8 +332,24 @@ mod tests {
     }
 
     #[test]
-    fn a_server_that_cannot_preload_is_not_told_to() {
-        let words = ["python", "-m", "uvicorn", "shop.asgi:app", "--workers", "4"];
-        assert!(cure(Cause::NotPreloaded, &words).contains("`coldfork serve shop.asgi:app`"));
+    fn no_web_server_is_told_to_load_the_app_before_its_own_fork() {
+        for (words, expected) in [
+            ("python -m uvicorn shop:app --workers 4", "`coldfork serve shop:app --workers 4`"),
+            ("gunicorn shop:app -w4 -e API_KEY=1", "`coldfork serve ARGUMENTS`"),
+            ("gunicorn shop:app -k eventlet", NO_SAFE_COMMAND),
+            ("uwsgi --lazy-apps --module shop:app", "`coldfork serve shop:app`"),
+            ("hypercorn shop:app", "`coldfork serve shop:app`"),
+        ] {
+            let cure = cure(Cause::NotPreloaded, &Vec::from_iter(words.split(' ')));
+            assert!(cure.contains(expected) && !cure.contains("preload"), "{cure}");
+        }
+    }
+
+    #[test]
+    fn a_server_that_has_loaded_the_app_is_served_or_else_frozen_as_it_is() {
+        let served = cure(Cause::ReferenceCounts, &["gunicorn", "--preload", "-w2", "a:b"]);
+        assert!(served.contains("`coldfork serve --preload -w2 a:b`"), "{served}");
+        let frozen = cure(Cause::ReferenceCounts, &["gunicorn", "--preload", "-k", "eventlet"]);
+        assert!(frozen.contains("`coldfork run -- gunicorn --preload -k eventlet`"), "{frozen}");
     }
 }

@@ -43,6 +43,7 @@ mod run_flags;
 mod sys;
 mod tally;
 mod verdict;
+mod web_server;
 
 pub use checkup::{Checkup, Finding};
 pub use counters::{Counters, Counts};
@@ -53,3 +54,4 @@ pub use proc::{Memory, descendants, is_running, page_size};
 pub use profile::{ByKind, Function, Profile, Profiler};
 pub use tally::{FaultTally, Faults};
 pub use verdict::{Cause, Runtime, Verdict};
+pub use web_server::Serves;

@@ -93,10 +93,15 @@ impl Cause {
 
     /// What to change on `runtime`, in a program that is started by the shell line `command`.
     pub fn cure(self, runtime: Runtime, command: &str) -> String {
+        self.cure_by(runtime, command, &format!("coldfork run -- {command}"))
+    }
+
+    /// The same, where the line `freezing` starts that program with a frozen heap.
+    pub(crate) fn cure_by(self, runtime: Runtime, command: &str, freezing: &str) -> String {
         use Runtime::{CPython, Other, Php, Ruby};
         let cure = match (self, runtime) {
             (Self::ReferenceCounts, CPython) => {
-                "Start it as `coldfork run -- {command}`. `gc.freeze()` would not help here."
+                "Start it as `{freezing}`. `gc.freeze()` would not help here."
             }
             (Self::ReferenceCounts, Php) => {
                 "Keep shared data in constant arrays under `opcache.preload`, which are not counted."
@@ -105,7 +110,7 @@ impl Cause {
                 "Keep shared data in flat buffers, or apart from the counts that refer to it."
             }
             (Self::Collector, CPython) => {
-                "Start it as `coldfork run -- {command}`. Calling `gc.freeze()` just before the \
+                "Start it as `{freezing}`. Calling `gc.freeze()` just before the \
                  fork also stops the collector's writes, though not those of reference counts."
             }
             (Self::Collector, Ruby) => {
@@ -120,7 +125,7 @@ impl Cause {
                 "Collect just before the fork, and keep later collections off the inherited objects."
             }
             (Self::Allocator, CPython) => {
-                "Start it as `coldfork run -- {command}`, which keeps new objects out of shared \
+                "Start it as `{freezing}`, which keeps new objects out of shared \
                  pages. `gc.freeze()` would not help here."
             }
             (Self::Allocator, Ruby) => {
@@ -150,8 +155,8 @@ impl Cause {
                 "Bound the cache or fix the leak, or build the data before the fork."
             }
             (Self::NotPreloaded, CPython) => {
-                "Import the app before the fork, as gunicorn's `--preload` does, and start it with \
-                 `coldfork run` so that it stays shared."
+                "Serve a web app with `coldfork serve`. In another program, load the data before the \
+                 fork, but no connection or thread, and start it with `coldfork run`."
             }
             (Self::NotPreloaded, Ruby) => {
                 "Load the app before the fork: `preload_app!` in Puma, `preload_app true` in Unicorn."
@@ -163,7 +168,10 @@ impl Cause {
                 "To see which code writes, run `coldfork profile -- {command}` and send it load."
             }
         };
-        cure.replace("{command}", command)
+        match cure.contains("{freezing}") {
+            true => cure.replace("{freezing}", freezing),
+            false => cure.replace("{command}", command),
+        }
     }
 }
 

@@ -1,8 +1,6 @@
 """`coldfork inspect` on Python programs whose answer is known, and the cures that it prints."""
 
-import contextlib
 import json
-import math
 import operator
 import os
 import platform
@@ -41,12 +39,23 @@ class Shop(Tree):
     def __enter__(self):
         try:
             lines = (self.process.stdout.readline() for _ in range(2))
-            self.grown = dict(map(json.loads, self.get_from_both(self.port) if self.port else lines))
+            self.grown = self.ask_both() if self.port else dict(map(json.loads, lines))
             assert len(self.grown) == 2
         except BaseException:
             self.__exit__()
             raise
         return self
+
+    def ask_both(self):
+        grown = {}
+
+        def ask():
+            for pid, growth in map(json.loads, self.get_from_both(self.port)):
+                grown.setdefault(pid, growth)
+            return len(grown) == 2
+
+        eventually(ask)
+        return grown
 
     def inspect(self, *flags):
         self.inspection = inspect(self.pid, *flags)
@@ -97,7 +106,7 @@ def test_the_verdict_is_right_and_its_cure_works(cause, launcher):
         assert "before the fork" in inspection["verdict"]["cure"]
         variables["EARLY"] = "1"
     else:
-        line = code_in(inspection, "coldfork run")
+        line = code_in(inspection, "coldfork serve" if launcher is gunicorn else "coldfork run")
     with Shop(cause, line, **variables) as cured:
         cured.inspect()
     for before, after in zip(shop.workers, cured.workers):
@@ -142,41 +151,26 @@ def test_a_late_import_in_a_preloaded_app_is_named_in_the_cure():
     with Shop("not-preloaded", gunicorn().replace("shop.web", "shop.lazy")) as shop:
         inspection = shop.inspect()
     assert inspection["verdict"]["cause"] == "not-preloaded"
-    with Shop("not-preloaded", code_in(inspection, "coldfork run --preload shop.data")) as cured:
-        assert cured.inspect()["verdict"]["cause"] == "none"
+    assert code_in(inspection, "import shop.data") and code_in(inspection, "coldfork serve -w 2")
 
 
 @readable
 @pytest.mark.real_apps
 def test_a_second_cure_keeps_the_flags_of_the_first():
-    line = "coldfork run --preload json,csv -- " + gunicorn().replace("shop.web", "shop.lazy")
-    with Shop("not-preloaded", line) as shop:
+    with Shop("not-preloaded", "coldfork run --preload json,csv -- " + multiprocessing()) as shop:
         assert code_in(shop.inspect(), "coldfork run --preload json,csv --preload shop.data")
 
 
 @readable
 @pytest.mark.real_apps
-def test_under_coldfork_serve_the_cure_for_a_late_import_is_to_refork():
-    port, served = free_port(), set()
-
-    def answers_from(server, is_enough):
-        pid, _ = json.loads(server.get(port))
-        served.add(pid)
-        return is_enough(pid)
-
-    with Tree(f"coldfork serve shop.lazy:app -w 2 -b 127.0.0.1:{port}", SCENE="none") as server:
-        eventually(lambda: answers_from(server, lambda _: len(served) == 2))
-        before = inspect(server.pid)
+def test_under_coldfork_serve_the_cure_for_a_late_import_is_to_import_it():
+    line = f"coldfork serve -w 2 -b 127.0.0.1:{free_port()} "
+    with Shop("none", line + "shop.lazy:app") as shop:
+        before = shop.inspect()
     assert before["verdict"]["cause"] == "not-preloaded"
-    with Tree(code_in(before, str(COLDFORK)), SCENE="none") as server:
-        eventually(lambda: answers_from(server, lambda pid: private_mib(pid) < 15))
-        eventually(lambda: inspect(server.pid)["verdict"]["cause"] == "none")
-
-
-def private_mib(pid):
-    with contextlib.suppress(OSError):
-        return resident(pid)[0] / 1024
-    return math.inf
+    Path("eager.py").write_text(f"from shop.lazy import app\n{code_in(before, 'import ')}")
+    with Shop("none", line + "eager:app") as cured:
+        assert cured.inspect()["verdict"]["cause"] == "none"
 
 
 @readable

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use coldfork_probe::Inspection;
 use coldfork_report::{View, growth};
 
+use super::cure;
 use super::output::{Outputs, terminal};
 use super::profile::{Signals, explained, parse_period, parse_pid};
 
@@ -54,7 +55,8 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
             _ => inspection.to_html(),
         })
     };
-    let first = Inspection::of(pid).map_err(explained).with_context(failure)?;
+    let first =
+        Inspection::with_cures(pid, cure::serves).map_err(explained).with_context(failure)?;
     let Some(pause) = watch else { return show(&first, &first.to_text(terminal())) };
 
     // Taken between rounds, so that Ctrl-C never leaves a file half written.
@@ -68,7 +70,7 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
         if signals.interrupted_within(pause)? {
             return Ok(());
         }
-        inspection = match Inspection::of(pid) {
+        inspection = match Inspection::with_cures(pid, cure::serves) {
             Err(error) if error.is_gone() => return Ok(()),
             next => next.map_err(explained).with_context(failure)?,
         };

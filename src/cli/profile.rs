@@ -92,7 +92,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
         let profiler = Profiler::attach(&[pid], args.stack_size).map_err(explained);
         let profiler = profiler.with_context(|| format!("cannot profile process {pid}"))?;
         wait_for_process(pid, args.duration.unwrap_or(DEFAULT_DURATION), &signals)?;
-        return show(&profiler.finish(), &outputs).map(|()| 0);
+        return show(&profiler.finish_with_cures(super::cure::serves), &outputs).map(|()| 0);
     }
 
     let mut command = Command::new(&args.command[0]);
@@ -107,7 +107,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
     };
     let longest = args.duration.unwrap_or(Duration::MAX);
     wait_for_child(&mut child, longest, &signals, Some(&profiler))?;
-    let profile = profiler.finish();
+    let profile = profiler.finish_with_cures(super::cure::serves);
     let written = show(&profile, &outputs);
     let status = loop {
         if let Some(status) = wait_for_child(&mut child, Duration::MAX, &signals, None)? {

@@ -41,6 +41,8 @@ pub struct Python {
     pub(crate) imports_coldfork: bool,
     #[serde(skip)]
     pub(crate) imports_django: bool,
+    #[serde(skip)]
+    pub(crate) imported: crate::web_server::Imported,
 }
 
 impl Python {

@@ -19,6 +19,7 @@ use super::sparse::Marks;
 use super::walk::{Inherited, Walk};
 use super::writes::{Children, OwnPages, Writes};
 use crate::proc::{Space, page_size};
+use crate::web_server::Imported;
 
 /// The owners of a whole tree, and its types, so that a report of many workers can still be opened.
 const MOST_ROWS: usize = 50_000;
@@ -144,6 +145,7 @@ impl Visit {
                 full_collections: parent.map(|it| collections.full_since(it.collections)),
                 imports_coldfork: imported.contains(&names.add("coldfork")),
                 imports_django: imported.contains(&names.add("django")),
+                imported: Imported::among(|module| imported.contains(&names.add(module))),
                 ..Account::new(&image, names, &ledger, origin, late, collected)
                     .settle(&pages, totals)
             }

@@ -7,11 +7,11 @@ use super::workers::Workers;
 use crate::cpython::{Python, Share};
 use crate::launch::{Launch, Worker, is_title};
 use crate::verdict::CURE_FOR_A_PARENT;
-use crate::{Cause, Runtime, Verdict, run_flags};
+use crate::{Cause, Runtime, Serves, Verdict, run_flags};
 
 const MIB: u64 = 1 << 20;
 
-pub(super) fn verdict(processes: &[Process]) -> Verdict {
+pub(super) fn verdict(processes: &[Process], serves: Serves) -> Verdict {
     let Some(workers) = Workers::of(processes) else { return without_workers(processes) };
     let (worker, root) = (workers.largest(), processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
@@ -25,8 +25,9 @@ pub(super) fn verdict(processes: &[Process]) -> Verdict {
         large_imports: worker.python.iter().flat_map(Python::large_imports).collect(),
         imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
         imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
+        imported: worker.python.as_ref().map(|it| it.imported).unwrap_or_default(),
     };
-    let launch = Launch::of(&starter.arguments, known);
+    let launch = Launch::of(&starter.arguments, known, &starter.surroundings, serves);
     let verdict = Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict();
     Verdict { cure: run_flags::keep(starter.run_flags.as_ref(), verdict.cure), ..verdict }
 }
@@ -204,8 +205,8 @@ impl Diagnosis<'_> {
         let is_counts_or_holes = matches!(cause, Cause::ReferenceCounts | Cause::Allocator);
         if is_counts_or_holes && collected > most / 4 && self.launch.needs_run() {
             verdict.cure = format!(
-                "Start it as `coldfork run -- {}`. `gc.freeze()` would save at most {}.",
-                self.launch.command(&[]),
+                "Start it as `{}`. `gc.freeze()` would save at most {}.",
+                self.launch.freezing(),
                 bytes(collected)
             );
         }
@@ -282,9 +283,9 @@ impl Diagnosis<'_> {
         match (cause, self.runtime) {
             (Cause::Unclear, Runtime::CPython) if self.workers.largest().python.is_none() => {
                 verdict.cure = format!(
-                    "From CPython 3.12, `coldfork run -- {}` cures reference counts, the collector \
-                     and holes alike. {}",
-                    self.launch.command(&[]),
+                    "From CPython 3.12, `{}` cures reference counts, the collector and holes \
+                     alike. {}",
+                    self.launch.freezing(),
                     verdict.cure
                 );
             }

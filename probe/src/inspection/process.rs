@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::Runtime;
 use crate::cpython::Python;
 use crate::run_flags::RunFlags;
+use crate::web_server::Surroundings;
 
 /// Sizes are in bytes. `None` could not be measured.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -37,6 +38,8 @@ pub struct Process {
     pub(super) arguments: Vec<String>,
     #[serde(skip)]
     pub(super) run_flags: Option<RunFlags>,
+    #[serde(skip)]
+    pub(super) surroundings: Surroundings,
 }
 
 impl Process {

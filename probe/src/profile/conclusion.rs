@@ -8,13 +8,13 @@ use super::data::{Process, Profile};
 use super::imports;
 use super::subject::Subject;
 use crate::launch::{Launch, Worker};
-use crate::run_flags;
 use crate::verdict::{CURE_FOR_A_PARENT, Cause, Runtime, Verdict};
+use crate::{Serves, run_flags};
 
 /// A worker that gains less has only its stack, its buffers and its libraries' data.
 const ORDINARY: u64 = 4 << 20;
 
-pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
+pub(super) fn of(profile: &Profile, subject: &Subject, serves: Serves) -> Verdict {
     let gained = |process: &Process| process.copied_bytes + process.new_bytes;
     let most = profile.processes.iter().map(gained).max().unwrap_or(0);
     // A master grows a little too, and would pull down the mean of its workers.
@@ -23,8 +23,8 @@ pub(super) fn of(profile: &Profile, subject: &Subject) -> Verdict {
     let growing = Vec::from_iter(profile.processes.iter().filter(counts));
     let name = if subject.is_served { "coldfork" } else { "" };
     let arguments = start_method(profile);
-    let launch =
-        Launch::of(&subject.command, Worker { name, arguments: &arguments, ..Worker::default() });
+    let worker = Worker { name, arguments: &arguments, ..Worker::default() };
+    let launch = Launch::of(&subject.command, worker, &subject.surroundings, serves);
     let mut diagnosis = Diagnosis { profile, subject, launch, growing };
     let (summary, cause) = match separately_loaded(profile).filter(|(_, each)| *each > most) {
         Some((count, each)) => {
@@ -119,8 +119,8 @@ impl Diagnosis<'_> {
             ),
             Cause::Rewritten if self.is_parents() => CURE_FOR_A_PARENT.to_owned(),
             _ if is_hidden_write && subject.run_flags.is_some() => format!(
-                "It already runs under `coldfork run`, so these objects escaped the freeze. To see \
-                 which they are, run {inspect}."
+                "It already runs under `coldfork run`, so these objects are newer than the freeze, \
+                 or are not plain data. To see which they are, run {inspect}."
             ),
             _ if is_hidden_write && subject.is_served => launch.cure(cause),
             Cause::ReferenceCounts => format!(
@@ -142,7 +142,7 @@ impl Diagnosis<'_> {
     fn preloading(&self) -> String {
         let Self { profile, subject, launch, .. } = self;
         let modules = imports::largest(profile, &subject.command);
-        if modules.is_empty() {
+        if modules.is_empty() && !launch.is_web_server() {
             return format!(
                 "Import those modules before the fork, and start it as `coldfork run -- {}`.",
                 launch.command(&[])
@@ -154,7 +154,7 @@ impl Diagnosis<'_> {
             imports_django: profile.frames.iter().any(|it| it.contains("/django/")),
             ..Worker::default()
         };
-        Launch::of(&subject.command, worker).cure(Cause::NotPreloaded)
+        launch.with(worker).cure(Cause::NotPreloaded)
     }
 
     /// Whether the parent has loaded the app, and the workers import more.

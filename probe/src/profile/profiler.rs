@@ -142,6 +142,11 @@ impl Profiler {
 
     /// Stops sampling, and names the code.
     pub fn finish(self) -> Profile {
+        self.finish_with_cures(|_| true)
+    }
+
+    /// The same, but the cure is a `coldfork serve` only if that `serves` the program's arguments.
+    pub fn finish_with_cures(self, serves: crate::Serves) -> Profile {
         let seconds = (now() - self.began).as_secs_f64();
         drop(self.stop);
         let mut profile = join(self.replay).into_profile();
@@ -157,7 +162,7 @@ impl Profiler {
                 None => NO_PERF_MAP.to_owned(),
             });
         }
-        let verdict = Some(conclusion::of(&profile, &self.subject));
+        let verdict = Some(conclusion::of(&profile, &self.subject, serves));
         Profile { verdict, target: self.target, seconds, ..profile }
     }
 }

@@ -2,6 +2,7 @@
 
 use crate::launch::is_title;
 use crate::run_flags::RunFlags;
+use crate::web_server::Surroundings;
 use crate::{cpython, proc};
 
 #[derive(Default)]
@@ -14,6 +15,7 @@ pub(super) struct Subject {
     pub(super) is_served: bool,
     /// `None` unless it is under `coldfork run`.
     pub(super) run_flags: Option<RunFlags>,
+    pub(super) surroundings: Surroundings,
 }
 
 impl Subject {
@@ -23,7 +25,8 @@ impl Subject {
         let dashes = words.iter().position(|word| word == "--").filter(|_| is_under_run);
         let command = words.split_off(dashes.map_or(0, |at| at + 1));
         let run_flags = is_under_run.then(|| RunFlags::among(&words));
-        Self { command, attached_to: None, is_served, run_flags }
+        let surroundings = Surroundings::of(std::process::id());
+        Self { command, attached_to: None, is_served, run_flags, surroundings }
     }
 
     pub(super) fn attached(pid: u32) -> Self {
@@ -32,7 +35,8 @@ impl Subject {
             true => Self::behind_title(pid, &words[0]),
             false => Self::launched(words),
         };
-        Self { attached_to: Some(pid), run_flags: RunFlags::of(pid), ..subject }
+        let (run_flags, surroundings) = (RunFlags::of(pid), Surroundings::of(pid));
+        Self { attached_to: Some(pid), run_flags, surroundings, ..subject }
     }
 
     fn behind_title(pid: u32, title: &str) -> Self {
