@@ -3,6 +3,7 @@
 //! - [`walk`] finds every object. It makes each one [`immortal`], moves it to the [`permanent`]
 //!   list, and does now what CPython would write at its [`first_use`].
 //! - Where the program may still drop them, a [`survey`] first chooses objects by their [`nature`].
+//!   The rest can be [`hidden`] from the collector until they are garbage.
 //! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
 //! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
 //! - [`search`] finds objects without writing to any, and [`hot_code`] moves the code that runs.
@@ -15,6 +16,8 @@ pub(crate) mod collector;
 mod first_use;
 #[allow(unsafe_code)]
 mod frames;
+#[allow(unsafe_code)]
+mod hidden;
 #[allow(unsafe_code)]
 mod hot_code;
 #[allow(unsafe_code)]
@@ -41,6 +44,8 @@ use std::ops::Range;
 pub(crate) mod exports {
     #[pymodule_export]
     use super::frames::variable;
+    #[pymodule_export]
+    use super::hidden::{GarbageSearch, hide, reveal, reveal_garbage};
     #[pymodule_export]
     use super::hot_code::{code_held_as_data, swap_code};
     #[pymodule_export]

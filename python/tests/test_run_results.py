@@ -139,6 +139,37 @@ def test_a_collection_ends_a_cycle_from_before_the_fork_in_either_process():
     """)
 
 
+@pytest.mark.only_where(not (3, 14) <= sys.version_info < (3, 14, 5))
+def test_an_automatic_collection_ends_a_cycle_through_old_and_new_objects():
+    same_as_alone("""
+        class Noisy:
+            def __del__(self):
+                ended.append(True)
+        ended, old, kept = [], Noisy(), []
+        in_child()
+        old.new = [old]
+        del old
+        while not ended:
+            kept.append([])
+            assert len(kept) < 3_000_000
+    """)
+
+
+def test_a_collection_before_each_fork_as_celery_does_copies_nothing():
+    program = script("""
+        def private():
+            with open("/proc/self/smaps_rollup") as lines:
+                return next(int(it.split()[1]) for it in lines if it.startswith("Private_Dirty"))
+        def collect():
+            before = private()
+            gc.collect()
+            print(private() - before)
+        holders = [[[sys.stdout] * 10] for _ in range(40_000)]
+        in_child(collect)
+    """)
+    assert int(run(PYTHON, program)[0]) < 1000 < 4000 < int(run("--mode", "enabled", PYTHON, program)[0])
+
+
 @pytest.mark.real_apps
 def test_an_extension_s_file_is_closed_with_its_dataset():
     assert "4950\n" == same_as_alone("""

@@ -70,6 +70,7 @@ class _Teardown:
 
     def __del__(self) -> None:
         if sys.is_finalizing():
+            heap.reveal()
             gc.unfreeze()
             finish_writes(inherited=True, busy=[self, *self._busy])
 

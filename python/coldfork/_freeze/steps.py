@@ -54,17 +54,21 @@ def freeze(*, immortal: bool = True, midway: bool = False) -> Frozen:
     if not midway:
         lazy_imports.resolve()
     collect()
-    immortal_objects = immortalize(plain.midway() if midway else None) if immortal else 0
+    immortal_objects = immortalize(plain.midway() if midway else None) if immortal else None
     ending.prepare()
+    return conclude(immortal_objects)
+
+
+def conclude(immortal_objects: int | None) -> Frozen:
     collector.count_immortals_as_frozen()
     gc.freeze()
     # A full collection waits for a quarter as many new objects as survived the last one. Collecting
     # the empty generations brings that to zero, and empties the free lists before the gaps are sealed.
     gc.collect()
     return Frozen(
-        mode="immortal" if immortal else "frozen",
+        mode="frozen" if immortal_objects is None else "immortal",
         permanent_objects=gc.get_freeze_count(),
-        immortal_objects=immortal_objects,
+        immortal_objects=immortal_objects or 0,
         sealed_bytes=heap.seal_pools(),
         sealed_malloc_bytes=heap.seal_malloc(),
     )
@@ -72,6 +76,7 @@ def freeze(*, immortal: bool = True, midway: bool = False) -> Frozen:
 
 def collect() -> None:
     """Leave no garbage, and no container that the collector does not list."""
+    heap.reveal()
     # The program may have filled the permanent generation.
     gc.unfreeze()
     gc.collect()

@@ -19,8 +19,6 @@ _NEW_FOR_EACH_DROPPED = 16
 
 
 class Freezer:
-    """Only a child has a permanent generation, so the parent's collector works as it would have."""
-
     def __init__(self, settings: Settings) -> None:
         self.freezes = 0
         self._settings = settings
@@ -28,7 +26,6 @@ class Freezer:
         self._blocks_when_due = 0.0
         # How many immortal objects would be in use if the program had dropped none.
         self._immortals = 0
-        self._hides_inherited = False
         # Another thread's fork waits for the freeze. A finalizer's, from within it, must not.
         self._lock = threading.RLock()
         self._is_freezing = False
@@ -45,19 +42,13 @@ class Freezer:
         def fork() -> int:
             prepare()
             self._freeze_if_due()
-            if not (child := plain_fork()):
-                gc.freeze()
-                # A full collection would otherwise wait for a quarter as many new objects as it inherited.
-                plain_collect()
-                self._hides_inherited = True
-            return child
+            return plain_fork()
 
         @functools.wraps(plain_collect)
         def collect(generation: int = 2) -> int:
-            # A child that asks for a collection may be waiting for the end of something that it inherited.
-            if self._hides_inherited and generation == 2:
-                self._hides_inherited = False
-                gc.unfreeze()
+            # The program may be waiting for the end of a cycle, so this search is never passed over.
+            if self.freezes and generation == 2:
+                heap.reveal_garbage()
             return plain_collect(generation)
 
         os.fork, gc.collect = fork, collect
@@ -90,24 +81,23 @@ class Freezer:
             if not self.freezes:
                 say(f"{refusal}: falling back to --mode frozen")
         steps.collect()
-        made = self._immortalize() if immortal else 0
+        made = self._immortalize() if immortal else None
         ending.prepare()
-        # This empties the free lists, whose blocks would become gaps later.
-        gc.collect()
-        heap.seal_pools()
-        heap.seal_malloc()
+        heap.hide()
+        frozen = steps.conclude(made)
+        if not self.freezes:
+            gc.callbacks.append(heap.GarbageSearch())
         growth = _GROWTH[min(self.freezes, len(_GROWTH) - 1)]
         self._blocks_when_due = sys.getallocatedblocks() * (1 + growth)
         self.freezes += 1
         if self._settings.verbose:
-            mode = "immortal" if made else "frozen"
-            say(f"froze the heap pid={os.getpid()} mode={mode} immortal_objects={made}")
+            say(f"froze the heap pid={os.getpid()} mode={frozen.mode} immortal_objects={made or 0}")
 
-    def _immortalize(self) -> int:
+    def _immortalize(self) -> int | None:
         """A program that has dropped its frozen data will drop the new data too, so that stays mortal."""
         dropped = max(0, self._immortals - _immortals_in_use()) if self._immortals else 0
         if dropped and dropped * _NEW_FOR_EACH_DROPPED > sys.getallocatedblocks() - self._blocks_when_frozen:
-            return 0
+            return None
         made = steps.immortalize(plain.throughout())
         self._immortals = _immortals_in_use() + dropped
         self._blocks_when_frozen = sys.getallocatedblocks()

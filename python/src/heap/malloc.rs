@@ -15,6 +15,15 @@ pub(super) fn seal_malloc() -> usize {
     0
 }
 
+/// Gives the kernel the pages of what has been freed, which `malloc` would keep for the next use.
+pub(super) fn trim() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 #[cfg(target_env = "gnu")]
 mod glibc {
     use std::ffi::c_void;

@@ -24,40 +24,84 @@ struct Links {
 /// The low bits of both links are the collector's.
 const FLAGS: usize = 0b11;
 
-/// A ring, once the first object has joined.
-static HEAD: Links = Links { next: AtomicUsize::new(0), previous: AtomicUsize::new(0) };
+/// The head of a list of containers. It is a ring once the first has joined.
+pub(super) struct Ring(Links);
 
-fn head() -> usize {
-    std::ptr::from_ref(&HEAD).expose_provenance()
-}
+static IMMORTAL: Ring = Ring::new();
 
 /// # Safety
-/// `address` is that of [`HEAD`], or of an immortal container's links.
-unsafe fn links_at(address: usize) -> &'static Links {
-    // SAFETY: neither is ever freed.
+/// `address` is that of a [`Ring`], or of a live container's links.
+unsafe fn links_at<'a>(address: usize) -> &'a Links {
+    // SAFETY: the caller vouches for it.
     unsafe { &*std::ptr::with_exposed_provenance(address & !FLAGS) }
 }
 
-/// Moves `object` from its generation to the end of the list, if it is tracked and immortal.
-/// Returns whether it did.
+impl Ring {
+    pub(super) const fn new() -> Self {
+        Self(Links { next: AtomicUsize::new(0), previous: AtomicUsize::new(0) })
+    }
+
+    fn head(&'static self) -> usize {
+        std::ptr::from_ref(&self.0).expose_provenance()
+    }
+
+    /// Moves `object` from its generation to the end. If it is freed, CPython unlinks it.
+    ///
+    /// # Safety
+    /// `object` is tracked, on a version whose containers have [`Links`].
+    pub(super) unsafe fn adopt(&'static self, object: &Bound<'_, PyAny>) {
+        let address = object.as_ptr().expose_provenance() - size_of::<Links>();
+        // SAFETY: untracking takes it out of its ring, and this puts it into ours as
+        // `_PyObject_GC_TRACK` would.
+        unsafe {
+            ffi::PyObject_GC_UnTrack(object.as_ptr().cast());
+            let last = match self.0.previous.swap(address, Relaxed) & !FLAGS {
+                0 => self.head(),
+                last => last,
+            };
+            links_at(address).next.store(self.head(), Relaxed);
+            links_at(address).previous.fetch_or(last, Relaxed);
+            links_at(last).next.store(address, Relaxed);
+        }
+    }
+
+    /// It writes to none of them, and so holds none. Free no object while they are in use.
+    pub(super) fn members<'py>(&'static self, py: Python<'py>) -> Vec<Borrowed<'py, 'py, PyAny>> {
+        let mut place = self.head();
+        // SAFETY: the place is the head, or a member that was just found.
+        std::iter::from_fn(|| unsafe { self.step(py, &mut place) }).collect()
+    }
+
+    /// # Safety
+    /// `place` is the head, or the links of a live object that is or was a member.
+    unsafe fn step<'py>(
+        &'static self,
+        py: Python<'py>,
+        place: &mut usize,
+    ) -> Option<Borrowed<'py, 'py, PyAny>> {
+        // SAFETY: every member of the ring but the head is a live object. One that an extension
+        // has untracked since has a zero link.
+        unsafe {
+            let next = links_at(*place).next.load(Relaxed) & !FLAGS;
+            (next != 0 && next != self.head()).then(|| {
+                *place = next;
+                Borrowed::from_ptr(
+                    py,
+                    std::ptr::with_exposed_provenance_mut(next + size_of::<Links>()),
+                )
+            })
+        }
+    }
+}
+
+/// Moves `object` to the end of the list, if it is tracked and immortal. Returns whether it did.
 pub(super) fn adopt(immortality: Immortality, object: &Bound<'_, PyAny>) -> bool {
-    if !(is_tracked(object) && immortality.has(object)) {
-        return false;
+    let belongs = is_tracked(object) && immortality.has(object);
+    if belongs {
+        // SAFETY: a version that has `Immortality` has these links.
+        unsafe { IMMORTAL.adopt(object) };
     }
-    let address = object.as_ptr().expose_provenance() - size_of::<Links>();
-    // SAFETY: on a version that has `Immortality`, a tracked object has these links. Untracking
-    // takes it out of its ring, and this puts it into ours as `_PyObject_GC_TRACK` would.
-    unsafe {
-        ffi::PyObject_GC_UnTrack(object.as_ptr().cast());
-        let last = match HEAD.previous.swap(address, Relaxed) & !FLAGS {
-            0 => head(),
-            last => last,
-        };
-        links_at(address).next.store(head(), Relaxed);
-        links_at(address).previous.fetch_or(last, Relaxed);
-        links_at(last).next.store(address, Relaxed);
-    }
-    true
+    belongs
 }
 
 /// A place in the list. Stepping writes nothing, and meets what has been adopted meanwhile.
@@ -65,7 +109,7 @@ pub(super) struct Cursor<'py>(Python<'py>, usize);
 
 impl<'py> Cursor<'py> {
     pub(super) fn at_start(py: Python<'py>) -> Self {
-        Self(py, head())
+        Self(py, IMMORTAL.head())
     }
 }
 
@@ -73,15 +117,7 @@ impl<'py> Iterator for Cursor<'py> {
     type Item = Bound<'py, PyAny>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        // SAFETY: the cursor is at the head or at a member, and every other member of the ring is
-        // an immortal object. One that an extension has untracked since has a zero link.
-        unsafe {
-            let next = links_at(self.1).next.load(Relaxed) & !FLAGS;
-            (next != 0 && next != head()).then(|| {
-                self.1 = next;
-                let object = std::ptr::with_exposed_provenance_mut(next + size_of::<Links>());
-                Bound::from_borrowed_ptr(self.0, object)
-            })
-        }
+        // SAFETY: the cursor is at the head, or at an object that is never freed.
+        unsafe { IMMORTAL.step(self.0, &mut self.1) }.map(Borrowed::to_owned)
     }
 }
