@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{Shutdown, shutdown};
 
-use super::{ACCESS, Log};
+use super::{ACCESS, Log, MAIN};
 use crate::protocol::{Channel, MAX_PACKET};
 use crate::{Settings, exhaustion};
 
@@ -133,16 +133,17 @@ impl Shared {
             self.state().writing_since = Some(Instant::now());
             let open = self.state().open.clone();
             match (*kind, &open.access) {
-                (ACCESS, Some(file)) => self.write("access log", file, &mut access_gap, lines),
+                (ACCESS, Some(file)) => self.write(ACCESS, file, &mut access_gap, lines),
                 (ACCESS, None) => {}
-                _ => self.write("log", &open.main, &mut main_gap, lines),
+                _ => self.write(MAIN, &open.main, &mut main_gap, lines),
             }
             self.state().writing_since = None;
         }
     }
 
     /// A full disk or a closed pipe must not stop the server, so it costs lines, which are counted.
-    fn write(&self, name: &str, file: &File, gap: &mut Gap, lines: &[u8]) {
+    fn write(&self, kind: u8, file: &File, gap: &mut Gap, lines: &[u8]) {
+        let name = if kind == ACCESS { "access log" } else { "log" };
         // If the file is empty, it has been rotated since.
         let must_end_line = gap.is_cut && file.metadata().is_ok_and(|it| it.len() > 0);
         let mut rest = lines;
@@ -162,15 +163,15 @@ impl Shared {
         let lost = rest.iter().filter(|&&byte| byte == b'\n').count().max(1) as u64;
         self.log.count_lost(lost);
         gap.lost_lines += lost;
-        if gap.lost_lines == lost {
-            let (message, help) = ("so its lines are lost", "make room, or send USR1 to reopen it");
-            let _ = match name {
-                "log" => writeln!(
-                    io::stderr(),
-                    "error: cannot write the log, {message}\n  {error}\n  help: {help}"
-                ),
-                _ => Ok(tracing::error!(%error, help, "cannot write the {name}, {message}")),
-            };
+        if gap.lost_lines > lost {
+            return;
+        }
+        let message = format!("cannot write the {name}, so its lines are lost");
+        let help = "make room, or send USR1 to reopen it";
+        if kind == ACCESS {
+            tracing::error!(%error, help, "{message}");
+        } else {
+            let _ = writeln!(io::stderr(), "error: {message}\n  {error}\n  help: {help}");
         }
     }
 }
