@@ -1,113 +1,121 @@
 //! A worker's first steps after the fork, and its last.
 
+use std::error::Error;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coldfork_worker::scoreboard::Scoreboard;
-use coldfork_worker::{AppError, Identity, Notice, Tls, Worker};
+use coldfork_worker::{Identity, Notice, Worker};
 use nix::sys::resource::{UsageWho, getrusage};
 
-use crate::lifecycle::Lifecycle;
-use crate::log::Log;
-use crate::promotion::{Candidate, Promotion};
-use crate::protocol::{Channel, Failure, Report};
+use crate::promotion::{self, Promotion};
+use crate::protocol::{Channel, Claim, Failure, Report};
+use crate::resources::Resources;
+use crate::stats::ForkPoint;
 use crate::stop_signals::StopSignals;
-use crate::{Exit, MasterContext, Settings, sys, title};
+use crate::{Exit, MasterContext, sys, title};
 
-/// What Rust exits with after a panic.
-const PANICKED: i32 = 101;
-
-/// What a master has from the supervisor, and each worker from the master.
-pub(crate) struct Resources {
-    pub(crate) generation: u32,
-    /// Zero, or the number of the refork that promoted the master.
-    pub(crate) refork: u32,
-    pub(crate) settings: Settings,
-    pub(crate) channel: Arc<Channel>,
-    pub(crate) log: Arc<Log>,
-    pub(crate) scoreboard: Scoreboard,
-    pub(crate) listeners: Vec<OwnedFd>,
-    pub(crate) tls: Option<Tls>,
+/// This process, as a worker. It serves, and then leaves or is promoted. A failure of its own is
+/// reported to the supervisor, and ends it.
+pub struct Child {
+    resources: Resources,
+    slot: usize,
+    identity: Identity,
+    stop_signals: StopSignals,
+    worker: Option<Worker>,
+    is_candidate: bool,
 }
 
-/// An app that is ready to be forked, in the process that is to do so.
-pub(crate) struct Loaded<A> {
-    pub(crate) app: A,
-    pub(crate) resources: Resources,
-    /// When the work of readying it began.
-    pub(crate) began: Instant,
-}
-
-/// An app in a process that has just been forked.
-pub(crate) struct Forked<A> {
-    pub(crate) app: A,
-    pub(crate) resources: Resources,
-    pub(crate) slot: usize,
-    pub(crate) worker: u32,
-    pub(crate) took: Duration,
-}
-
-/// Returns only if the worker has been promoted. It never unwinds: below this frame lies the
-/// master's stack.
-pub(crate) fn run<A: Lifecycle>(forked: Forked<A>) -> Loaded<A> {
-    let (channel, slot) = (forked.resources.channel.clone(), forked.slot);
-    let code = match catch_unwind(AssertUnwindSafe(|| live(forked))) {
-        Ok(Ok(Some(promoted))) => return promoted,
-        Ok(Ok(None)) => 0,
-        Ok(Err(error)) => {
-            let _ = channel.send(&Report::WorkerFailed { slot, failure: Failure::of(&*error) });
-            1
-        }
-        Err(_) => PANICKED,
-    };
+fn fail(channel: &Channel, slot: usize, error: &(dyn Error + 'static)) -> ! {
+    let _ = channel.send(&Report::WorkerFailed { slot, failure: Failure::of(error) });
     sys::flush_streams();
-    sys::exit_now(code)
+    sys::exit_now(1)
 }
 
-fn live<A: Lifecycle>(forked: Forked<A>) -> Result<Option<Loaded<A>>, AppError> {
-    let Forked { mut app, mut resources, slot, worker, took } = forked;
-    let mut identity = Identity::new(worker, resources.generation, reseed()?);
-    identity.refork = resources.refork;
-    let (stop_signals, stop_fds) = StopSignals::catch()?;
-    let serving = new_worker(&mut resources, slot, &identity, stop_fds)?;
-    // Only now that it has handlers may the supervisor learn where to send signals.
-    resources.channel.send(&Report::Forked { slot, pid: std::process::id() as i32, took })?;
-    let candidate = match resources.settings.refork_after.is_on() {
-        true => Candidate::enter(&app, slot, &resources.channel)?,
-        false => None,
-    };
-    app.after_fork(&identity)?;
-
-    let mut app = app.serve(serving)?;
-
-    let began = Instant::now();
-    if let Some(candidate) = candidate
-        && let Some(promotion) = candidate.await_promotion(&mut app)?
-    {
-        stop_signals.release()?;
-        return Ok(Some(Loaded { app, resources: resources.after(promotion), began }));
+impl Child {
+    /// The fork that made this process `took` so long.
+    pub(crate) fn enter(resources: Resources, slot: usize, worker: u32, took: Duration) -> Self {
+        let channel = resources.channel.clone();
+        Self::new(resources, slot, worker, took).unwrap_or_else(|it| fail(&channel, slot, &it))
     }
-    let faults_before = page_faults()?;
-    app.at_exit();
-    match resources.settings.exit {
-        Exit::Quick => std::mem::forget(app),
-        Exit::Teardown => drop(app),
-    }
-    let exit_faults = page_faults()? - faults_before;
-    resources.channel.send(&Report::Leaving { slot, exit_faults })?;
-    // To free them would copy the pages that they lie in.
-    std::mem::forget(resources);
-    Ok(None)
-}
 
-impl Resources {
-    fn after(self, Promotion { refork, channel, listeners }: Promotion) -> Self {
-        title::set(format_args!("master gen {} refork {refork}", self.generation), &self.settings);
-        self.log.speak_as(None);
-        Self { refork, channel: Arc::new(channel), listeners, ..self }
+    fn new(mut resources: Resources, slot: usize, number: u32, took: Duration) -> io::Result<Self> {
+        let mut identity = Identity::new(number, resources.generation, reseed()?);
+        identity.refork = resources.refork;
+        let (stop_signals, stop_fds) = StopSignals::catch()?;
+        let worker = Some(new_worker(&mut resources, slot, &identity, stop_fds)?);
+        // Only now that it has handlers may the supervisor learn where to send signals.
+        resources.channel.send(&Report::Forked { slot, pid: std::process::id() as i32, took })?;
+        let is_candidate =
+            resources.settings.refork_after.is_on() && promotion::stand(slot, &resources.channel)?;
+        Ok(Self { resources, slot, identity, stop_signals, worker, is_candidate })
+    }
+
+    /// Which worker it is.
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// Whether the supervisor may choose it for a refork.
+    pub fn is_candidate(&self) -> bool {
+        self.is_candidate
+    }
+
+    /// What accepts and serves, on any thread. It can be taken once.
+    pub fn take_worker(&mut self) -> Worker {
+        self.worker.take().expect("a worker serves once")
+    }
+
+    /// Ends this worker, with `error` for the supervisor's log.
+    pub fn fail(&self, error: &(dyn Error + 'static)) -> ! {
+        fail(&self.resources.channel, self.slot, error)
+    }
+
+    /// Says where sharing has ended, once this worker has done the rest of the load.
+    pub fn report_fork_point(&self, fork_point: ForkPoint, claim: Claim) {
+        self.send(&Report::ForkPoint { fork_point, claim });
+    }
+
+    /// Tells the supervisor that the worker has drained. `None` means that it is not the chosen
+    /// one, and is to leave.
+    pub fn await_promotion(&self) -> Option<Promotion> {
+        let wait = || Promotion::wait(self.slot, &self.resources.channel);
+        let promotion = self.is_candidate.then(wait)?.unwrap_or_else(|error| self.fail(&error))?;
+        match promotion::check_not_ruled_out() {
+            Ok(()) => return Some(promotion),
+            Err(error) => self.refuse(promotion, &*error),
+        }
+        None
+    }
+
+    /// Declines to become a master, because of `error`. The worker is then to leave.
+    pub fn refuse(&self, _: Promotion, error: &(dyn Error + 'static)) {
+        self.send(&Report::Refused { slot: self.slot, failure: Failure::of(error) });
+    }
+
+    /// Gives up what it has as a worker, and returns what a master has, and since when.
+    pub(crate) fn into_resources(self, promotion: Promotion) -> (Resources, Instant) {
+        let Promotion { refork, channel, listeners, began } = promotion;
+        let Self { resources, slot, stop_signals, .. } = self;
+        stop_signals.release().unwrap_or_else(|error| fail(&resources.channel, slot, &error));
+        let Resources { generation, settings, log, .. } = &resources;
+        title::set(format_args!("master gen {generation} refork {refork}"), settings);
+        log.speak_as(None);
+        (Resources { refork, channel: channel.into(), listeners, ..resources }, began)
+    }
+
+    /// Lets the app `finish`, and exits. Nothing else is freed, as that would copy its pages.
+    pub fn leave(&self, finish: impl FnOnce(Exit)) -> ! {
+        let page_faults = || page_faults().unwrap_or_else(|error| self.fail(&error));
+        let faults_before = page_faults();
+        finish(self.resources.settings.exit);
+        self.send(&Report::Leaving { slot: self.slot, exit_faults: page_faults() - faults_before });
+        sys::flush_streams();
+        sys::exit_now(0)
+    }
+
+    fn send(&self, report: &Report) {
+        self.resources.channel.send(report).unwrap_or_else(|error| self.fail(&error));
     }
 }
 

@@ -34,6 +34,8 @@ const TIME_TO_LEAVE: Duration = Duration::from_secs(3);
 pub(crate) struct Generation {
     /// `None` once it has been reaped, when its pid may come to mean another process.
     pub(crate) master: Option<Pid>,
+    /// The process that has handed over to `master`, until it has been reaped.
+    pub(crate) loader: Option<Pid>,
     pub(crate) channel: Arc<Channel>,
     /// Its other masters, by the refork that made each.
     pub(crate) promoted: BTreeMap<u32, PromotedMaster>,
@@ -92,6 +94,7 @@ impl Generation {
         let master = Pid::from_raw(child.id() as i32);
         let generation = Self {
             master: Some(master),
+            loader: None,
             channel: Arc::new(ours),
             promoted: BTreeMap::new(),
             listeners: Vec::new(),

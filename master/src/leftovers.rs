@@ -4,13 +4,12 @@
 //! locks, and whatever comes back over it.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::fs::FileTypeExt;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use nix::fcntl::OFlag;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{SockAddr, SockRef, Type};
 
 use crate::sys;
@@ -53,12 +52,7 @@ impl Descriptors {
     }
 
     /// What has been opened since, apart from the `harmless`, that workers cannot share. Each is a phrase.
-    /// A file that is only read is no obstacle if each worker `reopens_files`.
-    pub(crate) fn unshareable_since(
-        &self,
-        harmless: &[RawFd],
-        reopens_files: bool,
-    ) -> io::Result<Vec<String>> {
+    pub(crate) fn unshareable_since(&self, harmless: &[RawFd]) -> io::Result<Vec<String>> {
         let mut found = Vec::new();
         for (&fd, name) in Self::open_now()?.0.iter().filter(|(fd, _)| !harmless.contains(fd)) {
             let before = self.0.get(&fd);
@@ -69,10 +63,9 @@ impl Descriptors {
             } else if self.0.values().any(|inherited| inherited == name) {
                 None
             } else if name.starts_with("socket:") {
-                let replaces_socket = before.is_some_and(|name| name.starts_with("socket:"));
-                describe_socket(&sys::duplicate(fd)?, replaces_socket)?
+                describe_socket(&sys::duplicate(fd)?)?
             } else {
-                describe_file(fd, name, reopens_files)?
+                describe_file(fd, name)?
             };
             found.extend(description.filter(|description| !found.contains(description)));
         }
@@ -80,13 +73,9 @@ impl Descriptors {
     }
 }
 
-fn describe_socket(fd: &OwnedFd, replaces_socket: bool) -> io::Result<Option<String>> {
+fn describe_socket(fd: &OwnedFd) -> io::Result<Option<String>> {
     let socket = SockRef::from(fd);
-    let mut state = [PollFd::new(fd.as_fd(), PollFlags::empty())];
-    poll(&mut state, PollTimeout::ZERO)?;
-    // A host puts a dead socket in the place of each connection that its load left open.
-    let is_dead = state[0].revents().is_some_and(|events| events.contains(PollFlags::POLLHUP));
-    if socket.r#type()? == Type::DGRAM || replaces_socket && is_dead {
+    if socket.r#type()? == Type::DGRAM {
         return Ok(None);
     }
     let show = |address: SockAddr| {
@@ -101,7 +90,7 @@ fn describe_socket(fd: &OwnedFd, replaces_socket: bool) -> io::Result<Option<Str
     }))
 }
 
-fn describe_file(fd: RawFd, name: &str, reopens_files: bool) -> io::Result<Option<String>> {
+fn describe_file(fd: RawFd, name: &str) -> io::Result<Option<String>> {
     let kind = fs::metadata(format!("/proc/self/fd/{fd}"))?.file_type();
     if !kind.is_file() {
         return Ok(kind.is_fifo().then(|| "a pipe".into()));
@@ -110,10 +99,8 @@ fn describe_file(fd: RawFd, name: &str, reopens_files: bool) -> io::Result<Optio
     let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
     let flags = field("flags:").and_then(|octal| i32::from_str_radix(octal.trim(), 8).ok());
     let flags = OFlag::from_bits_retain(flags.ok_or(io::ErrorKind::InvalidData)?);
-    let is_read_only = flags & OFlag::O_ACCMODE == OFlag::O_RDONLY;
-    let is_harmless = flags.contains(OFlag::O_APPEND) || is_read_only && reopens_files;
     Ok(match field("lock:") {
         Some(_) => Some(format!("a lock on {name}")),
-        None => (!is_harmless).then(|| format!("the open file {name}")),
+        None => (!flags.contains(OFlag::O_APPEND)).then(|| format!("the open file {name}")),
     })
 }

@@ -12,7 +12,8 @@
 //! | `supervision` | Every decision, as a pure state machine from events to actions |
 //! | `supervisor` | The shell that gives it events and carries out its actions |
 //! | `generation`, `program`, `protocol`, `shorten` | Starting a master, and talking to it |
-//! | `master`, `child`, `lifecycle`, `account`, `stop_signals` | Loading, forking, and a worker's first and last steps |
+//! | `master`, `child`, `resources`, `account`, `stop_signals` | The steps of a master and of a worker, for a host to take in its own order |
+//! | `service` | That order, for a Rust `App` |
 //! | `promotion`, `leftovers` | A drained worker becoming a master, and what rules that out |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
 //! | `daemon` | Going into the background |
@@ -47,7 +48,6 @@ mod exhaustion;
 mod file_watch;
 mod generation;
 mod leftovers;
-mod lifecycle;
 mod log;
 mod log_level;
 mod master;
@@ -58,7 +58,9 @@ mod program;
 mod promotion;
 mod protocol;
 mod refork_after;
+mod resources;
 mod roster;
+mod service;
 mod settings;
 mod shorten;
 mod sockets;
@@ -73,6 +75,7 @@ mod title;
 mod totals;
 
 pub use bind::Bind;
+pub use child::Child;
 use coldfork_worker::{App, AppError};
 #[doc(hidden)]
 pub use context::MasterContext;
@@ -80,11 +83,12 @@ pub use context::MasterContext;
 pub use exhaustion::cannot_start;
 #[doc(hidden)]
 pub use generation::is_master;
-pub use lifecycle::{Lifecycle, Released};
 pub use log_level::LogLevel;
+pub use master::{Duty, Forked, Master, Vacancy};
 pub use mode::Mode;
 pub use program::own_command;
-pub use promotion::no_refork;
+pub use promotion::{Promotion, no_refork, rule_out_reforks, ruled_out_by};
+pub use protocol::Claim;
 pub use refork_after::ReforkAfter;
 pub use settings::{Derived, Exit, Settings};
 #[doc(hidden)]
@@ -105,21 +109,14 @@ pub fn serve<A: App>(
     settings: Settings,
     load: impl FnOnce() -> Result<A, AppError>,
 ) -> Result<(), Error> {
-    host(settings, load)
-}
-
-/// [`serve`], for a program that has more to its life than an [`App`] has.
-pub fn host<L: Lifecycle>(
-    settings: Settings,
-    load: impl FnOnce() -> Result<L, AppError>,
-) -> Result<(), Error> {
-    match generation::supervisor_channel() {
-        Some(channel) => master::run(channel, settings, load),
+    match Master::begin(&settings) {
+        Some(master) => service::run(master, load),
         None => supervise(settings),
     }
 }
 
-/// The supervisor's half of [`host`], for a process that is known not to be a master.
+/// The supervisor's half of [`serve`]. A program with more to its life than an [`App`] has calls
+/// this where [`Master::begin`] gives it no master.
 pub fn supervise(settings: Settings) -> Result<(), Error> {
     supervisor::run(settings).map_err(|error| Error(protocol::Failure::of(&*error).into()))
 }

@@ -1,10 +1,11 @@
-//! A master's life: load the app once, or be promoted with it, then fork and reap on orders.
+//! A master: it loads the app once, or is promoted with it, and then forks and reaps on orders.
 //!
 //! It decides nothing and keeps no timers, because each page that it writes after a fork is a page
 //! that its workers no longer share.
 
-use std::collections::BTreeMap;
+use std::error::Error;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
@@ -21,51 +22,71 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1, SIGUSR2};
 
 use crate::account::Account;
-use crate::child::{self, Forked, Loaded, Resources};
-use crate::lifecycle::Lifecycle;
+use crate::child::Child;
+use crate::promotion::{self, Promotion};
 use crate::protocol::{Channel, Failure, ORDER_SIZE, Order, Report};
-use crate::{MasterContext, Settings, leftovers, log, promotion, sys, title};
+use crate::resources::Resources;
+use crate::{MasterContext, Mode, Settings, generation, log, sys, title};
 
 /// So many ranges fit in a packet.
 const RANGES_PER_REPORT: usize = 1024;
 
-pub(crate) fn run<A: Lifecycle>(
-    channel: Channel,
-    settings: Settings,
-    load: impl FnOnce() -> Result<A, AppError>,
-) -> ! {
-    let channel = Arc::new(channel);
-    let loaded = prepare(channel.clone(), settings).and_then(|resources| {
-        let began = Instant::now();
-        let app = load()?;
-        drop(MasterContext::get().and_then(MasterContext::take_notes));
-        Ok(Loaded { app, resources, began })
-    });
-    let mut loaded = loaded.unwrap_or_else(|error| fail(&channel, &*error));
-    drop(channel);
-    warn_if_no_worker_can_refork(&loaded);
-    // Each further turn is taken by a worker of the last one, which has been promoted.
-    loop {
-        let channel = loaded.resources.channel.clone();
-        loaded = match Master::announce(loaded).and_then(Master::obey) {
-            Ok(Some(forked)) => child::run(forked),
-            Ok(None) => sys::exit_now(0),
-            Err(error) => fail(&channel, &error),
-        };
-    }
+/// This process, as a master. It loads the app, calls [`announce`](Self::announce), and then does
+/// each [`Duty`]. A failure of the master's own is reported to the supervisor, and ends it.
+pub struct Master {
+    resources: Resources,
+    /// When the work of readying the app began.
+    began: Instant,
+    /// Each worker's pid and slot. Other children are the app's to reap.
+    workers: Vec<(Pid, usize)>,
+    /// Those of them that have become masters.
+    promoted: Vec<Pid>,
+    /// The news of an exit waits until the app has heard of it.
+    unsent: Option<Report>,
+    /// There are none until the app has loaded.
+    signals: Option<Signals>,
 }
 
-fn warn_if_no_worker_can_refork(Loaded { app, resources, .. }: &Loaded<impl Lifecycle>) {
-    let ruled_out = promotion::is_ruled_out().then_some("the app called no_refork() as it loaded");
-    if let Some(cause) = app.cannot_refork().or(ruled_out)
-        && resources.settings.refork_after.is_on()
-    {
-        tracing::warn!(cause, "--refork-after does nothing");
-    }
+struct Signals {
+    child_exited: UnixStream,
+    on_child_exit: signal_hook::SigId,
+    had_hup: Arc<AtomicBool>,
+}
+
+/// What a master is to do next.
+pub enum Duty {
+    /// Fill it, or [`decline`](Master::decline).
+    Fork(Vacancy),
+    /// The process of this pid is a worker no longer.
+    WorkerExited(u32),
+    /// Every earlier generation has ended, and has let go of what it held.
+    PredecessorLeft,
+    /// The generation is over. The master has a few seconds to clean up and [`leave`](Master::leave).
+    Leave {
+        /// Whether the whole server ends with it.
+        is_last: bool,
+    },
+}
+
+/// A place for one worker.
+#[derive(Clone, Copy)]
+pub struct Vacancy {
+    /// On the scoreboard.
+    pub slot: usize,
+    /// The worker's number.
+    pub worker: u32,
+}
+
+/// The two sides of a fork.
+pub enum Forked {
+    /// With the worker's pid, unless the fork has failed.
+    Master(Master, Option<u32>),
+    /// The new process.
+    Worker(Child),
 }
 
 /// Reports `error`, and waits to be killed: to exit could outrun the report.
-pub(crate) fn fail(channel: &Channel, error: &(dyn std::error::Error + 'static)) -> ! {
+pub(crate) fn fail(channel: &Channel, error: &(dyn Error + 'static)) -> ! {
     sys::flush_streams();
     if channel.send(&Report::LoadFailed(Failure::of(error))).is_ok() {
         while let Ok(Some(_)) = channel.receive::<Order>(&mut [0; ORDER_SIZE]) {}
@@ -74,7 +95,7 @@ pub(crate) fn fail(channel: &Channel, error: &(dyn std::error::Error + 'static))
 }
 
 /// Trades the settings for what the supervisor holds, and gives up root.
-fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppError> {
+fn prepare(channel: Arc<Channel>, settings: &Settings) -> Result<Resources, AppError> {
     // These are the supervisor's, but `pkill` sends them to the whole tree. An empty handler,
     // unlike an ignored signal, does not pass to programs that the app runs.
     for signal in [SIGHUP, SIGUSR1, SIGUSR2] {
@@ -93,185 +114,204 @@ fn prepare(channel: Arc<Channel>, settings: Settings) -> Result<Resources, AppEr
     let mut fds = fds.into_iter();
     let mut next = || fds.next().ok_or("no descriptors came");
     let (log, scoreboard, notes) = (next()?, next()?, next()?);
-    let log = log::install(Channel(log), &settings);
-    title::set(format_args!("master gen {generation}"), &settings);
+    let log = log::install(Channel(log), settings);
+    title::set(format_args!("master gen {generation}"), settings);
     for (warning, help) in settings.warnings() {
         tracing::warn!(help, "{warning}");
     }
     let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
-    crate::generation::change_user(|| Account::look_up(&settings)?.assume())?;
+    generation::change_user(|| Account::look_up(settings)?.assume())?;
     let listeners: Vec<OwnedFd> = fds.collect();
     MasterContext::set(generation, &listeners, notes, log.clone());
+    let settings = settings.clone();
     Ok(Resources { generation, refork: 0, settings, channel, log, scoreboard, listeners, tls })
 }
 
-struct Master<A> {
-    app: A,
-    resources: Resources,
-    /// Slots by pid. Other children are the app's to reap.
-    workers: BTreeMap<Pid, usize>,
-    /// Those of them that have become masters.
-    promoted: Vec<Pid>,
-    child_exited: UnixStream,
-    on_child_exit: signal_hook::SigId,
-    had_hup: Arc<AtomicBool>,
-    other_threads: Vec<String>,
+/// The load.
+impl Master {
+    /// `None` unless this process was started as a master.
+    pub fn begin(settings: &Settings) -> Option<Self> {
+        let channel = Arc::new(generation::supervisor_channel()?);
+        let resources = prepare(channel.clone(), settings);
+        Some(Self::new(resources.unwrap_or_else(|error| fail(&channel, &*error)), Instant::now()))
+    }
+
+    /// The master that a drained worker becomes, once its app is ready to be forked.
+    pub fn promoted(worker: Child, promotion: Promotion) -> Self {
+        let (resources, began) = worker.into_resources(promotion);
+        Self::new(resources, began)
+    }
+
+    fn new(resources: Resources, began: Instant) -> Self {
+        let (workers, promoted, unsent, signals) = Default::default();
+        Self { resources, began, workers, promoted, unsent, signals }
+    }
+
+    /// Ends this master, with `error` for the supervisor's log.
+    pub fn fail(&self, error: &(dyn Error + 'static)) -> ! {
+        fail(&self.resources.channel, error)
+    }
+
+    /// Tells the supervisor that workers will do a part of the load, and need the time for it.
+    pub fn leave_load_to_workers(&self) {
+        self.send(&Report::WorkersLoad);
+    }
+
+    /// Tells the supervisor that the process of this pid, a copy of this one, is the master from
+    /// now on. This one has yet to become its worker, by [`fill`](Self::fill).
+    pub fn hand_over(&self, master_pid: u32) {
+        self.send(&Report::Handover { master_pid: master_pid as i32 });
+    }
+
+    /// Tells the supervisor that the app has loaded, into these mappings. A program gives its
+    /// `mode` if that may differ from the one that was asked for.
+    pub fn announce(&mut self, heap_pages: &[Range<usize>], mode: Option<Mode>) {
+        drop(MasterContext::get().and_then(MasterContext::take_notes));
+        if let Some(cause) = promotion::ruled_out_by()
+            && self.resources.settings.refork_after.is_on()
+        {
+            tracing::warn!(cause, "--refork-after does nothing");
+        }
+        for ranges in heap_pages.chunks(RANGES_PER_REPORT) {
+            self.send(&Report::HeapPages(ranges.to_vec()));
+        }
+        if let Some(mode) = mode.or(self.resources.settings.derived.mode) {
+            self.send(&Report::Mode(mode));
+        }
+        self.signals = Some(Signals::catch().unwrap_or_else(|error| self.fail(&error)));
+        sys::trim_malloc();
+        sys::flush_streams();
+        self.send(&Report::Loaded { took: self.began.elapsed() });
+    }
+
+    fn send(&self, report: &Report) {
+        self.resources.channel.send(report).unwrap_or_else(|error| self.fail(&error));
+    }
 }
 
-impl<A: Lifecycle> Master<A> {
-    /// Tells the supervisor that there is a master to give orders to.
-    fn announce(Loaded { app, resources, began }: Loaded<A>) -> io::Result<Self> {
-        for ranges in app.heap_pages().chunks(RANGES_PER_REPORT) {
-            resources.channel.send(&Report::HeapPages(ranges.to_vec()))?;
+/// The duties.
+impl Master {
+    /// Waits for it. The master ends here if the supervisor has gone.
+    pub fn next_duty(&mut self) -> Duty {
+        loop {
+            if let Some(report) = self.unsent.take() {
+                self.send(&report);
+            }
+            if let Some((pid, report)) = self.reap_one() {
+                self.unsent = Some(report);
+                match self.promoted.iter().position(|&master| master == pid) {
+                    Some(index) => drop(self.promoted.swap_remove(index)),
+                    None => return Duty::WorkerExited(pid.as_raw() as u32),
+                }
+                continue;
+            }
+            match self.wait_for_order().unwrap_or_else(|error| self.fail(&error)) {
+                Some(Order::Fork { slot, worker }) => return Duty::Fork(Vacancy { slot, worker }),
+                Some(Order::Disown { pid }) => {
+                    let own = self.workers.iter().map(|it| it.0).find(|it| it.as_raw() == pid);
+                    self.promoted.extend(own);
+                    return Duty::WorkerExited(pid as u32);
+                }
+                Some(Order::Retire) => self.resources.listeners.clear(),
+                Some(Order::Succeed) => return Duty::PredecessorLeft,
+                Some(Order::Leave { is_last }) => return Duty::Leave { is_last },
+                Some(Order::Load { .. } | Order::Promote { .. }) => {
+                    unreachable!("it is a master already")
+                }
+                None => {}
+            }
         }
-        if let Some(mode) = app.mode().or(resources.settings.derived.mode) {
-            resources.channel.send(&Report::Mode(mode))?;
+    }
+
+    /// `None` if a signal has come first.
+    fn wait_for_order(&self) -> io::Result<Option<Order>> {
+        let signals = self.signals.as_ref().expect("the master has been announced");
+        let fds = [signals.child_exited.as_fd(), self.resources.channel.as_fd()];
+        let mut fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let [exited, ordered] = match poll(&mut fds, PollTimeout::NONE) {
+            Ok(_) | Err(Errno::EINTR) => fds.map(|fd| fd.any() == Some(true)),
+            Err(error) => return Err(error.into()),
+        };
+        // Under gunicorn the master is the one to signal, and its sender now expects new code.
+        if signals.had_hup.swap(false, Ordering::Relaxed) {
+            let supervisor_pid = MasterContext::get().map(|context| context.supervisor_pid);
+            tracing::warn!(supervisor_pid, "a master ignores HUP; the supervisor takes it");
         }
+        if exited {
+            let _signals = (&signals.child_exited).read(&mut [0; 64])?;
+        }
+        if exited || !ordered {
+            return Ok(None);
+        }
+        match self.resources.channel.receive(&mut [0; ORDER_SIZE])? {
+            Some((order, _)) => Ok(Some(order)),
+            None => sys::exit_now(0),
+        }
+    }
+
+    fn reap_one(&mut self) -> Option<(Pid, Report)> {
+        let ended = |(index, &(pid, _))| match sys::reap(Some(pid)) {
+            Ok(reaped) => reaped.map(|(_, status)| (index, Some(status.into_raw()))),
+            // The app has a SIGCHLD handler that reaps every child.
+            Err(_) => Some((index, None)),
+        };
+        let (index, wait_status) = self.workers.iter().enumerate().find_map(ended)?;
+        let (pid, slot) = self.workers.swap_remove(index);
+        Some((pid, Report::Exited { slot, pid: Some(pid.as_raw()), wait_status }))
+    }
+
+    /// Returns twice.
+    pub fn fork(mut self, vacancy: Vacancy) -> Forked {
+        sys::flush_streams();
+        let began = Instant::now();
+        match sys::fork() {
+            Ok(None) => Forked::Worker(self.into_worker(vacancy, began)),
+            Ok(Some(pid)) => {
+                self.workers.push((pid, vacancy.slot));
+                Forked::Master(self, Some(pid.as_raw() as u32))
+            }
+            Err(error) => {
+                self.decline(vacancy, &crate::cannot_start("a worker", error));
+                Forked::Master(self, None)
+            }
+        }
+    }
+
+    /// Makes a worker of this very process, which has [handed over](Self::hand_over).
+    pub fn fill(self, vacancy: Vacancy) -> Child {
+        self.into_worker(vacancy, Instant::now())
+    }
+
+    fn into_worker(self, Vacancy { slot, worker }: Vacancy, began: Instant) -> Child {
+        if let Some(signals) = self.signals {
+            signal_hook::low_level::unregister(signals.on_child_exit);
+        }
+        // To free it would copy the page that it lies in.
+        std::mem::forget(self.workers);
+        Child::enter(self.resources, slot, worker, began.elapsed())
+    }
+
+    /// Leaves the vacancy unfilled, because of `error`.
+    pub fn decline(&self, Vacancy { slot, .. }: Vacancy, error: &(dyn Error + 'static)) {
+        self.send(&Report::WorkerFailed { slot, failure: Failure::of(error) });
+        self.send(&Report::Exited { slot, pid: None, wait_status: None });
+    }
+
+    /// Exits, and frees nothing first.
+    pub fn leave(&self) -> ! {
+        sys::flush_streams();
+        sys::exit_now(0)
+    }
+}
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
         // Only now, or the threads that the app started would have taken this name too.
         nix::sys::prctl::set_name(c"coldfork master")?;
         let (child_exited, writer) = UnixStream::pair()?;
         let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
-        let (workers, promoted, had_hup, other_threads) = Default::default();
+        let had_hup = Arc::default();
         signal_hook::flag::register(SIGHUP, Arc::clone(&had_hup))?;
-        sys::trim_malloc();
-        sys::flush_streams();
-        resources.channel.send(&Report::Loaded { took: began.elapsed() })?;
-        Ok(Self {
-            app,
-            resources,
-            workers,
-            promoted,
-            child_exited,
-            on_child_exit,
-            had_hup,
-            other_threads,
-        })
-    }
-
-    /// Returns in each new worker. In the master it returns `None`, when the generation is over or
-    /// the supervisor has gone.
-    fn obey(mut self) -> io::Result<Option<Forked<A>>> {
-        loop {
-            let (exited, ordered) = self.wait()?;
-            // Under gunicorn the master is the one to signal, and its sender now expects new code.
-            if self.had_hup.swap(false, Ordering::Relaxed) {
-                let supervisor_pid = MasterContext::get().map(|context| context.supervisor_pid);
-                tracing::warn!(supervisor_pid, "a master ignores HUP; the supervisor takes it");
-            }
-            if exited {
-                self.reap()?;
-            }
-            if !ordered {
-                continue;
-            }
-            match self.resources.channel.receive(&mut [0; ORDER_SIZE])? {
-                Some((Order::Fork { slot, worker }, _)) => match self.fork(worker) {
-                    Ok((Some(pid), _)) => {
-                        self.workers.insert(pid, slot);
-                        self.app.worker_forked(pid.as_raw() as u32);
-                    }
-                    Ok((None, began)) => {
-                        signal_hook::low_level::unregister(self.on_child_exit);
-                        let Self { app, resources, workers, .. } = self;
-                        // To free it would copy the pages that it lies in.
-                        std::mem::forget(workers);
-                        return Ok(Some(Forked {
-                            app,
-                            resources,
-                            slot,
-                            worker,
-                            took: began.elapsed(),
-                        }));
-                    }
-                    Err(error) => {
-                        let channel = &self.resources.channel;
-                        channel
-                            .send(&Report::WorkerFailed { slot, failure: Failure::of(&*error) })?;
-                        channel.send(&Report::Exited { slot, pid: None, wait_status: None })?;
-                    }
-                },
-                Some((Order::Disown { pid }, _)) => {
-                    if self.workers.contains_key(&Pid::from_raw(pid)) {
-                        self.promoted.push(Pid::from_raw(pid));
-                        self.app.worker_exited(pid as u32);
-                    }
-                }
-                Some((Order::Retire, _)) => self.resources.listeners.clear(),
-                Some((Order::Succeed, _)) => self.app.predecessor_left(),
-                Some((Order::Leave { is_last }, _)) => {
-                    if is_last {
-                        self.app.server_stopped();
-                    }
-                    self.app.at_master_exit();
-                    sys::flush_streams();
-                    // Dropping the app would free a heap that the exit frees at once.
-                    std::mem::forget(self);
-                    return Ok(None);
-                }
-                Some((Order::Load { .. } | Order::Promote { .. }, _)) => {
-                    unreachable!("it is a master already")
-                }
-                None => return Ok(None),
-            }
-        }
-    }
-
-    /// Whether a child has exited, and whether an order has come.
-    fn wait(&self) -> io::Result<(bool, bool)> {
-        let fds = [self.child_exited.as_fd(), self.resources.channel.as_fd()];
-        let mut fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        match poll(&mut fds, PollTimeout::NONE) {
-            Ok(_) | Err(Errno::EINTR) => Ok(fds.map(|fd| fd.any() == Some(true)).into()),
-            Err(error) => Err(error.into()),
-        }
-    }
-
-    /// Returns twice: with the worker's pid in the master, and with none in the worker.
-    fn fork(&mut self, worker: u32) -> Result<(Option<Pid>, Instant), AppError> {
-        self.app.before_fork(worker)?;
-        sys::flush_streams();
-        let began = Instant::now();
-        let forked = sys::fork();
-        if !matches!(forked, Ok(None)) {
-            // Only now, as some libraries stop their threads in a fork handler. OpenBLAS does.
-            if !self.app.reports_threads() {
-                self.warn_of_threads();
-            }
-            self.app.after_fork_in_master();
-        }
-        Ok((forked.map_err(|error| crate::cannot_start("a worker", error))?, began))
-    }
-
-    fn reap(&mut self) -> io::Result<()> {
-        let _signals = self.child_exited.read(&mut [0; 64])?;
-        let mut outcome = Ok(());
-        self.workers.retain(|&pid, &mut slot| {
-            let wait_status = match sys::reap(Some(pid)) {
-                Ok(None) => return true,
-                Ok(Some((_, status))) => Some(status.into_raw()),
-                // The app has a SIGCHLD handler that reaps every child.
-                Err(_) => None,
-            };
-            match self.promoted.iter().position(|&master| master == pid) {
-                Some(index) => drop(self.promoted.swap_remove(index)),
-                None => self.app.worker_exited(pid.as_raw() as u32),
-            }
-            let exited = Report::Exited { slot, pid: Some(pid.as_raw()), wait_status };
-            outcome = self.resources.channel.send(&exited);
-            false
-        });
-        outcome
-    }
-
-    fn warn_of_threads(&mut self) {
-        let names = leftovers::other_threads();
-        if !names.is_empty() && names != self.other_threads {
-            tracing::warn!(
-                threads = names.join(", "),
-                help = "start them after the fork",
-                "the master has other threads: workers will lack them, and any lock they hold stays locked"
-            );
-        }
-        self.other_threads = names;
+        Ok(Self { child_exited, on_child_exit, had_hup })
     }
 }

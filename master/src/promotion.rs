@@ -1,25 +1,29 @@
-//! How a worker that has drained becomes a master, or declines to.
+//! How a worker stands for a refork, and hears whether it has been chosen.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
+use std::time::Instant;
 
 use coldfork_worker::AppError;
 
-use crate::leftovers::{self, Descriptors};
-use crate::lifecycle::{Lifecycle, Released};
-use crate::protocol::{Channel, Failure, ORDER_SIZE, Order, Report};
+use crate::protocol::{Channel, ORDER_SIZE, Order, Report};
 
-/// Forks inherit it, so a master that sets it rules out all of its workers.
-static IS_RULED_OUT: AtomicBool = AtomicBool::new(false);
+/// Why this process may not become a master. Forks inherit it, so a master that sets it rules out
+/// all of its workers.
+static RULED_OUT_BY: OnceLock<String> = OnceLock::new();
 /// In a worker that could be promoted: its pid, its slot, and its way to the supervisor.
 static CANDIDATE: Mutex<Option<(u32, usize, Weak<Channel>)>> = Mutex::new(None);
 
 /// Keeps this worker from ever becoming a master under `--refork-after`. It serves on, and another
 /// may be chosen. Called while the app loads, it rules out every worker.
 pub fn no_refork() {
-    if !IS_RULED_OUT.swap(true, Ordering::SeqCst)
+    rule_out_reforks("the app called no_refork()");
+}
+
+/// [`no_refork`], for a cause that the host has found.
+pub fn rule_out_reforks(cause: &str) {
+    if RULED_OUT_BY.set(cause.into()).is_ok()
         && let Some((pid, slot, channel)) =
             &*CANDIDATE.lock().unwrap_or_else(PoisonError::into_inner)
         && *pid == std::process::id()
@@ -30,82 +34,54 @@ pub fn no_refork() {
     }
 }
 
-pub(crate) fn is_ruled_out() -> bool {
-    IS_RULED_OUT.load(Ordering::SeqCst)
+/// The first cause that was given to [`rule_out_reforks`].
+pub fn ruled_out_by() -> Option<&'static str> {
+    RULED_OUT_BY.get().map(String::as_str)
 }
 
-/// A worker that the supervisor may choose.
-pub(crate) struct Candidate {
-    slot: usize,
-    channel: Arc<Channel>,
-    /// What it had before the app opened anything.
-    inherited: Descriptors,
+pub(crate) fn check_not_ruled_out() -> Result<(), AppError> {
+    ruled_out_by().map_or(Ok(()), |cause| Err(cause.into()))
 }
 
-/// What a promoted worker has from the supervisor.
-pub(crate) struct Promotion {
+/// Call it in a new worker, before the app runs. Returns whether the supervisor may choose it, and
+/// tells the supervisor if not.
+pub(crate) fn stand(slot: usize, channel: &Arc<Channel>) -> io::Result<bool> {
+    if ruled_out_by().is_some() {
+        return channel.send(&Report::RuledOut { slot }).map(|()| false);
+    }
+    *CANDIDATE.lock().unwrap_or_else(PoisonError::into_inner) =
+        Some((std::process::id(), slot, Arc::downgrade(channel)));
+    // With tokio's `signal` feature, the first runtime opens a socket pair that never closes.
+    drop(tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    Ok(true)
+}
+
+/// What the chosen worker has from the supervisor, in order to become a master.
+pub struct Promotion {
     pub(crate) refork: u32,
     /// Its own, which its workers will share.
     pub(crate) channel: Channel,
     pub(crate) listeners: Vec<OwnedFd>,
+    pub(crate) began: Instant,
 }
 
-impl Candidate {
-    /// Call it in a new worker, before the app runs. It tells the supervisor if it returns `None`.
-    pub(crate) fn enter(
-        app: &impl Lifecycle,
-        slot: usize,
-        channel: &Arc<Channel>,
-    ) -> io::Result<Option<Self>> {
-        if app.cannot_refork().is_some() || is_ruled_out() {
-            return channel.send(&Report::RuledOut { slot }).map(|()| None);
-        }
-        *CANDIDATE.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some((std::process::id(), slot, Arc::downgrade(channel)));
-        // With tokio's `signal` feature, the first runtime opens a socket pair that never closes.
-        drop(tokio::runtime::Builder::new_current_thread().enable_all().build()?);
-        Ok(Some(Self { slot, channel: channel.clone(), inherited: Descriptors::open_now()? }))
-    }
-
-    /// Tells the supervisor that the worker has drained. If it is the chosen one, readies `app` to
-    /// be forked. `None` means that the worker is to exit as any other does.
-    pub(crate) fn await_promotion(self, app: &mut impl Lifecycle) -> io::Result<Option<Promotion>> {
+impl Promotion {
+    /// Says on `masters_channel` that the worker has drained, and waits for the answer.
+    pub(crate) fn wait(slot: usize, masters_channel: &Channel) -> io::Result<Option<Self>> {
+        let began = Instant::now();
         let (channel, theirs) = Channel::pair()?;
-        self.channel.send_with(&Report::Drained { slot: self.slot }, &[theirs.as_fd()])?;
+        masters_channel.send_with(&Report::Drained { slot }, &[theirs.as_fd()])?;
         drop(theirs);
-        let Some((Order::Promote { refork }, listeners)) = channel.receive(&mut [0; ORDER_SIZE])?
-        else {
-            return Ok(None);
-        };
-        match self.prepare(app, &channel) {
-            Ok(()) => Ok(Some(Promotion { refork, channel, listeners })),
-            Err(error) => {
-                let failure = Failure::of(&*error);
-                self.channel.send(&Report::Refused { slot: self.slot, failure }).map(|()| None)
+        Ok(match channel.receive(&mut [0; ORDER_SIZE])? {
+            Some((Order::Promote { refork }, listeners)) => {
+                Some(Self { refork, channel, listeners, began })
             }
-        }
+            _ => None,
+        })
     }
 
-    fn prepare<A: Lifecycle>(&self, app: &mut A, own: &Channel) -> Result<(), AppError> {
-        let Released { obstacles: mut left, mut harmless, reopens_files } =
-            if is_ruled_out() { Released::default() } else { app.before_refork()? };
-        if is_ruled_out() {
-            return Err("the app called no_refork()".into());
-        }
-        // The app has better names for what it knows of, so that is not listed twice.
-        if left.is_empty() {
-            if !app.reports_threads() {
-                left.extend(leftovers::lasting_threads());
-            }
-            harmless.push(own.0.as_raw_fd());
-            left.extend(self.inherited.unshareable_since(&harmless, reopens_files)?);
-        }
-        if !left.is_empty() {
-            let (left, hook) = (left.join("; "), A::RELEASING_HOOK);
-            return Err(
-                format!("a fork cannot carry {left}\nhelp: end or close each in {hook}").into()
-            );
-        }
-        app.freeze_again()
+    /// These are the server's, though they are newer than the worker.
+    pub fn descriptors(&self) -> Vec<RawFd> {
+        self.listeners.iter().chain([&self.channel.0]).map(AsRawFd::as_raw_fd).collect()
     }
 }

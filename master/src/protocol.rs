@@ -16,6 +16,7 @@ use nix::sys::socket::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::stats::ForkPoint;
 use crate::{Mode, Settings, exhaustion, sys};
 
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
@@ -45,7 +46,7 @@ pub(crate) enum Order {
     Promote {
         refork: u32,
     },
-    /// This child has become a master, and is a worker no longer.
+    /// This worker has become a master, or the supervisor has reaped it.
     Disown {
         pid: i32,
     },
@@ -68,6 +69,18 @@ pub(crate) enum Report {
     HeapPages(Vec<Range<usize>>),
     /// It comes before `Loaded`, unless the program has no modes.
     Mode(Mode),
+    /// The sender has loaded too far to be forked. A copy that it made earlier is the master now,
+    /// and the sender becomes its first worker.
+    Handover {
+        master_pid: i32,
+    },
+    /// Each worker does a part of the load. It comes before `Loaded`.
+    WorkersLoad,
+    /// From each worker that has done that part.
+    ForkPoint {
+        fork_point: ForkPoint,
+        claim: Claim,
+    },
     Loaded {
         took: Duration,
     },
@@ -124,6 +137,9 @@ impl Report {
             Self::Configured(_)
             | Self::HeapPages(_)
             | Self::Mode(_)
+            | Self::Handover { .. }
+            | Self::WorkersLoad
+            | Self::ForkPoint { .. }
             | Self::Loaded { .. }
             | Self::LoadFailed(_) => None,
             Self::Forked { slot, .. }
@@ -138,6 +154,18 @@ impl Report {
             | Self::Exited { slot, .. } => Some(slot),
         }
     }
+}
+
+/// What a worker's part of the load has to do with things that one process has at a time, such as
+/// a lock or a port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Claim {
+    /// It has asked for none.
+    None,
+    /// It holds one.
+    Held,
+    /// It has found one taken.
+    Lost,
 }
 
 /// An error and its sources, as texts that can cross to another process.

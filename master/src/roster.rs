@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::Pid;
 
 use crate::protocol::Report;
-use crate::stats::ReforkStats;
+use crate::stats::{ForkPoint, ReforkStats};
 use crate::supervision::{MasterId, State, Supervision, Usage};
 use crate::totals::Totals;
 use crate::{Mode, Settings};
@@ -62,6 +62,9 @@ pub(crate) struct Roster {
 pub(crate) struct Master {
     /// `None` while it is still a worker, and once it has died. Its workers may outlive it.
     pub(crate) pid: Option<Pid>,
+    /// The process that began the load, if it has handed over and is a worker.
+    pub(crate) loader: Option<Pid>,
+    pub(crate) fork_point: Option<ForkPoint>,
     pub(crate) settings: Option<Settings>,
     pub(crate) mode: Option<Mode>,
     pub(crate) load_time: Option<Duration>,
@@ -148,6 +151,16 @@ impl Roster {
     pub(crate) fn master_started(&mut self, generation: u32, pid: Pid) {
         let master = Master { pid: Some(pid), ..Master::default() };
         self.masters.insert(MasterId::first(generation), master);
+    }
+
+    pub(crate) fn handed_over(&mut self, id: MasterId, successor: Pid) {
+        self.masters.entry(id).and_modify(|master| master.loader = master.pid.replace(successor));
+    }
+
+    /// Returns whether it is news.
+    pub(crate) fn set_fork_point(&mut self, id: MasterId, fork_point: &ForkPoint) -> bool {
+        let unknown = self.masters.get_mut(&id).filter(|master| master.fork_point.is_none());
+        unknown.map(|master| master.fork_point = Some(fork_point.clone())).is_some()
     }
 
     /// The first master's tally follows all of its descendants, so the others share it.
@@ -267,8 +280,10 @@ impl Roster {
         totals
     }
 
-    fn sampled(&self, worker: &Worker) -> Option<(u32, &FaultTally)> {
-        Some((number(worker.pid?), self.masters.get(&worker.master)?.tally.as_deref()?))
+    /// A tally follows only the descendants of its master.
+    pub(crate) fn sampled(&self, worker: &Worker) -> Option<(u32, &FaultTally)> {
+        let master = self.masters.get(&worker.master).filter(|it| it.loader != worker.pid)?;
+        Some((number(worker.pid?), master.tally.as_deref()?))
     }
 
     pub(crate) fn slot_of(&self, pid: Pid) -> Option<usize> {

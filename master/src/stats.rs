@@ -39,10 +39,28 @@ pub struct Stats {
     pub refork_fallbacks: u64,
     /// What the latest refork saved.
     pub last_refork: Option<ReforkStats>,
+    /// Where the generation that serves stopped sharing its load; `None` if it shares all of it.
+    pub fork_point: Option<ForkPoint>,
     /// More than one during a reload, and after a refork.
     pub masters: Vec<MasterStats>,
     /// By generation, then by number.
     pub workers: Vec<WorkerStats>,
+}
+
+/// The place in an app's load from which each worker goes on by itself.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ForkPoint {
+    /// The file that has the act.
+    pub file: String,
+    /// Its line.
+    pub line: u32,
+    /// What has to be one process's own.
+    pub reason: String,
+    /// How to share the rest.
+    pub help: String,
+    /// What the rest of the load has added to a worker's memory.
+    pub private_bytes: u64,
 }
 
 /// One refork.

@@ -23,7 +23,7 @@ use self::backoff::Backoff;
 use self::growth::Growth;
 use self::lineage::Lineage;
 pub(crate) use self::messages::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
-use crate::protocol::Failure;
+use crate::protocol::{Claim, Failure};
 use crate::settings::MAX_WORKERS;
 
 /// A worker that has served for this long is in no crash loop. To back off for it would let one
@@ -52,6 +52,12 @@ struct Generation {
     policy: Policy,
     /// What TTIN and TTOU have added to the policy's workers.
     extra_workers: i32,
+    /// Whether its workers have `--load-timeout` to start in.
+    workers_load: bool,
+    /// Whether a worker has to leave before its replacement starts, to free a lock or a port.
+    is_exclusive: bool,
+    /// Whether one of its workers has to load again, once the earlier generations have freed it.
+    lost_to_predecessor: bool,
     since: Instant,
     crashes: Backoff,
 }
@@ -174,6 +180,16 @@ impl Supervision {
                     generation.policy = policy;
                 }
             }
+            Event::WorkersLoad { generation } => {
+                self.generations.entry(generation).and_modify(|it| it.workers_load = true);
+            }
+            Event::Claimed { generation, claim } => {
+                let has_predecessor = self.has_predecessor(generation);
+                if let Some(generation) = self.generations.get_mut(&generation) {
+                    generation.is_exclusive |= claim != Claim::None;
+                    generation.lost_to_predecessor |= claim == Claim::Lost && has_predecessor;
+                }
+            }
             Event::Loaded { generation } => {
                 if let Some(generation) = self.generations.get_mut(&generation)
                     && generation.stage == Stage::Loading
@@ -268,7 +284,9 @@ impl Supervision {
     fn silent(&mut self, slot: usize, silence: Duration) {
         let Some(worker) = self.workers.get(&slot) else { return };
         let (generation, state) = (worker.generation, worker.state);
-        let timeout = self.generations[&generation].policy.timeout;
+        let Generation { policy, workers_load, .. } = &self.generations[&generation];
+        let is_loading = *workers_load && state == State::Starting;
+        let timeout = if is_loading { policy.load_timeout } else { policy.timeout };
         if timeout.is_none_or(|timeout| silence.saturating_sub(HEARTBEAT) <= timeout) {
             return;
         }
@@ -364,6 +382,10 @@ impl Supervision {
     fn current(&self) -> Option<u32> {
         let mut generations = self.generations.iter();
         generations.find(|(_, generation)| generation.stage == Stage::Current).map(|(&n, _)| n)
+    }
+
+    fn has_predecessor(&self, generation: u32) -> bool {
+        self.generations.range(..generation).next().is_some()
     }
 
     fn slots_of(&self, generation: u32, wanted: impl Fn(&Worker) -> bool) -> Vec<usize> {

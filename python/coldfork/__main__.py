@@ -3,14 +3,14 @@
 import signal
 import sys
 
-from coldfork import _native
+from coldfork import _entry, _native
 
 
 def main() -> int:
     # Python's handler only sets a flag for the main thread, which is in Rust from here on.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-    return _native.main(["coldfork", *sys.argv[1:]])
+    return _native.main(["coldfork", *sys.argv[1:]], _entry)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ mod message;
 mod scope;
 mod websocket;
 
-pub(crate) use interface::{Asgi, is_asgi};
+pub(crate) use interface::Asgi;
 pub(crate) use message::Disconnected;
 use pyo3::prelude::*;
 

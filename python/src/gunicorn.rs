@@ -1,88 +1,31 @@
 //! The way between the command line and `coldfork/_gunicorn/`, which runs a gunicorn file.
 
-use std::os::fd::IntoRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Context;
-use coldfork::{Bind, Limits, LogFormat, LogLevel, Settings};
+use coldfork::{Bind, LogFormat, LogLevel, Settings};
 use coldfork_config::gunicorn::{Values, setting_names};
 use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use pyo3::types::{PyCFunction, PyDict};
+use pyo3::types::PyDict;
 
+use crate::host::host;
 use crate::traceback::Explain;
 
 /// A [`Reader`](coldfork_config::gunicorn::Reader).
 pub(crate) fn read(file: Option<&str>, flags: &Values, own: &[String]) -> anyhow::Result<Values> {
     Python::attach(|py| {
         let arguments = (file, flags, Vec::from_iter(setting_names()), own);
-        let read = || py.import("coldfork._gunicorn.config")?.call_method1("read", arguments);
-        read().and_then(|values| values.extract()).explain(py)
+        host().read_gunicorn.call1(py, arguments).and_then(|it| it.extract(py)).explain(py)
     })
     .with_context(|| format!("cannot read settings from {}", file.unwrap_or("gunicorn's flags")))
 }
 
-/// A master's gunicorn settings, between the opening of its logs and the load.
-pub(crate) struct Setup(Py<PyAny>);
-
-impl Setup {
-    /// Sets up gunicorn's loggers. Call it before the master gives up root.
-    pub(crate) fn open_logs(options: &Options, settings: &Settings) -> anyhow::Result<Self> {
-        Python::attach(|py| {
-            let open = || {
-                let arguments =
-                    (Vec::from_iter(setting_names()), in_effect(py, options, settings)?);
-                py.import("coldfork._gunicorn.hooks")?.call_method1("Setup", arguments)
-            };
-            Ok(Self(open().explain(py).context("cannot set up gunicorn's loggers")?.unbind()))
-        })
-    }
-
-    /// Has the host call gunicorn's hooks from now on.
-    pub(crate) fn register_hooks(self, py: Python<'_>, options: &Options) -> PyResult<()> {
-        let context = MasterContext::get().expect("only a master loads");
-        let proxies = options.forwarded_allow_ips.clone();
-        // On a unix socket there is no address, and the peer is trusted.
-        let is_proxy = PyCFunction::new_closure(py, None, None, move |arguments, _| {
-            let (address,): (String,) = arguments.extract()?;
-            PyResult::Ok(address.parse().map_or(address.is_empty(), |ip| proxies.contains(ip)))
-        })?;
-        let take_notes = PyCFunction::new_closure(py, None, None, |_, _| {
-            context.take_notes().map(IntoRawFd::into_raw_fd)
-        })?;
-        let listeners = context.listeners.iter().map(|(address, fd)| (address.to_string(), fd));
-        let named = PyDict::new(py);
-        named.set_item("supervisor_pid", context.supervisor_pid)?;
-        named.set_item("generation", context.generation)?;
-        named.set_item("listeners", Vec::from_iter(listeners))?;
-        named.set_item("take_notes", take_notes)?;
-        named.set_item("is_proxy", is_proxy)?;
-        named.set_item("is_preloaded", !options.no_preload)?;
-        self.0.call_method(py, "register", (), Some(&named)).map(drop)
-    }
-}
-
-/// gunicorn takes a body of any size, and its settings have no way to say so.
-pub(crate) fn mention_body_limit(py: Python<'_>, settings: &Settings) -> PyResult<()> {
-    let limit = settings.limits.max_body_size;
-    if limit == Limits::default().max_body_size
-        && MasterContext::get().is_some_and(|context| context.generation == 1)
-        && py.import("coldfork._gunicorn.config")?.getattr("is_in_use")?.is_truthy()?
-    {
-        tracing::info!(
-            help = "if the app takes larger uploads, raise --max-body-size",
-            "unlike gunicorn, coldfork refuses a request's body of more than {} MiB",
-            limit >> 20
-        );
-    }
-    Ok(())
-}
-
 /// The settings that hooks read, under gunicorn's names and of its types, and one fact of ours.
-fn in_effect<'py>(
+pub(crate) fn in_effect<'py>(
     py: Python<'py>,
     options: &Options,
     settings: &Settings,

@@ -21,7 +21,7 @@ mod hidden;
 #[allow(unsafe_code)]
 mod hot_code;
 #[allow(unsafe_code)]
-mod huge_pages;
+pub(crate) mod huge_pages;
 #[allow(unsafe_code)]
 mod immortal;
 #[allow(unsafe_code)]

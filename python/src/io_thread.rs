@@ -2,7 +2,7 @@
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -11,63 +11,74 @@ use coldfork_worker::Worker;
 use coldfork_worker::relay::Siblings;
 use pyo3::prelude::*;
 
-use crate::heap::collector::Collector;
+use crate::heap::collector::CollectionTimer;
+use crate::mutex::lock;
 use crate::signals;
 use crate::stacks::{self, Stacks};
+use crate::traceback::Explain;
 
+#[pyclass(frozen, module = "coldfork._native")]
 pub(crate) struct IoThread {
     /// How long a drain may last before the worker is killed.
     pub(crate) graceful_timeout: Duration,
-    unstarted: Option<(Worker, Vitals)>,
-    running: Option<JoinHandle<io::Result<()>>>,
+    unstarted: Mutex<Option<(Worker, Vitals)>>,
+    running: Mutex<Option<JoinHandle<io::Result<()>>>>,
 }
 
 /// What the I/O thread watches for every kind of app. None of it needs the GIL.
 pub(crate) struct Vitals {
-    pub(crate) collector: Arc<Collector>,
+    pub(crate) collector: Py<CollectionTimer>,
     pub(crate) stacks: Arc<Stacks>,
     /// Called if INT or QUIT has stopped the worker.
-    pub(crate) on_interrupt: Option<fn()>,
+    pub(crate) on_interrupt: Option<Py<PyAny>>,
 }
 
 impl IoThread {
     pub(crate) fn new(worker: Worker, vitals: Vitals, graceful_timeout: Duration) -> Self {
-        Self { graceful_timeout, unstarted: Some((worker, vitals)), running: None }
+        Self { graceful_timeout, unstarted: Some((worker, vitals)).into(), running: None.into() }
     }
 
     /// The workers that requests can be relayed to. Ask before the start.
     pub(crate) fn siblings(&self) -> Siblings {
-        self.unstarted.as_ref().expect("the worker has not started").0.siblings()
+        lock(&self.unstarted).as_ref().expect("the worker has not started").0.siblings()
     }
 
     /// Begins to accept requests for `front`, which passes them to the app. The thread's last act
     /// is to call `on_end`, whether it has drained, been told to quit, or failed.
     pub(crate) fn start(
-        &mut self,
+        &self,
         front: impl App + Send,
         on_end: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
-        let (worker, vitals) = self.unstarted.take().expect("a worker is started once");
-        let on_interrupt = vitals.on_interrupt;
+        let (worker, mut vitals) = lock(&self.unstarted).take().expect("a worker is started once");
+        let on_interrupt = vitals.on_interrupt.take();
         let run = move || {
             stacks::take_aborts_here();
             let serve = || worker.serve(Watched { front, vitals }).map(drop);
             let outcome = catch_unwind(AssertUnwindSafe(serve));
-            on_interrupt.filter(|_| signals::was_interrupted()).into_iter().for_each(|call| call());
+            if let Some(hook) = on_interrupt.filter(|_| signals::was_interrupted())
+                && let Err(error) = Python::attach(|py| hook.call0(py).explain(py))
+            {
+                tracing::error!("a hook failed\n{error}");
+            }
             on_end();
             outcome.unwrap_or_else(|panic| resume_unwind(panic))
         };
         let thread = std::thread::Builder::new().name("coldfork io".into());
         let spawned = signals::while_blocked(|| thread.spawn(run));
-        self.running =
+        *lock(&self.running) =
             Some(spawned.map_err(|error| coldfork_master::cannot_start("a thread", error))?);
         Ok(())
     }
+}
 
+#[pymethods]
+impl IoThread {
     /// Waits for the thread to end, if it was started.
-    pub(crate) fn join(self, py: Python<'_>) -> io::Result<()> {
+    fn join(&self, py: Python<'_>) -> io::Result<()> {
         let join = |thread: JoinHandle<_>| py.detach(|| thread.join());
-        self.running.map_or(Ok(Ok(())), join).unwrap_or_else(|panic| resume_unwind(panic))
+        let running = lock(&self.running).take();
+        running.map_or(Ok(Ok(())), join).unwrap_or_else(|panic| resume_unwind(panic))
     }
 }
 
@@ -90,7 +101,7 @@ impl<A: App> App for Watched<A> {
     }
 
     fn collector_stats(&self) -> CollectorStats {
-        self.vitals.collector.stats()
+        self.vitals.collector.get().stats()
     }
 
     fn stalled_for(&self) -> Duration {

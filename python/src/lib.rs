@@ -1,9 +1,8 @@
-//! The native half of the `coldfork` Python package: the whole command line, with a WSGI host.
+//! The native half of the `coldfork` Python package: the whole command line, and the protocols.
 //!
-//! - [`host`] loads the Python app, and follows its master and workers through their lives. What is
-//!   easier said in Python is in the package beside this crate.
-//! - [`interface`] is what the host asks of a protocol. The app has a worker's main thread, and
-//!   [`io_thread`] its sockets. [`signals`] keeps each out of the other's way.
+//! - [`host`] gives the package beside this crate the steps of a master and of a worker.
+//! - The app has a worker's main thread, and [`io_thread`] its sockets. [`signals`] keeps each out
+//!   of the other's way.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
 //! - [`supervisor`] leaves the interpreter behind in the one process that has no use for it.
@@ -20,7 +19,6 @@ mod file_region;
 mod gunicorn;
 mod heap;
 mod host;
-mod interface;
 mod io_thread;
 mod mutex;
 mod run;
@@ -42,44 +40,32 @@ mod _native {
 
     #[pymodule_export]
     use crate::asgi::{
-        Disconnected, leave_if_forked, log_app_failure, log_cancelled_calls, log_no_lifespan,
+        Asgi, Disconnected, leave_if_forked, log_app_failure, log_cancelled_calls, log_no_lifespan,
         log_private_startup,
     };
     #[pymodule_export]
     use crate::gunicorn::{log_as_app, log_request, take_over_access_log};
     #[pymodule_export]
-    use crate::heap::exports;
+    use crate::heap::{collector::CollectionTimer, exports};
+    #[pymodule_export]
+    use crate::host::{
+        interpreter::{fork_spare, run_native_fork_handlers},
+        log::{log_error, log_failed_warm_up, log_freeze, log_info, log_warning},
+        options::Options,
+        process::{Duty, Process},
+        tripwire::{set_tripwire, watch_events},
+    };
+    #[pymodule_export]
+    use crate::io_thread::IoThread;
     #[pymodule_export]
     use crate::signals::{
         note_stop_handlers, restore_stop_handlers, stop_signals_received, was_interrupted,
+        withdraw_stop_handlers,
     };
     #[pymodule_export]
     use crate::stacks::finish_abort;
     #[pymodule_export]
-    use crate::wsgi::note_fork;
-
-    /// Logs what the app wrote to `wsgi.errors`.
-    #[pyfunction]
-    fn log_error(py: Python<'_>, text: &str) {
-        py.detach(|| tracing::error!("{text}"));
-    }
-
-    /// Logs what a worker will not inherit. It is a warning if there is `help` to give.
-    #[pyfunction]
-    #[pyo3(signature = (message, help, *, threads=None, socket=None, file=None, owner=None))]
-    fn log_leftover(
-        message: &str,
-        help: Option<&str>,
-        threads: Option<&str>,
-        socket: Option<&str>,
-        file: Option<&str>,
-        owner: Option<&str>,
-    ) {
-        match help {
-            Some(help) => tracing::warn!(threads, socket, file, owner, help, "{message}"),
-            None => tracing::info!(threads, socket, file, owner, "{message}"),
-        }
-    }
+    use crate::wsgi::{Wsgi, note_fork};
 
     /// Keep this worker from ever becoming a master under `--refork-after`.
     ///
@@ -89,9 +75,22 @@ mod _native {
         py.detach(coldfork::no_refork);
     }
 
+    /// The same, for a cause that the host has found.
+    #[pyfunction]
+    fn rule_out_reforks(py: Python<'_>, cause: &str) {
+        py.detach(|| coldfork_master::rule_out_reforks(cause));
+    }
+
+    /// The first such cause.
+    #[pyfunction]
+    fn reforks_ruled_out_by() -> Option<&'static str> {
+        coldfork_master::ruled_out_by()
+    }
+
     /// Runs the command line, and returns its exit code.
     #[pyfunction]
-    fn main(py: Python<'_>, args: Vec<OsString>) -> u8 {
+    fn main(py: Python<'_>, args: Vec<OsString>, host: crate::host::Host) -> u8 {
+        crate::host::set(host);
         let parts = coldfork::cli::PythonParts {
             host: crate::host::serve,
             readers: coldfork_config::Readers {
@@ -100,7 +99,6 @@ mod _native {
             },
             launcher: crate::run::launch,
         };
-        // Without the GIL: threads that the app starts in the master keep running there.
         py.detach(|| coldfork::cli::main(args, Some(parts)))
     }
 }

@@ -22,6 +22,7 @@ fn set_default(signal: Signal) -> SigAction {
 
 /// Takes the import's handlers from the kernel, or a worker's own would go on to call them. Call
 /// once, in the master.
+#[pyfunction]
 pub(crate) fn withdraw_stop_handlers() {
     for signal in STOP_SIGNALS {
         set_default(signal);

@@ -71,7 +71,11 @@ pub(crate) struct Stacks {
 impl Stacks {
     /// Call in a new worker. If it `logs_to_file`, or has a hook for it, SIGABRT ends it only
     /// by way of [`obey_abort`](Self::obey_abort) or [`finish_abort`].
-    pub(crate) fn watch(py: Python<'_>, logs_to_file: bool) -> PyResult<Arc<Self>> {
+    pub(crate) fn watch(
+        handle_abort: &Bound<'_, PyAny>,
+        logs_to_file: bool,
+    ) -> PyResult<Arc<Self>> {
+        let py = handle_abort.py();
         let dump = Arc::new(Dump::new(py)?);
         let mut current = lock(&CURRENT);
         let is_hooked = match current.take() {
@@ -83,7 +87,7 @@ impl Stacks {
             None => {
                 py.import("faulthandler")?.call_method1("enable", (libc::STDERR_FILENO,))?;
                 // That was for the other fatal signals.
-                py.import("coldfork._host.worker")?.call_method0("handle_abort")?.extract()?
+                handle_abort.call0()?.extract()?
             }
         };
 

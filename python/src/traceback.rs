@@ -2,12 +2,13 @@
 
 use pyo3::prelude::*;
 
+use crate::host::host;
+
 /// An exception as Python would print it.
 pub(crate) fn describe(py: Python<'_>, error: &PyErr) -> String {
     let exception = error.clone_ref(py).into_value(py);
-    py.import("coldfork._host.load")
-        .and_then(|load| load.call_method1("describe", (exception,))?.extract())
-        .unwrap_or_else(|_| error.to_string())
+    let described = host().describe.call1(py, (exception,));
+    described.and_then(|text| text.extract(py)).unwrap_or_else(|_| error.to_string())
 }
 
 pub(crate) trait Explain<T> {

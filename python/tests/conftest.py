@@ -1,8 +1,12 @@
 import os
+import shutil
 import signal
+import socketserver
+import subprocess
 
 import pytest
 from certificates import Authority
+from harness import eventually, missing, serving
 from postgres import Postgres
 
 # A shell's background job ignores INT, and so would every program that a test starts from it.
@@ -30,6 +34,31 @@ def postgres():
 def database_url(postgres):
     """An empty database, as postgresql://role@127.0.0.1:port/name."""
     return postgres.new_database()
+
+
+@pytest.fixture
+def redis_socket(tmp_path):
+    program = shutil.which("redis-server") or missing("Redis is not installed: run tests/install")
+    path = tmp_path / "redis"
+    with subprocess.Popen([program, "--port", "0", "--unixsocket", path, "--save", ""]) as redis:
+        try:
+            eventually(path.exists)
+            yield path
+        finally:
+            redis.terminate()
+
+
+@pytest.fixture
+def echo():
+    """A server that answers `?` with the client's port, and any other line with itself."""
+
+    class Handler(socketserver.StreamRequestHandler):
+        def handle(self):
+            for line in self.rfile:
+                self.wfile.write(b"%d\n" % self.client_address[1] if line == b"?\n" else line)
+
+    with serving(Handler) as server:
+        yield server
 
 
 @pytest.hookimpl(tryfirst=True)

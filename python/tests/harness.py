@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import socket
+import socketserver
 import subprocess
 import sys
 import sysconfig
@@ -68,6 +69,18 @@ _reservations = contextlib.ExitStack()
 def free_port():
     """For a program that cannot be given port 0. It stays reserved until the tests end."""
     return _reservations.enter_context(reserved_port())
+
+
+@contextlib.contextmanager
+def serving(handler):
+    """A TCP server on loopback, for an app to connect to."""
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), handler) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
 
 
 def suspend(pid):
@@ -179,6 +192,27 @@ class Server:
         records = (record for record in self.log if record.get("level", "").upper() in ("WARN", "ERROR"))
         return [record for record in records if "falling back to --mode" not in record["message"]]
 
+    def fork_point(self):
+        return self.stats()["fork_point"]
+
+    def shares_all(self):
+        """Whether every load so far has been shared whole, with no warning."""
+        found = self.logged("sharing ends") + self.warnings()
+        assert not found, found
+        return True
+
+    def from_several_workers(self, count=3):
+        """The answers of so many workers, by pid. Each answer starts with its worker's pid."""
+        answers = {}
+
+        def ask():
+            pid, *rest = self.json("/")
+            answers[pid] = rest
+            return len(answers) >= count
+
+        eventually(ask)
+        return answers
+
     def wait_for(self, text, patience=PATIENCE, **fields):
         with self._logged:
             self._logged.wait_for(lambda: self._ended or self.logged(text, **fields), patience)
@@ -226,6 +260,10 @@ class Server:
             return json.load(admin.getresponse())
         finally:
             admin.close()
+
+
+def recycling(app, *flags, **options):
+    return Server(app, "--max-requests", 2, "--timeout", 20, *flags, workers=2, **options)
 
 
 def get(path, method="GET"):

@@ -302,7 +302,7 @@ def test_an_app_is_served_without_a_lifespan(flags, lifespan):
         (["asgi_spec:app", "-e", "LIFESPAN=task", "--lifespan", "master"], "the task refresh_for_ever"),
         (
             ["asgi_spec:app", "-e", "LIFESPAN={port}", "--lifespan", "master"],
-            "a connection to 127.0.0.1:{port}",
+            "a socket connected to 127.0.0.1:{port}",
         ),
         (["asgi_spec:app", "-e", "LIFESPAN=once", "--warm-up", "/about"], "leave out --warm-up"),
         (["asgi_spec:Legacy"], "guarantee_single_callable"),

@@ -161,24 +161,27 @@ def post_fork(server, worker):
     assert hooks(server) == ["AF_INET 1"]
 
 
-@pytest.mark.real_apps
-def test_a_tracer_that_post_fork_starts_too_late_is_warned_of():
-    file = """
-from opentelemetry.instrumentation.flask import FlaskInstrumentor
-def post_fork(server, worker): FlaskInstrumentor().instrument()
-"""
-    with serve(file) as server:
-        server.wait_for("post_fork has called opentelemetry.instrumentation.flask after the import")
-
-
-@pytest.mark.real_apps
-def test_a_post_fork_that_comes_too_late_for_the_import_is_warned_of():
+def test_post_fork_comes_before_the_import_unless_the_app_is_preloaded():
     file = "import os\ndef post_fork(server, worker): os.environ['STARTED'] = '1'\n"
     with serve(file) as server:
-        assert "preload_app = False" in server.wait_for("post_fork has set STARTED")["help"]
-    with serve(file + "preload_app = False") as server:
-        facts = server.json("/")
+        facts, point = server.json("/"), server.fork_point()
     assert facts["started_before_import"] and facts["imported_in"] == facts["pid"]
+    assert point["file"].endswith("conf.py") and "post_worker_init" in point["help"]
+    with serve(file + "preload_app = True") as server:
+        facts = server.json("/")
+        assert not facts["started_before_import"] and server.shares_all()
+
+
+def test_the_process_that_began_the_load_has_a_worker_s_hooks():
+    Path("piped.py").write_text(f"import os; ends = os.pipe(); from {APP} import application")
+    file = """
+def post_worker_init(worker): worker.log.info("hook init %s %s", worker.age, worker.pid)
+def child_exit(server, worker): server.log.info("hook exit %s %s", worker.age, worker.pid)
+"""
+    with serve(file, app="piped") as server:
+        pid = server.json("/")["pid"]
+        assert pid == server.wait_for("master started")["master_pid"] and server.stop() == 0
+    assert hooks(server) == [f"init 1 {pid}", f"exit 1 {pid}"]
 
 
 @pytest.mark.real_apps

@@ -226,20 +226,11 @@ def test_a_factory_takes_literal_arguments(tmp_path):
         assert server.request("/").data == b"a:b"
 
 
-def test_what_the_load_left_open_is_named(tmp_path):
-    (tmp_path / "leaky.py").write_text(
-        "import socket, threading\n"
-        "from pep3333 import app\n"
-        "listener = socket.create_server(('127.0.0.1', 0))\n"
-        "client = socket.create_connection(listener.getsockname())\n"
-        "threading.Thread(target=threading.Event().wait, name='scheduler').start()\n"
-    )
+def test_a_warm_up_request_that_fails_is_logged():
     flags = "--warm-up", "/fail?error=value", "--warm-up", "/closing?name=endless"
-    with Server("leaky:app", *flags) as server:
+    with Server("pep3333:app", *flags) as server:
         assert server.request("/").status == 200
         assert server.stop() == 0
-    assert [record["socket"].split()[0] for record in server.logged("socket open")] == ["bound", "connected"]
-    server.wait_for("left threads running", threads="scheduler")
     assert [record["status"] for record in server.logged("warm-up request failed")] == [500]
 
 

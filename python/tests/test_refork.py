@@ -184,13 +184,14 @@ def test_a_gunicorn_files_hooks_run_too():
 
 OBSTACLES = {
     "the thread poller": "threading.Thread(None, time.sleep, 'poller', [600], daemon=True).start()",
-    "written.held, connected to 127.0.0.1:": "held = connect(os.environ['PORT_OF_PEER'])",
+    ", in written.held": "held = connect(os.environ['PORT_OF_PEER'])",
     "the open file": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
     "the compressed file": "held = gzip.open('log', 'ab')",
     "a pipe": "held = os.pipe()",
-    "the temporary folder": "held = tempfile.TemporaryDirectory(dir='.')",
-    "the exit handler shutil.rmtree(": "atexit.register(shutil.rmtree, tempfile.mkdtemp(dir='.'))",
-    "the exit handler posix.rmdir(": "weakref.finalize(connect, os.rmdir, tempfile.mkdtemp(dir='.'))",
+    "the temporary file or folder": "held = tempfile.TemporaryDirectory(dir='.')",
+    "the temporary file or folder /": "atexit.register(shutil.rmtree, tempfile.mkdtemp(dir='.'))",
+    "has an exit handler": "os.mkdir(path := 'tmp%d' % os.getpid()); atexit.register(os.rmdir, path)",
+    "shared memory": "held = mmap.mmap(-1, 4096)",
 }
 
 
@@ -203,7 +204,7 @@ def peer():
 @pytest.mark.parametrize("named", OBSTACLES)
 def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
     app = write_app(f"""
-        import atexit, functools, gzip, os, shutil, socket, sqlite3, tempfile, threading, time, weakref
+        import atexit, functools, gzip, mmap, os, shutil, socket, sqlite3, tempfile, threading, time
         def connect(port):
             client = socket.create_connection(("127.0.0.1", int(port)))
             client.sendall(b"GET / HTTP/1.1\\r\\nHost: peer\\r\\n\\r\\n")

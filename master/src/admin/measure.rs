@@ -32,13 +32,12 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
     let own = Memory::of(std::process::id()).ok().map(|memory| memory.pss);
     let others = (masters.iter().map(|master| master.pss_bytes))
         .chain(workers.iter().map(|worker| worker.pss_bytes));
+    let current = roster.current.and_then(|number| roster.masters.get(&MasterId::first(number)));
     let stats = Stats {
         version: stats::VERSION,
         pid: std::process::id(),
         ready: roster.is_ready,
-        mode: roster
-            .current
-            .and_then(|generation| mode_of(roster.masters.get(&MasterId::first(generation))?)),
+        mode: current.and_then(mode_of),
         uptime_seconds: roster.started.elapsed().as_secs_f64(),
         requests: totals.requests,
         total_pss_bytes: others.chain([own]).sum(),
@@ -48,6 +47,7 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         refork_refusals: roster.refork_refusals,
         refork_fallbacks: roster.refork_fallbacks,
         last_refork: roster.last_refork.clone(),
+        fork_point: current.and_then(|master| master.fork_point.clone()),
         masters,
         workers,
     };
@@ -93,7 +93,7 @@ fn worker_stats(worker: &Worker, roster: &Roster, notes: &mut Vec<String>) -> Op
     };
     let copies =
         master.inheritance.as_ref().and_then(|pages| pages.copies(pid, &master.heap_pages).ok());
-    let faults = master.tally.as_ref().map(|tally| tally.faults(pid));
+    let faults = roster.sampled(worker).map(|(pid, tally)| tally.faults(pid));
     let counts = worker.counters.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner).read();
     let collector = worker.slot.collector_stats();
     let (memory, copies, faults) = (memory.as_ref(), copies.as_ref(), faults.as_ref());

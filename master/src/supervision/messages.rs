@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::protocol::Failure;
+use crate::protocol::{Claim, Failure};
 use crate::{ReforkAfter, Settings};
 
 /// One master of a generation.
@@ -48,6 +48,15 @@ pub(crate) enum Event {
     Configured {
         generation: u32,
         policy: Policy,
+    },
+    /// Each of its workers does a part of the load.
+    WorkersLoad {
+        generation: u32,
+    },
+    /// One of them has done that part.
+    Claimed {
+        generation: u32,
+        claim: Claim,
     },
     Loaded {
         generation: u32,

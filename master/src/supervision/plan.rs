@@ -28,6 +28,7 @@ impl Supervision {
             }
             if self.generations[&number].stage == Stage::Current {
                 self.plan_refork(number);
+                self.plan_second_claim(number);
             }
             if matches!(self.generations[&number].stage, Stage::Starting | Stage::Current) {
                 self.plan_workers(number);
@@ -84,13 +85,26 @@ impl Supervision {
         }
     }
 
-    /// Keeps one worker of each number, and drains a spent one once its replacement serves.
+    /// An app may elect a leader by a lock, which the old generation held while this one loaded.
+    fn plan_second_claim(&mut self, number: u32) {
+        if self.generations[&number].lost_to_predecessor
+            && !self.has_predecessor(number)
+            && let Some(&slot) = self.slots_of(number, |worker| worker.state.accepts()).first()
+        {
+            self.generations.entry(number).and_modify(|it| it.lost_to_predecessor = false);
+            self.advance(slot, State::Spent);
+        }
+    }
+
+    /// Keeps one worker of each number, and drains a spent one once its replacement serves. In an
+    /// exclusive generation it goes first, one at a time, and its replacement waits until it has left.
     fn plan_workers(&mut self, number: u32) {
         let generation = &self.generations[&number];
         let wanted = generation.wanted_workers();
         let refork = generation.lineage.source;
         let can_fork =
             (refork != 0 || generation.has_master) && generation.crashes.allows(self.now);
+        let is_exclusive = generation.is_exclusive;
         let coming = self.numbers_of(number, |state| state < State::Serving);
         let serving = self.numbers_of(number, |state| state == State::Serving);
         let spent = self.numbers_of(number, |state| state == State::Spent);
@@ -103,13 +117,20 @@ impl Supervision {
             self.dismiss(slot, Dismissal::Drain);
         }
 
+        if is_exclusive
+            && can_fork
+            && self.slots_of(number, |worker| worker.state.accepts()).len() >= wanted as usize
+            && let Some(&slot) = self.slots_of(number, |it| it.state == State::Spent).first()
+        {
+            self.dismiss(slot, Dismissal::Drain);
+        }
+        let taken = self.numbers_of(number, |state| is_exclusive || state <= State::Serving);
+
         // A replacement on its way will soon send one more to drain.
         let draining =
             self.workers.values().filter(|worker| worker.state >= State::Draining).count();
         let mut leaving = (draining + spent.intersection(&coming).count()) as u32;
-        for worker in
-            (0..wanted).filter(|n| can_fork && !coming.contains(n) && !serving.contains(n))
-        {
+        for worker in (0..wanted).filter(|n| can_fork && !taken.contains(n)) {
             if spent.contains(&worker) {
                 if leaving >= DRAINING_AT_ONCE.max(2 * wanted) {
                     continue;
@@ -180,6 +201,9 @@ impl Supervision {
             lineage: Lineage::default(),
             policy: self.policy.clone(),
             extra_workers,
+            workers_load: false,
+            is_exclusive: false,
+            lost_to_predecessor: false,
             since: self.now,
             crashes: Backoff::default(),
         };

@@ -14,7 +14,8 @@ use tracing::{error, info, warn};
 
 use super::Supervisor;
 use crate::generation::Generation;
-use crate::protocol::{Channel, Failure, Report};
+use crate::protocol::{Channel, Failure, Order, Report};
+use crate::stats::ForkPoint;
 use crate::supervision::{Ending, Event, MasterId, Policy};
 use crate::sys;
 
@@ -53,6 +54,15 @@ impl Supervisor {
             return;
         }
         let slot = self.roster.lock().slot_of(pid);
+        let mut generations = self.generations.iter_mut();
+        if let Some((&generation, held)) = generations.find(|(_, held)| held.loader == Some(pid)) {
+            held.loader = None;
+            held.order_master(0, &Order::Disown { pid: pid.as_raw() });
+            if slot.is_none() {
+                let failure = Failure::new(format!("a worker {ending} as it started"));
+                self.handle(Event::LoadFailed { generation, failure });
+            }
+        }
         if let Some(slot) = slot {
             self.handle(Event::WorkerExited { slot, ending });
         } else if let Some((&generation, held)) =
@@ -93,6 +103,24 @@ impl Supervisor {
                 Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
             },
             Report::Mode(mode) => return self.roster.lock().set_mode(master, mode),
+            Report::Handover { master_pid } => {
+                let successor = Pid::from_raw(master_pid);
+                // If the sender has been reaped already, the generation has failed.
+                let held = self.generations.get_mut(&generation);
+                if let Some(held) = held.filter(|held| held.master.is_some()) {
+                    held.loader = held.master.replace(successor);
+                    self.roster.lock().handed_over(master, successor);
+                    info!(generation, master_pid, "an earlier copy of the master takes its place");
+                }
+                return;
+            }
+            Report::WorkersLoad => Event::WorkersLoad { generation },
+            Report::ForkPoint { fork_point, claim } => {
+                if self.roster.lock().set_fork_point(master, &fork_point) {
+                    log_fork_point(generation, &fork_point);
+                }
+                Event::Claimed { generation, claim }
+            }
             Report::HeapPages(ranges) => {
                 return self.roster.lock().add_heap_pages(master, ranges);
             }
@@ -176,4 +204,14 @@ impl Supervisor {
         }
         self.handle(Event::Tick);
     }
+}
+
+fn log_fork_point(generation: u32, fork_point: &ForkPoint) {
+    let ForkPoint { file, line, reason, help, private_bytes } = fork_point;
+    let private_mib = (private_bytes + (1 << 19)) >> 20;
+    // In the message, so that all of it is on one line.
+    info!(
+        generation,
+        "sharing ends at {file}:{line}: {reason}. That costs each worker {private_mib} MiB. {help}"
+    );
 }

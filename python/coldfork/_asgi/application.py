@@ -1,65 +1,70 @@
 """An ASGI app's event loops: one for the load, if that needs it, and one in each worker."""
 
 import asyncio
+import contextlib
 import inspect
 import os
-from typing import Any, Literal
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from coldfork import _native
-from coldfork._asgi import loops, remains, warm_up
+from coldfork._asgi import frameworks, loops, remains, warm_up
 from coldfork._asgi.lifespan import TaskLifespan
-from coldfork._asgi.protocol import App, Scope
-from coldfork._asgi.server import Dispatcher, Server
+from coldfork._asgi.protocol import App
+from coldfork._asgi.server import Server
 from coldfork._asgi.shared_startup import SharedStartup
-from coldfork._host import hooks
-from coldfork._host.load import LoadError
-from coldfork._host.refork import steps as refork
+from coldfork._errors import LoadError
+from coldfork._fork.survey import anonymous_bytes
+from coldfork._host import hooks, refork, reopening
 
 _WORTH_SHARING = 32 << 20
 """The bytes that a worker's startup must take for the log to suggest `--lifespan master`."""
 
 
 class Application(hooks.Hooks):
-    def __init__(
-        self, name: str, app: App, loop: str, lifespan: Literal["auto", "on", "off", "master"]
-    ) -> None:
-        _check_signature(name, app)
+    def __init__(self, app: Any, options: _native.Options) -> None:
+        _check_signature(options.app, app)
         self._app: App = hooks.wrap_asgi(app)
-        self._worker_loop = loops.choose(loop)
-        self._mode = lifespan
+        self._worker_loop = loops.choose(options.event_loop)
+        # With no app in the master, each worker is the first to have it.
+        is_bare = options.lifespan == "master" and options.preload is False
+        self._mode = "on" if is_bare else options.lifespan
+        self._server = _native.Asgi(
+            options, send_raises=frameworks.expects_send_errors(), sends_paths=frameworks.can_send_paths(app)
+        )
         self._state: dict[str, Any] = {}
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
-        self._started_tasks: set[str] = set()
         self._has_warmed_up = False
         self._imported_in = os.getpid()
         self._gives_advice = False
         hooks.register(self)
 
-    # The master's loop is always asyncio's, which has no threads or native state to leave behind.
-
-    def before_warm_up(self) -> None:
+    @contextlib.contextmanager
+    def warming_up(self) -> Iterator[Callable[[str], int]]:
+        """The master's loop is always asyncio's, which has no threads or native state to leave behind."""
         if self._mode == "master":
             runner = self._open(asyncio.SelectorEventLoop)
             runner.run(SharedStartup(self._app, self._state).start())
+        yield self._warm_up
+        # The shared startup is suspended in one, if it is a context manager.
+        self._close(generators=self._mode != "master")
 
-    def warm_up(self, scope: Scope) -> int:
+    def _warm_up(self, target: str) -> int:
         """An app may count on its startup before any request, so a warm-up has a lifespan too."""
         runner = self._runner or self._open(asyncio.SelectorEventLoop)
         self._has_warmed_up = True
+        scope = self._server.warm_up_scope(target)
         scope["state"].update(self._state)
-        return runner.run(warm_up.request(self._app, scope))
-
-    def after_warm_up(self) -> None:
-        # The shared startup is suspended in one, if it is a context manager.
-        self._close(generators=self._mode != "master")
+        status = runner.run(warm_up.request(self._app, scope))
+        return status if isinstance(status, int) and 100 <= status < 1000 else 500
 
     def worker_ready(self, worker: hooks.Worker) -> None:
         self._gives_advice = worker.number == 0 and worker.pid != self._imported_in
 
-    def start(self) -> None:
+    def _start(self) -> None:
         """Make a worker's loop, and run the app's startup."""
-        before = _anonymous_bytes()
+        before = anonymous_bytes()
         try:
             self._open(self._worker_loop)
         except LoadError as error:
@@ -69,29 +74,27 @@ class Application(hooks.Hooks):
                 f"{error}\nhelp: the warm-up has run the startup once already. "
                 "If it cannot run twice, leave out --warm-up"
             ) from None
-        taken = _anonymous_bytes() - before
+        taken = anonymous_bytes() - before
         if self._gives_advice and taken >= _WORTH_SHARING:
             _native.log_private_startup(taken >> 20)
 
-    def serve(self, dispatcher: Dispatcher) -> None:
-        """Serve until the worker has drained, run the app's shutdown, and close the loop."""
+    def serve(self, io: _native.IoThread) -> None:
+        """Run the app's startup, serve until the worker has drained, run its shutdown, and close the loop."""
+        self._start()
         assert self._runner
+        started_tasks = self._runner.run(remains.started_tasks()) if refork.is_enabled() else set()
+        reopening.check()
+        dispatcher = self._server.start(io)
         try:
             self._runner.run(Server(self._app, self._state, dispatcher).serve())
             if refork.is_enabled():
                 refork.note_bridge(dispatcher.fileno())
                 refork.before_shutdown()
                 self._stop_lifespan()
-                refork.note_obstacles(self._runner.run(remains.describe(self._started_tasks)))
+                refork.note_obstacles(self._runner.run(remains.describe(started_tasks)))
         finally:
             with refork.closing_loop():
                 self._close()
-
-    def before_serving(self) -> None:
-        assert self._runner
-        if refork.is_enabled():
-            self._started_tasks = self._runner.run(remains.started_tasks())
-            refork.before_serving()
 
     def _open(self, factory: loops.LoopFactory) -> loops.Runner:
         self._runner = loops.Runner(factory)
@@ -116,12 +119,6 @@ class Application(hooks.Hooks):
         if self._runner and lifespan:
             self._runner.run(lifespan.stop())
             self._state = {}
-
-
-def _anonymous_bytes() -> int:
-    with open("/proc/self/statm", "rb") as statm:
-        _, resident, of_files, *_ = map(int, statm.read().split())
-    return (resident - of_files) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _check_signature(name: str, app: App) -> None:

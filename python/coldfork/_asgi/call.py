@@ -5,7 +5,7 @@ from typing import Protocol
 
 from coldfork import _native
 from coldfork._asgi.protocol import App, Message, Scope
-from coldfork._host.load import describe
+from coldfork._errors import describe
 
 _STEPS_PER_CHECK = 16
 """How many messages a call may send and receive between two looks at whether it holds up the loop."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from coldfork import _native
 from coldfork._asgi.protocol import App, Message
-from coldfork._host.load import LoadError, describe
+from coldfork._errors import LoadError, describe
 
 
 class Lifespan(abc.ABC):

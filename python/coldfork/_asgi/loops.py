@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from coldfork import _native
-from coldfork._host.load import LoadError, describe
+from coldfork._errors import LoadError, describe
 
 LoopFactory = Callable[[], asyncio.AbstractEventLoop]
 T = TypeVar("T")

@@ -4,7 +4,7 @@ import asyncio
 
 from coldfork import _native
 from coldfork._asgi.protocol import App, Message, Scope
-from coldfork._host.load import describe
+from coldfork._errors import describe
 
 _STREAM_TIME = 0.2
 """The seconds for which a streamed response may run. It may never end."""

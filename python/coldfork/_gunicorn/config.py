@@ -11,8 +11,9 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from coldfork import _native
+from coldfork._errors import LoadError
 from coldfork._gunicorn import worker_class
-from coldfork._host.load import LoadError, import_module
+from coldfork._host.load import import_module
 from coldfork._uvicorn import options as uvicorn
 
 _LARGEST_FILE = 1 << 20

@@ -84,13 +84,6 @@ def is_outside(hook: Any, log: Any) -> Callable[[FrameType], bool]:
     return test
 
 
-def is_instrumenting(frame: FrameType) -> bool:
-    """Tells the calls by which tracers patch a framework, for the apps that are made afterwards."""
-    return frame.f_code.co_name in ("_instrument", "patch") and frame.f_globals.get(
-        "__name__", ""
-    ).startswith(("opentelemetry.instrumentation.", "ddtrace.contrib."))
-
-
 def _is_logging(frame: FrameType | None, log: Any) -> bool:
     while frame:
         code = frame.f_code

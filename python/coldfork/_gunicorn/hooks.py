@@ -1,12 +1,15 @@
 """gunicorn's hooks, each called at its moment in the life of a master or a worker."""
 
-import contextlib
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from coldfork._gunicorn import asgi, config, effects, logs, prometheus, rotation, wsgi
+from coldfork import _native
+from coldfork._errors import LoadError, describe
+from coldfork._fork.explanation import ForkPoint
+from coldfork._fork.inventory import Place
+from coldfork._gunicorn import asgi, config, logs, prometheus, rotation, wsgi
 from coldfork._gunicorn.arbiter import Server, Worker
 from coldfork._gunicorn.config import Config
 from coldfork._gunicorn.notes import Notes
@@ -22,13 +25,11 @@ class GunicornHooks(hooks.Hooks):
         generation: int,
         notes: Notes,
         is_proxy: Callable[[str], bool],
-        is_preloaded: bool,
     ) -> None:
         self._cfg = cfg = server.cfg
         self._generation = generation
         self._notes = notes
         self._is_proxy = is_proxy
-        self._is_preloaded = is_preloaded
         self._server = server
         self._startup = Startup(self._server, notes, generation)
         self._master_pid = os.getpid()
@@ -51,6 +52,19 @@ class GunicornHooks(hooks.Hooks):
             self._server.statsd = Statsd(self._cfg)
         if not self._cfg.preload_app:
             self._start_up()
+
+    def fork_point(self) -> ForkPoint | None:
+        """Under gunicorn they come before the import, which may count on what they set or patch."""
+        for name in "post_fork", "pre_fork":
+            if hook := getattr(self._cfg, name):
+                code = getattr(hook, "__code__", None)
+                place = (
+                    Place(code.co_filename, code.co_firstlineno) if code else Place("gunicorn's settings", 1)
+                )
+                later = "do its work in post_worker_init, " if name == "post_fork" else "remove it, "
+                help = f"If the import does not need it, {later}or set preload_app = True"
+                return ForkPoint(place, f"{name} comes before the import, as under gunicorn", help)
+        return None
 
     def after_load(self, app: Any) -> None:
         self._server.app.callable = app
@@ -133,13 +147,13 @@ class GunicornHooks(hooks.Hooks):
         prometheus.forget_master()
 
     def after_fork(self, worker: hooks.Worker) -> None:
-        assert self._worker
+        if self._worker is None:
+            # This process began the load, and was never forked.
+            with self._notes.edit() as notes:
+                self._worker = Worker(self._server, notes["workers"][str(worker.pid)][1])
         self._worker.pid = worker.pid
         self._server.this_worker = None
-        # Under gunicorn, it would have come before the import.
-        is_late = self._is_preloaded and not self._cfg.preload_app and self._cfg.post_fork is not None
-        with _warn_if_too_late() if is_late and self._worker.age == 1 else contextlib.nullcontext():
-            self._call("post_fork", self._server, self._worker)
+        self._call("post_fork", self._server, self._worker)
 
     def worker_ready(self, worker: hooks.Worker) -> None:
         assert self._worker
@@ -173,45 +187,31 @@ class GunicornHooks(hooks.Hooks):
         return asgi.wrap(app, self._server)
 
 
-@contextlib.contextmanager
-def _warn_if_too_late() -> Iterator[None]:
-    """Watches `post_fork` for what may have been meant for the import."""
-    variables = dict(os.environ)
-    with effects.first_call(effects.is_instrumenting) as tracers:
-        yield
-    changed = sorted({name for name, _ in os.environ.items() ^ variables.items()})
-    deeds = [f"called {name}" for name in tracers] + [f"set {', '.join(changed)}"] * bool(changed)
-    if deeds:
-        config.warn(
-            f"post_fork has {' and '.join(deeds)} after the import, not before it",
-            "if the import needs that, set preload_app = False. If not, set it to True",
-        )
-
-
 class Setup:
-    """A master's two steps towards the hooks. `in_effect` has what other sources may have overruled."""
+    """A master's two steps towards the hooks."""
 
-    def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
+    def __init__(self, options: _native.Options) -> None:
         """Call before the master gives up root: as under gunicorn, the logs may be root's to open."""
-        self._cfg = cfg = Config(names, in_effect)
+        self._cfg = cfg = Config(*options.as_gunicorn_settings())
         if config.is_in_use:
             # Apps look for gunicorn's name in it, to tell that they are not under a development server.
             os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
-        with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
-            self._log = logs.open_log(cfg)
+        try:
+            with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
+                self._log = logs.open_log(cfg)
+        except Exception as error:
+            raise LoadError(f"cannot set up gunicorn's loggers: {describe(error)}") from None
 
-    def register(
-        self,
-        *,
-        supervisor_pid: int,
-        generation: int,
-        listeners: list[tuple[str, int]],
-        take_notes: Callable[[], int],
-        is_proxy: Callable[[str], bool],
-        is_preloaded: bool,
-    ) -> None:
+    def register(self, process: _native.Process) -> None:
         """Call before the load."""
         if config.is_in_use or self._cfg.accesslog or self._cfg.is_uvicorn:
             self._cfg.note_user()
-            server = Server(self._cfg, self._log, supervisor_pid, listeners)
-            hooks.register(GunicornHooks(server, generation, Notes(take_notes()), is_proxy, is_preloaded))
+            server = Server(self._cfg, self._log, process.supervisor_pid, process.listeners)
+            notes = Notes(process.take_notes())
+            hooks.register(GunicornHooks(server, process.generation, notes, process.options.is_proxy))
+        # gunicorn takes a body of any size, and its settings have no way to say so.
+        if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
+            _native.log_info(
+                f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
+                "if the app takes larger uploads, raise --max-body-size",
+            )

@@ -7,10 +7,10 @@ from datetime import timedelta
 from typing import Any
 
 from coldfork import _native
+from coldfork._errors import LoadError
 from coldfork._gunicorn import rotation
 from coldfork._gunicorn.access import Atoms, atoms
 from coldfork._gunicorn.config import Config, find_dotted
-from coldfork._host.load import LoadError
 from coldfork._uvicorn import options as uvicorn
 
 _OWN_CLASSES = "simple", "gunicorn.glogging.Logger", "gunicorn.instrument.statsd.Statsd"

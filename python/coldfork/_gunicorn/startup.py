@@ -9,7 +9,6 @@ from collections.abc import Callable
 from coldfork._gunicorn import effects
 from coldfork._gunicorn.arbiter import Server
 from coldfork._gunicorn.notes import Notes
-from coldfork._host.inheritance import steps
 
 _ONCE = "once"
 _AT_EACH_LOAD = "at each load"
@@ -45,10 +44,7 @@ class Startup:
         if not self._is_first:
             self._server.log.info("running %s again, as what it set up ends with the old master", name)
         claims, state = effects.claims(), effects.state(self._server)
-        with (
-            steps.meant_for_master(),
-            effects.first_call(effects.is_outside(hook, self._server.log)) as outside,
-        ):
+        with effects.first_call(effects.is_outside(hook, self._server.log)) as outside:
             hook(self._server)
         if effects.claims() - claims:
             schedule = _AFTER_EACH_RELOAD

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from coldfork._host.load import LoadError
+from coldfork._errors import LoadError
 
 _KNOWN_PACKAGES = "gunicorn.", "uvicorn.workers.", "uvicorn_worker."
 _HELP = "help: give -k gthread for a WSGI app or -k asgi for an ASGI app, and do the rest in hooks"

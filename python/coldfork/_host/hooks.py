@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
 
 from coldfork._host.load import find
+
+if TYPE_CHECKING:
+    from coldfork._fork.explanation import ForkPoint
+
+P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,11 @@ class Hooks:
     def before_load(self) -> None:
         """In a new master, once it has entered `--chdir`."""
 
+    def fork_point(self) -> "ForkPoint | None":
+        """Why workers have to be forked before the load, if these hooks need that."""
+
     def after_load(self, app: Any) -> None:
-        """Where the app has been imported: in the master, or in each worker under `--no-preload`."""
+        """Where the app has been imported: in the master, or in each worker if there is a fork point."""
 
     def wrap_wsgi(self, app: Any) -> Any:
         """Return what is to be called for each request, in place of a WSGI app."""
@@ -42,19 +50,16 @@ class Hooks:
         return app
 
     def master_ready(self) -> None:
-        """In the master, after any load and warm-up, and before the freeze."""
+        """In the first master, after its part of the load, and before the freeze."""
 
     def before_fork(self, number: int) -> None:
         """In the master, before it forks the worker of this number."""
-
-    def after_fork_in_master(self) -> None:
-        """In the master, after each fork, even one that failed."""
 
     def worker_forked(self, pid: int) -> None:
         """In the master, after a fork that succeeded."""
 
     def after_fork(self, worker: Worker) -> None:
-        """In a new worker. Under `--no-preload` the app has not been imported yet."""
+        """In a new worker, which may have the rest of the load to do."""
 
     def worker_ready(self, worker: Worker) -> None:
         """In a new worker that has its app, before any request."""
@@ -94,16 +99,20 @@ def register(hooks: Hooks) -> None:
     _registered.append(hooks)
 
 
-def call(moment: str, *arguments: object) -> None:
-    """Call the method of this name, in the order of registration."""
+def call(moment: Callable[Concatenate[Hooks, P], None], *arguments: P.args, **keywords: P.kwargs) -> None:
+    """Call this method of `Hooks` on each of them, in the order of registration."""
     for hooks in _registered:
-        getattr(hooks, moment)(*arguments)
+        getattr(hooks, moment.__name__)(*arguments, **keywords)
 
 
-def exist_for(moment: str) -> bool:
+def exist_for(moment: Callable[..., None]) -> bool:
     """Whether `call` would do anything."""
-    nothing = getattr(Hooks, moment)
-    return any(getattr(getattr(hooks, moment), "__func__", None) is not nothing for hooks in _registered)
+    methods = (getattr(hooks, moment.__name__) for hooks in _registered)
+    return any(getattr(it, "__func__", None) is not moment for it in methods)
+
+
+def needed_before_load() -> "ForkPoint | None":
+    return next(filter(None, (hooks.fork_point() for hooks in _registered)), None)
 
 
 def wrap_wsgi(app: Any) -> Any:
@@ -145,3 +154,12 @@ def register_worker_flags(post_fork: str | None, worker_exit: str | None) -> Non
     for moment, name in ("worker_ready", post_fork), ("worker_finished", worker_exit):
         if name:
             register(_OfWorker(moment, find(name, ["worker"])))
+
+
+def try_flags(worker: Worker) -> None:
+    """Call the functions that `--pre-fork` and `--post-fork` name, as for a new worker."""
+    flags = [it for it in _registered if isinstance(it, _PreFork | _OfWorker)]
+    for hooks in flags:
+        hooks.before_fork(worker.number)
+    for hooks in flags:
+        hooks.worker_ready(worker)

@@ -1,18 +1,16 @@
 """Finding the app and its hooks by name."""
 
 import ast
+import contextlib
 import functools
 import importlib
 import inspect
 import os
 import sys
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
-
-class LoadError(Exception):
-    """A mistake in a name, which a traceback would not help to find."""
+from coldfork._errors import LoadError
 
 
 def enter(directory: str | None, pythonpath: list[str], variables: list[tuple[str, str]]) -> None:
@@ -74,16 +72,20 @@ def check_call(name: str, found: Callable[..., object], parameters: list[str]) -
         ) from None
 
 
-def refuse_green_threads() -> None:
+@contextlib.contextmanager
+def refusing_green_threads() -> Iterator[None]:
     """An app thread waits for requests outside Python, where no greenlet could run."""
-    gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
-    if (gevent and gevent.is_module_patched("threading")) or (
-        eventlet and eventlet.is_monkey_patched("thread")
-    ):
-        raise LoadError(
-            "the app has let gevent or eventlet patch threading, and coldfork needs real threads\n"
-            "help: take out the monkey patching, and use --threads"
-        )
+    try:
+        yield
+    finally:
+        gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
+        if (gevent and gevent.is_module_patched("threading")) or (
+            eventlet and eventlet.is_monkey_patched("thread")
+        ):
+            raise LoadError(
+                "the app has let gevent or eventlet patch threading, and coldfork needs real threads\n"
+                "help: take out the monkey patching, and use --threads"
+            )
 
 
 def _parse(expression: str) -> tuple[list[str], tuple[list[object], dict[str, object]] | None]:
@@ -140,16 +142,3 @@ def _attribute(owner: object, name: str, module: str) -> object:
         near = get_close_matches(name, others, 1) or usual
         hint = f"\nhelp: did you mean {near[0]!r}?" if near else ""
         raise LoadError(f"{module} has no attribute {name!r}{hint}") from None
-
-
-def describe(error: BaseException) -> str:
-    """The traceback of `error`, without the frames that only led into the app."""
-    if isinstance(error, LoadError):
-        return str(error)
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    ours = package, os.path.dirname(importlib.__file__), "<frozen importlib"
-    frames = error.__traceback__
-    while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
-        frames = frames.tb_next
-    text = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
-    return text.encode(errors="backslashreplace").decode()

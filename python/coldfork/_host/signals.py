@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from coldfork import _native
+from coldfork._fork.patches import Patch
 
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
 
@@ -30,7 +31,7 @@ def guard() -> None:
     global _is_guarding
     _native.note_stop_handlers()
     if _builtin.signal is not _set_handler_beside_worker:
-        _builtin.signal = _set_handler_beside_worker
+        Patch.STOP_SIGNALS.replace(_builtin, "signal", _set_handler_beside_worker)
         os.register_at_fork(before=_block, after_in_parent=_unblock, after_in_child=_reset_in_child)
     _is_guarding = True
 

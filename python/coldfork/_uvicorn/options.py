@@ -4,7 +4,7 @@ import importlib
 import logging
 import os
 
-from coldfork._host.load import LoadError
+from coldfork._errors import LoadError
 
 _TRACE = 5
 

@@ -6,8 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 
-from coldfork._host.refork import steps as refork
-from coldfork._host.refork import thread_state
+from coldfork._host import refork, thread_state
 
 
 def start_others(loops: list[Callable[[], None]]) -> list[threading.Thread]:

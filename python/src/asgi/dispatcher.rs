@@ -17,7 +17,7 @@ use crate::traceback::describe;
 
 /// Turns the I/O thread's calls into scopes and channels, for `coldfork._asgi.server`.
 #[pyclass(frozen, module = "coldfork._native")]
-pub(super) struct Dispatcher {
+pub(crate) struct Dispatcher {
     bridge: Arc<Bridge<Call>>,
     scopes: Arc<Scopes>,
     addresses: Mutex<Addresses>,

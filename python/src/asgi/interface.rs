@@ -4,12 +4,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use clap::ValueEnum;
 use coldfork::{App, Peer, Request, Response, Scheme};
-use coldfork_config::python::Options;
-use coldfork_config::python::asgi::{self, Lifespan};
+use coldfork_config::python::asgi;
+use http::HeaderValue;
 use http::header::HOST;
-use http::{HeaderValue, StatusCode, Uri};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -19,80 +17,49 @@ use super::http::exchange;
 use super::link::{Call, Protocol};
 use super::scope::{Addresses, Scopes};
 use super::websocket::handshake::WebSockets;
-use crate::interface::Interface;
+use crate::host::options::{Options, Target};
 use crate::io_thread::IoThread;
 
-/// Whether `app` is to be called by ASGI's convention, and not by WSGI's.
-pub(crate) fn is_asgi(app: &Bound<'_, PyAny>, options: &Options) -> PyResult<bool> {
-    match options.asgi.interface {
-        asgi::Interface::Auto => {
-            let detection = app.py().import("coldfork._asgi.detection")?;
-            detection.call_method1("is_asgi", (app,))?.extract()
-        }
-        named => Ok(named == asgi::Interface::Asgi),
-    }
-}
-
+/// The server's side of ASGI, for `coldfork._asgi.application`.
+#[pyclass(frozen, module = "coldfork._native")]
 pub(crate) struct Asgi {
-    /// A `coldfork._asgi.application.Application`.
-    application: Py<PyAny>,
     scopes: Arc<Scopes>,
     options: asgi::Options,
 }
 
+#[pymethods]
 impl Asgi {
-    pub(crate) fn new(name: &str, app: Bound<'_, PyAny>, options: &Options) -> PyResult<Self> {
-        let (py, flags) = (app.py(), &options.asgi);
-        // With no app in the master, each worker is the first to have it.
-        let in_workers = options.no_preload && flags.lifespan == Lifespan::Master;
-        let lifespan = if in_workers { Lifespan::On } else { flags.lifespan };
-        let arguments = (name, &app, flag_value(flags.event_loop), flag_value(lifespan));
-        let module = py.import("coldfork._asgi.application")?;
-        let application = module.call_method1("Application", arguments)?.unbind();
-        let root_path = flags.root_path.as_deref().unwrap_or_default();
-        let scopes = Arc::new(Scopes::new(&app, root_path, options.forwarded_allow_ips.clone())?);
-        Ok(Self { application, scopes, options: flags.clone() })
-    }
-}
-
-fn flag_value(value: impl ValueEnum) -> Option<String> {
-    value.to_possible_value().map(|value| value.get_name().into())
-}
-
-impl Interface for Asgi {
-    fn before_warm_up(&self, py: Python<'_>) -> PyResult<()> {
-        self.application.call_method0(py, "before_warm_up").map(drop)
+    #[new]
+    #[pyo3(signature = (options, *, send_raises, sends_paths))]
+    fn new(options: &Bound<'_, Options>, send_raises: bool, sends_paths: bool) -> PyResult<Self> {
+        let (py, flags) = (options.py(), &options.get().flags);
+        let root_path = flags.asgi.root_path.as_deref().unwrap_or_default();
+        let proxies = flags.forwarded_allow_ips.clone();
+        let scopes = Scopes::new(py, root_path, proxies, send_raises, sends_paths)?;
+        Ok(Self { scopes: scopes.into(), options: flags.asgi.clone() })
     }
 
-    fn warm_up(&self, py: Python<'_>, target: &Uri) -> PyResult<StatusCode> {
+    /// That of a GET with no client.
+    fn warm_up_scope<'py>(&self, py: Python<'py>, target: Target) -> PyResult<Bound<'py, PyDict>> {
         let (mut head, ()) = http::Request::new(()).into_parts();
-        head.uri = target.clone();
-        head.headers.insert(HOST, HeaderValue::from_static("localhost"));
         let mut peer = Peer::default();
         // Apps parse the client's address, so there is one.
         peer.remote = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
         peer.scheme =
-            if target.scheme_str() == Some("https") { Scheme::Https } else { Scheme::Http };
+            if target.0.scheme_str() == Some("https") { Scheme::Https } else { Scheme::Http };
+        head.uri = target.0;
+        head.headers.insert(HOST, HeaderValue::from_static("localhost"));
         let (state, addresses) = (PyDict::new(py), &mut Addresses::default());
-        let scope = self.scopes.build(&state, Protocol::Http, &head, &peer, addresses)?;
-        let status = self.application.call_method1(py, "warm_up", (scope,))?.extract(py);
-        let status = status.ok().and_then(|status| StatusCode::from_u16(status).ok());
-        Ok(status.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR))
+        self.scopes.build(&state, Protocol::Http, &head, &peer, addresses)
     }
 
-    fn after_warm_up(&self, py: Python<'_>) -> PyResult<()> {
-        self.application.call_method0(py, "after_warm_up").map(drop)
-    }
-
-    fn serve(&self, py: Python<'_>, io: &mut IoThread) -> PyResult<()> {
-        let application = self.application.bind(py);
-        application.call_method0("start")?;
-        application.call_method0("before_serving")?;
+    /// Starts `io`, and returns the event loop's end of the bridge to it.
+    fn start(&self, io: &IoThread) -> PyResult<Dispatcher> {
         let bridge = Bridge::new()?;
         let dispatcher = Dispatcher::new(bridge.clone(), self.scopes.clone(), io.graceful_timeout);
         let front = Front { bridge: bridge.clone(), websockets: WebSockets::new(&self.options) };
         io.start(front, move || bridge.close())?;
-        application.call_method1("serve", (dispatcher,)).map(drop)
+        Ok(dispatcher)
     }
 }
 

@@ -85,12 +85,14 @@ impl Template {
 }
 
 impl Scopes {
-    pub(super) fn new(app: &Bound<'_, PyAny>, root_path: &str, proxies: Proxies) -> PyResult<Self> {
-        let py = app.py();
-        let frameworks = py.import("coldfork._asgi.frameworks")?;
-        let promise_send_errors = frameworks.call_method0("expects_send_errors")?.is_truthy()?;
+    pub(super) fn new(
+        py: Python<'_>,
+        root_path: &str,
+        proxies: Proxies,
+        promise_send_errors: bool,
+        can_send_paths: bool,
+    ) -> PyResult<Self> {
         let http_version = if promise_send_errors { SPEC_VERSION } else { LENIENT_SPEC_VERSION };
-        let can_send_paths = frameworks.call_method1("can_send_paths", (app,))?.is_truthy()?;
         let (pathsend, denial) =
             (can_send_paths.then_some("http.response.pathsend"), Some("websocket.http.response"));
         Ok(Self {

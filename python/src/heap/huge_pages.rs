@@ -20,7 +20,7 @@ const PAGE: usize = 4 << 10;
 const OWNED: u64 = 1 << 63 | 1 << 56;
 
 /// Does nothing where the kernel cannot, or its administrator has turned huge pages off.
-pub(super) fn collapse() {
+pub(crate) fn collapse() {
     let setting = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
     if setting.is_ok_and(|setting| !setting.contains("[never]"))
         && page_size() == PAGE as u64

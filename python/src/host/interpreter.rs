@@ -1,49 +1,106 @@
-//! Taking CPython through a `fork` and an exit that it does not make itself.
+//! Taking CPython through forks and an exit that it does not make itself.
 
+use std::io;
+use std::os::fd::RawFd;
+
+use nix::errno::Errno;
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid};
 use pyo3::ffi;
+use pyo3::prelude::*;
 
-/// An interpreter that is ready to be forked, as in the middle of `os.fork`. It holds the GIL and
-/// the import lock, and is not `Send`, as only this thread may release them.
-pub(crate) struct Forking(ffi::PyGILState_STATE, std::marker::PhantomData<*const ()>);
+/// Calls `fork` as `os.fork` would, with the handlers of `os.register_at_fork`. It returns whether
+/// it is in a child, which then forgets the threads that did not survive.
+pub(super) fn with_fork_handlers(_: Python<'_>, fork: impl FnOnce() -> bool) -> bool {
+    // SAFETY: this thread holds the GIL.
+    unsafe { ffi::PyOS_BeforeFork() };
+    let is_child = fork();
+    // SAFETY: either call undoes the one above, on its thread or on the child's copy of that.
+    unsafe { if is_child { ffi::PyOS_AfterFork_Child() } else { ffi::PyOS_AfterFork_Parent() } };
+    is_child
+}
 
-impl Forking {
-    /// Runs the `before` handlers of `os.register_at_fork`.
-    pub(crate) fn begin() -> Self {
-        // SAFETY: an extension runs only in an initialized interpreter, and the first call takes
-        // the GIL that the second needs.
-        unsafe {
-            let gil = ffi::PyGILState_Ensure();
-            ffi::PyOS_BeforeFork();
-            Self(gil, std::marker::PhantomData)
+/// Forks a copy that sleeps until a byte comes on the descriptor `line`, and then returns true. It
+/// exits if the line is shut down instead. In this process, returns false.
+///
+/// The copy is the supervisor's child, so that the app never waits for it. With no other Python
+/// thread to forget, it has no need of the app's fork handlers, and none is run.
+#[pyfunction]
+pub(crate) fn fork_spare(py: Python<'_>, line: RawFd, has_threads: bool) -> io::Result<bool> {
+    let mut failure = None;
+    let mut fork = || {
+        let is_spare = fork_orphan(py).unwrap_or_else(|error| failure.replace(error).is_some());
+        if is_spare {
+            sleep_on(line);
+        }
+        is_spare
+    };
+    let is_spare = if has_threads { with_fork_handlers(py, fork) } else { fork() };
+    failure
+        .map_or(Ok(is_spare), |error| Err(coldfork_master::cannot_start("a process", error.into())))
+}
+
+/// Forks as C does, to no end but that libraries' own handlers run. Some stop their threads then.
+#[pyfunction]
+pub(crate) fn run_native_fork_handlers(py: Python<'_>) -> io::Result<()> {
+    let Some(child) = fork(py)? else { signal_hook::low_level::exit(0) };
+    // A handler may hang in it.
+    let _ = kill(child, Signal::SIGKILL);
+    let _ = reap(child);
+    Ok(())
+}
+
+/// Returns whether this is the new process.
+fn fork_orphan(py: Python<'_>) -> nix::Result<bool> {
+    match fork(py)? {
+        Some(child) => match reap(child) {
+            Ok(WaitStatus::Exited(_, error @ 1..)) => Err(Errno::from_raw(error)),
+            _ => Ok(false),
+        },
+        None => match fork(py) {
+            Ok(None) => Ok(true),
+            forked => signal_hook::low_level::exit(forked.err().map_or(0, |error| error as i32)),
+        },
+    }
+}
+
+fn fork(_: Python<'_>) -> nix::Result<Option<Pid>> {
+    // SAFETY: this thread holds the GIL, so no other is in the midst of changing an object, and
+    // libc resets its own locks. What else another thread holds stays locked: the host lets a child
+    // go on only if it has judged each of them harmless.
+    Ok(match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Some(child),
+        ForkResult::Child => None,
+    })
+}
+
+/// If that fails, a handler of the app's has reaped it.
+fn reap(child: Pid) -> nix::Result<WaitStatus> {
+    loop {
+        match waitpid(child, None) {
+            Err(Errno::EINTR) => {}
+            outcome => return outcome,
         }
     }
+}
 
-    /// Runs the `after_in_parent` handlers.
-    pub(crate) fn end_in_parent(self) {
-        // SAFETY: these undo the two calls of `begin`, on its thread.
-        unsafe {
-            ffi::PyOS_AfterFork_Parent();
-            ffi::PyGILState_Release(self.0);
-        }
-    }
-
-    /// Forgets the threads that did not survive, and runs the `after_in_child` handlers.
-    pub(crate) fn end_in_child(self) {
-        // SAFETY: as above, in the child's copy of that thread, which is its only one.
-        unsafe {
-            ffi::PyOS_AfterFork_Child();
-            ffi::PyGILState_Release(self.0);
+fn sleep_on(line: RawFd) {
+    let mut byte = 0u8;
+    loop {
+        // SAFETY: it writes one byte at most, to `byte`.
+        match Errno::result(unsafe { libc::read(line, (&raw mut byte).cast(), 1) }) {
+            Ok(1) => return,
+            Err(Errno::EINTR) => {}
+            _ => signal_hook::low_level::exit(0),
         }
     }
 }
 
 /// Frees all that the interpreter can, as a Python program does at its end. This is a worker's
 /// last use of Python.
-pub(crate) fn tear_down() {
-    // SAFETY: a worker leaves by `_exit`, so the Python frames below this one are never returned
-    // to, as with `Py_Exit`. PyO3 refuses to attach from now on, and only queues what is dropped.
-    unsafe {
-        ffi::PyGILState_Ensure();
-        ffi::Py_FinalizeEx();
-    }
+pub(super) fn tear_down(_: Python<'_>) {
+    // SAFETY: this thread holds the GIL. A worker leaves by `_exit`, so the Python frames below this
+    // one are never returned to, as with `Py_Exit`.
+    unsafe { ffi::Py_FinalizeEx() };
 }

@@ -31,10 +31,9 @@ impl Application {
     pub(crate) fn new(
         callable: Bound<'_, PyAny>,
         errors: &Bound<'_, PyAny>,
+        file_wrapper: Bound<'_, PyAny>,
         options: &Options,
     ) -> PyResult<Arc<Self>> {
-        let file_wrapper =
-            callable.py().import("coldfork._wsgi.file_wrapper")?.getattr("FileWrapper")?;
         Ok(Arc::new(Self {
             environ: Constants::new(&file_wrapper, errors, options)?,
             file_wrapper: file_wrapper.unbind(),

@@ -19,8 +19,7 @@ pub(crate) fn note_fork() {
 pub(crate) fn leave_if_child(py: Python<'_>, error: Option<&PyErr>) {
     if IS_CHILD.load(Ordering::Relaxed) {
         let error = error.map(|error| error.clone_ref(py).into_value(py));
-        let _ =
-            py.import("coldfork._host.worker").and_then(|it| it.call_method1("leave", (error,)));
+        let _ = crate::host::host().leave_child.call1(py, (error,));
         signal_hook::low_level::exit(1);
     }
 }

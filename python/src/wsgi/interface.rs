@@ -2,58 +2,51 @@
 
 use std::sync::Arc;
 
-use coldfork_config::python::Options;
-use http::{StatusCode, Uri};
 use pyo3::prelude::*;
 
 use super::call::Application;
 use super::front::Front;
 use super::handoff::Handoff;
-use crate::interface::Interface;
+use crate::host::options::{Options, Target};
 use crate::io_thread::IoThread;
 
+/// The server's side of WSGI, for `coldfork._wsgi.application`.
+#[pyclass(frozen, module = "coldfork._native")]
 pub(crate) struct Wsgi {
     application: Arc<Application>,
     threads: usize,
     long_requests: bool,
 }
 
+#[pymethods]
 impl Wsgi {
-    /// If the server `logs_to_file`, so does `wsgi.errors`.
-    pub(crate) fn new(
-        callable: Bound<'_, PyAny>,
+    #[new]
+    #[pyo3(signature = (app, options, *, errors, file_wrapper))]
+    fn new(
+        app: Bound<'_, PyAny>,
         options: &Options,
-        logs_to_file: bool,
+        errors: &Bound<'_, PyAny>,
+        file_wrapper: Bound<'_, PyAny>,
     ) -> PyResult<Self> {
-        let py = callable.py();
-        let errors = match logs_to_file {
-            true => py.import("coldfork._wsgi.errors")?.call_method0("log_stream")?,
-            false => py.import("sys")?.getattr("stderr")?,
-        };
-        // Now, so that workers share it.
-        py.import("coldfork._wsgi.threads")?;
-        let application = Application::new(callable, &errors, options)?;
-        Ok(Self {
-            application,
-            threads: options.threads.into(),
-            long_requests: options.long_requests,
-        })
-    }
-}
-
-impl Interface for Wsgi {
-    fn warm_up(&self, py: Python<'_>, target: &Uri) -> PyResult<StatusCode> {
-        self.application.warm_up(py, target)
+        let flags = &options.flags;
+        let application = Application::new(app, errors, file_wrapper, flags)?;
+        Ok(Self { application, threads: flags.threads.into(), long_requests: flags.long_requests })
     }
 
-    fn serve(&self, py: Python<'_>, io: &mut IoThread) -> PyResult<()> {
+    /// Makes a GET with no client, and returns its status.
+    fn warm_up(&self, py: Python<'_>, target: Target) -> PyResult<u16> {
+        Ok(self.application.warm_up(py, &target.0)?.as_u16())
+    }
+
+    /// Gives `start_threads` a loop for each app thread, then starts `io`. Returns what that did.
+    fn start<'py>(
+        &self,
+        io: &IoThread,
+        start_threads: &Bound<'py, PyAny>,
+    ) -> PyResult<Bound<'py, PyAny>> {
         let handoff = Handoff::new(self.threads, io.siblings())?;
-        let threads = py.import("coldfork._wsgi.threads")?;
-        let loops = self.application.threads(&handoff).into_pyobject(py)?;
-        py.import("coldfork._host.refork.steps")?.call_method0("before_serving")?;
-        threads.call_method0("provide_event_loop")?;
-        let others = threads.call_method1("start_others", (&loops,))?;
+        let started = start_threads.call1((self.application.threads(&handoff),))?;
         io.start(Front::new(handoff.clone(), self.long_requests), move || handoff.close())?;
-        threads.call_method1("run_first", (loops.get_item(0)?, others)).map(drop)
+        Ok(started)
     }
 }

@@ -6,7 +6,8 @@ import logging
 import os
 import time
 
-IMPORTED_IN = os.getpid()
+# Not by `getpid`, which would end the sharing here.
+IMPORTED_IN = int(os.readlink("/proc/self"))
 STARTED_BEFORE_IMPORT = "STARTED" in os.environ
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,54 @@
+"""What the extension calls: `_native.Host`. Each imports only what its command needs."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+from coldfork import _native
+
+_Values = list[tuple[str, list[str]]]
+
+
+def serve(process: _native.Process) -> NoReturn:
+    from coldfork._asgi.detection import is_asgi
+    from coldfork._gunicorn.hooks import Setup
+    from coldfork._host.lifecycle import Application, Life
+
+    options = process.options
+
+    def adapt(app: Callable[..., object]) -> Application:
+        if options.interface == "asgi" or options.interface == "auto" and is_asgi(app):
+            from coldfork._asgi import application as asgi
+
+            return asgi.Application(app, options)
+        from coldfork._wsgi import application as wsgi
+
+        return wsgi.Application(app, options)
+
+    gunicorn = Setup(options)
+    process.begin()
+    gunicorn.register(process)
+    Life(process, adapt).run()
+
+
+def read_gunicorn(location: str | None, flags: _Values, names: list[str], own: list[str]) -> _Values:
+    from coldfork._gunicorn import config
+
+    return config.read(location, flags, names, own)
+
+
+def launch(command: list[str], mode: str, preload: list[str], start_method: str | None, verbose: bool) -> int:
+    from coldfork._run.launch import launch
+
+    return launch(command, mode, preload, start_method, verbose)
+
+
+def describe(error: BaseException) -> str:
+    from coldfork._errors import describe
+
+    return describe(error)
+
+
+def leave_child(error: BaseException | None) -> NoReturn:
+    from coldfork._host import worker
+
+    worker.leave(error)

@@ -1,0 +1,169 @@
+"""Putting the table of libraries to work on this process."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
+
+from coldfork import _native, _tasks
+from coldfork._errors import describe
+from coldfork._fork import generators, policy, search
+from coldfork._fork.executors import Restart
+from coldfork._fork.inventory import Act, Child, Deed, Item, Key, Thread
+from coldfork._fork.libraries import LIBRARIES, Library
+from coldfork._fork.policy import Harmless, Verdict
+from coldfork._fork.survey import Survey
+
+T = TypeVar("T")
+
+HARMLESS = Harmless(
+    callers=tuple(name for it in LIBRARIES for name in it.callers),
+    thread_modules=tuple(name for it in LIBRARIES for name in it.thread_modules),
+    thread_names=tuple(name for it in LIBRARIES for name in it.thread_names),
+    paths=tuple(name for it in LIBRARIES for name in it.paths),
+)
+_COMPRESSORS = [name for it in LIBRARIES for name in it.compressors]
+_ADAPTED = [name for it in LIBRARIES for name in (*it.instances_hold, *it.stops, *it.closes)]
+_RENEWED = [*generators.CLASSES, *(name for it in LIBRARIES for name in it.renews)]
+
+
+class Adapters:
+    """In the midst of a load an object may be half made, so none is looked at until `give_up`."""
+
+    def __init__(self) -> None:
+        self._instances: dict[str, list[Any]] = {}
+        self._restarts: dict[int, Restart] = {}
+        self._failures: list[Act] = []
+
+    def harmless(self) -> Harmless:
+        keys: set[Key] = set()
+        for library in LIBRARIES:
+            if library.holds:
+                self._attempt(library, _gather, keys, library.holds)
+            for holds, it in self._each(library.instances_hold):
+                self._attempt(library, _gather, keys, holds, it)
+        return dataclasses.replace(HARMLESS, keys=keys)
+
+    def obstacles(self, survey: Survey, acts: Iterable[Act]) -> Iterator[Item]:
+        """All with which the process must not be forked. Each is looked for only when it is asked for."""
+        harmless = self.harmless()
+        yield from policy.obstacles(acts, harmless)
+        for item in policy.obstacles(survey.items(), harmless):
+            if not (isinstance(item, Thread) and item.module is None and survey.stops_at_fork(item)):
+                yield item
+        yield from compressed_files(self._instances)
+        yield from self._failures
+
+    def give_up(
+        self,
+        survey: Survey,
+        acts: Callable[[], list[Act]],
+        *,
+        patience: float = 0,
+        mend: Callable[[list[Item]], set[Key]] | None = None,
+        regardless: bool = False,
+    ) -> list[Item]:
+        """Stop and close what is idle, and return the obstacles that are left and that are not mended.
+
+        Unless it is to go on `regardless`, it closes nothing while something else is in the way: a thread
+        may count on the session that it would end. Threads have some `patience` in which to end.
+        """
+
+        def left() -> list[Item]:
+            return [it for it in self.obstacles(survey, [*acts(), *doubts]) if it.key not in mended]
+
+        mended: set[Key] = set()
+        self.search()
+        doubts = generators.sort_out(self._instances)
+        self._stop_idle_threads()
+        deadline, found = time.monotonic() + patience, left()
+        while (threads := {it.key.number for it in found if isinstance(it, Thread)}) & _tasks.ids():
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.002)
+        found = left() if threads else found
+        if mend and not any(isinstance(it, Act) for it in found):
+            mended = mend(found)
+        if regardless or not any(
+            isinstance(it, Thread | Child | Act) for it in found if it.key not in mended
+        ):
+            self.close_idle_connections()
+        if found := left():
+            # The collector may have been off, and a cycle may hold what the app has dropped.
+            self._instances = {}
+            gc.collect()
+            self.search()
+            found = left()
+        return found
+
+    def search(self) -> None:
+        self._instances = search.find([*_ADAPTED, *_COMPRESSORS, *_RENEWED], thaw=True)
+
+    def find_renewals(self) -> list[Act]:
+        """For a fork in the midst of the load. Returns the generators that are in doubt."""
+        self._instances = search.find(_RENEWED, thaw=True)
+        return generators.sort_out(self._instances)
+
+    def close_idle_connections(self) -> None:
+        for library in LIBRARIES:
+            for close, it in self._each(library.closes):
+                self._attempt(library, close, it)
+
+    def close_new_connections(self, survey: Survey) -> None:
+        """Call before each fork: a hook or a thread of the master's may have used a pool since the last."""
+        if any(policy.judge(it, HARMLESS) is Verdict.CLOSE for it in survey.descriptors()):
+            for name, new in search.find(_ADAPTED, thaw=False).items():
+                self._instances[name] = [
+                    *{id(it): it for it in (*self._instances.get(name, ()), *new)}.values()
+                ]
+            self.close_idle_connections()
+
+    def renew(self) -> None:
+        """Call in a new worker."""
+        for library in LIBRARIES:
+            for renew, it in self._each(library.renews):
+                renew(it)
+
+    def restart(self) -> None:
+        """Call in a new worker, to start again what has been stopped."""
+        for restart in self._restarts.values():
+            restart()
+
+    def _stop_idle_threads(self) -> None:
+        self._restarts = {}
+        for library in LIBRARIES:
+            if library.stop:
+                self._attempt(library, library.stop)
+            for stop, it in self._each(library.stops):
+                if restart := self._attempt(library, stop, it):
+                    self._restarts[id(it)] = restart
+
+    def _each(self, row: Mapping[str, T]) -> Iterator[tuple[T, Any]]:
+        return ((function, it) for name, function in row.items() for it in self._instances.get(name, ()))
+
+    def _attempt(self, library: Library, step: Callable[..., T], *arguments: object) -> T | None:
+        """A library may differ from the versions that we know, and is then in doubt."""
+        try:
+            return step(*arguments)
+        except Exception as error:
+            if (failure := Act(Deed.UNREPAIRED, library.name)) not in self._failures:
+                self._failures.append(failure)
+                _native.log_error(f"cannot ready {library.name} for a fork\n{describe(error)}")
+            return None
+
+
+def _gather(keys: set[Key], holds: Callable[..., Iterable[Key]], *arguments: object) -> None:
+    keys.update(holds(*arguments))
+
+
+def compressed_files(instances: dict[str, list[Any]] | None = None) -> Iterator[Act]:
+    """Those that are being written."""
+    instances = search.find(_COMPRESSORS, thaw=True) if instances is None else instances
+    for file in (it for name in _COMPRESSORS for it in instances.get(name, ())):
+        # One that is closed, or that is written to memory, has no descriptor.
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            if file.writable():
+                yield Act(Deed.COMPRESSED, os.readlink(f"/proc/self/fd/{file.fileno()}"))

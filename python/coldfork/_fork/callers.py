@@ -1,0 +1,62 @@
+"""Which code is acting: the standard library's, a package's, or the project's own."""
+
+import functools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+from coldfork._fork.inventory import Place
+
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_STANDARD = os.path.dirname(os.__file__) + os.sep
+
+
+def stack(frame: FrameType | None = None) -> Iterator[FrameType]:
+    """From the innermost, as far as the host, and without coldfork's own frames."""
+    frame = frame or sys._getframe()
+    while frame:
+        if not frame.f_code.co_filename.startswith(_OURS):
+            yield frame
+        elif frame.f_globals["__name__"] == "coldfork._host.lifecycle":
+            return
+        frame = frame.f_back
+
+
+def outside() -> Iterator[FrameType]:
+    """Those of them that are not the standard library's."""
+    return (it for it in stack() if not is_standard(it.f_code.co_filename))
+
+
+@functools.cache
+def is_standard(file: str) -> bool:
+    """Whether it comes with Python, or with coldfork."""
+    return file.startswith(("<frozen ", _OURS)) or file.startswith(_STANDARD) and "-packages/" not in file
+
+
+def is_project_s(file: str) -> bool:
+    return not (is_standard(file) or file.startswith("<") or "-packages/" in file)
+
+
+def module_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__"))
+
+
+def name_of(frame: FrameType) -> str:
+    return f"{module_of(frame)}.{frame.f_code.co_name}"
+
+
+def importing() -> FrameType | None:
+    """The top level of the innermost module that is being imported."""
+    return next((it for it in outside() if it.f_code.co_name == "<module>"), None)
+
+
+def place() -> Place | None:
+    """The innermost line of the project's, which is the one that its author can change."""
+    frames = [*stack()]
+    if (main := threading.main_thread()) is not threading.current_thread():
+        frames += stack(sys._current_frames().get(main.ident or 0))
+    frames = [it for it in frames if not is_standard(file := it.f_code.co_filename) and file[:1] != "<"]
+    frame = next((it for it in frames if is_project_s(it.f_code.co_filename)), frames[0] if frames else None)
+    return frame and Place(frame.f_code.co_filename, frame.f_lineno or 0)

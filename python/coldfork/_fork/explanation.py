@@ -1,0 +1,84 @@
+"""Saying where sharing ends, why, and how to share the rest."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from coldfork._fork import search
+from coldfork._fork.inventory import (
+    Access,
+    Act,
+    Child,
+    Deed,
+    Descriptor,
+    File,
+    Item,
+    Mapping,
+    Place,
+    Socket,
+    Thread,
+    Use,
+)
+
+
+class ForkPoint(NamedTuple):
+    place: Place
+    reason: str
+    help: str
+
+
+_LATER = "To share the rest, do that at its first use, or in a --post-fork hook"
+
+
+def explain(item: Item, place: Place, *, is_before_talk: bool = False) -> ForkPoint:
+    deed = f"{item.deed.value} {item.name}".strip() if isinstance(item, Act) else f"leaves {name(item)}"
+    reason, help = f"the load {deed}", _LATER
+    if is_before_talk:
+        reason += ", after it has talked to something outside that may have elected it"
+    match item:
+        case Thread(module=str()) | Child():
+            help += ". If it is meant to run once, in the master, give --preload"
+        case File(access=Access.WRITE, is_locked=False):
+            help += ", or open it to append"
+        case Act(deed=Deed.SEED | Deed.GENERATOR):
+            help = "To share the rest, give it no seed or a literal one, or make it at its first use"
+        case Act(deed=Deed.UNREPAIRED | Deed.UNWATCHED):
+            help = "If the app is safe to fork, --preload shares all of it"
+    return ForkPoint(Place(_printable(place.file), place.line), _printable(reason), help)
+
+
+def name(item: Item) -> str:
+    match item:
+        case File(is_locked=True):
+            return f"a lock on {item.name}"
+        case File():
+            return f"the open file {item.name}"
+        case Socket(use=Use.LISTENER):
+            return f"a socket bound to {item.name}"
+        case Socket():
+            return f"a socket connected to {item.name}" if item.name else "a socket"
+        case Descriptor():
+            return item.name
+        case Thread():
+            return f"the {'' if item.module else 'native '}thread {item.name}"
+        case Child():
+            return f"the child process {item.name}"
+        case Mapping():
+            return f"shared memory, {item.name}"
+        case Act(deed=Deed.SCRATCH):
+            return f"the temporary file or folder {item.name}"
+        case Act(deed=Deed.COMPRESSED):
+            return f"the compressed file {item.name}"
+        case Act():
+            return f"what code has left that {item.deed.value} {item.name}".strip()
+
+
+def with_owners(items: Iterable[Item]) -> list[str]:
+    """Each by its name, and with the global that holds it where one is found."""
+    items = [*items]
+    owners = search.owners({it.number for it in items if isinstance(it, Descriptor)})
+    held = ((name(it), owners.get(it.number) if isinstance(it, Descriptor) else None) for it in items)
+    return [*dict.fromkeys(_printable(f"{text}, in {owner}" if owner else text) for text, owner in held)]
+
+
+def _printable(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,81 @@
+"""Finding the objects of a library, without importing it."""
+
+import gc
+import sys
+from collections.abc import Iterable, Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from coldfork import _freeze
+from coldfork._freeze import collector
+
+# CPython 3.12 and early 3.13 put a few hundred objects of their own in the permanent generation.
+_FEWEST_FROZEN_BY_APP = 1000
+# These keep the search for an owner out of the app's data.
+_DEEPEST_OWNER = 6
+_WIDEST_OWNER = 200
+_CONNECTIONS = "socket.socket", "psycopg.Connection", "psycopg2.extensions.connection", "io.FileIO"
+
+
+def loaded_class(name: str) -> type | None:
+    module, _, attribute = name.rpartition(".")
+    found = getattr(sys.modules.get(module), attribute, None)
+    return found if isinstance(found, type) else None
+
+
+def find(names: Iterable[str], *, thaw: bool) -> dict[str, list[Any]]:
+    """The instances of each class, and of its subclasses. `thaw` also finds what a freeze hides."""
+    classes = {name: loaded_class(name) for name in names}
+    kinds = tuple(filter(None, classes.values()))
+    if not kinds:
+        return {name: [] for name in classes}
+    was_frozen = thaw and collector.count_permanent() > _FEWEST_FROZEN_BY_APP
+    if was_frozen:
+        gc.unfreeze()
+    found = _freeze.instances(*kinds, immortal=thaw)
+    if was_frozen:
+        gc.freeze()
+    return {name: [it for it in found if kind in type(it).__mro__] for name, kind in classes.items()}
+
+
+def owners(descriptors: set[int]) -> dict[int, str]:
+    """For each descriptor, the nearest global that leads to it."""
+    kinds = tuple(filter(None, map(loaded_class, _CONNECTIONS)))
+    found: dict[int, str] = {}
+    seen: set[int] = set()
+    level = [*_globals()] if descriptors else []
+    for _ in range(_DEEPEST_OWNER):
+        deeper: list[tuple[str, Any]] = []
+        for name, value in level:
+            if id(value) in seen or issubclass(type(value), (ModuleType, type, FunctionType, CodeType)):
+                continue
+            seen.add(id(value))
+            if issubclass(type(value), kinds) and (descriptor := _descriptor_of(value)) in descriptors:
+                found.setdefault(descriptor, name)
+            elif len(held := gc.get_referents(value)) <= _WIDEST_OWNER:
+                deeper += ((name, it) for it in held if _holds_any(it) or issubclass(type(it), kinds))
+        if len(found) == len(descriptors):
+            break
+        level = deeper
+    return found
+
+
+def _holds_any(value: object) -> bool:
+    """A module is not asked. In early 3.12, asking `_asyncio` corrupts its free list."""
+    return not issubclass(type(value), ModuleType) and bool(gc.get_referents(value))
+
+
+def _globals() -> Iterator[tuple[str, Any]]:
+    for name, module in list(sys.modules.items()):
+        if type(module) is ModuleType and name.partition(".")[0] not in (
+            "coldfork",
+            *sys.builtin_module_names,
+        ):
+            yield from ((f"{name}.{key}", it) for key, it in list(vars(module).items()) if key[:2] != "__")
+
+
+def _descriptor_of(connection: Any) -> int:
+    try:
+        return int(connection.fileno())
+    except Exception:
+        return -1

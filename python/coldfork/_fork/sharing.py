@@ -1,0 +1,308 @@
+"""Finding the fork point, as the load runs.
+
+an identity is about to be drawn, and nothing is in the way  ->  the master forks there and then
+the load ends, and nothing is left that a fork cannot carry  ->  all of it is shared
+otherwise  ->  a spare from before becomes the master, and this process its first worker
+"""
+
+import _imp
+import atexit
+import contextlib
+import os
+import threading
+from collections.abc import Callable
+from types import CodeType
+from typing import Literal, NoReturn, Protocol
+
+from coldfork import _native
+from coldfork._fork import callers, explanation, inventory, mending, policy, ports, renewal, spares
+from coldfork._fork.adapters import Adapters, compressed_files
+from coldfork._fork.explanation import ForkPoint
+from coldfork._fork.inventory import Access, Act, Child, Deed, File, Item, Key, Mapping, Place
+from coldfork._fork.pinned import PinnedCode
+from coldfork._fork.renewal import Renewal
+from coldfork._fork.spares import Line, Spare
+from coldfork._fork.survey import Survey, anonymous_bytes
+from coldfork._fork.watch import Watch
+from coldfork._freeze import buffered
+
+# A spare is worth its fork once the load has grown by so many bytes, and by such a part of itself.
+_BEFORE_AN_ACT = 2 << 20, 0.02
+_BETWEEN_ACTS = 8 << 20, 0.15
+# The seconds that a thread has to end in, once the load is over.
+_PATIENCE = 0.05
+_STANDARD_WITH_FORK_HANDLER = "asyncio.", "concurrent.", "logging.", "multiprocessing.", "threading."
+
+Fill = Callable[[int, int, Callable[[int], None]], None]
+"""Gives a slot and a number to a process that exists, once it has passed its pid to the function."""
+
+
+class Host(Protocol):
+    def fork_midway(self, first_worker: Fill | None = None) -> None:
+        """Be the master from here on, and return in each new worker. It must not raise."""
+
+    def become_worker(self, master_pid: int, vacancy: Callable[[], tuple[int, int]]) -> None: ...
+    def try_hooks(self) -> None: ...
+
+
+class Sharing:
+    def __init__(self, host: Host, *, generation: int, workers: int, has_hooks: bool) -> None:
+        self.fork_point: ForkPoint | None = None
+        self.is_vouched_for = False
+        self.adapters = Adapters()
+        self.pinned = PinnedCode()
+        self.survey = Survey()
+        self.renewal = Renewal(self.survey, self.adapters)
+        self.watch = Watch(self)
+        self._host = host
+        self._is_reload = generation > 1
+        # A lone worker's replacement, at a reload, is the only other process to want its ports.
+        self._shares_ports = workers == 1
+        self._can_mend = has_hooks
+        self._loader: int | None = None
+        self._is_rehearsal = False
+        self._spares: list[Spare] = []
+        self._before_talk: Spare | None = None
+        self._size_tried = self._size_at_fork = 0
+        self._with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
+        self._app_module = Place("the app", 1)
+
+    def begin(self, *, is_vouched_for: bool, forced: ForkPoint | None) -> None:
+        """Call just before the import. If a fork point is `forced`, it is here."""
+        self.is_vouched_for = is_vouched_for
+        self.renewal.withholds_sockets = not is_vouched_for
+        self.watch.start()
+        ports.watch(self._may_share_port, self.watch.note_taken)
+        with self.watch.unheard():
+            if forced:
+                self._fork_here(forced, allows_reforks=True)
+            elif not is_vouched_for:
+                self._loader = os.getpid()
+                self._keep_spare()
+
+    # What the watch hears.
+
+    @property
+    def latest_spare(self) -> int:
+        return self._spares[-1].number if self._spares else 0
+
+    def before_module(self, code: CodeType) -> None:
+        if not self.watch.is_serving:
+            if callers.is_project_s(code.co_filename):
+                self.pinned.note(code)
+            if not (callers.is_standard(code.co_filename) or callers.importing()):
+                self._app_module = Place(code.co_filename, 1)
+        self.between_acts()
+
+    def between_acts(self) -> None:
+        if self._has_grown(self._size_tried, _BETWEEN_ACTS):
+            self._size_tried = anonymous_bytes()
+            self._keep_spare_if_safe()
+
+    def before_act(self) -> None:
+        if self._spares and self._has_grown(self._spares[-1].size, _BEFORE_AN_ACT):
+            self._keep_spare_if_safe()
+
+    def before_talk(self) -> None:
+        if self._spares and not self._before_talk:
+            self._before_talk = self._spares[-1]
+
+    def note_fork_handler(self, module: str) -> None:
+        self._with_fork_handler += (f"{module}.",)
+        self._can_mend = True
+
+    def before_identity(self, act: Act) -> None:
+        # If it has talked, a leader's thread may yet follow, and that needs a spare from before.
+        if self._before_talk:
+            self.before_act()
+        elif self._may_fork() and self._is_safe() and not self.adapters.find_renewals():
+            self._fork_here(explanation.explain(act, act.place or self._app_module))
+
+    # The end of the load.
+
+    def before_warm_up(self, *, is_asked: bool) -> None:
+        if is_asked:
+            self.before_act()
+        self.watch.is_serving = True
+
+    def settle(self) -> None:
+        """Returns in a worker if the load has a fork point, and otherwise in what is to be the master."""
+        if self._is_rehearsal:
+            self.end_rehearsal(has_failed=False)
+        with self.watch.unheard():
+            if self.is_vouched_for:
+                self.adapters.give_up(self.survey, list, regardless=True)
+                ports.offer(self.survey.descriptors())
+            elif self._loader and (obstacles := self._obstacles()):
+                self._go_back(obstacles)
+            self._dismiss_spares()
+            self._loader = None
+
+    def conclude(self) -> tuple[int, Literal["held", "lost"] | None]:
+        """Call in a worker that has done the rest of the load. Returns the bytes it took, and its claim."""
+        self.pinned.save()
+        acts, held = self.watch.acts(), [*self.survey.descriptors()]
+        if self._shares_ports:
+            ports.offer(held)
+        if identity := next((it for it in acts if it.deed in (Deed.UUID, Deed.PID, Deed.SEED)), None):
+            _native.rule_out_reforks(f"the load {identity.deed.value}")
+        size = max(anonymous_bytes() - self._size_at_fork, 0)
+        if any(it.deed is Deed.TAKEN for it in acts):
+            return size, "lost"
+        return size, "held" if any(map(policy.is_exclusive, held)) else None
+
+    def end_rehearsal(self, *, has_failed: bool) -> None:
+        if self._is_rehearsal:
+            atexit._run_exitfuncs()
+            buffered.flush_all()
+            os._exit(has_failed)
+
+    def _obstacles(self) -> list[Item]:
+        def mend(items: list[Item]) -> set[Key]:
+            # A pool may yet close a file or a mapping.
+            candidates: list[Item] = [it for it in items if not isinstance(it, File | Mapping)]
+            if self._can_mend and candidates and all(map(mending.can_be_mended, candidates)):
+                return mending.mended(candidates, self.renewal, self.survey, self._host.try_hooks)
+            return set()
+
+        return self.adapters.give_up(self.survey, self.watch.acts, patience=_PATIENCE, mend=mend)
+
+    def _go_back(self, obstacles: list[Item]) -> None:
+        since = min(it.since if isinstance(it, Act) and it.since is not None else 1 << 30 for it in obstacles)
+        leader = next(filter(policy.may_be_a_leader_s, obstacles), None)
+        talk = self._before_talk if leader else None
+        is_before_talk = bool(talk and talk.number < min(since, self.latest_spare))
+        spare = [it for it in self._spares if it.number <= min(since, talk.number if talk else since)][-1]
+
+        if any(map(policy.is_listener, obstacles)) and not self._shares_ports and not spare.ask("rehearse"):
+            # No second process can have its port.
+            if policy.is_side_server(obstacles):
+                self.is_vouched_for = True
+                return ports.offer(obstacles)
+            self._shares_ports = True
+            ports.offer(obstacles)
+
+        placed = [(it, self._place_of(it)) for it in ([leader] if leader and is_before_talk else obstacles)]
+        item, place = next((it for it in placed if it[1]), placed[0])
+        place = place or spare.place or self._app_module
+        self.fork_point = explanation.explain(item, place, is_before_talk=is_before_talk)
+        self._size_at_fork = spare.size
+        self.pinned.save()
+        self._spares.remove(spare)
+        self._dismiss_spares()
+        _native.rule_out_reforks(self.fork_point.reason)
+        point = (*self.fork_point.place, *self.fork_point[1:])
+        master_pid = spare.ask((point, self._shares_ports, os.getpid()))
+
+        def vacancy() -> tuple[int, int]:
+            with contextlib.closing(spare.line) as line:
+                line.send("the supervisor knows")
+                slot, worker = line.receive()
+            return slot, worker
+
+        self._host.become_worker(master_pid, vacancy)
+
+    def _place_of(self, item: Item) -> Place | None:
+        if isinstance(item, Act):
+            return item.place
+        return self.watch.places.get(inventory.child(0) if isinstance(item, Child) else item.key)
+
+    # Forking here.
+
+    def _may_fork(self) -> bool:
+        is_here = self._loader == os.getpid() and threading.current_thread() is threading.main_thread()
+        if not is_here or _imp.lock_held():
+            return False
+        # Code that has a fork handler may hold the lock which that resets, or be half imported.
+        return not any(
+            f"{callers.module_of(it)}.".startswith(self._with_fork_handler) for it in callers.stack()
+        )
+
+    def _has_grown(self, size: int, enough: tuple[int, float]) -> bool:
+        return bool(self._loader) and anonymous_bytes() - size >= max(enough[0], enough[1] * size)
+
+    def _is_safe(self) -> bool:
+        if next(self.adapters.obstacles(self.survey, self.watch.acts()), None):
+            return False
+        # To look for a compressed file takes a search of the heap, and most that are appended to are logs.
+        logs = self.adapters.harmless().keys
+        appended = (
+            it for it in self.survey.descriptors() if isinstance(it, File) and it.access is Access.APPEND
+        )
+        return all(it.key in logs for it in appended) or not next(compressed_files(), None)
+
+    def _may_share_port(self) -> bool:
+        return not self._is_rehearsal and (self._is_reload or self._shares_ports and self._loader is None)
+
+    def _fork_here(
+        self, fork_point: ForkPoint, first: Fill | None = None, allows_reforks: bool = False
+    ) -> None:
+        self._dismiss_spares()
+        self.fork_point, self._loader = fork_point, None
+        if not allows_reforks:
+            _native.rule_out_reforks(fork_point.reason)
+        self.pinned.forget()
+        self._host.fork_midway(first)
+        self._size_at_fork = anonymous_bytes()
+        self.pinned.use()
+
+    # Spares.
+
+    def _keep_spare_if_safe(self) -> None:
+        # The machine may have no process or descriptor to spare, and an earlier one will do.
+        with contextlib.suppress(OSError):
+            if self._may_fork() and self._is_safe():
+                self._keep_spare()
+
+    def _keep_spare(self) -> None:
+        # The load will move the offsets that it shares with the spare.
+        held = [*self.survey.descriptors()]
+        line, is_spare = spares.fork()
+        if is_spare:
+            return self._answer(line, held)
+        self.survey.pass_over([line.descriptor])
+        self._size_tried = anonymous_bytes()
+        number = self._spares[-1].number + 1 if self._spares else 0
+        if number > 1 and self._spares[-1] is not self._before_talk:
+            self._spares.pop().dismiss()
+        self._spares.append(Spare(number, line, self._size_tried, callers.place()))
+
+    def _dismiss_spares(self) -> None:
+        while self._spares:
+            self._spares.pop().dismiss()
+
+    def _answer(self, line: Line, held: list[inventory.Descriptor]) -> None:
+        """In a spare that has been woken. Returns in each process that is to go on with the load."""
+        try:
+            # They are the loading process's to dismiss.
+            while self._spares:
+                self._spares.pop().line.close()
+            self._loader = None
+            renewal.renew(held)
+            self.adapters.find_renewals()
+            while (request := line.receive()) == "rehearse":
+                if (pid := mending.fork(self.renewal)) == 0:
+                    self._is_rehearsal = True
+                    return self.renewal.finish()
+                line.send(os.waitpid(pid, 0)[1] == 0)
+                line.receive()
+            (file, number, reason, help), self._shares_ports, loader = request
+            line.send(os.getpid())
+            line.receive()
+        except BaseException as error:
+            _leave_as_spare(error)
+
+        def fill(slot: int, worker: int, note_pid: Callable[[int], None]) -> None:
+            note_pid(loader)
+            # If it has died, the supervisor will say so.
+            with contextlib.closing(line), contextlib.suppress(ConnectionError):
+                line.send((slot, worker))
+
+        self._fork_here(ForkPoint(Place(file, number), reason, help), fill)
+
+
+def _leave_as_spare(error: BaseException) -> NoReturn:
+    """It must not go back to the app's code. If the line has closed, it has been dismissed."""
+    if not isinstance(error, ConnectionError):
+        _native.log_error(f"a spare copy of the master failed: {error!r}")
+    os._exit(1)

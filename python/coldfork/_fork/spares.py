@@ -1,0 +1,75 @@
+"""Sleeping copies of the master, from places in the load at which it could have forked.
+
+Whether a connection or a thread will last is known only once the load is over. If it does, a spare from
+before it becomes the master. So nothing that is shared has been run twice.
+"""
+
+import contextlib
+import marshal
+import os
+import socket
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from coldfork import _native
+from coldfork._fork import generators
+from coldfork._fork.inventory import Place
+from coldfork._freeze import buffered
+
+_LONGEST_MESSAGE = 1 << 16
+
+
+class Line:
+    """One end of the line between the loading process and a spare."""
+
+    def __init__(self, end: socket.socket) -> None:
+        # A plain number, as the app may have set a default timeout, or let gevent patch sockets.
+        end.setblocking(True)
+        self.descriptor = end.detach()
+
+    def send(self, message: object) -> None:
+        os.write(self.descriptor, marshal.dumps(message))  # type: ignore[arg-type]
+
+    def receive(self) -> Any:
+        if message := os.read(self.descriptor, _LONGEST_MESSAGE):
+            return marshal.loads(message)
+        raise ConnectionResetError("a spare copy of the master has been killed")
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+
+
+@dataclass
+class Spare:
+    number: int
+    line: Line
+    size: int
+    """Its anonymous memory."""
+    place: Place | None
+
+    def ask(self, request: object) -> Any:
+        self.line.send(None)
+        self.line.send(request)
+        return self.line.receive()
+
+    def dismiss(self) -> None:
+        # Unlike closing, this gets through though the app's children have copies of the descriptor.
+        with contextlib.closing(socket.socket(fileno=self.line.descriptor)) as end:
+            end.shutdown(socket.SHUT_RDWR)
+
+
+def fork() -> tuple[Line, bool]:
+    """Returns at once, with false. In the spare it returns only when it is asked something, with true."""
+    ours, theirs = map(Line, socket.socketpair(type=socket.SOCK_SEQPACKET))
+    buffered.flush_all()
+    is_spare = False
+    try:
+        with generators.keeping_typed_seed():
+            is_spare = _native.fork_spare(theirs.descriptor, len(sys._current_frames()) > 1)
+    except OSError:
+        ours.close()
+        raise
+    finally:
+        (ours if is_spare else theirs).close()
+    return (theirs if is_spare else ours), is_spare

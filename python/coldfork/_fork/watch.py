@@ -1,0 +1,340 @@
+"""Hearing of the load's acts as they happen. It changes nothing that the app can see."""
+
+import _imp
+import _socket
+import atexit
+import contextlib
+import datetime
+import functools
+import importlib
+import os
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, FrameType, ModuleType
+from typing import Any, Protocol
+
+from coldfork._fork import callers, generators, inventory, policy
+from coldfork._fork.adapters import HARMLESS
+from coldfork._fork.inventory import Act, Deed, Key, Place
+from coldfork._fork.libraries import LIBRARIES
+from coldfork._fork.patches import Patch
+from coldfork._fork.policy import Verdict
+
+_CLOCKS = "time", "monotonic", "perf_counter", "process_time"
+# They run programs only to learn about the machine.
+_ASK_THE_MACHINE = "ctypes.util", "platform", "uuid"
+# A worker that may be promoted is watched for as long as it serves.
+_MOST_PATHS = 1000
+
+
+class Listener(Protocol):
+    """Each may fork, and return in the child."""
+
+    @property
+    def latest_spare(self) -> int: ...
+    def between_acts(self) -> None: ...
+    def before_act(self) -> None: ...
+    def before_talk(self) -> None: ...
+    def before_identity(self, act: Act) -> None: ...
+    def note_fork_handler(self, module: str) -> None: ...
+    def before_module(self, code: CodeType) -> None: ...
+
+
+class Watch:
+    def __init__(self, listener: Listener) -> None:
+        self.is_serving = False
+        """If so, the uuids that are drawn are a request's, unless it imports the code that draws them."""
+        self.places: dict[Key, Place | None] = {}
+        """Where each descriptor or thread is likely to have come from."""
+        self._listener = listener
+        self._unheard: set[int] = set()
+        self._acts: list[Act] = []
+        self._scratch: list[Act] = []
+        # By module.
+        self._made: dict[str, dict[str, Act]] = {}
+        self._with_exit_handler: set[str] = set()
+        self._clock_read: dict[str, int] = {}
+
+    def start(self) -> None:
+        heard = self._heard
+        for function in os.getpid, os.getppid, threading.get_native_id:
+            Patch.IDENTITIES.trip(function, heard(self._on_pid))
+        Patch.IDENTITIES.trip(os.urandom, heard(self._on_entropy))
+        clocks = [getattr(time, name + unit) for name in _CLOCKS for unit in ("", "_ns")]
+        for clock in *clocks, datetime.datetime.now, datetime.datetime.utcnow:
+            Patch.CLOCKS.trip(clock, heard(self._on_clock))
+        for opener in os.pipe, os.pipe2, _socket.socketpair:
+            Patch.PIPES.trip(opener, heard(self._on_descriptor))
+        Patch.FORK_HANDLERS.trip(os.register_at_fork, heard(self._on_fork_handler))
+        Patch.EXIT_HANDLERS.trip(atexit.register, heard(self._on_exit_handler))
+        events: dict[str, Callable[..., object]] = {
+            "exec": self._on_exec,
+            "open": self._on_open,
+            "os.mkdir": self._on_path,
+            **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
+            **dict.fromkeys(["socket.__new__", "mmap.__new__"], self._on_descriptor),
+            **dict.fromkeys(["socket.connect", "socket.sendto"], self._on_talk),
+            "sqlite3.connect": self._on_database,
+            **dict.fromkeys(["fcntl.flock", "fcntl.lockf", "os.lockf"], self._on_lock),
+            **dict.fromkeys(["_thread.start_new_thread", "_thread.start_joinable_thread"], self._on_thread),
+            **dict.fromkeys(["subprocess.Popen", "os.system", "os.posix_spawn"], self._on_program),
+        }
+        Patch.EVENTS.audit({name: heard(handler) for name, handler in events.items()})
+        self.note_seed = heard(self._on_seed)
+        generators.watch(self)
+        self._watch_threads()
+        self._watch_extensions()
+
+    def acts(self) -> list[Act]:
+        """Those whose results are still there."""
+        cleaned = (it for name in self._with_exit_handler for it in self._made.get(name, {}).values())
+        return [*self._acts, *(it for it in (*self._scratch, *cleaned) if os.path.lexists(it.name))]
+
+    def forget(self) -> None:
+        """Call in a new worker: what has been done so far is its master's."""
+        self._acts, self._scratch, self._made, self._with_exit_handler = [], [], {}, set()
+
+    def moment(self) -> tuple[int, Place | None]:
+        return self._listener.latest_spare, callers.place()
+
+    def note_taken(self, name: str) -> None:
+        self._acts.append(self._act(Deed.TAKEN, name))
+
+    @contextlib.contextmanager
+    def unheard(self) -> Iterator[None]:
+        """What this thread does within is coldfork's own doing."""
+        thread = threading.get_ident()
+        was_heard = thread not in self._unheard
+        self._unheard.add(thread)
+        try:
+            yield
+        finally:
+            if was_heard:
+                self._unheard.discard(thread)
+
+    def _heard(self, handler: Callable[..., object]) -> Callable[..., None]:
+        unheard, get_ident = self._unheard, threading.get_ident
+
+        def hear(*arguments: object) -> None:
+            if (thread := get_ident()) not in unheard:
+                unheard.add(thread)
+                try:
+                    handler(*arguments)
+                finally:
+                    unheard.discard(thread)
+
+        return hear
+
+    def _act(self, deed: Deed, name: str = "", by: FrameType | None = None) -> Act:
+        since, place = self.moment()
+        return Act(deed, name, callers.name_of(by) if by else "", place, since)
+
+    # Identities.
+
+    def _on_identity(self, deed: Deed, *_: object) -> None:
+        by = next(callers.outside(), None)
+        if by is None or self.is_serving and not callers.importing():
+            return
+        if policy.judge(Act(deed, by=callers.name_of(by)), HARMLESS) is Verdict.FORK_POINT:
+            self._listener.before_identity(act := self._act(deed, by=by))
+            # One of each kind is enough.
+            if all(it.deed is not deed for it in self._acts):
+                self._acts.append(act)
+
+    def _on_pid(self) -> None:
+        """The standard library asks for it to notice a fork or to stamp a record, but for in one place."""
+        frames = callers.stack()
+        caller = next(frames, None)
+        if caller and callers.name_of(caller) == "multiprocessing.process.ident":
+            caller = next(frames, None)
+        if caller and not callers.is_standard(caller.f_code.co_filename):
+            self._on_identity(Deed.PID)
+
+    def _on_entropy(self) -> None:
+        if (caller := next(callers.stack(), None)) and callers.module_of(caller) == "uuid":
+            self._on_identity(Deed.UUID)
+        else:
+            self._note_clock(next(callers.outside(), None))
+
+    def _on_clock(self) -> None:
+        if caller := next(callers.stack(), None):
+            if callers.module_of(caller) == "uuid":
+                self._on_identity(Deed.UUID)
+            elif not callers.is_standard(caller.f_code.co_filename):
+                self._note_clock(caller)
+
+    def _note_clock(self, reader: FrameType | None) -> None:
+        if reader and callers.module_of(reader) not in self._clock_read:
+            self._listener.between_acts()
+        for frame in filter(None, (reader, reader and callers.importing())):
+            self._clock_read.setdefault(callers.module_of(frame), self._listener.latest_spare)
+
+    def _on_seed(self, seed: object) -> None:
+        """The seed has its value by now, so the fork point is before the clock was read."""
+        frames = [*callers.outside()]
+        if not frames or any(_is_literal(seed, it.f_code) for it in frames):
+            return
+        nearby = filter(None, (frames[0], callers.importing()))
+        read = [self._clock_read[it] for it in map(callers.module_of, nearby) if it in self._clock_read]
+        if (read or _is_the_time(seed)) and not (self.is_serving and not callers.importing()):
+            act = Act(Deed.SEED, by=callers.name_of(frames[0]), place=callers.place(), since=min(read or [0]))
+            if all(it.deed is not Deed.SEED for it in self._acts):
+                self._acts.append(act)
+
+    # What may be left at the end of the load.
+
+    def _on_descriptor(self, *_: object) -> None:
+        self._listener.before_act()
+        if not self.is_serving:
+            with contextlib.suppress(OSError):
+                os.close(upcoming := os.open("/", os.O_PATH))
+                self.places[inventory.descriptor(upcoming)] = callers.place()
+
+    def _on_talk(self, *_: object) -> None:
+        self._listener.before_talk()
+
+    def _on_connection(self, *_: object) -> None:
+        self._on_descriptor()
+        self._on_talk()
+
+    def _on_database(self, path: object) -> None:
+        if path != ":memory:":
+            self._on_connection()
+
+    def _on_thread(self, *_: object) -> None:
+        self._listener.before_act()
+
+    def _watch_threads(self) -> None:
+        """Its audit event comes when `threading` has begun its own notes, which a fork would clear."""
+        start, before = threading.Thread.start, self._heard(self._on_thread)
+
+        @functools.wraps(start)
+        def heard_start(thread: threading.Thread) -> None:
+            before()
+            start(thread)
+            if not self.is_serving:
+                self.places[inventory.thread(thread.native_id)] = callers.place()
+
+        Patch.THREADS.replace(threading.Thread, "start", heard_start)
+
+    def _on_program(self, *_: object) -> None:
+        self._listener.before_act()
+        if not any(callers.module_of(it) in _ASK_THE_MACHINE for it in callers.stack()):
+            self._on_talk()
+            self.places[inventory.child(0)] = callers.place()
+
+    def _on_lock(self, descriptor: Any, *_: object) -> None:
+        """A lock that is lost leaves nothing to find, but the app may then do without a leader."""
+        self._listener.before_act()
+        self._on_talk()
+        number = descriptor if isinstance(descriptor, int) else descriptor.fileno()
+        with contextlib.suppress(OSError):
+            if not self.is_serving and _is_locked_by_another(number):
+                self.note_taken(os.readlink(f"/proc/self/fd/{number}"))
+
+    def _on_open(self, path: object, _: object, flags: int) -> None:
+        if flags & (os.O_WRONLY | os.O_RDWR) and isinstance(path, str | bytes | os.PathLike):
+            if not flags & os.O_APPEND and not self._is_library_s_own_file():
+                self._on_descriptor()
+                self._on_path(path)
+
+    def _on_path(self, path: Any, *_: object) -> None:
+        if self._is_library_s_own_file() or not (maker := next(callers.outside(), None)):
+            return
+        self._listener.before_act()
+        name = os.path.abspath(os.fsdecode(path))
+        # To be the first to make it is one way to win an election.
+        if not os.path.lexists(name):
+            self._on_talk()
+        made = self._made.setdefault(callers.module_of(maker), {})
+        if len(made) < _MOST_PATHS and not name.startswith("/dev/"):
+            made.setdefault(name, self._act(Deed.CLEANED_UP, name, maker))
+
+    def _is_library_s_own_file(self) -> bool:
+        """A cached module, or a temporary file, which has an event of its own."""
+        caller = next(callers.stack(), None)
+        return caller is None or callers.module_of(caller).startswith(("importlib._bootstrap", "tempfile"))
+
+    def _on_scratch(self, path: Any) -> None:
+        self._on_descriptor()
+        if len(self._scratch) >= _MOST_PATHS:
+            self._scratch = [it for it in self._scratch if os.path.lexists(it.name)][-_MOST_PATHS // 2 :]
+        maker = next((it for it in callers.stack() if callers.module_of(it) != "tempfile"), None)
+        self._scratch.append(self._act(Deed.SCRATCH, os.path.abspath(os.fsdecode(path)), maker))
+
+    def _on_exit_handler(self) -> None:
+        if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
+            self._with_exit_handler.add(callers.module_of(caller))
+
+    def _on_fork_handler(self) -> None:
+        if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
+            self._listener.before_act()
+            self._listener.note_fork_handler(callers.module_of(caller))
+
+    # Imports.
+
+    def _on_exec(self, code: object) -> None:
+        caller = sys._getframe(2)
+        if isinstance(code, CodeType) and caller.f_code.co_filename == "<frozen importlib._bootstrap>":
+            self._listener.before_module(code)
+
+    def _watch_extensions(self) -> None:
+        execute = _imp.exec_dynamic
+
+        @functools.wraps(execute)
+        def execute_and_watch(module: ModuleType) -> int:
+            outcome = execute(module)
+            self._on_extension(module)
+            return outcome
+
+        Patch.EXTENSIONS.replace(_imp, "exec_dynamic", execute_and_watch)
+        with contextlib.suppress(ImportError):
+            from_clock = importlib.import_module("_uuid").generate_time_safe
+            Patch.IDENTITIES.trip(from_clock, self._heard(self._on_entropy))
+        for module in list(sys.modules.values()):
+            if type(module) is ModuleType:
+                self._on_extension(module)
+
+    def _on_extension(self, module: ModuleType) -> None:
+        name = getattr(module, "__name__", None)
+        try:
+            generators.watch_extension(module, self) if name else None
+            for function, deed in _FUNCTIONS.get(name or "", ()) if not self.is_serving else ():
+                handler = functools.partial(self._on_identity, deed) if deed else self._on_connection
+                if hasattr(module, function):
+                    Patch.IDENTITIES.trip(getattr(module, function), self._heard(handler))
+        except (AttributeError, OSError, TypeError):
+            self._acts.append(self._act(Deed.UNWATCHED, str(name)))
+
+
+_FUNCTIONS: dict[str, list[tuple[str, Deed | None]]] = {}
+for _path, _deed in (it for library in LIBRARIES for it in library.functions.items()):
+    _FUNCTIONS.setdefault(_path.rpartition(".")[0], []).append((_path.rpartition(".")[2], _deed))
+
+
+def _is_literal(seed: object, code: CodeType) -> bool:
+    """The smallest numbers are written into the instructions themselves."""
+    constants = (it for held in code.co_consts for it in (held if type(held) is tuple else [held]))
+    return (
+        type(seed) is int
+        and 0 <= seed < 256
+        or any(type(it) is type(seed) and it == seed for it in constants)
+    )
+
+
+def _is_the_time(seed: object) -> bool:
+    now, day = time.time(), 86_400
+    return isinstance(seed, int | float) and any(
+        (now - day) * unit < seed < (now + day) * unit for unit in (1, 1e3, 1e6, 1e9)
+    )
+
+
+def _is_locked_by_another(descriptor: int) -> bool:
+    if b"\nlock:" in Path(f"/proc/self/fdinfo/{descriptor}").read_bytes():
+        return False
+    held = rb"^\d+: \w+ +\w+ +WRITE +(?!%d )\S+ \w+:\w+:%d " % (os.getpid(), os.fstat(descriptor).st_ino)
+    return bool(re.search(held, Path("/proc/locks").read_bytes(), re.MULTILINE))

@@ -1,0 +1,266 @@
+"""The order of things, in a master and in each process that comes of it.
+
+    load ─▶ freeze ─▶ fork ─▶ the rest of the load ─▶ serve ─▶ exit
+              ▲                                         │
+              └──────────────── refork ─────────────────┘
+
+A fork returns in the worker, so the same call runs on from one role into the next.
+"""
+
+import atexit
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import NoReturn, Protocol
+
+from coldfork import _freeze, _native
+from coldfork._errors import describe
+from coldfork._fork import multiprocess, patches, scratch
+from coldfork._fork.patches import Span
+from coldfork._fork.sharing import Fill, Sharing
+from coldfork._freeze import buffered, lazy_imports
+from coldfork._freeze.modes import Mode
+from coldfork._host import hooks, load, refork, signals, worker
+from coldfork._host.hooks import Hooks
+from coldfork._native import Duty
+
+# The first call imports and fills caches. The rest let the interpreter specialise its bytecode, which
+# it does in place, and on some versions only at the eighth call.
+_WARM_UP_CALLS = 10
+# The seconds for which exit handlers may hold up the news of a failure.
+_TIME_TO_CLEAN_UP = 3
+
+
+class Application(Protocol):
+    """An imported app, with the server's side of its protocol."""
+
+    def warming_up(self) -> contextlib.AbstractContextManager[Callable[[str], int]]:
+        """Within, a GET with no client can be made, which returns its status."""
+
+    def serve(self, io: _native.IoThread) -> None:
+        """Start `io`, and answer what it brings until it has ended. Leave no thread of the server's."""
+
+
+class Life:
+    def __init__(
+        self, process: _native.Process, adapt: Callable[[Callable[..., object]], Application]
+    ) -> None:
+        self._process, self._options, self._adapt = process, process.options, adapt
+        self._is_worker = False
+        self._clean_up: Callable[[], object] = multiprocess.end
+        # With no app in the master, a freeze would have nothing to keep shared.
+        is_bare = self._options.preload is False and self._options.mode != "disabled"
+        self._mode = Mode("enabled" if is_bare else self._options.mode)
+
+    def run(self) -> NoReturn:
+        app = self._load()
+        if not self._is_worker:
+            self._fork_workers(is_warm=bool(self._options.warm_up))
+        self._serve(app)
+        while self._promote():
+            self._fork_workers(is_warm=True)
+            self._serve(app)
+        # The master is still suspended in a shared startup, with whatever that has made.
+        is_lent = self._options.lifespan == "master" and not self._sharing.fork_point
+        is_own, is_frozen = not (is_lent or self._sharing.is_vouched_for), self._mode.freezes
+        self._process.leave(functools.partial(worker.finish, owns_inherited=is_own, is_frozen=is_frozen))
+
+    # The load. It may become a worker's at any point from `begin` on.
+
+    def _load(self) -> Application:
+        options, name = self._options, self._options.app
+        with self._or_fail(f"cannot load {name}"):
+            load.enter(options.chdir, options.pythonpath, options.env)
+            hooks.call(Hooks.before_load)
+            has_hooks = bool(options.pre_fork or options.post_fork)
+            self._sharing = sharing = Sharing(
+                self, generation=self._process.generation, workers=options.workers, has_hooks=has_hooks
+            )
+            if options.preload is False:
+                _native.rule_out_reforks("--no-preload says that the app cannot be forked")
+                with self._or_fail("cannot load a hook"):
+                    hooks.register_master_flags(options.pre_fork)
+                self.fork_midway()
+            else:
+                forced = None if options.preload else hooks.needed_before_load()
+                sharing.begin(is_vouched_for=bool(options.preload), forced=forced)
+            with load.refusing_green_threads():
+                found = load.resolve(name)
+            hooks.call(Hooks.after_load, found)
+            app = self._adapt(found)
+            with self._or_fail("cannot load a hook"):
+                hooks.register_worker_flags(options.post_fork, options.worker_exit)
+                if not self._is_worker:
+                    hooks.register_master_flags(options.pre_fork)
+            lazy_imports.resolve()
+            with load.refusing_green_threads():
+                self._warm_up(app)
+        with self._or_fail("cannot prepare the app for a fork"):
+            sharing.settle()
+            self._end_load()
+        return app
+
+    def _warm_up(self, app: Application) -> None:
+        with self._sharing.watch.unheard():
+            self._sharing.before_warm_up(
+                is_asked=bool(self._options.warm_up) or self._options.lifespan == "master"
+            )
+        with app.warming_up() as get:
+            for target in self._options.warm_up:
+                statuses = (get(target) for _ in range(_WARM_UP_CALLS))
+                if failure := next((it for it in statuses if it >= 400), None):
+                    _native.log_failed_warm_up(target, failure)
+
+    def _end_load(self) -> None:
+        sharing = self._sharing
+        if point := sharing.fork_point:
+            size, claim = sharing.conclude()
+            self._process.report_fork_point(
+                point.place, reason=point.reason, help=point.help, private_bytes=size, claim=claim
+            )
+        sharing.pinned.close()
+        sharing.watch.forget()
+        if sharing.is_vouched_for:
+            self._clean_up = functools.partial(_end_vouched_load, scratch.claim())
+        if self._is_worker:
+            self._mode.after_load()
+        if self._options.reforks and not _native.reforks_ruled_out_by():
+            refork.enable()
+        patches.end(Span.LOAD, *([] if refork.is_enabled() else [Span.LAST_FORK]))
+
+    def fork_midway(self, first_worker: Fill | None = None) -> None:
+        self._process.leave_load_to_workers()
+        self._fork_workers(is_warm=False, midway=True, first_worker=first_worker)
+
+    def become_worker(self, master_pid: int, vacancy: Callable[[], tuple[int, int]]) -> None:
+        self._process.hand_over(master_pid)
+        slot, number = vacancy()
+        _native.withdraw_stop_handlers()
+        self._process.fill(slot, number)
+        worker.adopt_parent(master_pid)
+        self._start_worker(number, self._sharing.adapters.restart)
+
+    def try_hooks(self) -> None:
+        hooks.try_flags(hooks.Worker(0, self._process.generation, os.getpid()))
+
+    # A master.
+
+    def _fork_workers(self, *, is_warm: bool, midway: bool = False, first_worker: Fill | None = None) -> None:
+        """Returns in each new worker."""
+        with self._or_fail("cannot prepare the app for a fork"):
+            if not refork.has_promoted():
+                hooks.call(Hooks.master_ready)
+            self._mode.freeze(is_warm=is_warm, midway=midway)
+            _native.withdraw_stop_handlers()
+            self._process.announce(self._mode.name)
+        while True:
+            match self._process.next_duty():
+                case Duty.Fork(slot=slot, worker=number):
+                    if self._fork(slot, number, first_worker):
+                        return self._start_worker(number, self._sharing.renewal.finish)
+                    first_worker = None
+                case Duty.WorkerExited(pid=pid):
+                    _call_in_master("after a worker's exit", Hooks.worker_reaped, pid)
+                case Duty.PredecessorLeft():
+                    _call_in_master("after a reload", Hooks.predecessor_left)
+                case Duty.Leave(is_last=is_last):
+                    self._leave_as_master(is_last)
+
+    def _fork(self, slot: int, number: int, fill: Fill | None) -> bool:
+        """Returns whether this is the new worker."""
+        try:
+            hooks.call(Hooks.before_fork, number)
+            self._sharing.adapters.close_new_connections(self._sharing.survey)
+        except BaseException as error:
+            self._process.decline(slot, number, "the --pre-fork hook failed", describe(error))
+            return False
+        if fill:
+            fill(slot, number, functools.partial(_call_in_master, "after a fork", Hooks.worker_forked))
+            return False
+        with self._sharing.renewal.forking():
+            pid = self._process.fork(slot, number)
+        if pid:
+            _call_in_master("after a fork", Hooks.worker_forked, pid)
+        return pid == 0
+
+    def _leave_as_master(self, is_last: bool) -> NoReturn:
+        if is_last:
+            _call_in_master("at the stop", Hooks.server_stopped)
+        _call_in_master("as the master left", Hooks.master_exit)
+        try:
+            self._clean_up()
+        except BaseException as error:
+            _native.log_error(f"the master failed as it left\n{describe(error)}")
+        buffered.flush_all()
+        self._process.leave_as_master()
+
+    # A worker.
+
+    def _start_worker(self, number: int, renew: Callable[[], object]) -> None:
+        self._is_worker, self._clean_up = True, multiprocess.end
+        with self._or_fail("cannot start the app in a worker"):
+            self._timer = self._mode.time_collections()
+            self._process.watch_stacks(worker.handle_abort)
+            signals.guard()
+            renew()
+            if self._options.reforks:
+                refork.after_fork()
+            worker.start(hooks.Worker(number, self._process.generation, os.getpid()))
+
+    def _serve(self, app: Application) -> None:
+        with self._or_fail("cannot start the app in a worker"):
+            worker.ready()
+        with self._or_fail("cannot run the app in a worker"):
+            on_interrupt = worker.interrupted if hooks.exist_for(Hooks.worker_interrupted) else None
+            io = self._process.io_thread(self._timer, on_interrupt)
+            app.serve(io)
+            io.join()
+
+    def _promote(self) -> bool:
+        """Returns whether this worker, which has drained, has become a master."""
+        if (descriptors := self._process.await_promotion()) is None:
+            return False
+        try:
+            refork.before_shutdown()
+            worker.stop()
+            refusal = refork.release(self._sharing, descriptors)
+        except BaseException as error:
+            refusal = f"cannot prepare the app for a fork: {describe(error)}"
+        if refusal := _native.reforks_ruled_out_by() or refusal:
+            self._process.refuse_promotion(refusal)
+            return False
+        self._process.promote()
+        self._is_worker = False
+        return True
+
+    @contextlib.contextmanager
+    def _or_fail(self, what: str) -> Iterator[None]:
+        """An error within ends this process, and never reaches the app's code below it."""
+        try:
+            yield
+        except BaseException as error:
+            if sharing := getattr(self, "_sharing", None):
+                sharing.end_rehearsal(has_failed=True)
+            fail = functools.partial(self._process.fail, what, describe(error))
+            # As at any exit. The load may have made something that its handlers remove.
+            if not (self._is_worker and sharing and sharing.is_vouched_for):
+                with contextlib.suppress(RuntimeError):
+                    threading.Timer(_TIME_TO_CLEAN_UP, fail).start()
+                atexit._run_exitfuncs()
+                _freeze.finish_writes(inherited=False)
+            fail()
+
+
+def _call_in_master(when: str, moment: Callable[..., None], *arguments: object) -> None:
+    try:
+        hooks.call(moment, *arguments)
+    except BaseException as error:
+        _native.log_error(f"a hook failed {when}\n{describe(error)}")
+
+
+def _end_vouched_load(remove_scratch: Callable[[], None]) -> None:
+    """Its threads have run in the master, which therefore exits as gunicorn's does."""
+    atexit._run_exitfuncs()
+    remove_scratch()
