@@ -159,8 +159,9 @@ impl Master {
 
     /// Tells the supervisor that the process of this pid, a copy of this one, is the master from
     /// now on. This one has yet to become its worker, by [`fill`](Self::fill).
-    pub fn hand_over(&self, master_pid: u32) {
-        self.send(&Report::Handover { master_pid: master_pid as i32 });
+    /// Unless this process `stays` to be a worker, the supervisor kills it.
+    pub fn hand_over(&self, master_pid: u32, stays: bool) {
+        self.send(&Report::Handover { master_pid: master_pid as i32, stays });
     }
 
     /// Tells the supervisor that the app has loaded, into these mappings. A program gives its

@@ -73,6 +73,7 @@ pub(crate) enum Report {
     /// and the sender becomes its first worker.
     Handover {
         master_pid: i32,
+        stays: bool,
     },
     /// Each worker does a part of the load. It comes before `Loaded`.
     WorkersLoad,

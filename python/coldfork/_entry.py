@@ -16,7 +16,7 @@ def serve(process: _native.Process) -> NoReturn:
     options = process.options
 
     def adapt(app: Callable[..., object]) -> Application:
-        if options.interface == "asgi" or options.interface == "auto" and is_asgi(app):
+        if options.interface.startswith("asgi") or options.interface == "auto" and is_asgi(app):
             from coldfork._asgi import application as asgi
 
             return asgi.Application(app, options)

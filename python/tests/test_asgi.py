@@ -305,7 +305,7 @@ def test_an_app_is_served_without_a_lifespan(flags, lifespan):
             "a socket connected to 127.0.0.1:{port}",
         ),
         (["asgi_spec:app", "-e", "LIFESPAN=once", "--warm-up", "/about"], "leave out --warm-up"),
-        (["asgi_spec:Legacy"], "guarantee_single_callable"),
+        (["asgi_spec:Legacy"], "--interface asgi2"),
         (["hello:app", "--interface", "asgi"], "is called with (scope, receive, send)"),
     ],
 )

@@ -57,7 +57,7 @@ def test_uvicorns_own_defaults_are_all_taken():
             "--limit-max-requests 9 --limit-max-requests-jitter 2",
             {"max-requests": 9, "max-requests-jitter": 2},
         ),
-        ("--timeout-graceful-shutdown 8", {"graceful-timeout": 10}),
+        ("--timeout-graceful-shutdown 8.0", {"graceful-timeout": 10}),
         ("--h11-max-incomplete-event-size 1000000", {"max-header-size": 1000000}),
         ("--ssl-cert-reqs 2 --ssl-ca-certs a.pem", {"cert-reqs": 2, "ca-certs": "a.pem"}),
         ("--no-access-log --access-log", {"access-logfile": "-"}),
@@ -172,6 +172,65 @@ def test_the_first_int_drains_and_a_second_stops_at_once(is_repeated):
             server.wait_for("shut down")
         assert read_until(client).startswith(b"HTTP/1.1 200") != is_repeated
         assert server.process.wait(PATIENCE) == 0
+
+
+STREAMS = """
+import asyncio, contextlib, multiprocessing, signal, time
+from sse_starlette import EventSourceResponse
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse, StreamingResponse
+from starlette.routing import Route
+
+stopping = asyncio.Event()
+
+async def ticks(until):
+    while not until.is_set():
+        yield "tick"
+        await asyncio.sleep(0.05)
+
+@contextlib.asynccontextmanager
+async def lifespan(_):
+    {startup}
+    yield
+
+def terminate_child(_):
+    child = multiprocessing.get_context("fork").Process(target=time.sleep, args=[600])
+    child.start(), child.terminate(), child.join()
+    return JSONResponse(child.exitcode)
+
+app = Starlette(lifespan=lifespan, routes=[
+    Route("/library", lambda _: EventSourceResponse(ticks(asyncio.Event()))),
+    Route("/own", lambda _: StreamingResponse(ticks(stopping))),
+    Route("/child", terminate_child),
+])
+"""
+
+
+@pytest.mark.parametrize(
+    ("path", "startup", "flags"),
+    [
+        ("/library", "pass", []),
+        ("/library", "pass", ["--refork-after=1000"]),
+        ("/library", "signal.signal(15, lambda *_: None)", []),
+        ("/own", "signal.signal(15, lambda *_: stopping.set())", ["--proxy-headers"]),
+        ("/own", "asyncio.get_running_loop().add_signal_handler(15, stopping.set)", ["--proxy-headers"]),
+    ],
+)
+def test_a_stream_that_would_end_at_uvicorns_stop_ends_at_ours(path, startup, flags):
+    Path("streams.py").write_text(STREAMS.format(startup=startup))
+    with Server("streams:app", "--graceful-timeout=1h", *flags) as server, server.send(get(path)) as client:
+        read_until(client, b"tick")
+        assert server.stop() == 0
+
+
+def test_a_stream_goes_on_after_a_refork_and_a_child_can_be_terminated():
+    Path("streams.py").write_text(STREAMS.format(startup="pass"))
+    with Server("streams:app", "--refork-after=1") as server:
+        assert server.json("/child") == -signal.SIGTERM
+        server.wait_for("worker started", refork=1)
+        server.wait_for("worker exited")
+        with server.send(get("/library")) as client:
+            assert all(b"tick" in read_until(client, b"tick") for _ in range(15))
 
 
 def test_a_lame_duck_accepts_and_keeps_nothing_alive():

@@ -16,9 +16,11 @@ pub struct Options {
     #[arg(long, value_name = "KIND", value_enum, default_value_t = Interface::Auto)]
     pub interface: Interface,
 
-    /// The event loop; auto is uvloop where it is installed
-    #[arg(long = "loop", id = "loop", value_name = "LOOP", value_enum, default_value_t = Loop::Auto)]
-    pub event_loop: Loop,
+    /// The event loop: auto (uvloop where it is installed), asyncio, uvloop, zuvloop, none (the
+    /// policy's), or the MODULE:FUNCTION that makes one
+    #[arg(long = "loop", id = "loop", value_name = "LOOP", default_value = "auto")]
+    #[arg(value_parser = event_loop)]
+    pub event_loop: String,
 
     /// Where the app's startup and shutdown run
     #[arg(long, value_name = "WHERE", value_enum, default_value_t = Lifespan::Auto)]
@@ -73,17 +75,8 @@ pub enum Interface {
     /// await app(scope, receive, send)
     #[value(alias = "asgi3")]
     Asgi,
-}
-
-/// An implementation of asyncio's event loop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Loop {
-    /// uvloop if it can be imported, and otherwise asyncio
-    Auto,
-    /// The standard library's
-    Asyncio,
-    /// The uvloop package's
-    Uvloop,
+    /// await app(scope)(receive, send)
+    Asgi2,
 }
 
 /// Where ASGI's lifespan protocol runs.
@@ -97,6 +90,12 @@ pub enum Lifespan {
     Off,
     /// Once, in the master, so that workers share what the startup loads
     Master,
+}
+
+fn event_loop(text: &str) -> Result<String, &'static str> {
+    let is_known = ["auto", "asyncio", "uvloop", "zuvloop", "none"].contains(&text);
+    let forms = "give auto, asyncio, uvloop, zuvloop, none or MODULE:FUNCTION";
+    (is_known || text.contains(':')).then(|| text.into()).ok_or(forms)
 }
 
 fn root_path(text: &str) -> Result<String, &'static str> {

@@ -103,12 +103,15 @@ impl Supervisor {
                 Err(error) => Event::LoadFailed { generation, failure: Failure::of(&*error) },
             },
             Report::Mode(mode) => return self.roster.lock().set_mode(master, mode),
-            Report::Handover { master_pid } => {
+            Report::Handover { master_pid, stays } => {
                 let successor = Pid::from_raw(master_pid);
                 // If the sender has been reaped already, the generation has failed.
                 let held = self.generations.get_mut(&generation);
                 if let Some(held) = held.filter(|held| held.master.is_some()) {
                     held.loader = held.master.replace(successor);
+                    if let Some(loader) = held.loader.take_if(|_| !stays) {
+                        let _ = kill(loader, Signal::SIGKILL);
+                    }
                     self.roster.lock().handed_over(master, successor);
                     info!(generation, master_pid, "an earlier copy of the master takes its place");
                 }

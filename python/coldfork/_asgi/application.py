@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from coldfork import _native
-from coldfork._asgi import frameworks, loops, remains, warm_up
+from coldfork._asgi import frameworks, import_loop, loops, remains, warm_up
 from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App
 from coldfork._asgi.server import Server
 from coldfork._asgi.shared_startup import SharedStartup
 from coldfork._errors import LoadError
 from coldfork._fork.survey import anonymous_bytes
+from coldfork._gunicorn import config as gunicorn
 from coldfork._host import hooks, refork, reopening
+from coldfork._uvicorn.stop import Stop
 
 _WORTH_SHARING = 32 << 20
 """The bytes that a worker's startup must take for the log to suggest `--lifespan master`."""
@@ -23,12 +25,17 @@ _WORTH_SHARING = 32 << 20
 
 class Application(hooks.Hooks):
     def __init__(self, app: Any, options: _native.Options) -> None:
+        app = _as_asgi_3(app, options)
         _check_signature(options.app, app)
         self._app: App = hooks.wrap_asgi(app)
         self._worker_loop = loops.choose(options.event_loop)
         # With no app in the master, each worker is the first to have it.
         is_bare = options.lifespan == "master" and options.preload is False
         self._mode = "on" if is_bare else options.lifespan
+        # Under gunicorn the import's loop is the app's own.
+        self._has_import_loop = False
+        if not gunicorn.is_in_use and (kept := import_loop.take()):
+            self._adopt(kept, options)
         self._server = _native.Asgi(
             options, send_raises=frameworks.expects_send_errors(), sends_paths=frameworks.can_send_paths(app)
         )
@@ -40,13 +47,23 @@ class Application(hooks.Hooks):
         self._gives_advice = False
         hooks.register(self)
 
+    def _adopt(self, loop: asyncio.AbstractEventLoop, options: _native.Options) -> None:
+        """It runs once, so nothing may run it in a master."""
+        self._worker_loop, self._has_import_loop = lambda: loop, True
+        cause = "the app's import has kept its event loop"
+        _native.rule_out_reforks(cause)
+        if options.warm_up or self._mode == "master":
+            self._mode = "on" if self._mode == "master" else self._mode
+            help = "take the loop in the lifespan, or at its first use"
+            _native.log_warning(f"--warm-up and --lifespan master do nothing, as {cause}", help)
+
     @contextlib.contextmanager
     def warming_up(self) -> Iterator[Callable[[str], int]]:
         """The master's loop is always asyncio's, which has no threads or native state to leave behind."""
         if self._mode == "master":
             runner = self._open(asyncio.SelectorEventLoop)
             runner.run(SharedStartup(self._app, self._state).start())
-        yield self._warm_up
+        yield (lambda _: 200) if self._has_import_loop else self._warm_up
         # The shared startup is suspended in one, if it is a context manager.
         self._close(generators=self._mode != "master")
 
@@ -80,13 +97,15 @@ class Application(hooks.Hooks):
 
     def serve(self, io: _native.IoThread) -> None:
         """Run the app's startup, serve until the worker has drained, run its shutdown, and close the loop."""
+        stop = Stop(may_be_forked=refork.is_enabled())
         self._start()
         assert self._runner
         started_tasks = self._runner.run(remains.started_tasks()) if refork.is_enabled() else set()
         reopening.check()
         dispatcher = self._server.start(io)
         try:
-            self._runner.run(Server(self._app, self._state, dispatcher).serve())
+            self._runner.run(Server(self._app, self._state, dispatcher, stop.announce).serve())
+            stop.withdraw()
             if refork.is_enabled():
                 refork.note_bridge(dispatcher.fileno())
                 refork.before_shutdown()
@@ -121,6 +140,13 @@ class Application(hooks.Hooks):
             self._state = {}
 
 
+def _as_asgi_3(app: Any, options: _native.Options) -> Any:
+    async def call_twice(scope: Any, receive: Any, send: Any) -> None:
+        await app(scope)(receive, send)
+
+    return call_twice if options.interface == "asgi2" else app
+
+
 def _check_signature(name: str, app: App) -> None:
     """Refuse now what would fail at every call, so that a reload to it changes nothing."""
     try:
@@ -132,7 +158,7 @@ def _check_signature(name: str, app: App) -> None:
     except TypeError:
         advice = {
             0: f"if it makes the app, write '{name}()'",
-            1: "for an ASGI 2 app, wrap it in asgiref.compatibility.guarantee_single_callable",
+            1: "for an ASGI 2 app, give --interface asgi2",
         }.get(len(signature.parameters), "a WSGI app is a plain function, and needs no --interface")
         raise LoadError(
             f"{name} takes ({', '.join(signature.parameters)}), "

@@ -5,10 +5,11 @@ import importlib
 import sys
 import threading
 from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from coldfork import _native
 from coldfork._errors import LoadError, describe
+from coldfork._host import load
 
 LoopFactory = Callable[[], asyncio.AbstractEventLoop]
 T = TypeVar("T")
@@ -19,14 +20,18 @@ _PATIENCE = 2
 
 def choose(name: str) -> LoopFactory:
     """The factory for `--loop`. The master imports its module, so that the workers share it."""
+    if name == "none":
+        return asyncio.new_event_loop
+    if ":" in name:
+        return cast(LoopFactory, load.find(name, []))
     if name != "asyncio":
         try:
-            factory: LoopFactory = importlib.import_module("uvloop").new_event_loop
+            factory: LoopFactory = importlib.import_module(name.replace("auto", "uvloop")).new_event_loop
             return factory
         except ImportError as error:
-            if name == "uvloop":
+            if name != "auto":
                 raise LoadError(
-                    f"cannot import uvloop: {error}\nhelp: pip install uvloop, or leave out --loop"
+                    f"cannot import {name}: {error}\nhelp: pip install {name}, or leave out --loop"
                 ) from None
     return asyncio.SelectorEventLoop
 

@@ -28,7 +28,10 @@ class Dispatcher(Protocol):
 
 
 class Server:
-    def __init__(self, app: App, state: dict[str, Any], dispatcher: Dispatcher) -> None:
+    def __init__(
+        self, app: App, state: dict[str, Any], dispatcher: Dispatcher, on_drain: Callable[[], None]
+    ) -> None:
+        self._on_drain = on_drain
         self._app = app
         self._state = state
         self._dispatcher = dispatcher
@@ -72,6 +75,7 @@ class Server:
                 limit = self._dispatcher.graceful_timeout
                 patience = limit - min(limit * _SHUTDOWN_SHARE, _MOST_SHUTDOWN_TIME)
                 self._deadline = self._loop.call_later(patience, self._give_up)
+                self._loop.call_soon(self._on_drain)
             if self._dispatcher.has_ended():
                 self._ended.set()
 

@@ -10,6 +10,7 @@ import atexit
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable
 from types import CodeType
 from typing import Literal, NoReturn, Protocol
@@ -42,6 +43,7 @@ class Host(Protocol):
         """Be the master from here on, and return in each new worker. It must not raise."""
 
     def become_worker(self, master_pid: int, vacancy: Callable[[], tuple[int, int]]) -> None: ...
+    def give_way(self, master_pid: int) -> NoReturn: ...
     def try_hooks(self) -> None: ...
 
 
@@ -49,6 +51,7 @@ class Sharing:
     def __init__(self, host: Host, *, generation: int, workers: int, has_hooks: bool) -> None:
         self.fork_point: ForkPoint | None = None
         self.is_vouched_for = False
+        self.has_started_over = False
         self.adapters = Adapters()
         self.pinned = PinnedCode()
         self.survey = Survey()
@@ -79,6 +82,19 @@ class Sharing:
             elif not is_vouched_for:
                 self._loader = os.getpid()
                 self._keep_spare()
+
+    def start_over(self) -> None:
+        """Have the first spare do a load that has failed. Returns only if the load must not be repeated."""
+        if self._loader != os.getpid() or self._before_talk or self.has_started_over:
+            return
+        with self.watch.unheard():
+            first = self._spares.pop(0)
+            self._dismiss_spares()
+            atexit._run_exitfuncs()
+            buffered.flush_all()
+            master_pid = first.ask("start over")
+            first.line.send(os.getpid())
+            self._host.give_way(master_pid)
 
     # What the watch hears.
 
@@ -286,6 +302,15 @@ class Sharing:
                     return self.renewal.finish()
                 line.send(os.waitpid(pid, 0)[1] == 0)
                 line.receive()
+            if request == "start over":
+                line.send(os.getpid())
+                # The load that failed may hold a port, until the supervisor has ended it.
+                failed = line.receive()
+                while os.path.exists(f"/proc/{failed}"):
+                    time.sleep(0.005)
+                line.close()
+                self._loader, self.has_started_over = os.getpid(), True
+                return self._keep_spare()
             (file, number, reason, help), self._shares_ports, loader = request
             line.send(os.getpid())
             line.receive()

@@ -11,11 +11,13 @@ import atexit
 import contextlib
 import functools
 import os
+import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import NoReturn, Protocol
 
 from coldfork import _freeze, _native
+from coldfork._asgi import import_loop
 from coldfork._errors import describe
 from coldfork._fork import multiprocess, patches, scratch
 from coldfork._fork.patches import Span
@@ -25,6 +27,7 @@ from coldfork._freeze.modes import Mode
 from coldfork._host import hooks, load, refork, signals, worker
 from coldfork._host.hooks import Hooks
 from coldfork._native import Duty
+from coldfork._uvicorn import options as uvicorn
 
 # The first call imports and fills caches. The rest let the interpreter specialise its bytecode, which
 # it does in place, and on some versions only at the eighth call.
@@ -86,8 +89,7 @@ class Life:
             else:
                 forced = None if options.preload else hooks.needed_before_load()
                 sharing.begin(is_vouched_for=bool(options.preload), forced=forced)
-            with load.refusing_green_threads():
-                found = load.resolve(name)
+            found = self._import(name)
             hooks.call(Hooks.after_load, found)
             app = self._adapt(found)
             with self._or_fail("cannot load a hook"):
@@ -101,6 +103,22 @@ class Life:
             sharing.settle()
             self._end_load()
         return app
+
+    def _import(self, name: str) -> Callable[..., object]:
+        is_running = uvicorn.imports_on_loop(self._options) != self._sharing.has_started_over
+        with self._sharing.watch.unheard():
+            import_loop.begin(is_running=is_running)
+        try:
+            with load.refusing_green_threads():
+                return load.resolve(name)
+        except Exception as error:
+            if not import_loop.suits(error):
+                self._sharing.start_over()
+                error.args = (f"{error}\nhelp: do that in the app's lifespan",)
+            raise
+        finally:
+            with self._sharing.watch.unheard():
+                import_loop.end()
 
     def _warm_up(self, app: Application) -> None:
         with self._sharing.watch.unheard():
@@ -132,10 +150,17 @@ class Life:
 
     def fork_midway(self, first_worker: Fill | None = None) -> None:
         self._process.leave_load_to_workers()
+        import_loop.pause()
         self._fork_workers(is_warm=False, midway=True, first_worker=first_worker)
+        import_loop.resume()
+
+    def give_way(self, master_pid: int) -> NoReturn:
+        self._process.hand_over(master_pid, stays=False)
+        while True:
+            signal.pause()
 
     def become_worker(self, master_pid: int, vacancy: Callable[[], tuple[int, int]]) -> None:
-        self._process.hand_over(master_pid)
+        self._process.hand_over(master_pid, stays=True)
         slot, number = vacancy()
         _native.withdraw_stop_handlers()
         self._process.fill(slot, number)

@@ -8,11 +8,14 @@ from types import ModuleType
 from typing import Any
 
 
-def after_import(name: str, adjust: Callable[[Any], None]) -> None:
+def after_import(name: str, adjust: Callable[[Any], None]) -> Callable[[], None]:
+    """Returns a function that calls it off."""
+    watch = _Watch(name, adjust)
     if name in sys.modules:
         adjust(sys.modules[name])
     else:
-        sys.meta_path.insert(0, _Watch(name, adjust))
+        sys.meta_path.insert(0, watch)
+    return watch.leave
 
 
 class _Watch:
@@ -41,7 +44,10 @@ class _Watch:
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__
         module.__spec__.loader = module.__loader__ = self._loader
-        # A new list, as another thread's import may be going through the old one.
-        sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
+        self.leave()
         self._loader.exec_module(module)
         self._adjust(module)
+
+    def leave(self) -> None:
+        # A new list, as another thread's import may be going through the old one.
+        sys.meta_path = [finder for finder in sys.meta_path if finder is not self]

@@ -4,15 +4,20 @@ import importlib
 import logging
 import os
 
+from coldfork import _native
 from coldfork._errors import LoadError
 
 _TRACE = 5
 
 # What uvicorn's flags and variables have said in this process.
 said: dict[str, str] = {}
+# Whether the server's settings are written for uvicorn.
+is_in_use = False
 
 
 def read(options: list[tuple[str, list[str]]]) -> None:
+    global is_in_use
+    is_in_use = True
     said.update((name, value) for name, values in options for value in values)
     if "env_file" in said:
         _load_environment(said["env_file"])
@@ -35,6 +40,11 @@ def _load_environment(path: str) -> None:
 def asks_for_its_lines() -> bool:
     """Whether requests are to be logged through `uvicorn.access`."""
     return said.get("access_log", str("log_config" in said).lower()) == "true"
+
+
+def imports_on_loop(options: _native.Options) -> bool:
+    """Whether uvicorn would import the app on a running event loop, as each of several workers does."""
+    return is_in_use and options.workers > 1 and options.interface != "wsgi"
 
 
 def adjust_loggers() -> None:

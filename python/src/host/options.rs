@@ -113,8 +113,8 @@ impl Options {
     }
 
     #[getter]
-    fn event_loop(&self) -> Option<String> {
-        name_of(self.flags.asgi.event_loop)
+    fn event_loop(&self) -> &str {
+        &self.flags.asgi.event_loop
     }
 
     #[getter]

@@ -111,8 +111,8 @@ impl Process {
         self.as_master(|master| master.leave_load_to_workers());
     }
 
-    fn hand_over(&self, master_pid: u32) {
-        self.as_master(|master| master.hand_over(master_pid));
+    fn hand_over(&self, master_pid: u32, stays: bool) {
+        self.as_master(|master| master.hand_over(master_pid, stays));
     }
 
     /// Call once the heap is frozen, in this `mode`.
