@@ -1,6 +1,7 @@
 //! The uvicorn options whose values have another form or meaning here.
 
 use anyhow::bail;
+use coldfork_format::units::parse_duration;
 
 use crate::outcome::{Outcome, flag, nothing, number};
 
@@ -19,7 +20,7 @@ pub(super) fn truth(values: &[String]) -> anyhow::Result<bool> {
 /// uvicorn's time is all for the requests. Of ours, the last fifth is for the app's shutdown, up to
 /// three seconds.
 pub(super) fn graceful_shutdown(values: &[String]) -> anyhow::Result<Outcome> {
-    let seconds = number(values)? as f64;
+    let seconds = parse_duration(&values.concat())?.as_secs_f64();
     flag("graceful-timeout", (seconds + (seconds / 4.0).min(3.0)).max(1.0))
 }
 

@@ -10,6 +10,7 @@ from urllib.parse import quote
 from coldfork._gunicorn import logs, rotation
 from coldfork._gunicorn.arbiter import Server
 from coldfork._gunicorn.requests import Environ, Exchange, Observer, Request, Response, key_of
+from coldfork._uvicorn import options as uvicorn
 
 Scope = dict[str, Any]
 
@@ -20,7 +21,8 @@ def wrap(app: Any, server: Server) -> Any:
     """An app that has no use for any of it is called with nothing in between."""
     cfg, log = server.cfg, server.log
     write_line: Callable[..., object] | None
-    wants_uvicorns_lines = logs.needs_python(log) or cfg.accesslog and not cfg.has_access_layout
+    wants_uvicorns_lines = logs.needs_python(log) or bool(cfg.accesslog) and not cfg.has_access_layout
+    wants_uvicorns_lines |= "log_config" in uvicorn.said
     if logs.is_customised(logging.getLogger("uvicorn.access")) or cfg.is_uvicorn and wants_uvicorns_lines:
         write_line = _log_as_uvicorn
     else:

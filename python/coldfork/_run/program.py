@@ -13,6 +13,7 @@ from coldfork._run.command import obstacle
 from coldfork._run.forks import Freezer
 from coldfork._run.multiprocess import Multiprocessing
 from coldfork._run.settings import Settings, say
+from coldfork._uvicorn.launcher import Launcher
 
 _FREEZING_MODES = "frozen", "immortal"
 
@@ -22,7 +23,7 @@ def start(encoded: str) -> None:
     freezer, multiprocessing, pid = Freezer(settings), Multiprocessing(settings), os.getpid()
 
     def explain_if_unfrozen() -> None:
-        if os.getpid() != pid or freezer.freezes or multiprocessing.has_fork_server:
+        if os.getpid() != pid or freezer.freezes or multiprocessing.has_fork_server or uvicorn.has_served:
             return
         if multiprocessing.has_spawned:
             say("nothing was frozen: multiprocessing used its spawn method, whose children share no heap")
@@ -31,6 +32,7 @@ def start(encoded: str) -> None:
 
     if settings.mode in _FREEZING_MODES:
         freezer.wrap_fork()
+        uvicorn = Launcher(settings.mode)
         atexit.register(explain_if_unfrozen)
     _set_collector(settings)
     _follow_exec(settings)
