@@ -1,12 +1,14 @@
 //! Who runs. The supervisor's main thread writes it, and those that measure read it.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use coldfork_probe::{Counters, FaultTally, Inheritance, Memory};
 use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard, Slot};
+use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::Pid;
 
@@ -65,6 +67,8 @@ pub(crate) struct Master {
     /// The process that began the load, if it has handed over and is a worker.
     pub(crate) loader: Option<Pid>,
     pub(crate) fork_point: Option<ForkPoint>,
+    /// The same, for `coldfork inspect` to find.
+    fork_point_file: Option<Arc<File>>,
     pub(crate) settings: Option<Settings>,
     pub(crate) mode: Option<Mode>,
     pub(crate) load_time: Option<Duration>,
@@ -159,8 +163,14 @@ impl Roster {
 
     /// Returns whether it is news.
     pub(crate) fn set_fork_point(&mut self, id: MasterId, fork_point: &ForkPoint) -> bool {
-        let unknown = self.masters.get_mut(&id).filter(|master| master.fork_point.is_none());
-        unknown.map(|master| master.fork_point = Some(fork_point.clone())).is_some()
+        let Some(master) = self.masters.get_mut(&id).filter(|it| it.fork_point.is_none()) else {
+            return false;
+        };
+        let file = memfd_create(ForkPoint::FILE, MFdFlags::MFD_CLOEXEC).ok().map(File::from);
+        let written = file.filter(|file| serde_json::to_writer(file, fork_point).is_ok());
+        (master.fork_point, master.fork_point_file) =
+            (Some(fork_point.clone()), written.map(Arc::new));
+        true
     }
 
     /// The first master's tally follows all of its descendants, so the others share it.

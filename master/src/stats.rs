@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+pub use coldfork_probe::ForkPoint;
 use serde::{Deserialize, Serialize};
 
 /// The version of this format. Fields may be added within a version.
@@ -45,22 +46,6 @@ pub struct Stats {
     pub masters: Vec<MasterStats>,
     /// By generation, then by number.
     pub workers: Vec<WorkerStats>,
-}
-
-/// The place in an app's load from which each worker goes on by itself.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct ForkPoint {
-    /// The file that has the act.
-    pub file: String,
-    /// Its line.
-    pub line: u32,
-    /// What has to be one process's own.
-    pub reason: String,
-    /// How to share the rest.
-    pub help: String,
-    /// What the rest of the load has added to a worker's memory.
-    pub private_bytes: u64,
 }
 
 /// One refork.

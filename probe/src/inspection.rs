@@ -19,7 +19,7 @@ use crate::cpython::{self, OwnPages, Reading, Refusal, Subject};
 use crate::proc::{self, Memory, Space, Stat, page_size};
 use crate::run_flags::RunFlags;
 use crate::web_server::{Serves, Surroundings};
-use crate::{Cause, Error, Result, Runtime, Verdict, sys};
+use crate::{Cause, Error, ForkPoint, Result, Runtime, Verdict, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
 ///
@@ -33,6 +33,9 @@ pub struct Inspection {
     /// The first release saved none.
     #[serde(default)]
     verdict: Option<Verdict>,
+    /// Where sharing ends, if this is a coldfork server whose load has such a place.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fork_point: Option<ForkPoint>,
     /// Each parent before its children.
     pub processes: Vec<Process>,
     /// What could not be measured, and what would allow it.
@@ -77,8 +80,14 @@ impl Inspection {
                 gaps.entry(gap).or_default().push(process.pid);
             }
         }
-        let mut inspection = Self { verdict: None, processes, notes: Vec::new() };
-        let verdict = diagnosis::verdict(&inspection.processes, serves);
+        // The process that was named may be the master.
+        let supervisor = processes.first().filter(|it| it.name == "coldfork master");
+        let fork_point = ForkPoint::of(supervisor.map_or(pid, |master| master.parent));
+        let mut inspection = Self { verdict: None, fork_point, processes, notes: Vec::new() };
+        let mut verdict = diagnosis::verdict(&inspection.processes, serves);
+        if let Some(fork_point) = &inspection.fork_point {
+            diagnosis::allow_for(fork_point, &inspection.processes, &mut verdict);
+        }
         // Nobody looks for the owners of another program's memory until there is some to explain.
         if verdict.cause == Cause::None {
             gaps.remove(&Gap::HeapRefused(Refusal::NoTable, Runtime::Other));

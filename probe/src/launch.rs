@@ -19,9 +19,6 @@ const NO_SAFE_COMMAND: &str = "No command is known to be safe. coldfork does not
     server's settings, and loading the app before the server's own fork can change its answers. \
     Run fewer workers, or have each load less.";
 
-const IF_SHARING_ENDS: &str =
-    "If the log says that sharing ends before the load does, follow that line instead.";
-
 /// A fork shares a connection, and loses a thread.
 const IF_IT_CAN_BE_SHARED: &str = "Do so only if the imports leave no connection or thread behind.";
 
@@ -122,10 +119,10 @@ impl<'a> Launch<'a> {
             _ if self.is_served() && self.has("--no-preload") => {
                 "Leave out `--no-preload`.".to_owned()
             }
-            _ if self.is_served() && modules.is_empty() => format!(
-                "Import at the top of the app's module what its requests import. {IF_SHARING_ENDS}"
-            ),
-            _ if self.is_served() => format!("{import}.{vouching} {IF_SHARING_ENDS}"),
+            _ if self.is_served() && modules.is_empty() => {
+                "Import at the top of the app's module what its requests import.".into()
+            }
+            _ if self.is_served() => format!("{import}.{vouching}"),
             _ if self.serving.is_some() && has_app && !modules.is_empty() => {
                 format!("{import}, and start it as `{}`.{vouching}", self.freezing())
             }

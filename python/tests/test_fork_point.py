@@ -13,6 +13,7 @@ from harness import (
     HAS_IMMORTALS,
     Server,
     Traffic,
+    coldfork,
     eventually,
     recycling,
     serving,
@@ -50,6 +51,7 @@ ACTS = {
     "shared memory": "own = __import__('mmap').mmap(-1, 4096)",
     "the temporary file or folder": "own = __import__('tempfile').TemporaryDirectory(dir='.')",
     "has an exit handler": "os.makedirs('cache', exist_ok=True); __import__('atexit').register(int)",
+    "is the one process to create": "os.path.exists('first') or open('first', 'x').close()",
     "the child process cat": "own = __import__('subprocess').Popen('cat', stdin=-1)",
 }
 
@@ -74,6 +76,11 @@ def test_what_comes_before_an_act_is_shared_and_the_log_says_where_that_ends(rea
     "act",
     [
         "own = os.pipe()",
+        "own = open('/proc/self/stat')",
+        "import random; own = random.Random(random.getrandbits(64))",
+        "import numpy; own = numpy.random.RandomState(numpy.random.randint(2**20, 2**31))",
+        "import numpy; own = numpy.random.default_rng(numpy.random.default_rng().integers(2**20, 2**31))",
+        "import weakref; os.mkdir(own := os.urandom(8).hex()); weakref.finalize(os, os.rmdir, own)",
         "own = __import__('select').epoll()",
         "__import__('signal').alarm(3000)",
         "from ctypes import *; c = CDLL(None); c.pthread_create(byref(c_ulong()), None, c.pause, None)",
@@ -87,9 +94,71 @@ def test_what_is_known_only_afterwards_is_each_worker_s_own(act):
         assert server.fork_point()["file"].endswith("written.py")
 
 
+def test_no_worker_goes_on_from_a_place_that_counts_on_a_file_which_has_gone():
+    act = "open(it := os.urandom(8).hex(), 'w').close(); _ = TABLE * 40; os.getpid(); os.rename(it, 'all')"
+    with recycling(write_app(TABLE_THEN.format(act=act))) as server:
+        assert all(pid == after for pid, (_, after, _) in server.from_several_workers().items())
+
+
+@pytest.mark.parametrize("check", ["os.path.exists('name')", "Path('name').is_file()", "opens('name')"])
+def test_what_the_first_load_has_made_because_it_was_missing_is_not_made_again(check):
+    app = write_app(f"""
+        import os, uuid
+        from pathlib import Path
+        def opens(path):
+            try:
+                return open(path)
+            except FileNotFoundError:
+                return None
+        if not {check}:
+            TABLE = [f"{{n:0400}}" for n in range(30_000)]
+            os.mkdir("folder")
+            Path("name").write_text(uuid.uuid4().hex)
+        NAME = Path("name").read_text()
+        def answer(): return os.getpid(), NAME
+    """)
+    with recycling(app) as server:
+        assert len({name for (name,) in server.from_several_workers().values()}) == 1
+
+
+def test_an_event_of_multiprocessing_is_each_worker_s_own_if_there_is_a_fork_point():
+    app = write_app("""
+        import multiprocessing, os
+        stop, own, first = multiprocessing.Event(), os.getpid(), []
+        def answer():
+            first.append(stop.is_set())
+            stop.set()
+            return os.getpid(), first[0]
+    """)
+    with recycling(app) as server:
+        assert list(server.from_several_workers().values()) == [[False]] * 3
+
+
+def test_what_comes_after_a_talk_is_shared_up_to_an_identity():
+    act = "os.system('true'); more = b'x' * (30 << 20); os.getpid()"
+    with recycling(write_app(TABLE_THEN.format(act=act))) as server:
+        assert server.fork_point()["private_bytes"] < 8 << 20
+
+
+def test_a_spare_keeps_no_lock_that_the_load_has_let_go_of():
+    act = """
+import fcntl
+for _ in range(2):
+    with open("lock", "a") as file:
+        TABLE += TABLE * 40
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+"""
+    with Server(write_app(TABLE_THEN.format(act=act))) as server:
+        assert server.shares_all()
+
+
 def test_the_cost_is_what_the_rest_of_the_load_takes():
     app = write_app("import os; own = os.getpid(); rest = b'x' * (40 << 20); answer = int")
-    with Server(app) as server:
+    with Server(app, workers=2) as server:
+        for pid in server.process.pid, server.stats()["masters"][0]["pid"]:
+            inspection = json.loads(coldfork("inspect", pid, "--json", "-").stdout)
+            assert inspection["fork_point"] == server.fork_point()
+            assert "written.py:1: the load asks for a process id" in inspection["verdict"]["cure"]
         assert 40 << 20 <= server.fork_point()["private_bytes"] < 44 << 20
         assert "each worker 4" in server.wait_for("sharing ends")["message"]
 

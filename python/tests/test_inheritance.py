@@ -94,7 +94,15 @@ def test_only_generators_that_the_system_seeded_are_seeded_again():
     assert len({tuple(same) for _, same in answers}) == 1
 
 
-@pytest.mark.parametrize("before", ["", "numpy.random.seed(1); numpy.random.seed()"])
+@pytest.mark.parametrize(
+    "before",
+    [
+        "",
+        "numpy.random.seed(1); numpy.random.seed()",
+        "kept = random.getstate(); random.seed(0); random.setstate(kept)",
+        "kept = numpy.random.get_state(); numpy.random.seed(0); numpy.random.set_state(kept)",
+    ],
+)
 def test_the_generators_of_the_modules_themselves_are_seeded_again(before):
     app = write_app(f"""
         import functools, numpy.random, os, random

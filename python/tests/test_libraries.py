@@ -1,5 +1,6 @@
 """Each row of the table of libraries, on the real library: the load is shared whole, and stays right."""
 
+import os
 import socketserver
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -269,6 +270,46 @@ def test_libraries_that_notice_a_fork_or_need_not_are_shared():
         with recycling(app) as server:
             assert len({it for (it,) in server.from_several_workers().values()}) == 3
             assert server.shares_all() and not server.logged("before fork")
+
+
+@pytest.mark.real_apps
+def test_pids_and_uuids_that_name_no_worker_are_shared():
+    with Server(write_app("answer = dict", "peer"), "--keep-alive", 60) as peer:
+        app = write_app(f"""
+            import botocore.session, filelock, joblib, os, structlog
+            keys = dict(aws_access_key_id="a", aws_secret_access_key="b", region_name="here")
+            url, steps = "http://127.0.0.1:{peer.port}", structlog.processors
+            ssm = botocore.session.Session().create_client("ssm", endpoint_url=url, **keys)
+            stamp = steps.CallsiteParameterAdder([steps.CallsiteParameter.PROCESS])
+            def work():
+                status = ssm.get_parameter(Name="key")["ResponseMetadata"]["HTTPStatusCode"]
+                [zero] = joblib.Parallel()([joblib.delayed(int)()])
+                return stamp(None, "info", dict())["process"], status, zero
+            work()
+            def answer():
+                with filelock.FileLock("lock"):
+                    return os.getpid(), *work()
+        """)
+        with recycling(app, env={"NO_PROXY": "*", "no_proxy": "*"}) as server:
+            assert all(rest == [pid, 200, 0] for pid, rest in server.from_several_workers().items())
+            assert server.shares_all()
+
+
+def test_a_later_worker_writes_to_the_log_that_has_the_name_and_rolls_it_over_at_its_time():
+    app = write_app("""
+        import logging.handlers, os
+        handler = logging.handlers.TimedRotatingFileHandler("log", "H")
+        logging.root.addHandler(handler)
+        handler.rolloverAt -= 7200
+        def answer():
+            logging.error("served")
+            return [os.getpid()]
+    """)
+    with Server(app, "--max-requests", 1) as server:
+        os.rename("log", "rotated")
+        server.from_several_workers(2)
+        assert server.shares_all()
+    assert "served" in Path("log").read_text() and not list(Path().glob("log.*"))
 
 
 @pytest.mark.real_apps

@@ -11,7 +11,7 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use super::plan::{DRAINING_AT_ONCE, MAX_GENERATIONS};
-use super::{Action, Ending, Event, Failure, MasterId, Policy, State, Supervision};
+use super::{Action, Claim, Ending, Event, Failure, MasterId, Policy, State, Supervision};
 use crate::ReforkAfter;
 
 const WORKERS: u32 = 3;
@@ -206,6 +206,40 @@ impl World {
                 self.send(Event::Tick);
             }
         }
+    }
+}
+
+#[test]
+fn an_exclusive_worker_leaves_before_its_replacement_starts_and_one_at_a_time() {
+    for seed in 0..50 {
+        let mut world = World::new(seed);
+        world.send(Event::Claimed { generation: 1, claim: Claim::Held });
+        world.slots(State::accepts).into_iter().for_each(|slot| world.send(Event::Spent { slot }));
+        while world.step() {
+            assert!(world.workers.len() <= WORKERS as usize);
+            assert!(world.slots(State::accepts).len() >= WORKERS as usize - 1);
+        }
+        assert_eq!(world.slots(|state| state == State::Serving).len(), WORKERS as usize);
+    }
+}
+
+#[test]
+fn a_claim_that_was_lost_to_the_old_generation_is_made_once_more_when_that_has_gone() {
+    let forks = |world: &World| {
+        world.actions.iter().filter(|it| matches!(it, Action::Fork { generation: 2, .. })).count()
+    };
+    for seed in 0..50 {
+        let mut world = World::new(seed);
+        world.drains_hang = true;
+        world.send(Event::Reload);
+        world.send(Event::Claimed { generation: 2, claim: Claim::Lost });
+        world.wait(2);
+        assert_eq!(forks(&world), WORKERS as usize);
+        world.drains_hang = false;
+        world.wait(40);
+        world.send(Event::Claimed { generation: 2, claim: Claim::Lost });
+        world.wait(2);
+        assert_eq!(forks(&world), WORKERS as usize + 1);
     }
 }
 

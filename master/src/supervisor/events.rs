@@ -15,7 +15,6 @@ use tracing::{error, info, warn};
 use super::Supervisor;
 use crate::generation::Generation;
 use crate::protocol::{Channel, Failure, Order, Report};
-use crate::stats::ForkPoint;
 use crate::supervision::{Ending, Event, MasterId, Policy};
 use crate::sys;
 
@@ -120,7 +119,8 @@ impl Supervisor {
             Report::WorkersLoad => Event::WorkersLoad { generation },
             Report::ForkPoint { fork_point, claim } => {
                 if self.roster.lock().set_fork_point(master, &fork_point) {
-                    log_fork_point(generation, &fork_point);
+                    // In the message, so that all of it is on one line.
+                    info!(generation, "sharing ends at {fork_point}");
                 }
                 Event::Claimed { generation, claim }
             }
@@ -207,14 +207,4 @@ impl Supervisor {
         }
         self.handle(Event::Tick);
     }
-}
-
-fn log_fork_point(generation: u32, fork_point: &ForkPoint) {
-    let ForkPoint { file, line, reason, help, private_bytes } = fork_point;
-    let private_mib = (private_bytes + (1 << 19)) >> 20;
-    // In the message, so that all of it is on one line.
-    info!(
-        generation,
-        "sharing ends at {file}:{line}: {reason}. That costs each worker {private_mib} MiB. {help}"
-    );
 }

@@ -7,7 +7,7 @@ use super::workers::Workers;
 use crate::cpython::{Python, Share};
 use crate::launch::{Launch, Worker, is_title};
 use crate::verdict::CURE_FOR_A_PARENT;
-use crate::{Cause, Runtime, Serves, Verdict, run_flags};
+use crate::{Cause, ForkPoint, Runtime, Serves, Verdict, run_flags};
 
 const MIB: u64 = 1 << 20;
 
@@ -30,6 +30,17 @@ pub(super) fn verdict(processes: &[Process], serves: Serves) -> Verdict {
     let launch = Launch::of(&starter.arguments, known, &starter.surroundings, serves);
     let verdict = Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict();
     Verdict { cure: run_flags::keep(starter.run_flags.as_ref(), verdict.cure), ..verdict }
+}
+
+/// What a worker makes in the rest of its load would otherwise pass for a late import or a leak.
+pub(super) fn allow_for(fork_point: &ForkPoint, processes: &[Process], verdict: &mut Verdict) {
+    let own = Workers::of(processes).map_or(0, |it| it.largest().own_bytes());
+    if verdict.cause != Cause::None && fork_point.private_bytes >= own / 2 {
+        verdict.cause = Cause::NotPreloaded;
+        verdict.cure = format!("Sharing ends at {fork_point}.");
+    } else {
+        verdict.summary += &format!(" Sharing ends at {fork_point}.");
+    }
 }
 
 fn without_workers(processes: &[Process]) -> Verdict {

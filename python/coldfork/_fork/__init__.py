@@ -7,8 +7,9 @@ to the fork point: the first thing that has to be one process's own. Each worker
 |---|---|
 | `inventory` | What a process holds and what its load has done, as typed values |
 | `survey`, `watch` | Where those come from: the kernel, and the load's acts as they happen |
+| `seeds`, `paths` | Which of its seeds and paths are in doubt |
 | `policy` | The verdict on each |
-| `libraries` | What is known of each library, with `pools`, `executors` and `multiprocess` as its adapters |
+| `libraries` | What is known of each library. `adapters` applies it, by `pools`, `executors` and others |
 | `sharing` | Finds the fork point, with `spares` to go back to, and `mending` to try the app's own repairs |
 | `explanation` | Says where it is, and why |
 | `renewal` | A new worker's repairs: `generators`, `buffers` and `ports` |

@@ -37,6 +37,8 @@ class Adapters:
         self._instances: dict[str, list[Any]] = {}
         self._restarts: dict[int, Restart] = {}
         self._failures: list[Act] = []
+        # What libraries share on purpose is shared only if the whole load is.
+        self._is_over = False
 
     def harmless(self) -> Harmless:
         keys: set[Key] = set()
@@ -45,7 +47,7 @@ class Adapters:
                 self._attempt(library, _gather, keys, library.holds)
             for holds, it in self._each(library.instances_hold):
                 self._attempt(library, _gather, keys, holds, it)
-        return dataclasses.replace(HARMLESS, keys=keys)
+        return dataclasses.replace(HARMLESS, keys=keys, paths=HARMLESS.paths if self._is_over else ())
 
     def obstacles(self, survey: Survey, acts: Iterable[Act]) -> Iterator[Item]:
         """All with which the process must not be forked. Each is looked for only when it is asked for."""
@@ -76,6 +78,7 @@ class Adapters:
             return [it for it in self.obstacles(survey, [*acts(), *doubts]) if it.key not in mended]
 
         mended: set[Key] = set()
+        self._is_over = True
         self.search()
         doubts = generators.sort_out(self._instances)
         self._stop_idle_threads()

@@ -1,5 +1,6 @@
 """Saying where sharing ends, why, and how to share the rest."""
 
+import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -29,11 +30,14 @@ class ForkPoint(NamedTuple):
 _LATER = "To share the rest, do that at its first use, or in a --post-fork hook"
 
 
-def explain(item: Item, place: Place, *, is_before_talk: bool = False) -> ForkPoint:
+def explain(item: Item, place: Place, *, is_exact: bool = True, talk: Place | None = None) -> ForkPoint:
     deed = f"{item.deed.value} {item.name}".strip() if isinstance(item, Act) else f"leaves {name(item)}"
-    reason, help = f"the load {deed}", _LATER
-    if is_before_talk:
-        reason += ", after it has talked to something outside that may have elected it"
+    reason, help = f"{'' if is_exact else 'somewhere after this line, '}the load {deed}", _LATER
+    package = item.by.partition(".")[0] if isinstance(item, Act) else ""
+    if package and f"-packages/{package}" in str(getattr(sys.modules.get(package), "__file__", "")):
+        reason += f", in {package}"
+    if talk:
+        reason += f", and may have been elected for that at {talk.file}:{talk.line}"
     match item:
         case Thread(module=str()) | Child():
             help += ". If it is meant to run once, in the master, give --preload"

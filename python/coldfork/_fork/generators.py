@@ -4,6 +4,7 @@ A generator does not remember where its seed came from, so that is noted as it i
 the app has given is never changed.
 """
 
+import _random
 import collections
 import contextlib
 import functools
@@ -16,6 +17,7 @@ from collections.abc import Callable, Iterator
 from types import ModuleType, SimpleNamespace
 from typing import Any, Protocol
 
+from coldfork._fork import callers
 from coldfork._fork.inventory import Act, Deed, Place
 from coldfork._fork.patches import Patch
 
@@ -46,8 +48,9 @@ class _Entropy(int):
 
 
 _from_system: weakref.WeakValueDictionary[int, random.Random] = weakref.WeakValueDictionary()
+_first_states: weakref.WeakKeyDictionary[random.Random, int] = weakref.WeakKeyDictionary()
 _module_s_own: random.Random = random._inst
-_seedings = 0
+_seedings = _numpy_from_system = 0
 # `numpy.random.seed` keeps no seed. If the system's is in use, it is the first or one of the last.
 _first_entropy: list[_Entropy] = []
 _last_entropies: collections.deque[_Entropy] = collections.deque(maxlen=4)
@@ -56,15 +59,23 @@ _numpy_sequences: list[Any] = []
 
 
 def watch(witness: Witness) -> None:
-    seed, setstate = random.Random.seed, random.Random.setstate
+    seed, getstate, setstate = random.Random.seed, random.Random.getstate, random.Random.setstate
+    # A program may put a state aside while it uses a seed of its own, or copy a generator.
+    states_from_system: collections.deque[int] = collections.deque(maxlen=64)
 
     def note(generator: random.Random, is_from_system: bool) -> None:
         global _seedings
         _seedings += generator is _module_s_own
         if is_from_system:
             _from_system[id(generator)] = generator
+            maker = next(callers.stack(), None) if generator is not _module_s_own else None
+            # The standard library's own, such as that of `tempfile`, give no seeds.
+            is_own = maker and maker.f_back and callers.is_standard(maker.f_back.f_code.co_filename)
+            if not is_own:
+                _first_states[generator] = _digest(generator)
         else:
             _from_system.pop(id(generator), None)
+            _first_states.pop(generator, None)
 
     @functools.wraps(seed)
     def noting_seed(self: random.Random, a: Any = None, *arguments: Any, **keywords: Any) -> None:
@@ -73,15 +84,34 @@ def watch(witness: Witness) -> None:
         seed(self, a, *arguments, **keywords)
         note(self, a is None)
 
+    @functools.wraps(getstate)
+    def noting_getstate(self: random.Random) -> Any:
+        if id(self) in _from_system:
+            states_from_system.append(_digest(self))
+        return getstate(self)
+
     @functools.wraps(setstate)
     def noting_setstate(self: random.Random, state: Any) -> None:
         setstate(self, state)
-        note(self, False)
+        note(self, _digest(self) in states_from_system)
 
     note(_module_s_own, True)
-    for name, method in ("seed", noting_seed), ("setstate", noting_setstate):
+    for name, method in ("seed", noting_seed), ("getstate", noting_getstate), ("setstate", noting_setstate):
         Patch.SEEDS.replace(random.Random, name, method)
         Patch.SEEDS.replace(random, name, getattr(_module_s_own, name))
+
+
+def _digest(generator: random.Random) -> int:
+    return hash(_random.Random.getstate(generator))
+
+
+def may_have_been_drawn_from() -> bool:
+    """Whether any that the system has seeded may have given the app a number."""
+    if any(_digest(it) != first for it, first in list(_first_states.items())):
+        return True
+    own = getattr(getattr(sys.modules.get("numpy.random.mtrand"), "_rand", None), "_bit_generator", None)
+    is_own_drawn = own is not None and own._seed_seq is not None and own.state["state"].get("pos") != 623
+    return is_own_drawn or _numpy_from_system > 1
 
 
 def watch_extension(module: ModuleType, witness: Witness) -> None:
@@ -95,7 +125,15 @@ def watch_extension(module: ModuleType, witness: Witness) -> None:
 
         return noted
 
+    def legacy_index(seed: Any) -> int:
+        # A `RandomState` takes the system's entropy first, though it has been given a seed.
+        global _numpy_from_system
+        _numpy_from_system = max(_numpy_from_system - 1, 1)
+        return int(noting(operator.index)(seed))
+
     def from_system(bits: int) -> _Entropy:
+        global _numpy_from_system
+        _numpy_from_system += 1
         with witness.unheard():
             entropy = _Entropy(random.SystemRandom().getrandbits(bits))
         entropy.moment = witness.moment()
@@ -106,7 +144,7 @@ def watch_extension(module: ModuleType, witness: Witness) -> None:
         Patch.SEEDS.replace(module, "randbits", from_system)
         Patch.SEEDS.replace(module, "_coerce_to_uint32_array", noting(module._coerce_to_uint32_array))
     elif module.__name__ == "numpy.random._mt19937":
-        Patch.SEEDS.replace(module, "operator", SimpleNamespace(index=noting(operator.index)))
+        Patch.SEEDS.replace(module, "operator", SimpleNamespace(index=legacy_index))
 
 
 def sort_out(instances: dict[str, list[Any]]) -> list[Act]:

@@ -107,9 +107,10 @@ class Deed(enum.Enum):
 
     UUID = "draws a uuid"
     PID = "asks for a process id"
-    SEED = "seeds a generator with a value that may come from the clock"
+    SEED = "seeds a generator with a value that may come from the clock or by chance"
     GENERATOR = "leaves a generator whose state may come from the system"
     SCRATCH = "leaves the temporary file or folder"
+    CREATED = "is the one process to create"
     CLEANED_UP = "has an exit handler, which may remove"
     COMPRESSED = "leaves open the compressed file"
     TAKEN = "finds that another process has"

@@ -7,6 +7,7 @@ import io
 import os
 import socket
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -58,6 +59,14 @@ def _of_log_handlers() -> Iterator[Key]:
                 yield inventory.descriptor(held.fileno())
 
 
+def _renew_rollover(handler: Any) -> None:
+    """As it was worked out when the handler was made."""
+    exists = os.path.exists(handler.baseFilename)
+    handler.rolloverAt = handler.computeRollover(
+        int(os.stat(handler.baseFilename).st_mtime if exists else time.time())
+    )
+
+
 def _renew_litellm_pod(manager: Any) -> None:
     manager.pod_id = str(sys.modules["uuid"].UUID(bytes=os.urandom(16), version=4))
 
@@ -70,6 +79,7 @@ LIBRARIES = (
         holds=_of_log_handlers,
         instances_hold={"logging.handlers.QueueListener": executors.of_log_listener},
         stops={"logging.handlers.QueueListener": executors.stop_log_listener},
+        renews={"logging.handlers.TimedRotatingFileHandler": _renew_rollover},
     ),
     Library(
         "multiprocessing",
@@ -161,6 +171,7 @@ LIBRARIES = (
         "A pool opens connections as it needs them.",
         closes={"httpcore.ConnectionPool": pools.of_httpcore},
     ),
+    Library("botocore", "Each uuid names one request.", callers=("botocore.endpoint.", "botocore.handlers.")),
     # Logs and telemetry.
     Library(
         "opentelemetry",
@@ -180,6 +191,7 @@ LIBRARIES = (
         callers=("loguru.",),
         thread_modules=("loguru.",),
     ),
+    Library("structlog", "It puts the pid in a record.", callers=("structlog.processors.",)),
     Library("tqdm", "Its thread only refreshes a slow progress bar.", thread_modules=("tqdm.",)),
     # Native code.
     Library("libgomp", "It starts a new pool once the old one has been ended.", stop=executors.stop_openmp),
@@ -198,6 +210,14 @@ LIBRARIES = (
         callers=("psutil._pslinux.<module>.", "psutil._pslinux.Process."),
     ),
     Library("fsspec", "It keeps the pid only to notice a fork.", callers=("fsspec.spec.",)),
+    Library(
+        "joblib",
+        "Its import tries a semaphore named for the pid. A run's uuid names a folder, beside the pid.",
+        callers=("joblib._multiprocessing_helpers.", "joblib.parallel."),
+    ),
+    Library(
+        "filelock", "Its import keeps the pid only to notice a fork.", callers=("filelock._core._fork.",)
+    ),
     Library("airflow", "Its settings put the pid in a debug message.", callers=("airflow.settings.",)),
     Library(
         "litellm",

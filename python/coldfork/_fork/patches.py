@@ -20,6 +20,7 @@ class Patch(enum.Enum):
     IDENTITIES = Span.LOAD, "os.getpid", "os.getppid", "threading.get_native_id", "os.urandom"
     CLOCKS = Span.LOAD, "time.time", "datetime.now"
     FORK_HANDLERS = Span.LOAD, "os.register_at_fork"
+    PATHS = Span.LOAD, "os.stat"
     PIPES = Span.LOAD, "os.pipe", "socket.socketpair"
     THREADS = Span.LOAD, "threading.Thread.start"
     PORTS = Span.LOAD, "socket.socket.bind"
@@ -28,7 +29,7 @@ class Patch(enum.Enum):
     EXIT_HANDLERS = Span.LAST_FORK, "atexit.register"
     EVENTS = Span.LAST_FORK, "sys.addaudithook"
     EXTENSIONS = Span.LAST_FORK, "_imp.exec_dynamic"
-    SEEDS = Span.LAST_FORK, "random.seed", "random.setstate", "numpy.random"
+    SEEDS = Span.LAST_FORK, "random.seed", "random.getstate", "random.setstate", "numpy.random"
     STOP_SIGNALS = Span.LIFE, "signal.signal"
     PARENT = Span.LIFE, "os.getppid"
 

@@ -4,13 +4,14 @@ import contextlib
 import fcntl
 import os
 import socket
+import stat
 import sys
 import threading
 from collections.abc import Iterable, Iterator
 
 from coldfork._fork import buffers, generators, multiprocess, policy, survey
 from coldfork._fork.adapters import HARMLESS, Adapters
-from coldfork._fork.inventory import Descriptor, File, Item, Key, Socket
+from coldfork._fork.inventory import Access, Descriptor, File, Key, Socket
 from coldfork._fork.policy import Harmless, Verdict
 from coldfork._fork.survey import Survey
 from coldfork._freeze import buffered
@@ -31,9 +32,26 @@ class Renewal:
         self._harmless: Harmless | None = None
         # The descriptors that the master's other Python threads are blocked on, if it has any such thread.
         self._awaited: set[int] | None = None
+        self._logs: dict[int, tuple[str, os.stat_result]] = {}
         self._dead: dict[Key, os.stat_result] = {}
         self._failure: Exception | None = None
         os.register_at_fork(after_in_child=self._separate)
+
+    def note_logs(self) -> None:
+        """Call in a new master. A file that is appended to may be rotated before a later worker starts."""
+        for it in self._survey.descriptors():
+            if (
+                isinstance(it, File)
+                and it.access is Access.APPEND
+                and (status := os.fstat(it.number)).st_nlink
+            ):
+                # A promoted master knows the path of one that it has inherited.
+                if not (it.number in self._logs and os.path.samestat(self._logs[it.number][1], status)):
+                    self._logs[it.number] = it.name, status
+
+    def renew_files(self) -> None:
+        """For a process that goes on beside a spare, with which it would share offsets and locks."""
+        self._renew([it for it in self._survey.descriptors() if isinstance(it, File)])
 
     @contextlib.contextmanager
     def forking(self) -> Iterator[None]:
@@ -53,7 +71,7 @@ class Renewal:
             return
         try:
             items = [*self._survey.descriptors()]
-            renew(items)
+            self._renew(items)
             for item in policy.obstacles(items, self._harmless) if self.withholds_sockets else ():
                 if isinstance(item, Socket):
                     _disconnect(item.number)
@@ -65,6 +83,28 @@ class Renewal:
         except Exception as error:
             # Python would only print it here.
             self._failure = error
+
+    def _renew(self, items: Iterable[Descriptor]) -> None:
+        """After a fork, one process's seek would move them all, and one could read another's reply."""
+        for item in items:
+            if policy.judge(item, HARMLESS) is Verdict.RENEW:
+                _replace(
+                    item.number, self._reopen(item) if isinstance(item, File) else _twin_sender(item.number)
+                )
+
+    def _reopen(self, file: File) -> int:
+        flags, status = fcntl.fcntl(file.number, fcntl.F_GETFL) & _KEPT_FLAGS, os.fstat(file.number)
+        path, noted = self._logs.get(file.number, (file.name, status))
+        if path != file.name and os.path.samestat(status, noted):
+            own = os.open(path, flags | os.O_CREAT, stat.S_IMODE(status.st_mode))
+            self._logs[file.number] = path, os.fstat(own)
+            os.lseek(own, 0, os.SEEK_END)
+            return own
+        # That link leads to the same file even if it has been renamed or deleted.
+        own = os.open(f"/proc/self/fd/{file.number}", flags)
+        if file.offset:
+            os.lseek(own, file.offset, os.SEEK_SET)
+        return own
 
     def is_dead(self, key: Key) -> bool:
         """Whether this worker still has what it was given in place of a withheld socket."""
@@ -81,13 +121,6 @@ class Renewal:
         self._adapters.restart()
 
 
-def renew(items: Iterable[Item]) -> None:
-    """After a fork, one process's seek would move them all, and one could read another's reply."""
-    for item in items:
-        if isinstance(item, Descriptor) and policy.judge(item, HARMLESS) is Verdict.RENEW:
-            _replace(item.number, _reopen(item) if isinstance(item, File) else _twin_sender(item.number))
-
-
 def _revive_unstarted_threads() -> None:
     """Before 3.13.4, a fork marks every other `Thread` as ended, even one that has yet to start."""
     for thread in list(threading._dangling):  # type: ignore[attr-defined]
@@ -96,14 +129,6 @@ def _revive_unstarted_threads() -> None:
                 thread._is_stopped = False
             elif hasattr(thread, "_handle") and thread._handle.is_done():
                 thread._handle = type(thread._handle)()
-
-
-def _reopen(file: File) -> int:
-    """That link leads to the same file even if it has been renamed or deleted."""
-    own = os.open(f"/proc/self/fd/{file.number}", fcntl.fcntl(file.number, fcntl.F_GETFL) & _KEPT_FLAGS)
-    if file.offset:
-        os.lseek(own, file.offset, os.SEEK_SET)
-    return own
 
 
 def _twin_sender(number: int) -> int:

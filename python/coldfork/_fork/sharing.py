@@ -16,7 +16,8 @@ from types import CodeType
 from typing import Literal, NoReturn, Protocol
 
 from coldfork import _native
-from coldfork._fork import callers, explanation, inventory, mending, policy, ports, renewal, spares
+from coldfork._errors import LoadError
+from coldfork._fork import callers, explanation, inventory, mending, policy, ports, spares
 from coldfork._fork.adapters import Adapters, compressed_files
 from coldfork._fork.explanation import ForkPoint
 from coldfork._fork.inventory import Access, Act, Child, Deed, File, Item, Key, Mapping, Place
@@ -66,6 +67,7 @@ class Sharing:
         self._is_rehearsal = False
         self._spares: list[Spare] = []
         self._before_talk: Spare | None = None
+        self._talk_place: Place | None = None
         self._size_tried = self._size_at_fork = 0
         self._with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
         self._app_module = Place("the app", 1)
@@ -121,15 +123,15 @@ class Sharing:
 
     def before_talk(self) -> None:
         if self._spares and not self._before_talk:
-            self._before_talk = self._spares[-1]
+            self._before_talk, self._talk_place = self._spares[-1], callers.place()
 
     def note_fork_handler(self, module: str) -> None:
         self._with_fork_handler += (f"{module}.",)
         self._can_mend = True
 
     def before_identity(self, act: Act) -> None:
-        # If it has talked, a leader's thread may yet follow, and that needs a spare from before.
-        if self._before_talk:
+        # A leader's thread may yet follow a talk, or a path may change. Either needs a spare from before.
+        if self._before_talk or self.watch.paths.may_be_amid_change():
             self.before_act()
         elif self._may_fork() and self._is_safe() and not self.adapters.find_renewals():
             self._fork_here(explanation.explain(act, act.place or self._app_module))
@@ -188,7 +190,12 @@ class Sharing:
         leader = next(filter(policy.may_be_a_leader_s, obstacles), None)
         talk = self._before_talk if leader else None
         is_before_talk = bool(talk and talk.number < min(since, self.latest_spare))
-        spare = [it for it in self._spares if it.number <= min(since, talk.number if talk else since)][-1]
+        latest = min(since, talk.number if talk else since)
+        if not (usable := [it for it in self._spares if it.number <= latest and it.is_usable()]):
+            raise LoadError(
+                "the master's spare copies have been killed\nhelp: see whether memory has run out"
+            )
+        spare = usable[-1]
 
         if any(map(policy.is_listener, obstacles)) and not self._shares_ports and not spare.ask("rehearse"):
             # No second process can have its port.
@@ -199,9 +206,15 @@ class Sharing:
             ports.offer(obstacles)
 
         placed = [(it, self._place_of(it)) for it in ([leader] if leader and is_before_talk else obstacles)]
+        # An exit handler is the least sure of the reasons.
+        placed.sort(key=lambda it: isinstance(it[0], Act) and it[0].deed is Deed.CLEANED_UP)
         item, place = next((it for it in placed if it[1]), placed[0])
-        place = place or spare.place or self._app_module
-        self.fork_point = explanation.explain(item, place, is_before_talk=is_before_talk)
+        self.fork_point = explanation.explain(
+            item,
+            place or spare.place or self._app_module,
+            is_exact=bool(place),
+            talk=self._talk_place if is_before_talk else None,
+        )
         self._size_at_fork = spare.size
         self.pinned.save()
         self._spares.remove(spare)
@@ -271,30 +284,29 @@ class Sharing:
                 self._keep_spare()
 
     def _keep_spare(self) -> None:
-        # The load will move the offsets that it shares with the spare.
-        held = [*self.survey.descriptors()]
         line, is_spare = spares.fork()
         if is_spare:
-            return self._answer(line, held)
+            return self._answer(line)
         self.survey.pass_over([line.descriptor])
+        self.renewal.renew_files()
         self._size_tried = anonymous_bytes()
         number = self._spares[-1].number + 1 if self._spares else 0
         if number > 1 and self._spares[-1] is not self._before_talk:
             self._spares.pop().dismiss()
-        self._spares.append(Spare(number, line, self._size_tried, callers.place()))
+        paths = self.watch.paths.state()
+        self._spares.append(Spare(number, line, self._size_tried, callers.place(), paths))
 
     def _dismiss_spares(self) -> None:
         while self._spares:
             self._spares.pop().dismiss()
 
-    def _answer(self, line: Line, held: list[inventory.Descriptor]) -> None:
+    def _answer(self, line: Line) -> None:
         """In a spare that has been woken. Returns in each process that is to go on with the load."""
         try:
             # They are the loading process's to dismiss.
             while self._spares:
                 self._spares.pop().line.close()
             self._loader = None
-            renewal.renew(held)
             self.adapters.find_renewals()
             while (request := line.receive()) == "rehearse":
                 if (pid := mending.fork(self.renewal)) == 0:

@@ -7,6 +7,7 @@ before it becomes the master. So nothing that is shared has been run twice.
 import contextlib
 import marshal
 import os
+import select
 import socket
 import sys
 from dataclasses import dataclass
@@ -47,6 +48,13 @@ class Spare:
     size: int
     """Its anonymous memory."""
     place: Place | None
+    paths: dict[str, bool]
+    """Whether each path that the load had made or missed by then was there."""
+
+    def is_usable(self) -> bool:
+        """Whether it is alive, and the load has not gone on to remove or make one of its paths."""
+        has_hung_up = select.select([self.line.descriptor], [], [], 0)[0]
+        return not has_hung_up and all(os.path.lexists(path) == was for path, was in self.paths.items())
 
     def ask(self, request: object) -> Any:
         self.line.send(None)

@@ -135,7 +135,9 @@ def _file(number: int, path: str, flags: int) -> File:
         offset=int(info.split()[1]),
         is_locked=bool(locks),
         is_locked_exclusively=any(b" WRITE " in it for it in locks),
-        can_reopen=os.access(f"/proc/self/fd/{number}", rights),
+        # One that was opened through /proc/self would still be about this process.
+        can_reopen=os.access(f"/proc/self/fd/{number}", rights)
+        and not path.startswith(f"/proc/{os.getpid()}/"),
     )
 
 

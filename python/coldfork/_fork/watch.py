@@ -4,6 +4,7 @@ import _imp
 import _socket
 import atexit
 import contextlib
+import dataclasses
 import datetime
 import functools
 import importlib
@@ -22,13 +23,15 @@ from coldfork._fork.adapters import HARMLESS
 from coldfork._fork.inventory import Act, Deed, Key, Place
 from coldfork._fork.libraries import LIBRARIES
 from coldfork._fork.patches import Patch
+from coldfork._fork.paths import Paths
 from coldfork._fork.policy import Verdict
+from coldfork._fork.seeds import Seeds
 
 _CLOCKS = "time", "monotonic", "perf_counter", "process_time"
 # They run programs only to learn about the machine.
 _ASK_THE_MACHINE = "ctypes.util", "platform", "uuid"
-# A worker that may be promoted is watched for as long as it serves.
-_MOST_PATHS = 1000
+_ASK_FOR_PATHS = "genericpath", "pathlib"
+_MOST_SEEDS = 100
 
 
 class Listener(Protocol):
@@ -50,14 +53,11 @@ class Watch:
         """If so, the uuids that are drawn are a request's, unless it imports the code that draws them."""
         self.places: dict[Key, Place | None] = {}
         """Where each descriptor or thread is likely to have come from."""
+        self.paths = Paths()
         self._listener = listener
         self._unheard: set[int] = set()
         self._acts: list[Act] = []
-        self._scratch: list[Act] = []
-        # By module.
-        self._made: dict[str, dict[str, Act]] = {}
-        self._with_exit_handler: set[str] = set()
-        self._clock_read: dict[str, int] = {}
+        self._seeds = Seeds()
 
     def start(self) -> None:
         heard = self._heard
@@ -69,12 +69,13 @@ class Watch:
             Patch.CLOCKS.trip(clock, heard(self._on_clock))
         for opener in os.pipe, os.pipe2, _socket.socketpair:
             Patch.PIPES.trip(opener, heard(self._on_descriptor))
+        Patch.PATHS.trip(os.stat, heard(self._on_stat))
         Patch.FORK_HANDLERS.trip(os.register_at_fork, heard(self._on_fork_handler))
         Patch.EXIT_HANDLERS.trip(atexit.register, heard(self._on_exit_handler))
         events: dict[str, Callable[..., object]] = {
             "exec": self._on_exec,
             "open": self._on_open,
-            "os.mkdir": self._on_path,
+            "os.mkdir": self._on_folder,
             **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
             **dict.fromkeys(["socket.__new__", "mmap.__new__"], self._on_descriptor),
             **dict.fromkeys(["socket.connect", "socket.sendto"], self._on_talk),
@@ -91,12 +92,11 @@ class Watch:
 
     def acts(self) -> list[Act]:
         """Those whose results are still there."""
-        cleaned = (it for name in self._with_exit_handler for it in self._made.get(name, {}).values())
-        return [*self._acts, *(it for it in (*self._scratch, *cleaned) if os.path.lexists(it.name))]
+        return [*self._acts, *self.paths.acts()]
 
     def forget(self) -> None:
         """Call in a new worker: what has been done so far is its master's."""
-        self._acts, self._scratch, self._made, self._with_exit_handler = [], [], {}, set()
+        self._acts, self.paths = [], Paths()
 
     def moment(self) -> tuple[int, Place | None]:
         return self._listener.latest_spare, callers.place()
@@ -140,10 +140,10 @@ class Watch:
         if by is None or self.is_serving and not callers.importing():
             return
         if policy.judge(Act(deed, by=callers.name_of(by)), HARMLESS) is Verdict.FORK_POINT:
-            self._listener.before_identity(act := self._act(deed, by=by))
+            self._listener.before_identity(self._act(deed, by=by))
             # One of each kind is enough.
             if all(it.deed is not deed for it in self._acts):
-                self._acts.append(act)
+                self._acts.append(self._act(deed, by=by))
 
     def _on_pid(self) -> None:
         """The standard library asks for it to notice a fork or to stamp a record, but for in one place."""
@@ -168,22 +168,16 @@ class Watch:
                 self._note_clock(caller)
 
     def _note_clock(self, reader: FrameType | None) -> None:
-        if reader and callers.module_of(reader) not in self._clock_read:
-            self._listener.between_acts()
-        for frame in filter(None, (reader, reader and callers.importing())):
-            self._clock_read.setdefault(callers.module_of(frame), self._listener.latest_spare)
+        if reader:
+            if self._seeds.is_first_read(reader):
+                self._listener.between_acts()
+            self._seeds.note_read(reader, self._listener.latest_spare)
 
     def _on_seed(self, seed: object) -> None:
-        """The seed has its value by now, so the fork point is before the clock was read."""
-        frames = [*callers.outside()]
-        if not frames or any(_is_literal(seed, it.f_code) for it in frames):
-            return
-        nearby = filter(None, (frames[0], callers.importing()))
-        read = [self._clock_read[it] for it in map(callers.module_of, nearby) if it in self._clock_read]
-        if (read or _is_the_time(seed)) and not (self.is_serving and not callers.importing()):
-            act = Act(Deed.SEED, by=callers.name_of(frames[0]), place=callers.place(), since=min(read or [0]))
-            if all(it.deed is not Deed.SEED for it in self._acts):
-                self._acts.append(act)
+        by = next(callers.outside(), None)
+        if by and not (self.is_serving and not callers.importing()):
+            if (since := self._seeds.doubt(seed)) is not None and len(self._acts) < _MOST_SEEDS:
+                self._acts.append(dataclasses.replace(self._act(Deed.SEED, by=by), since=since))
 
     # What may be left at the end of the load.
 
@@ -236,39 +230,65 @@ class Watch:
             if not self.is_serving and _is_locked_by_another(number):
                 self.note_taken(os.readlink(f"/proc/self/fd/{number}"))
 
+    # Paths.
+
     def _on_open(self, path: object, _: object, flags: int) -> None:
-        if flags & (os.O_WRONLY | os.O_RDWR) and isinstance(path, str | bytes | os.PathLike):
-            if not flags & os.O_APPEND and not self._is_library_s_own_file():
-                self._on_descriptor()
-                self._on_path(path)
-
-    def _on_path(self, path: Any, *_: object) -> None:
-        if self._is_library_s_own_file() or not (maker := next(callers.outside(), None)):
+        if not isinstance(path, str | bytes | os.PathLike) or _is_library_s_own_file():
             return
-        self._listener.before_act()
-        name = os.path.abspath(os.fsdecode(path))
-        # To be the first to make it is one way to win an election.
-        if not os.path.lexists(name):
-            self._on_talk()
-        made = self._made.setdefault(callers.module_of(maker), {})
-        if len(made) < _MOST_PATHS and not name.startswith("/dev/"):
-            made.setdefault(name, self._act(Deed.CLEANED_UP, name, maker))
+        if not flags & (os.O_WRONLY | os.O_RDWR):
+            self._on_look(path, next(callers.outside(), None))
+        elif not flags & os.O_APPEND:
+            self._on_descriptor()
+            self._on_making(path, is_exclusive=bool(flags & os.O_EXCL), is_own=bool(flags & os.O_EXCL))
 
-    def _is_library_s_own_file(self) -> bool:
-        """A cached module, or a temporary file, which has an event of its own."""
-        caller = next(callers.stack(), None)
-        return caller is None or callers.module_of(caller).startswith(("importlib._bootstrap", "tempfile"))
+    def _on_folder(self, path: Any, *_: object) -> None:
+        if not _is_library_s_own_file() and (caller := next(callers.stack(), None)):
+            self._listener.before_act()
+            is_lenient = callers.is_standard(caller.f_code.co_filename) and caller.f_locals.get("exist_ok")
+            self._on_making(path, is_exclusive=not is_lenient)
+
+    def _on_making(self, path: Any, *, is_exclusive: bool, is_own: bool = False) -> None:
+        name = os.path.abspath(os.fsdecode(path))
+        if name.startswith("/dev/") or not (maker := next(callers.outside(), None)):
+            return
+        act, is_new = self._act(Deed.CREATED, name, maker), not os.path.lexists(name)
+        self.paths.note_made(maker, act)
+        # To be the first to make it is one way to win an election.
+        if is_new and (is_exclusive or self.paths.was_missed(name)):
+            self._on_talk()
+        if is_new and is_own and not self.is_serving:
+            self.paths.note_own(act)
+
+    def _on_stat(self) -> None:
+        """A tripwire is given no arguments, but the functions that ask whether a path exists show theirs."""
+        asker = sys._getframe(2)
+        if callers.module_of(asker).startswith(_ASK_FOR_PATHS) and asker.f_code.co_argcount:
+            path = asker.f_locals.get(asker.f_code.co_varnames[0])
+            seekers = (it for it in callers.stack() if not callers.module_of(it).startswith(_ASK_FOR_PATHS))
+            if (seeker := next(seekers, None)) and not callers.is_standard(seeker.f_code.co_filename):
+                self._on_look(path, seeker)
+
+    def _on_look(self, path: object, seeker: FrameType | None) -> None:
+        if (
+            seeker
+            and not self.is_serving
+            and isinstance(path, str | bytes | Path)
+            and not os.path.lexists(path)
+        ):
+            # What follows may be to make it.
+            self._listener.before_act()
+            self.paths.note_missed(seeker, os.path.abspath(os.fsdecode(path)))
 
     def _on_scratch(self, path: Any) -> None:
         self._on_descriptor()
-        if len(self._scratch) >= _MOST_PATHS:
-            self._scratch = [it for it in self._scratch if os.path.lexists(it.name)][-_MOST_PATHS // 2 :]
         maker = next((it for it in callers.stack() if callers.module_of(it) != "tempfile"), None)
-        self._scratch.append(self._act(Deed.SCRATCH, os.path.abspath(os.fsdecode(path)), maker))
+        self.paths.note_own(self._act(Deed.SCRATCH, os.path.abspath(os.fsdecode(path)), maker))
+
+    # Handlers.
 
     def _on_exit_handler(self) -> None:
         if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
-            self._with_exit_handler.add(callers.module_of(caller))
+            self.paths.note_exit_handler(caller)
 
     def _on_fork_handler(self) -> None:
         if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
@@ -316,21 +336,10 @@ for _path, _deed in (it for library in LIBRARIES for it in library.functions.ite
     _FUNCTIONS.setdefault(_path.rpartition(".")[0], []).append((_path.rpartition(".")[2], _deed))
 
 
-def _is_literal(seed: object, code: CodeType) -> bool:
-    """The smallest numbers are written into the instructions themselves."""
-    constants = (it for held in code.co_consts for it in (held if type(held) is tuple else [held]))
-    return (
-        type(seed) is int
-        and 0 <= seed < 256
-        or any(type(it) is type(seed) and it == seed for it in constants)
-    )
-
-
-def _is_the_time(seed: object) -> bool:
-    now, day = time.time(), 86_400
-    return isinstance(seed, int | float) and any(
-        (now - day) * unit < seed < (now + day) * unit for unit in (1, 1e3, 1e6, 1e9)
-    )
+def _is_library_s_own_file() -> bool:
+    """A module, or a temporary file, which has an event of its own."""
+    caller = next(callers.stack(), None)
+    return caller is None or callers.module_of(caller).startswith(("importlib._bootstrap", "tempfile"))
 
 
 def _is_locked_by_another(descriptor: int) -> bool:

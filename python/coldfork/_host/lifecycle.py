@@ -177,6 +177,7 @@ class Life:
         with self._or_fail("cannot prepare the app for a fork"):
             if not refork.has_promoted():
                 hooks.call(Hooks.master_ready)
+            self._sharing.renewal.note_logs()
             self._mode.freeze(is_warm=is_warm, midway=midway)
             _native.withdraw_stop_handlers()
             self._process.announce(self._mode.name)
