@@ -78,6 +78,7 @@ pub struct Vacancy {
 }
 
 /// The two sides of a fork.
+#[allow(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub enum Forked {
     /// With the worker's pid, unless the fork has failed.
     Master(Master, Option<u32>),
