@@ -36,6 +36,12 @@ def read_gunicorn(location: str | None, flags: _Values, names: list[str], own: l
     return config.read(location, flags, names, own)
 
 
+def read_uvicorn(options: _Values) -> None:
+    from coldfork._uvicorn.options import read
+
+    read(options)
+
+
 def launch(command: list[str], mode: str, preload: list[str], start_method: str | None, verbose: bool) -> int:
     from coldfork._run.launch import launch
 

@@ -26,6 +26,7 @@ use crate::traceback::Explain;
 pub(crate) struct Host {
     serve: Py<PyAny>,
     pub(crate) read_gunicorn: Py<PyAny>,
+    pub(crate) read_uvicorn: Py<PyAny>,
     pub(crate) launch: Py<PyAny>,
     pub(crate) describe: Py<PyAny>,
     pub(crate) leave_child: Py<PyAny>,

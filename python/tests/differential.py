@@ -46,6 +46,7 @@ SCRIPT = "a b a b a a recycle c b c reload d e d e".split()
 MAX_REQUESTS = SCRIPT.count("a") + 1
 # The workers that are alive together.
 PAIRS = "ab", "bc", "de"
+LEFT = "scratch files left"
 LOADS = len({*"".join(PAIRS)})
 
 ACTS = {
@@ -320,7 +321,7 @@ def seen_on_disk(folder):
     return {
         **{name: sorted(files) for name, files in seen.items()},
         "orders": orders,
-        "scratch files left": len(os.listdir(folder / "tmp")),
+        LEFT: len(os.listdir(folder / "tmp")),
         "tracebacks": (folder / "log").read_text(errors="replace").count("Traceback (most recent call last)"),
     }
 
@@ -343,6 +344,9 @@ def compare(seed, folder, server="coldfork", flags=(), cache=None):
     app = App(seed)
     right = reference(app, folder / "reference", cache)
     seen = observe(app, folder / server, server, flags)
+    # gunicorn never finalizes what a daemon thread's module holds, so to leave fewer is no fault.
+    if seen.get(LEFT, 0) < right[LEFT]:
+        right[LEFT] = seen.get(LEFT)
     if seen == right:
         return ""
     acts = ", ".join(f"{name} ({way})" for name, way in app.acts.items())

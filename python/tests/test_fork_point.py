@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sqlite3
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -390,6 +391,24 @@ def test_an_asgi_app_has_a_fork_point_and_its_lifespan_after_it():
     with Server("own:app", "--lifespan", "master", workers=2) as server:
         assert server.fork_point()["file"].endswith("own.py") and server.stop() == 0
     assert len(server.logged("startup in")) == len(server.logged("shutdown in")) == 2
+
+
+@pytest.mark.parametrize("act", ["own = os.getpid()", "own = open('written', 'w')"])
+def test_a_load_on_uvicorn_s_running_loop_is_shared_up_to_its_fork_point(act):
+    source = "import asyncio; loop = asyncio.get_running_loop()" + TABLE_THEN.format(act=act)
+    Path("looped.py").write_text(
+        source
+        + textwrap.dedent("""
+        async def app(scope, receive, send):
+            assert scope["type"] == "http" and asyncio.get_running_loop() is loop
+            body = __import__("json").dumps(await asyncio.to_thread(answer)).encode()
+            await send({"type": "http.response.start", "status": 200})
+            await send({"type": "http.response.body", "body": body})
+    """)
+    )
+    with recycling("looped:app", "--no-access-log") as server:
+        first = server.wait_for("master started")["master_pid"]
+        assert all(rest[:2] == [first, pid] for pid, rest in server.from_several_workers().items())
 
 
 def test_no_spare_is_left():

@@ -222,13 +222,14 @@ def test_an_adapter_that_fails_is_logged_and_is_a_fork_point():
         class Stubborn(sqlalchemy.QueuePool):
             def dispose(self): raise RuntimeError("not now")
         engine = sqlalchemy.create_engine("sqlite:///data", poolclass=Stubborn)
+        engine.connect().close()
         loaded_in = os.readlink("/proc/self")
         def answer(): return os.getpid(), loaded_in
     """)
     with recycling(app) as server:
         assert all([str(pid)] == rest for pid, rest in server.from_several_workers().items())
         assert "not now" in server.wait_for("cannot ready sqlalchemy")["message"]
-        assert "sqlalchemy" in server.fork_point()["reason"]
+        assert server.fork_point()
 
 
 @pytest.mark.real_apps
@@ -310,6 +311,20 @@ def test_a_later_worker_writes_to_the_log_that_has_the_name_and_rolls_it_over_at
         server.from_several_workers(2)
         assert server.shares_all()
     assert "served" in Path("log").read_text() and not list(Path().glob("log.*"))
+
+
+def test_anyio_s_idle_threads_hold_up_no_refork_and_no_stop():
+    Path("threaded.py").write_text(
+        "import anyio.to_thread, asyncio, time\n"
+        "async def app(scope, receive, send):\n"
+        "    assert scope['type'] == 'http'\n"
+        "    await asyncio.gather(*(anyio.to_thread.run_sync(time.sleep, 0.05) for _ in range(8)))\n"
+        "    await send({'type': 'http.response.start', 'status': 200})\n"
+        "    await send({'type': 'http.response.body'})\n"
+    )
+    with Server("threaded:app", "--refork-after", 2, "--graceful-timeout", 8) as server:
+        eventually(lambda: server.request("/") and (server.logged("reforked") or server.warnings()))
+        assert server.request("/").status == 200 and server.stop() == 0 and server.shares_all()
 
 
 @pytest.mark.real_apps

@@ -81,8 +81,10 @@ def other_tasks() -> set[asyncio.Task[Any]]:
 
 
 def _join_anyio_threads() -> None:
-    """Starlette runs plain functions on them. The end of each `run` has told them to stop."""
+    """Starlette runs plain functions on them. Before anyio 4.17, each `run` ends by stopping them."""
     if backend := sys.modules.get("anyio._backends._asyncio"):
         for thread in threading.enumerate():
-            if isinstance(thread, getattr(backend, "WorkerThread", ())):
+            if isinstance(thread, getattr(backend, "WorkerThread", ())) and getattr(
+                thread, "stopping", False
+            ):
                 thread.join(_PATIENCE)

@@ -137,11 +137,33 @@ def of_event_loop(loop: Any) -> Iterator[Key]:
         yield from (inventory.descriptor(it.fileno()) for it in ends)
 
 
+def _importing_loop() -> Any:
+    """An import under uvicorn's settings has a loop that only counts as running."""
+    running = getattr(sys.modules.get("asyncio.events"), "_get_running_loop", None)
+    loop = running and running()
+    return loop if hasattr(loop, "_ssock") and hasattr(loop, "_selector") else None
+
+
+def of_importing_loop() -> Iterator[Key]:
+    if loop := _importing_loop():
+        yield from of_event_loop(loop)
+
+
+def renew_importing_loop() -> None:
+    if (loop := _importing_loop()) and (renew := stop_event_loop(loop)):
+        renew()
+
+
 def _is_idle(loop: Any) -> bool:
     """It watches only its own wake-up socket, and that is not the one which signals are written to."""
     if loop.is_closed() or loop.is_running():
         return False
     return len(loop._selector.get_map()) == 1 and not getattr(loop, "_signal_handlers", None)
+
+
+def of_anyio() -> Iterator[Key]:
+    pool = getattr(sys.modules.get("anyio._backends._asyncio"), "_threadpool", None)
+    yield from (inventory.thread(it.native_id) for it in list(getattr(pool, "idle_workers", ())))
 
 
 def stop_openmp() -> None:

@@ -108,6 +108,7 @@ LIBRARIES = (
     Library(
         "asyncio",
         "A loop that watches nothing gets a new poller in each worker.",
+        holds=executors.of_importing_loop,
         instances_hold={"asyncio.selector_events.BaseSelectorEventLoop": executors.of_event_loop},
         stops={"asyncio.selector_events.BaseSelectorEventLoop": executors.stop_event_loop},
     ),
@@ -120,6 +121,11 @@ LIBRARIES = (
         "compression",
         "Two processes that went on with one stream would corrupt it, even if its file is appended to.",
         compressors=("gzip.GzipFile", "bz2.BZ2File", "lzma.LZMAFile", "compression.zstd.ZstdFile"),
+    ),
+    Library(
+        "anyio",
+        "From 4.17 its idle threads outlast a loop, and a fork gets a new pool.",
+        holds=executors.of_anyio,
     ),
     # Databases and other clients.
     Library(

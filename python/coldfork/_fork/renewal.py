@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 
-from coldfork._fork import buffers, generators, multiprocess, policy, survey
+from coldfork._fork import buffers, executors, generators, multiprocess, policy, survey
 from coldfork._fork.adapters import HARMLESS, Adapters
 from coldfork._fork.inventory import Access, Descriptor, File, Key, Socket
 from coldfork._fork.policy import Harmless, Verdict
@@ -49,8 +49,9 @@ class Renewal:
                 if not (it.number in self._logs and os.path.samestat(self._logs[it.number][1], status)):
                     self._logs[it.number] = it.name, status
 
-    def renew_files(self) -> None:
-        """For a process that goes on beside a spare, with which it would share offsets and locks."""
+    def part_from_spare(self) -> None:
+        """For the process that goes on, which would share offsets, locks and a poller with its spare."""
+        executors.renew_importing_loop()
         self._renew([it for it in self._survey.descriptors() if isinstance(it, File)])
 
     @contextlib.contextmanager

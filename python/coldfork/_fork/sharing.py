@@ -288,7 +288,7 @@ class Sharing:
         if is_spare:
             return self._answer(line)
         self.survey.pass_over([line.descriptor])
-        self.renewal.renew_files()
+        self.renewal.part_from_spare()
         self._size_tried = anonymous_bytes()
         number = self._spares[-1].number + 1 if self._spares else 0
         if number > 1 and self._spares[-1] is not self._before_talk:

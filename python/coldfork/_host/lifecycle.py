@@ -19,7 +19,7 @@ from typing import NoReturn, Protocol
 from coldfork import _freeze, _native
 from coldfork._asgi import import_loop
 from coldfork._errors import describe
-from coldfork._fork import multiprocess, patches, scratch
+from coldfork._fork import executors, multiprocess, patches, scratch
 from coldfork._fork.patches import Span
 from coldfork._fork.sharing import Fill, Sharing
 from coldfork._freeze import buffered, lazy_imports
@@ -153,6 +153,7 @@ class Life:
         import_loop.pause()
         self._fork_workers(is_warm=False, midway=True, first_worker=first_worker)
         import_loop.resume()
+        executors.renew_importing_loop()
 
     def give_way(self, master_pid: int) -> NoReturn:
         self._process.hand_over(master_pid, stays=False)
