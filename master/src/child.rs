@@ -72,8 +72,13 @@ impl Child {
     }
 
     /// Says where sharing has ended, once this worker has done the rest of the load.
-    pub fn report_fork_point(&self, fork_point: ForkPoint, claim: Claim) {
-        self.send(&Report::ForkPoint { fork_point, claim });
+    pub fn report_fork_point(&self, fork_point: ForkPoint) {
+        self.send(&Report::ForkPoint(fork_point));
+    }
+
+    /// Call it before the worker serves.
+    pub fn report_claim(&self, claim: Claim) {
+        self.send(&Report::Claim(claim));
     }
 
     /// Tells the supervisor that the worker has drained. `None` means that it is not the chosen

@@ -78,10 +78,9 @@ pub(crate) enum Report {
     /// Each worker does a part of the load. It comes before `Loaded`.
     WorkersLoad,
     /// From each worker that has done that part.
-    ForkPoint {
-        fork_point: ForkPoint,
-        claim: Claim,
-    },
+    ForkPoint(ForkPoint),
+    /// From a worker whose app has started.
+    Claim(Claim),
     Loaded {
         took: Duration,
     },
@@ -140,7 +139,8 @@ impl Report {
             | Self::Mode(_)
             | Self::Handover { .. }
             | Self::WorkersLoad
-            | Self::ForkPoint { .. }
+            | Self::ForkPoint(_)
+            | Self::Claim(_)
             | Self::Loaded { .. }
             | Self::LoadFailed(_) => None,
             Self::Forked { slot, .. }
@@ -157,15 +157,13 @@ impl Report {
     }
 }
 
-/// What a worker's part of the load has to do with things that one process has at a time, such as
-/// a lock or a port.
+/// What has come of a worker's asking for something that one process has at a time, such as a lock
+/// or a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Claim {
-    /// It has asked for none.
-    None,
-    /// It holds one.
+    /// It holds it.
     Held,
-    /// It has found one taken.
+    /// It has found it taken.
     Lost,
 }
 

@@ -186,7 +186,7 @@ impl Supervision {
             Event::Claimed { generation, claim } => {
                 let has_predecessor = self.has_predecessor(generation);
                 if let Some(generation) = self.generations.get_mut(&generation) {
-                    generation.is_exclusive |= claim != Claim::None;
+                    generation.is_exclusive = true;
                     generation.lost_to_predecessor |= claim == Claim::Lost && has_predecessor;
                 }
             }

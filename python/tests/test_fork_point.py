@@ -318,6 +318,26 @@ def test_a_lock_passes_to_a_new_leader_at_a_recycling_and_at_a_reload():
         assert worker["generation"] == 2 and server.logged(f"leader {worker['pid']}")
 
 
+def test_so_does_a_lock_that_a_hook_or_a_startup_takes():
+    app = write_app("""
+        import fcntl, os
+        def elect(worker):
+            global lock
+            try:
+                fcntl.flock(lock := open("lock", "a"), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                print("leader of", worker.generation)
+            except OSError:
+                pass
+        answer = int
+    """)
+    with Server(app, "--post-fork", "written:elect", "--max-requests", 1) as server:
+        server.json("/")
+        eventually(lambda: len(server.logged("leader of 1")) == 2)
+        server.process.send_signal(signal.SIGHUP)
+        server.wait_for("leader of 2")
+        assert server.shares_all()
+
+
 @pytest.mark.parametrize("act", ["own = os.getpid()", "own = os.pipe()"])
 def test_a_generation_keeps_its_code_when_the_files_change_and_a_broken_reload_changes_nothing(act):
     Path("rest.py").write_text("EDITION = 1")

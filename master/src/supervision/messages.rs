@@ -53,7 +53,7 @@ pub(crate) enum Event {
     WorkersLoad {
         generation: u32,
     },
-    /// One of them has done that part.
+    /// One of its workers has asked for what one process has at a time.
     Claimed {
         generation: u32,
         claim: Claim,

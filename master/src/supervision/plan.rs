@@ -28,11 +28,13 @@ impl Supervision {
             }
             if self.generations[&number].stage == Stage::Current {
                 self.plan_refork(number);
-                self.plan_second_claim(number);
             }
             if matches!(self.generations[&number].stage, Stage::Starting | Stage::Current) {
                 self.plan_workers(number);
                 self.make_current_if_ready(number);
+            }
+            if self.generations[&number].stage == Stage::Current {
+                self.plan_second_claim(number);
             }
         }
         for number in self.generations.keys().copied().collect::<Vec<_>>() {
@@ -87,6 +89,11 @@ impl Supervision {
 
     /// An app may elect a leader by a lock, which the old generation held while this one loaded.
     fn plan_second_claim(&mut self, number: u32) {
+        // A loss is seen only during the import, and an app may lose later, in its startup.
+        let was_exclusive = self.generations.range(..number).any(|(_, older)| older.is_exclusive);
+        self.generations.entry(number).and_modify(|it| {
+            it.lost_to_predecessor |= was_exclusive && !it.is_exclusive;
+        });
         if self.generations[&number].lost_to_predecessor
             && !self.has_predecessor(number)
             && let Some(&slot) = self.slots_of(number, |worker| worker.state.accepts()).first()

@@ -117,13 +117,14 @@ impl Supervisor {
                 return;
             }
             Report::WorkersLoad => Event::WorkersLoad { generation },
-            Report::ForkPoint { fork_point, claim } => {
+            Report::ForkPoint(fork_point) => {
                 if self.roster.lock().set_fork_point(master, &fork_point) {
                     // In the message, so that all of it is on one line.
                     info!(generation, "sharing ends at {fork_point}");
                 }
-                Event::Claimed { generation, claim }
+                return;
             }
+            Report::Claim(claim) => Event::Claimed { generation, claim },
             Report::HeapPages(ranges) => {
                 return self.roster.lock().add_heap_pages(master, ranges);
             }

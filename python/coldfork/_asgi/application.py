@@ -16,7 +16,7 @@ from coldfork._asgi.shared_startup import SharedStartup
 from coldfork._errors import LoadError
 from coldfork._fork.survey import anonymous_bytes
 from coldfork._gunicorn import config as gunicorn
-from coldfork._host import hooks, refork, reopening
+from coldfork._host import hooks, refork
 from coldfork._uvicorn.stop import Stop
 
 _WORTH_SHARING = 32 << 20
@@ -95,13 +95,13 @@ class Application(hooks.Hooks):
         if self._gives_advice and taken >= _WORTH_SHARING:
             _native.log_private_startup(taken >> 20)
 
-    def serve(self, io: _native.IoThread) -> None:
+    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> None:
         """Run the app's startup, serve until the worker has drained, run its shutdown, and close the loop."""
         stop = Stop(may_be_forked=refork.is_enabled())
         self._start()
         assert self._runner
         started_tasks = self._runner.run(remains.started_tasks()) if refork.is_enabled() else set()
-        reopening.check()
+        on_started()
         dispatcher = self._server.start(io)
         try:
             self._runner.run(Server(self._app, self._state, dispatcher, stop.announce).serve())

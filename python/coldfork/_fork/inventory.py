@@ -75,6 +75,8 @@ class Socket(Descriptor):
 
     use: Use
     port: int | None = None
+    is_any_port: bool = False
+    """Whether it has asked the kernel for any free one."""
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,12 @@ def may_be_a_leader_s(item: Item) -> bool:
 
 def is_exclusive(item: Item) -> bool:
     """Whether no other process can have it until this one has left."""
-    return isinstance(item, File) and item.is_locked_exclusively or is_listener(item)
+    return isinstance(item, File) and item.is_locked_exclusively or is_contested(item)
+
+
+def is_contested(item: Item) -> bool:
+    """Whether it listens at an address that another worker would ask for too."""
+    return isinstance(item, Socket) and is_listener(item) and not item.is_any_port
 
 
 def is_listener(item: Item) -> bool:

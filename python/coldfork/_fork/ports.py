@@ -28,7 +28,7 @@ def watch(may_share: Callable[[], bool], note_taken: Callable[[str], None]) -> N
                 note_taken(survey.spell(address))
                 raise
         if self.family in (socket.AF_INET, socket.AF_INET6):
-            survey.bound_ports.add(self.getsockname()[1])
+            survey.bound_ports[self.getsockname()[1]] = not address[1]
 
     def bind_shared(it: socket.socket, address: Any) -> bool:
         try:

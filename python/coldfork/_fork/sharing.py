@@ -1,8 +1,8 @@
 """Finding the fork point, as the load runs.
 
-an identity is about to be drawn, and nothing is in the way  ->  the master forks there and then
-the load ends, and nothing is left that a fork cannot carry  ->  all of it is shared
-otherwise  ->  a spare from before becomes the master, and this process its first worker
+If an identity is about to be drawn and nothing is in the way, the master forks there and then. If the load
+ends and has left nothing that a fork cannot carry, all of it is shared. Otherwise a spare from before
+becomes the master, and this process its first worker.
 """
 
 import _imp
@@ -13,9 +13,9 @@ import threading
 import time
 from collections.abc import Callable
 from types import CodeType
-from typing import Literal, NoReturn, Protocol
+from typing import NoReturn, Protocol
 
-from coldfork import _native
+from coldfork import _freeze, _native
 from coldfork._errors import LoadError
 from coldfork._fork import callers, explanation, inventory, mending, policy, ports, spares
 from coldfork._fork.adapters import Adapters, compressed_files
@@ -26,7 +26,6 @@ from coldfork._fork.renewal import Renewal
 from coldfork._fork.spares import Line, Spare
 from coldfork._fork.survey import Survey, anonymous_bytes
 from coldfork._fork.watch import Watch
-from coldfork._freeze import buffered
 
 # A spare is worth its fork once the load has grown by so many bytes, and by such a part of itself.
 _BEFORE_AN_ACT = 2 << 20, 0.02
@@ -52,7 +51,7 @@ class Sharing:
     def __init__(self, host: Host, *, generation: int, workers: int, has_hooks: bool) -> None:
         self.fork_point: ForkPoint | None = None
         self.is_vouched_for = False
-        self.has_started_over = False
+        self.has_started_over = self.has_lost_claim = False
         self.adapters = Adapters()
         self.pinned = PinnedCode()
         self.survey = Survey()
@@ -92,8 +91,7 @@ class Sharing:
         with self.watch.unheard():
             first = self._spares.pop(0)
             self._dismiss_spares()
-            atexit._run_exitfuncs()
-            buffered.flush_all()
+            _clean_up()
             master_pid = first.ask("start over")
             first.line.send(os.getpid())
             self._host.give_way(master_pid)
@@ -156,23 +154,24 @@ class Sharing:
             self._dismiss_spares()
             self._loader = None
 
-    def conclude(self) -> tuple[int, Literal["held", "lost"] | None]:
-        """Call in a worker that has done the rest of the load. Returns the bytes it took, and its claim."""
+    def conclude(self) -> int:
+        """Call in a worker that has done the rest of the load. Returns the bytes that it has taken."""
         self.pinned.save()
-        acts, held = self.watch.acts(), [*self.survey.descriptors()]
+        acts = self.watch.acts()
         if self._shares_ports:
-            ports.offer(held)
+            ports.offer(self.survey.descriptors())
         if identity := next((it for it in acts if it.deed in (Deed.UUID, Deed.PID, Deed.SEED)), None):
             _native.rule_out_reforks(f"the load {identity.deed.value}")
-        size = max(anonymous_bytes() - self._size_at_fork, 0)
-        if any(it.deed is Deed.TAKEN for it in acts):
-            return size, "lost"
-        return size, "held" if any(map(policy.is_exclusive, held)) else None
+        self.has_lost_claim = any(it.deed is Deed.TAKEN for it in acts)
+        return max(anonymous_bytes() - self._size_at_fork, 0)
+
+    def holds_claim(self) -> bool:
+        """Whether this worker has a lock or a port that its replacement would want."""
+        return not self.is_vouched_for and any(map(policy.is_exclusive, self.survey.descriptors()))
 
     def end_rehearsal(self, *, has_failed: bool) -> None:
         if self._is_rehearsal:
-            atexit._run_exitfuncs()
-            buffered.flush_all()
+            _clean_up()
             os._exit(has_failed)
 
     def _obstacles(self) -> list[Item]:
@@ -197,7 +196,7 @@ class Sharing:
             )
         spare = usable[-1]
 
-        if any(map(policy.is_listener, obstacles)) and not self._shares_ports and not spare.ask("rehearse"):
+        if any(map(policy.is_contested, obstacles)) and not self._shares_ports and not spare.ask("rehearse"):
             # No second process can have its port.
             if policy.is_side_server(obstacles):
                 self.is_vouched_for = True
@@ -336,6 +335,12 @@ class Sharing:
                 line.send((slot, worker))
 
         self._fork_here(ForkPoint(Place(file, number), reason, help), fill)
+
+
+def _clean_up() -> None:
+    """As at the exit of a process that has loaded and will not serve."""
+    atexit._run_exitfuncs()
+    _freeze.finish_writes(inherited=False)
 
 
 def _leave_as_spare(error: BaseException) -> NoReturn:

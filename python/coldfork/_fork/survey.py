@@ -156,12 +156,12 @@ def _socket(number: int, it: socket.socket) -> Descriptor:
     if it.type == socket.SOCK_DGRAM and not (_is_chosen(port) if is_internet else own):
         return Socket(number, spell(peer or ""), Use.SENDER, port)
     if peer is None and (port if is_internet else own) or it.type == socket.SOCK_DGRAM:
-        return Socket(number, spell(own), Use.LISTENER, port)
+        return Socket(number, spell(own), Use.LISTENER, port, bound_ports.get(port or 0, False))
     return Socket(number, spell(peer or ""), Use.CONNECTION, port)
 
 
-# The ports that the app has given to `bind`, or has had from it.
-bound_ports: set[int] = set()
+# The ports that the app has had from `bind`, and whether it had asked for any free one.
+bound_ports: dict[int, bool] = {}
 
 
 def _is_chosen(port: int | None) -> bool:

@@ -24,7 +24,7 @@ from coldfork._fork.patches import Span
 from coldfork._fork.sharing import Fill, Sharing
 from coldfork._freeze import buffered, lazy_imports
 from coldfork._freeze.modes import Mode
-from coldfork._host import hooks, load, refork, signals, worker
+from coldfork._host import hooks, load, refork, reopening, signals, worker
 from coldfork._host.hooks import Hooks
 from coldfork._native import Duty
 from coldfork._uvicorn import options as uvicorn
@@ -42,8 +42,8 @@ class Application(Protocol):
     def warming_up(self) -> contextlib.AbstractContextManager[Callable[[str], int]]:
         """Within, a GET with no client can be made, which returns its status."""
 
-    def serve(self, io: _native.IoThread) -> None:
-        """Start `io`, and answer what it brings until it has ended. Leave no thread of the server's."""
+    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> None:
+        """Start the app and then `io`, and answer until that has ended. Leave no thread of the server's."""
 
 
 class Life:
@@ -134,9 +134,9 @@ class Life:
     def _end_load(self) -> None:
         sharing = self._sharing
         if point := sharing.fork_point:
-            size, claim = sharing.conclude()
+            size = sharing.conclude()
             self._process.report_fork_point(
-                point.place, reason=point.reason, help=point.help, private_bytes=size, claim=claim
+                point.place, reason=point.reason, help=point.help, private_bytes=size
             )
         sharing.pinned.close()
         sharing.watch.forget()
@@ -242,8 +242,13 @@ class Life:
         with self._or_fail("cannot run the app in a worker"):
             on_interrupt = worker.interrupted if hooks.exist_for(Hooks.worker_interrupted) else None
             io = self._process.io_thread(self._timer, on_interrupt)
-            app.serve(io)
+            app.serve(io, self._on_started)
             io.join()
+
+    def _on_started(self) -> None:
+        reopening.check()
+        if self._sharing.has_lost_claim or self._sharing.holds_claim():
+            self._process.report_claim(is_lost=self._sharing.has_lost_claim)
 
     def _promote(self) -> bool:
         """Returns whether this worker, which has drained, has become a master."""

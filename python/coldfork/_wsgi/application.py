@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 
 from coldfork import _native
-from coldfork._host import hooks, load, reopening
+from coldfork._host import hooks, load
 from coldfork._wsgi import errors, threads
 from coldfork._wsgi.file_wrapper import FileWrapper
 
@@ -19,7 +19,7 @@ class Application:
     def warming_up(self) -> contextlib.AbstractContextManager[Callable[[str], int]]:
         return contextlib.nullcontext(self._server.warm_up)
 
-    def serve(self, io: _native.IoThread) -> None:
-        reopening.check()
+    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> None:
+        on_started()
         threads.provide_event_loop()
         threads.run_first(*self._server.start(io, lambda loops: (loops[0], threads.start_others(loops))))

@@ -173,22 +173,23 @@ impl Process {
         Ok(())
     }
 
-    #[pyo3(signature = (place, *, reason, help, private_bytes, claim))]
+    #[pyo3(signature = (place, *, reason, help, private_bytes))]
     fn report_fork_point(
         &self,
         place: (String, u32),
         reason: String,
         help: String,
         private_bytes: u64,
-        claim: Option<&str>,
     ) {
         let fork_point = ForkPoint { file: place.0, line: place.1, reason, help, private_bytes };
-        let claim = match claim {
-            None => Claim::None,
-            Some("held") => Claim::Held,
-            Some(_) => Claim::Lost,
-        };
-        self.as_worker(|worker| worker.report_fork_point(fork_point, claim));
+        self.as_worker(|worker| worker.report_fork_point(fork_point));
+    }
+
+    #[pyo3(signature = (*, is_lost))]
+    fn report_claim(&self, is_lost: bool) {
+        self.as_worker(|worker| {
+            worker.report_claim(if is_lost { Claim::Lost } else { Claim::Held })
+        });
     }
 
     /// The thread that is to own the worker's sockets. An interface starts it.
