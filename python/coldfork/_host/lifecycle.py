@@ -272,6 +272,8 @@ class Life:
         """An error within ends this process, and never reaches the app's code below it."""
         try:
             yield
+        except GeneratorExit:
+            raise  # This very generator is being finalized, by a process on its way out.
         except BaseException as error:
             if sharing := getattr(self, "_sharing", None):
                 sharing.end_rehearsal(has_failed=True)
