@@ -40,8 +40,8 @@ impl Account {
         Ok(account)
     }
 
-    /// Makes this process the account's, for good.
-    pub(crate) fn assume(&self) -> anyhow::Result<()> {
+    /// Makes this process the account's. That is for good, unless it `keeps_saved_ids`.
+    pub(crate) fn assume(&self, keeps_saved_ids: bool) -> anyhow::Result<()> {
         let Some(group) = self.group else { return Ok(()) };
         let switch = || {
             if Uid::effective().is_root() {
@@ -50,8 +50,18 @@ impl Account {
                     None => unistd::setgroups(&[group])?,
                 }
             }
-            unistd::setgid(group)?;
-            self.user.map_or(Ok(()), unistd::setuid)?;
+            unistd::setresgid(
+                group,
+                group,
+                if keeps_saved_ids { Gid::effective() } else { group },
+            )?;
+            if let Some(user) = self.user {
+                unistd::setresuid(
+                    user,
+                    user,
+                    if keeps_saved_ids { Uid::effective() } else { user },
+                )?;
+            }
             // The change hid this process's /proc files, from which its memory is measured.
             nix::sys::prctl::set_dumpable(true)
         };

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use coldfork_worker::AccessLog;
 use socket2::SockRef;
@@ -11,7 +11,8 @@ use socket2::SockRef;
 use crate::log::Log;
 use crate::{Bind, Settings};
 
-static CONTEXT: OnceLock<MasterContext> = OnceLock::new();
+/// A fork of the keeper replaces the one that it has inherited.
+static CONTEXT: RwLock<Option<&MasterContext>> = RwLock::new(None);
 
 /// A master's view of its server. Its workers inherit it.
 pub struct MasterContext {
@@ -30,11 +31,11 @@ pub struct MasterContext {
 impl MasterContext {
     /// `None` before the load begins, and in the supervisor.
     pub fn get() -> Option<&'static Self> {
-        CONTEXT.get()
+        *CONTEXT.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn set(generation: u32, listeners: &[OwnedFd], notes: OwnedFd, log: Arc<Log>) {
-        CONTEXT.get_or_init(|| Self {
+        let context = Box::new(Self {
             generation,
             supervisor_pid: std::os::unix::process::parent_id(),
             listeners: listeners
@@ -45,6 +46,7 @@ impl MasterContext {
             log,
             host_logs_requests: AtomicBool::new(false),
         });
+        *CONTEXT.write().unwrap_or_else(PoisonError::into_inner) = Some(Box::leak(context));
     }
 
     /// A file in memory that all masters of a server share, for whatever the host has to tell the

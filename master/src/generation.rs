@@ -6,11 +6,11 @@
 //! none of which `PR_SET_PDEATHSIG` would.
 
 use std::collections::BTreeMap;
-use std::io::{self, PipeWriter};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use std::{env, fs};
 
@@ -24,11 +24,15 @@ use crate::protocol::{self, Channel, MAX_PACKET, Order, Report};
 use crate::sockets::Listener;
 use crate::{daemon, exhaustion, sys, systemd};
 
-/// Tells a master what it is: `supervisor's pid:version:channel:lifeline`.
+/// Tells a master what it is: `supervisor's pid:version:channel:lifeline:line to the keeper`.
+/// The last is -1 if there is no keeper.
 const ROLE: &str = "_COLDFORK_MASTER";
+/// What stands for that variable in a fork of the keeper.
+static ASSUMED_ROLE: Mutex<Option<[i32; 5]>> = Mutex::new(None);
+static IS_CHANNEL_TAKEN: AtomicBool = AtomicBool::new(false);
 
 /// How long a master has to clean up once its generation is over.
-const TIME_TO_LEAVE: Duration = Duration::from_secs(3);
+pub(crate) const TIME_TO_LEAVE: Duration = Duration::from_secs(3);
 
 /// The supervisor's hold on one generation. To drop it kills all of its processes.
 pub(crate) struct Generation {
@@ -44,7 +48,7 @@ pub(crate) struct Generation {
     /// Whether its master has loaded the app, and so obeys orders.
     pub(crate) is_loaded: bool,
     has_succeeded: bool,
-    lifeline: Option<PipeWriter>,
+    pub(crate) lifeline: Option<OwnedFd>,
     /// Set when the generation is over.
     kill_at: Option<Instant>,
 }
@@ -75,17 +79,23 @@ impl Generation {
     /// Starts a master, and a thread that hands each of its reports to `deliver`.
     pub(crate) fn start(
         program: &Program,
+        keeper: Option<BorrowedFd<'_>>,
         deliver: impl Fn(Report, Vec<OwnedFd>) + Send + 'static,
     ) -> anyhow::Result<Self> {
         let (ours, theirs) = Channel::pair()?;
         let (hangup, lifeline) = io::pipe()?;
+        let keeper = keeper.map(|line| line.try_clone_to_owned()).transpose()?;
         // Only this thread starts programs, so no other child can inherit these.
-        for fd in [theirs.as_fd(), hangup.as_fd()] {
+        for fd in
+            [theirs.as_fd(), hangup.as_fd()].into_iter().chain(keeper.as_ref().map(AsFd::as_fd))
+        {
             fcntl(fd, FcntlArg::F_SETFD(FdFlag::empty()))?;
         }
         let (version, fds) = (protocol::VERSION, [theirs.0.as_raw_fd(), hangup.as_raw_fd()]);
         let mut command = program.command(program.arguments.len());
-        command.env(ROLE, format!("{}:{version}:{}:{}", getpid(), fds[0], fds[1])).process_group(0);
+        let line = keeper.as_ref().map_or(-1, AsRawFd::as_raw_fd);
+        let role = format!("{}:{version}:{}:{}:{line}", getpid(), fds[0], fds[1]);
+        command.env(ROLE, role).process_group(0);
         for name in systemd::VARIABLES.into_iter().chain([daemon::LAUNCHER]) {
             command.env_remove(name);
         }
@@ -101,7 +111,7 @@ impl Generation {
             is_retired: false,
             is_loaded: false,
             has_succeeded: false,
-            lifeline: Some(lifeline),
+            lifeline: Some(lifeline.into()),
             kill_at: None,
         };
         sys::kill_on_hangup(hangup.as_fd(), master)?;
@@ -185,20 +195,37 @@ pub fn is_master() -> bool {
     role().is_some()
 }
 
-/// The version, the channel and the lifeline that a master is started with.
-fn role() -> Option<[i32; 3]> {
-    let role = env::var(ROLE).ok()?;
-    let fields: Vec<i32> = role.split(':').map_while(|field| field.parse().ok()).collect();
-    let &[supervisor, version, channel, lifeline, ..] = &fields[..] else { return None };
+/// The version, the channel, the lifeline and the line that a master is started with.
+fn role() -> Option<[i32; 4]> {
+    let given = || {
+        let role = env::var(ROLE).ok()?;
+        let mut fields = role.split(':').map_while(|field| field.parse().ok());
+        Some([(); 5].map(|()| fields.next().unwrap_or(-1)))
+    };
+    let assumed = *ASSUMED_ROLE.lock().unwrap_or_else(PoisonError::into_inner);
+    let [supervisor, role @ ..] = assumed.or_else(given)?;
     // The variable also reaches programs that the app runs.
-    (supervisor == getppid().as_raw()).then_some([version, channel, lifeline])
+    (supervisor == getppid().as_raw()).then_some(role)
+}
+
+/// In a new master of a server that has a keeper: the line to that, and then the channel and the
+/// lifeline, for a fork of the keeper to [`assume_role`] with.
+pub fn line_to_keeper() -> Option<[RawFd; 3]> {
+    let [version, channel, lifeline, line] = role()?;
+    (version == protocol::VERSION as i32 && line >= 0).then_some([line, channel, lifeline])
+}
+
+/// Makes a fork of the keeper what the process that these came from was: a master yet to begin.
+pub fn assume_role(channel: RawFd, lifeline: RawFd) {
+    let role = [getppid().as_raw(), protocol::VERSION as i32, channel, lifeline, -1];
+    *ASSUMED_ROLE.lock().unwrap_or_else(PoisonError::into_inner) = Some(role);
+    IS_CHANNEL_TAKEN.store(false, Ordering::Relaxed);
 }
 
 /// In a master, once: its channel to the supervisor.
 pub(crate) fn supervisor_channel() -> Option<Channel> {
-    static TAKEN: AtomicBool = AtomicBool::new(false);
-    let [version, channel, lifeline] = role()?;
-    if TAKEN.swap(true, Ordering::Relaxed) {
+    let [version, channel, lifeline, _] = role()?;
+    if IS_CHANNEL_TAKEN.swap(true, Ordering::Relaxed) {
         return None;
     }
     if version != protocol::VERSION as i32 {
@@ -215,7 +242,7 @@ pub(crate) fn supervisor_channel() -> Option<Channel> {
 /// The kernel sends the lifeline's signal with the ids of whoever asked for it, and heeds no
 /// capability. So only the machine's own root reaches another user, and a namespace's does not.
 pub(crate) fn change_user(change: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
-    let [_, _, lifeline] = role().context("the supervisor has gone")?;
+    let [_, _, lifeline, _] = role().context("the supervisor has gone")?;
     // A second reader, so that the first still reaches what was started before the change.
     let hangup = fs::File::open(format!("/proc/self/fd/{lifeline}"))?;
     let before = Uid::current();

@@ -13,6 +13,7 @@
 //! | `supervisor` | The shell that gives it events and carries out its actions |
 //! | `generation`, `program`, `protocol`, `shorten` | Starting a master, and talking to it |
 //! | `master`, `child`, `resources`, `account`, `stop_signals` | The steps of a master and of a worker, for a host to take in its own order |
+//! | `keeper` | A process that outlasts the generations, for a host that has code to run only once |
 //! | `service` | That order, for a Rust `App` |
 //! | `promotion`, `leftovers` | A drained worker becoming a master, and what rules that out |
 //! | `sockets`, `pid_file`, `systemd`, `log` | What the supervisor holds for all generations |
@@ -47,6 +48,7 @@ mod daemon;
 mod exhaustion;
 mod file_watch;
 mod generation;
+mod keeper;
 mod leftovers;
 mod log;
 mod log_level;
@@ -82,7 +84,7 @@ pub use context::MasterContext;
 #[doc(hidden)]
 pub use exhaustion::cannot_start;
 #[doc(hidden)]
-pub use generation::is_master;
+pub use generation::{assume_role, is_master, line_to_keeper};
 pub use log_level::LogLevel;
 pub use master::{Duty, Forked, Master, Vacancy};
 pub use mode::Mode;

@@ -11,7 +11,7 @@ mod outbox;
 use std::io::IoSlice;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use coldfork_worker::{Identity, LogFormat};
 use tracing::subscriber::Interest;
@@ -40,7 +40,11 @@ pub(crate) struct Log {
 /// Sends this process's `tracing` events and panics to `channel`. A program that has set a
 /// subscriber of its own keeps it.
 pub(crate) fn install(channel: Channel, settings: &Settings) -> Arc<Log> {
-    Log::install(channel, settings, None)
+    // A fork of the keeper has one already, which leads to the same supervisor.
+    static LOG: OnceLock<Arc<Log>> = OnceLock::new();
+    let log = LOG.get_or_init(|| Log::install(channel, settings, None));
+    log.restyle(settings);
+    log.clone()
 }
 
 fn style(settings: &Settings) -> (LogFormat, Level) {

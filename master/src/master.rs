@@ -6,7 +6,7 @@
 use std::error::Error;
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use coldfork_worker::{AppError, Tls};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpid, setpgid};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGUSR1, SIGUSR2};
 
 use crate::account::Account;
@@ -96,7 +96,11 @@ pub(crate) fn fail(channel: &Channel, error: &(dyn Error + 'static)) -> ! {
 }
 
 /// Trades the settings for what the supervisor holds, and gives up root.
-fn prepare(channel: Arc<Channel>, settings: &Settings) -> Result<Resources, AppError> {
+fn prepare(
+    channel: Arc<Channel>,
+    settings: &Settings,
+    is_keeper: bool,
+) -> Result<Resources, AppError> {
     // These are the supervisor's, but `pkill` sends them to the whole tree. An empty handler,
     // unlike an ignored signal, does not pass to programs that the app runs.
     for signal in [SIGHUP, SIGUSR1, SIGUSR2] {
@@ -121,7 +125,7 @@ fn prepare(channel: Arc<Channel>, settings: &Settings) -> Result<Resources, AppE
         tracing::warn!(help, "{warning}");
     }
     let scoreboard = Scoreboard::open(scoreboard.as_fd())?;
-    generation::change_user(|| Account::look_up(settings)?.assume())?;
+    generation::change_user(|| Account::look_up(settings)?.assume(is_keeper))?;
     let listeners: Vec<OwnedFd> = fds.collect();
     MasterContext::set(generation, &listeners, notes, log.clone());
     let settings = settings.clone();
@@ -132,8 +136,13 @@ fn prepare(channel: Arc<Channel>, settings: &Settings) -> Result<Resources, AppE
 impl Master {
     /// `None` unless this process was started as a master.
     pub fn begin(settings: &Settings) -> Option<Self> {
+        Self::begin_as(settings, false)
+    }
+
+    /// One that `is_keeper`, or will be, keeps root as its saved user: its forks have keys to read.
+    pub fn begin_as(settings: &Settings, is_keeper: bool) -> Option<Self> {
         let channel = Arc::new(generation::supervisor_channel()?);
-        let resources = prepare(channel.clone(), settings);
+        let resources = prepare(channel.clone(), settings, is_keeper);
         Some(Self::new(resources.unwrap_or_else(|error| fail(&channel, &*error)), Instant::now()))
     }
 
@@ -188,6 +197,26 @@ impl Master {
 
     fn send(&self, report: &Report) {
         self.resources.channel.send(report).unwrap_or_else(|error| self.fail(&error));
+    }
+}
+
+/// The keeper, and its forks.
+impl Master {
+    /// Lets go of the generation, which a fork of this process is to [`take_over`](Self::take_over).
+    pub fn become_keeper(self) {
+        title::set("keeper", &self.resources.settings);
+    }
+
+    /// Tells the supervisor that this fork of the keeper is the master. The first one gives the
+    /// `line` to the keeper, and leaves it the process group and the lifeline.
+    pub fn take_over(&self, line: Option<RawFd>) -> io::Result<()> {
+        let report = Report::FromKeeper { master_pid: getpid().as_raw() };
+        let Some(line) = line else { return self.resources.channel.send(&report) };
+        let (line, (hangup, lifeline)) = (sys::duplicate(line)?, io::pipe()?);
+        setpgid(getpid(), getpid())?;
+        sys::kill_on_hangup(hangup.as_fd(), getpid())?;
+        std::mem::forget(hangup);
+        self.resources.channel.send_with(&report, &[line.as_fd(), lifeline.as_fd()])
     }
 }
 

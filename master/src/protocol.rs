@@ -22,7 +22,7 @@ use crate::{Mode, Settings, exhaustion, sys};
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// scoreboard, the log's packets or the messages. Only a message's new field with
 /// `#[serde(default)]` needs none.
-pub(crate) const VERSION: u32 = 3;
+pub(crate) const VERSION: u32 = 4;
 
 /// The largest packet: well within a socket's default buffer.
 pub(crate) const MAX_PACKET: usize = 128 << 10;
@@ -74,6 +74,12 @@ pub(crate) enum Report {
     Handover {
         master_pid: i32,
         stays: bool,
+    },
+    /// The sender, a fork of the keeper, takes the place of the process that was started as the
+    /// master. If that has become the keeper, this comes with the line to it and a new lifeline.
+    /// Otherwise it waits to be killed.
+    FromKeeper {
+        master_pid: i32,
     },
     /// Each worker does a part of the load. It comes before `Loaded`.
     WorkersLoad,
@@ -138,6 +144,7 @@ impl Report {
             | Self::HeapPages(_)
             | Self::Mode(_)
             | Self::Handover { .. }
+            | Self::FromKeeper { .. }
             | Self::WorkersLoad
             | Self::ForkPoint(_)
             | Self::Claim(_)

@@ -39,6 +39,7 @@ pub(crate) struct Roster {
     pub(crate) is_log_blocked: bool,
     pub(crate) lost_log_lines: u64,
     pub(crate) current: Option<u32>,
+    pub(crate) keeper: Option<Pid>,
     pub(crate) masters: BTreeMap<MasterId, Master>,
     /// By slot.
     pub(crate) workers: BTreeMap<usize, Worker>,
@@ -120,6 +121,7 @@ impl Roster {
             is_log_blocked: false,
             lost_log_lines: 0,
             current: None,
+            keeper: None,
             masters: BTreeMap::new(),
             workers: BTreeMap::new(),
             departed: Totals::default(),

@@ -22,6 +22,7 @@ use tracing::{error, info};
 use crate::daemon::{self, Launcher, Role};
 use crate::file_watch::FileWatch;
 use crate::generation::{Generation, withhold_inherited_descriptors};
+use crate::keeper::Keeper;
 use crate::log::{self, Log};
 use crate::pid_file::PidFile;
 use crate::program::Program;
@@ -53,6 +54,7 @@ struct Supervisor {
     /// The current generation's.
     settings: Settings,
     generations: BTreeMap<u32, Generation>,
+    keeper: Option<Keeper>,
     /// By slot, the channels on which drained workers wait for an answer.
     drained: BTreeMap<usize, Arc<Channel>>,
     /// Of the worker that the last refork chose.
@@ -110,6 +112,7 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
         program,
         settings,
         generations: BTreeMap::new(),
+        keeper: None,
         drained: BTreeMap::new(),
         private_before_refork: None,
         roster,
@@ -131,7 +134,9 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
     supervisor.handle(Event::Tick);
     let mut last_tick = Instant::now();
     loop {
-        if let Some(outcome) = supervisor.outcome.take() {
+        if let (Some(keeper), Some(_)) = (&mut supervisor.keeper, &supervisor.outcome) {
+            keeper.end(supervisor.settings.graceful_timeout);
+        } else if let Some(outcome) = supervisor.outcome.take() {
             return supervisor.exit(outcome, &received);
         }
         match received.recv_timeout(TICK.saturating_sub(last_tick.elapsed())) {

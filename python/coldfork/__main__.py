@@ -10,6 +10,10 @@ def main() -> int:
     # Python's handler only sets a flag for the main thread, which is in Rust from here on.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if descriptors := _native.line_to_keeper():
+        from coldfork._gunicorn import keeper
+
+        keeper.ask_for_master(*descriptors)
     return _native.main(["coldfork", *sys.argv[1:]], _entry)
 
 

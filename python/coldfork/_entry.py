@@ -8,14 +8,17 @@ from coldfork import _native
 _Values = list[tuple[str, list[str]]]
 
 
-def serve(process: _native.Process) -> NoReturn:
+def serve(process: _native.Process) -> None:
+    """Returns only in a fork of the keeper, which has run the command line to read its settings."""
     from coldfork._asgi.detection import is_asgi
-    from coldfork._gunicorn.hooks import Setup
+    from coldfork._gunicorn import keeper
+    from coldfork._gunicorn.hooks import begin
     from coldfork._host.lifecycle import Application, Life
 
-    options = process.options
+    if keeper.resume:
+        return keeper.resume(process)
 
-    def adapt(app: Callable[..., object]) -> Application:
+    def adapt(app: Callable[..., object], options: _native.Options) -> Application:
         if options.interface.startswith("asgi") or options.interface == "auto" and is_asgi(app):
             from coldfork._asgi import application as asgi
 
@@ -24,10 +27,7 @@ def serve(process: _native.Process) -> NoReturn:
 
         return wsgi.Application(app, options)
 
-    gunicorn = Setup(options)
-    process.begin()
-    gunicorn.register(process)
-    Life(process, adapt).run()
+    Life(process, adapt, begin(process)).run()
 
 
 def read_gunicorn(location: str | None, flags: _Values, names: list[str], own: list[str]) -> _Values:

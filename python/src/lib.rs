@@ -87,10 +87,22 @@ mod _native {
         coldfork_master::ruled_out_by()
     }
 
-    /// Runs the command line, and returns its exit code.
+    /// See [`coldfork_master::line_to_keeper`].
     #[pyfunction]
-    fn main(py: Python<'_>, args: Vec<OsString>, host: crate::host::Host) -> u8 {
-        crate::host::set(host);
+    fn line_to_keeper() -> Option<[i32; 3]> {
+        coldfork_master::line_to_keeper()
+    }
+
+    /// See [`coldfork_master::assume_role`].
+    #[pyfunction]
+    fn assume_role(channel: i32, lifeline: i32) {
+        coldfork_master::assume_role(channel, lifeline);
+    }
+
+    /// Runs the command line, and returns its exit code. A fork of the keeper has its `host` already.
+    #[pyfunction]
+    fn main(py: Python<'_>, args: Vec<OsString>, host: Option<crate::host::Host>) -> u8 {
+        host.into_iter().for_each(crate::host::set);
         let parts = coldfork::cli::PythonParts {
             host: crate::host::serve,
             readers: coldfork_config::Readers {

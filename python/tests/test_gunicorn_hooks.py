@@ -1,13 +1,16 @@
 """gunicorn's hooks."""
 
+import fcntl
+import json
 import os
 import signal
+import socket
 import urllib.request
 from pathlib import Path
 
 import pytest
 from gunicorn_file import APP, hooks, reload, serve
-from harness import APPS, PATIENCE, eventually, get
+from harness import APPS, PATIENCE, eventually, free_port, get
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -123,26 +126,190 @@ def test_what_on_starting_sets_up_is_there_after_a_reload(line, is_before):
     assert facts["imported_in"] != facts["pid"]
 
 
+SETS_UP = """
+import atexit, fcntl, json, logging, os, resource, socketserver, subprocess, threading
+import helper
+class Exporter(socketserver.BaseRequestHandler):
+    def handle(self):
+        self.request.sendall(json.dumps([os.getpid(), list(self.server.arbiter.WORKERS)]).encode())
+def on_starting(server):
+    server.log.info("hook on_starting")
+    os.environ["STARTED"] = os.environ.get("STARTED", "") + "1"
+    os.umask(0o057)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (777, 777))
+    server.mark = json.mark = helper.VERSION
+    server.log.error_log.addHandler(logging.FileHandler("own.log"))
+def when_ready(server):
+    fcntl.flock(os.open("lock", os.O_CREAT), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    socketserver.TCPServer.allow_reuse_address = True
+    exporter = socketserver.TCPServer(("127.0.0.1", int(os.environ["EXPORTER"])), Exporter)
+    exporter.arbiter = server
+    threading.Thread(target=exporter.serve_forever, daemon=True).start()
+    server.child = subprocess.Popen(["sleep", "600"])
+    server.log.info("child %s", server.child.pid)
+def on_reload(server): server.log.info("hook on_reload %s", server.mark)
+def on_exit(server): server.log.info("hook on_exit %s", server.child.poll())
+"""
+SEES = """
+import json, os, resource
+def application(environ, start_response):
+    start_response("200 OK", [])
+    set_up = os.environ["STARTED"], os.umask(0o057), resource.getrlimit(resource.RLIMIT_NOFILE)[0], json.mark
+    return [json.dumps({"pid": os.getpid(), "set_up": set_up, "code": %r}).encode()]
+"""
+
+
+def release(folder=Path(), helper=None, app=None):
+    if helper:
+        # Each edit changes the size, or a cached copy from the same second would do.
+        (folder / "helper.py").write_text(f"VERSION = {helper!r}")
+    if app:
+        (folder / "sees.py").write_text(SEES % app)
+
+
+@pytest.fixture
+def exporter():
+    """Asks the thread of SETS_UP for its pid and for the workers that it knows."""
+
+    def ask():
+        with socket.create_connection(("127.0.0.1", port), PATIENCE) as client:
+            return json.loads(client.recv(999))
+
+    port = free_port()
+    ask.variables = {"EXPORTER": str(port)}
+    release(helper="one", app="first")
+    return ask
+
+
+def replace_workers(server, generation):
+    reload(server, generation)
+    eventually(lambda: len(server.logged("worker exited")) == len(server.logged("worker started")) - 1)
+
+
+def fail_to_reload(server, generation):
+    server.process.send_signal(signal.SIGHUP)
+    return server.wait_for("reload failed", generation=generation)["cause"]
+
+
+def children(server):
+    return [Path("/proc", it["message"].split()[1]) for it in server.logged("child ")]
+
+
+def test_startup_hooks_run_once_and_all_that_they_set_up_lasts(exporter):
+    with serve(SETS_UP, app="sees", env=exporter.variables) as server:
+        keeper = server.wait_for("the keeper has forked")["keeper_pid"]
+        assert Path(f"/proc/{keeper}/cmdline").read_text().startswith("coldfork: keeper")
+        Path("sees.py").write_text("broken(")
+        assert "SyntaxError" in fail_to_reload(server, 2)
+        Path("conf.py").write_text("1 / 0")
+        assert "ZeroDivisionError" in fail_to_reload(server, 3)
+        Path("conf.py").write_text(SETS_UP.replace("hook on_reload", "hook edited"))
+        release(app="second")
+        replace_workers(server, 4)
+        os.kill(server.wait_for("the keeper has forked", generation=4)["master_pid"], signal.SIGKILL)
+        server.wait_for("worker exited", generation=4)
+        facts = server.json("/")
+        assert facts["code"] == "second" and facts["set_up"] == ["1", 0o057, 777, "one"]
+        eventually(lambda: exporter() == [keeper, [facts["pid"]]])
+        with open("lock") as lock, pytest.raises(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        os.kill(keeper, signal.SIGTERM)
+        assert server.stop() == 0
+    assert hooks(server) == ["on_starting", "edited one", "edited one", "on_exit None"]
+    assert Path("own.log").read_text().count("hook edited") == 2
+    eventually(lambda: not is_running(*children(server)))
+
+
+def is_running(process):
+    try:
+        return "zombie" not in (process / "status").read_text()
+    except OSError:
+        return False
+
+
 @pytest.mark.real_apps
-@pytest.mark.parametrize(
-    ("deed", "runs"),
-    [
-        ("open('made', 'w').close()", 1),
-        ("os.umask(0o057)", 2),
-        ("fcntl.flock(os.open('conf.py', os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)", 2),
-        ("threading.Thread(target=threading.Event().wait, daemon=True).start()", 2),
-    ],
-)
-def test_a_startup_hook_runs_again_only_for_what_ends_with_its_master(deed, runs):
-    file = (
-        f"import fcntl, os, threading\ndef when_ready(server): {deed}; server.log.info('ran %s', os.getpid())"
-    )
+@pytest.mark.parametrize("flags", [[], ["--preload"]])
+def test_a_keeper_with_stale_code_is_replaced_unless_the_release_is_broken(exporter, flags):
+    with serve(SETS_UP, *flags, app="sees", env=exporter.variables) as server:
+        keeper, _ = exporter()
+        release(helper="second")
+        Path("sees.py").write_text("broken(")
+        assert "SyntaxError" in fail_to_reload(server, 2)
+        assert exporter()[0] == keeper and hooks(server) == ["on_starting"]
+        release(app="second")
+        replace_workers(server, 3)
+        facts = server.json("/")
+        assert facts["code"] == "second" and facts["set_up"] == ["1", 0o057, 777, "second"]
+        assert exporter()[0] != keeper and [*map(is_running, children(server))] == [False, True]
+        replace_workers(server, 4)
+        assert server.stop() == 0
+    assert len(server.logged("helper.py has changed, so a new keeper runs")) == 1
+    assert hooks(server) == [
+        *["on_starting", "on_exit None", "on_starting"],
+        *["on_reload second", "on_reload second", "on_exit None"],
+    ]
+
+
+@pytest.mark.real_apps
+def test_a_link_that_leads_to_a_new_release_replaces_the_keeper():
+    for name in "old", "new":
+        Path(name).mkdir()
+        release(Path(name), helper=name, app=name)
+    Path("current").symlink_to("old")
+    file = """
+import json, os
+chdir = "current"
+def on_starting(server):
+    import helper
+    os.environ["STARTED"] = json.mark = helper.VERSION
+"""
+    with serve(file, app="sees") as server:
+        Path("current").unlink()
+        Path("current").symlink_to("new")
+        replace_workers(server, 2)
+        facts = server.json("/")
+    assert facts["code"] == facts["set_up"][0] == "new" and server.logged("the folder of chdir has changed")
+
+
+@pytest.mark.real_apps
+def test_a_killed_keeper_is_replaced_at_a_reload_and_ends_with_a_killed_supervisor():
+    file = """
+import subprocess
+def when_ready(server): server.log.info("child %s", subprocess.Popen(["sleep", "600"]).pid)
+"""
     with serve(file) as server:
-        reload(server)
-        server.wait_for("worker exited")
-        eventually(lambda: len(server.logged("ran ")) >= runs)
-        server.stop()
-    assert len(server.logged("ran ")) == runs and not server.warnings()
+        os.kill(server.wait_for("the keeper has forked")["keeper_pid"], signal.SIGKILL)
+        server.wait_for("keeper exited")
+        assert server.request("/").status == 200
+        replace_workers(server, 2)
+        assert [*map(is_running, children(server))] == [False, True]
+        keeper = Path("/proc", str(server.wait_for("the keeper has forked", generation=2)["keeper_pid"]))
+        server.process.kill()
+        eventually(lambda: not any(map(is_running, [keeper, *children(server)])))
+
+
+@pytest.mark.real_apps
+def test_a_preloaded_import_lasts_with_the_keeper():
+    Path("loaded.py").write_text("""
+import json, logging.handlers, os, queue, random, tempfile
+SCRATCH, SEEDED, RECORDS = tempfile.TemporaryDirectory(), random.Random(1), queue.Queue()
+logging.handlers.QueueListener(RECORDS, logging.FileHandler("queued.log")).start()
+def application(environ, start_response):
+    RECORDS.put(logging.makeLogRecord({"msg": f"from {os.getpid()}", "levelno": 20}))
+    start_response("200 OK", [])
+    variables = [os.environ.get(it) for it in ("OLD", "NEW")]
+    return [json.dumps([os.getpid(), SCRATCH.name, SEEDED.random(), variables]).encode()]
+""")
+    file = "preload_app = True\ndef when_ready(server): server.log.info('hook ready')\n"
+    with serve(file + "raw_env = ['OLD=1']", app="loaded") as server:
+        _, scratch, number, _ = server.json("/")
+        Path("conf.py").write_text(file + "raw_env = ['NEW=1']")
+        replace_workers(server, 2)
+        pid, *rest = server.json("/")
+        assert rest == [scratch, number, [None, "1"]] and os.path.isdir(scratch)
+        eventually(lambda: f"from {pid}" in Path("queued.log").read_text())
+        assert server.stop() == 0
+    assert hooks(server) == ["ready"] and not os.path.exists(scratch) and not server.warnings()
 
 
 @pytest.mark.real_apps
@@ -239,9 +406,8 @@ EXPORTER = """
 import os, pathlib
 from prometheus_client import CollectorRegistry, multiprocess, start_http_server
 def when_ready(server):
-    if os.environ["CLEARS"]:
-        for file in pathlib.Path().glob("*.db"):
-            file.unlink()
+    for file in pathlib.Path().glob("*.db"):
+        file.unlink()
     registry = CollectorRegistry()
     multiprocess.MultiProcessCollector(registry)
     port = pathlib.Path("port")
@@ -253,8 +419,7 @@ def child_exit(server, worker): multiprocess.mark_process_dead(worker.pid)
 
 
 @pytest.mark.real_apps
-@pytest.mark.parametrize("clears", ["", "yes"])
-def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, clears):
+def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path):
     def metrics():
         with urllib.request.urlopen(f"http://127.0.0.1:{Path('port').read_text()}", timeout=PATIENCE) as page:
             values = dict(line.split() for line in page.read().decode().splitlines() if line[0] != "#")
@@ -262,7 +427,7 @@ def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, cle
 
     Path("counted.py").write_text(COUNTED)
     Path("port").write_text("0")
-    variables = {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path), "CLEARS": clears}
+    variables = {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path)}
     with serve(EXPORTER, app="counted", env=variables) as server:
         pid = server.json("/")
         assert metrics() == (1, 1)
@@ -272,9 +437,6 @@ def test_prometheus_counts_on_through_a_killed_worker_and_a_reload(tmp_path, cle
         server.json("/")
         assert metrics() == (2, 1)
         reload(server)
-        server.wait_for(f"exporting from {server.wait_for('master started', generation=2)['master_pid']}")
-        if clears:
-            server.wait_for("worker exited", generation=2)
         server.json("/")
-        assert metrics() == (1 if clears else 3, 1)
-    assert not server.logged("the app left")
+        eventually(lambda: metrics() == (3, 1))
+    assert len(server.logged("exporting from")) == 1

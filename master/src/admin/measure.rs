@@ -30,6 +30,7 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
     workers.sort_by_key(|worker| (worker.generation, worker.worker, worker.pid));
 
     let own = Memory::of(std::process::id()).ok().map(|memory| memory.pss);
+    let keeper = roster.keeper.and_then(|pid| Memory::of(number(pid)).ok());
     let others = (masters.iter().map(|master| master.pss_bytes))
         .chain(workers.iter().map(|worker| worker.pss_bytes));
     let current = roster.current.and_then(|number| roster.masters.get(&MasterId::first(number)));
@@ -40,7 +41,7 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         mode: current.and_then(mode_of),
         uptime_seconds: roster.started.elapsed().as_secs_f64(),
         requests: totals.requests,
-        total_pss_bytes: others.chain([own]).sum(),
+        total_pss_bytes: others.chain([own, Some(keeper.map_or(0, |memory| memory.pss))]).sum(),
         notes,
         reforking: roster.is_reforking,
         reforks: roster.reforks,

@@ -6,6 +6,7 @@ use tracing::{error, info, warn};
 
 use super::Supervisor;
 use crate::generation::Generation;
+use crate::keeper::Keeper;
 use crate::protocol::{Failure, Order};
 use crate::supervision::{Action, Ending, Event, MasterId};
 
@@ -75,7 +76,12 @@ impl Supervisor {
             self.systemd.reloading();
             info!(generation, "reloading");
         }
-        match Generation::start(&self.program, self.report_sink(MasterId::first(generation))) {
+        let keeper = self.keeper.as_ref().map(Keeper::line);
+        match Generation::start(
+            &self.program,
+            keeper,
+            self.report_sink(MasterId::first(generation)),
+        ) {
             Ok(held) => {
                 let master = held.master?;
                 info!(generation, master_pid = master.as_raw(), "master started");

@@ -14,6 +14,7 @@ use tracing::{error, info, warn};
 
 use super::Supervisor;
 use crate::generation::Generation;
+use crate::keeper::Keeper;
 use crate::protocol::{Channel, Failure, Order, Report};
 use crate::supervision::{Ending, Event, MasterId, Policy};
 use crate::sys;
@@ -50,6 +51,14 @@ impl Supervisor {
 
     fn on_reaped(&mut self, pid: Pid, ending: Ending) {
         if self.on_promoted_exit(pid, ending) {
+            return;
+        }
+        if self.keeper.take_if(|keeper| keeper.pid == pid).is_some() {
+            self.roster.lock().keeper = None;
+            if ending.code() != Some(0) {
+                let help = "its threads and children have ended; restart the server";
+                error!(code = ending.code(), signal = ending.signal(), help, "keeper exited");
+            }
             return;
         }
         let slot = self.roster.lock().slot_of(pid);
@@ -115,6 +124,9 @@ impl Supervisor {
                     info!(generation, master_pid, "an earlier copy of the master takes its place");
                 }
                 return;
+            }
+            Report::FromKeeper { master_pid } => {
+                return self.on_fork_of_keeper(generation, Pid::from_raw(master_pid), fds);
             }
             Report::WorkersLoad => Event::WorkersLoad { generation },
             Report::ForkPoint(fork_point) => {
@@ -183,6 +195,28 @@ impl Supervisor {
             }
         };
         self.handle(event);
+    }
+
+    fn on_fork_of_keeper(&mut self, generation: u32, master: Pid, fds: Vec<OwnedFd>) {
+        // If the generation has failed meanwhile, the fork's lifeline ends it.
+        let Some(held) = self.generations.get_mut(&generation) else { return };
+        let Some(started) = held.master.filter(|_| held.lifeline.is_some()) else { return };
+        held.master = Some(master);
+        let mut roster = self.roster.lock();
+        if let Ok([line, lifeline]) = <[OwnedFd; 2]>::try_from(fds) {
+            self.keeper = Some(Keeper::new(started, line, held.lifeline.replace(lifeline)));
+            roster.keeper = Some(started);
+        } else {
+            let _ = kill(started, Signal::SIGKILL);
+        }
+        roster.masters.entry(MasterId::first(generation)).and_modify(|it| it.pid = Some(master));
+        let (keeper_pid, master_pid) = (roster.keeper.map(Pid::as_raw), master.as_raw());
+        info!(generation, keeper_pid, master_pid, "the keeper has forked the master");
+        drop(roster);
+        // The news of its exit may have come first.
+        if kill(master, None).is_err() {
+            self.on_reaped(master, Ending::default());
+        }
     }
 
     pub(super) fn tick(&mut self, since_last: Duration) {

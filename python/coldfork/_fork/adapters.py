@@ -132,11 +132,11 @@ class Adapters:
 
     def restart(self) -> None:
         """Call in a new worker, to start again what has been stopped."""
-        for restart in self._restarts.values():
+        restarts, self._restarts = self._restarts, {}
+        for restart in restarts.values():
             restart()
 
     def _stop_idle_threads(self) -> None:
-        self._restarts = {}
         for library in LIBRARIES:
             if library.stop:
                 self._attempt(library, library.stop)

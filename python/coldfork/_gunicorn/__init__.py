@@ -3,8 +3,9 @@
 The command line turns most settings into flags. This package runs the file (`config`,
 `worker_class`), and honours what only Python can:
 
-- `hooks` calls the hooks of masters and workers, with the arguments in `arbiter`. `startup` decides
-  which of them a reload calls again, from what `effects` has seen them do, and `notes` remembers.
+- `hooks` calls the hooks of masters and workers, with the arguments in `arbiter`. `notes` is what
+  one master tells the next.
+- `keeper` is the process that the startup hooks run in, and `staleness` says when it must be replaced.
 - `requests` calls those of a request, for the middleware in `wsgi` or `asgi`.
 - `logs`, `access` and `rotation` are the loggers, and `statsd` and `prometheus` the metrics.
 """

@@ -9,6 +9,7 @@ import sys
 from typing import Any
 
 from coldfork._gunicorn.config import Config, split_address, warn
+from coldfork._gunicorn.notes import Notes
 from coldfork._gunicorn.statsd import Statsd
 from coldfork._host import load
 
@@ -71,25 +72,43 @@ class Server:
     """What gunicorn calls its arbiter. Its `pid` is the supervisor's, which takes the signals."""
 
     def __init__(self, cfg: Config, log: Any, pid: int, listeners: list[tuple[str, int]]) -> None:
-        self.cfg = cfg
         self.log = log
         self.pid = pid
         self.app = Application(cfg)
-        self.address = cfg.address
-        self.proc_name: str = cfg.proc_name
-        self.timeout: float = cfg.timeout
         self.worker_age = 0
-        self.most_workers: int = cfg.workers
-        self.LISTENERS = [Listener(*it, "https" if cfg.is_ssl else "http") for it in listeners]
-        self.WORKERS: dict[int, Worker] = {}
         self.master_name = "Master"
         self.statsd: Statsd | None = None
         # In a worker, once it is ready for requests.
         self.this_worker: Worker | None = None
+        self.configure(cfg, listeners)
+
+    def configure(self, cfg: Config, listeners: list[tuple[str, int]]) -> None:
+        """Set all that a reload may change. What hooks have added stays."""
+        self.cfg = self.app.cfg = cfg
+        if self.app.app_uri != cfg.wsgi_app:
+            self.app.app_uri, self.app.callable = cfg.wsgi_app, None
+        self.address = cfg.address
+        self.proc_name: str = cfg.proc_name
+        self.timeout: float = cfg.timeout
+        self.most_workers: int = cfg.workers
+        self.LISTENERS = [Listener(*it, "https" if cfg.is_ssl else "http") for it in listeners]
+        self.read_from(None)
+
+    def read_from(self, notes: Notes | None) -> None:
+        """The keeper forks no worker, so its threads learn of them from the masters' notes."""
+        self._notes = notes
+        self._workers: dict[int, Worker] = {}
+
+    @property
+    def WORKERS(self) -> "dict[int, Worker]":
+        if self._notes:
+            ages = {int(pid): age for pid, (_, age) in self._notes.read().get("workers", {}).items()}
+            self._workers = {it: self._workers.get(it) or Worker(self, age, it) for it, age in ages.items()}
+        return self._workers
 
     @property
     def num_workers(self) -> int:
-        return self.most_workers
+        return int(self._notes.read()["num_workers"]) if self._notes else self.most_workers
 
     @num_workers.setter
     def num_workers(self, _: int) -> None:
@@ -111,9 +130,9 @@ class Server:
 class Worker:
     """One object serves all of a worker's hooks, so `pre_fork` can leave something for the others."""
 
-    def __init__(self, server: Server, age: int) -> None:
+    def __init__(self, server: Server, age: int, pid: int | str = "[booting]") -> None:
         self.age = age
-        self.pid: int | str = "[booting]"
+        self.pid = pid
         self.ppid = server.pid
         self.app = server.app
         self.cfg = server.cfg

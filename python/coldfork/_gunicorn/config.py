@@ -12,7 +12,7 @@ from typing import Any
 
 from coldfork import _native
 from coldfork._errors import LoadError
-from coldfork._gunicorn import worker_class
+from coldfork._gunicorn import staleness, worker_class
 from coldfork._host.load import import_module
 from coldfork._uvicorn import options as uvicorn
 
@@ -50,9 +50,8 @@ _DEFAULTS = {
     **dict.fromkeys(["capture_output", "daemon", "preload_app", "reuse_port", "spew", "syslog"], False),
 }
 
-# What the file and gunicorn's flags have said in this process, and the file's own globals.
+# What the file and gunicorn's flags have said in this process.
 said: dict[str, Any] = {}
-namespace: dict[str, Any] = {}
 # Whether the server's settings are written for gunicorn.
 is_in_use = False
 
@@ -61,11 +60,12 @@ def read(
     location: str | None, flags: list[tuple[str, list[str]]], names: list[str], own_names: list[str]
 ) -> list[tuple[str, list[str]]]:
     """Run the file at `location`, if any, and return what it says of both lists of names, as text."""
-    global namespace, is_in_use
+    global is_in_use
     is_in_use = True
-    if location:
-        namespace = vars(_run(location))
+    staleness.of_start()
+    namespace = vars(_run(location)) if location else {}
     in_file = {name: namespace[name] for name in names if namespace.get(name) is not None}
+    said.clear()
     said.update(in_file)
     said.update({name: ",".join(values) for name, values in flags})
     for name, value in said.items():

@@ -1,7 +1,7 @@
 """gunicorn's hooks, each called at its moment in the life of a master or a worker."""
 
+import functools
 import os
-import signal
 from collections.abc import Callable
 from typing import Any
 
@@ -9,36 +9,39 @@ from coldfork import _native
 from coldfork._errors import LoadError, describe
 from coldfork._fork.explanation import ForkPoint
 from coldfork._fork.inventory import Place
-from coldfork._gunicorn import asgi, config, logs, prometheus, rotation, wsgi
+from coldfork._gunicorn import asgi, config, keeper, logs, prometheus, rotation, staleness, wsgi
 from coldfork._gunicorn.arbiter import Server, Worker
 from coldfork._gunicorn.config import Config
 from coldfork._gunicorn.notes import Notes
-from coldfork._gunicorn.startup import Startup
 from coldfork._gunicorn.statsd import Statsd
-from coldfork._host import hooks
+from coldfork._host import hooks, load
+from coldfork._host.lifecycle import StartUp
+
+_STARTUP_HOOKS = "on_starting", "when_ready"
 
 
 class GunicornHooks(hooks.Hooks):
-    def __init__(
-        self,
-        server: Server,
-        generation: int,
-        notes: Notes,
-        is_proxy: Callable[[str], bool],
-    ) -> None:
-        self._cfg = cfg = server.cfg
-        self._generation = generation
-        self._notes = notes
-        self._is_proxy = is_proxy
+    def __init__(self, server: Server, process: _native.Process) -> None:
         self._server = server
-        self._startup = Startup(self._server, notes, generation)
-        self._master_pid = os.getpid()
+        self._notes = Notes(process.take_notes())
+        self._settings = staleness.of_settings(process.options)
+        # As they were before `raw_env`.
+        self._variables = dict(os.environ)
+        # The keeper, if it is to call `on_exit`.
+        self._exits_in: int | None = None
         self._by_number: dict[int, Worker] = {}
         # In a master, the last one to be forked.
         self._worker: Worker | None = None
+        self._follow(process)
+
+    def _follow(self, process: _native.Process) -> None:
+        self._cfg = self._server.cfg
+        self._generation, self._is_proxy = process.generation, process.options.is_proxy
+        self._master_pid = os.getpid()
         # The host does more for a moment that has a hook, so those with none are switched off.
         for name, moment in ("worker_int", "worker_interrupted"), ("worker_abort", "worker_aborted"):
-            if getattr(cfg, name) is None:
+            vars(self).pop(moment, None)
+            if getattr(self._cfg, name) is None:
                 setattr(self, moment, getattr(hooks.Hooks(), moment))
 
     def _call(self, name: str, *arguments: object) -> None:
@@ -46,12 +49,11 @@ class GunicornHooks(hooks.Hooks):
             rotation.follow()
             hook(*arguments)
 
-    # gunicorn starts up before the import, unless it preloads. Hooks are written for that order.
     def before_load(self) -> None:
-        if self._cfg.statsd_host and type(self._server.log) is logs.Log:
-            self._server.statsd = Statsd(self._cfg)
-        if not self._cfg.preload_app:
-            self._start_up()
+        if statsd := self._server.statsd:
+            statsd.close()
+        counts = self._cfg.statsd_host and type(self._server.log) is logs.Log
+        self._server.statsd = Statsd(self._cfg) if counts else None
 
     def fork_point(self) -> ForkPoint | None:
         """Under gunicorn they come before the import, which may count on what they set or patch."""
@@ -71,15 +73,38 @@ class GunicornHooks(hooks.Hooks):
         rotation.watch_handlers()
 
     def master_ready(self) -> None:
-        if self._cfg.preload_app:
-            self._start_up()
         if self._generation > 1:
             self._call("on_reload", self._server)
 
-    def _start_up(self) -> None:
-        self._note_number_of_workers(self._cfg.workers)
-        self._startup.run("on_starting")
-        self._startup.run("when_ready")
+    def start_up(
+        self, process: _native.Process, ready_keeper: Callable[[], Callable[[], object]]
+    ) -> _native.Process:
+        """A `StartUp`."""
+        cfg, server = self._cfg, self._server
+        keeper.end_predecessor(None if cfg.preload_app else functools.partial(load.resolve, cfg.wsgi_app))
+        self._note_number_of_workers(cfg.workers)
+        if not _needs_keeper(cfg):
+            return process
+        on_exit = functools.partial(self._call, "on_exit", server) if cfg.on_exit else None
+        self._exits_in = os.getpid() if on_exit else None
+        this = keeper.Keeper(self._settings, on_exit)
+        server.read_from(self._notes)
+        for name in _STARTUP_HOOKS:
+            self._call(name, server)
+        master = this.run(process, self._begin_again, ready_keeper())
+        server.read_from(None)
+        self._follow(master)
+        if master is not process:
+            self._note_number_of_workers(self._cfg.workers)
+        return master
+
+    def _begin_again(self, process: _native.Process) -> None:
+        """In a fork of the keeper that has read the settings."""
+        cfg, _ = _begin(process, self._server.log)
+        self._server.configure(cfg, process.listeners)
+        for name in self._cfg.env:
+            os.environ.pop(name, None)
+            os.environ.update({name: self._variables[name]} if name in self._variables else {})
 
     def _note_number_of_workers(self, number: int) -> None:
         with self._notes.edit() as notes:
@@ -95,14 +120,8 @@ class GunicornHooks(hooks.Hooks):
                 pid: age for pid, (generation, age) in workers.items() if generation < self._generation
             }
         for pid, age in orphans.items():
-            self._server.WORKERS[int(pid)] = worker = Worker(self._server, age)
-            worker.pid = int(pid)
-            self.worker_reaped(worker.pid)
-        files = prometheus.files()
-        self._startup.run_waiting()
-        if files - prometheus.files():
-            self._server.log.info("replacing the workers, as a hook has removed their metrics files")
-            self._server.kill_workers(signal.SIGTERM)
+            self._server.WORKERS[int(pid)] = Worker(self._server, age, int(pid))
+            self.worker_reaped(int(pid))
 
     def before_fork(self, number: int) -> None:
         if self._master_pid != os.getpid():
@@ -141,7 +160,8 @@ class GunicornHooks(hooks.Hooks):
                 statsd.count_workers(len(notes["workers"]))
 
     def server_stopped(self) -> None:
-        self._call("on_exit", self._server)
+        if not (self._exits_in and os.path.exists(f"/proc/{self._exits_in}")):
+            self._call("on_exit", self._server)
 
     def master_exit(self) -> None:
         prometheus.forget_master()
@@ -187,31 +207,38 @@ class GunicornHooks(hooks.Hooks):
         return asgi.wrap(app, self._server)
 
 
-class Setup:
-    """A master's two steps towards the hooks."""
+def begin(process: _native.Process) -> StartUp | None:
+    """Begin as a master, and register the hooks if there can be any."""
+    cfg, log = _begin(process, None)
+    # gunicorn takes a body of any size, and its settings have no way to say so.
+    if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
+        _native.log_info(
+            f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
+            "if the app takes larger uploads, raise --max-body-size",
+        )
+    if not (config.is_in_use or cfg.accesslog or cfg.is_uvicorn):
+        return None
+    hooks.register(
+        ours := GunicornHooks(Server(cfg, log, process.supervisor_pid, process.listeners), process)
+    )
+    return ours.start_up
 
-    def __init__(self, options: _native.Options) -> None:
-        """Call before the master gives up root: as under gunicorn, the logs may be root's to open."""
-        self._cfg = cfg = Config(*options.as_gunicorn_settings())
-        if config.is_in_use:
-            # Apps look for gunicorn's name in it, to tell that they are not under a development server.
-            os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
-        try:
-            with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
-                self._log = logs.open_log(cfg)
-        except Exception as error:
-            raise LoadError(f"cannot set up gunicorn's loggers: {describe(error)}") from None
 
-    def register(self, process: _native.Process) -> None:
-        """Call before the load."""
-        if config.is_in_use or self._cfg.accesslog or self._cfg.is_uvicorn:
-            self._cfg.note_user()
-            server = Server(self._cfg, self._log, process.supervisor_pid, process.listeners)
-            notes = Notes(process.take_notes())
-            hooks.register(GunicornHooks(server, process.generation, notes, process.options.is_proxy))
-        # gunicorn takes a body of any size, and its settings have no way to say so.
-        if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
-            _native.log_info(
-                f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
-                "if the app takes larger uploads, raise --max-body-size",
-            )
+def _begin(process: _native.Process, keepers_log: Any) -> tuple[Config, Any]:
+    cfg = Config(*process.options.as_gunicorn_settings())
+    if config.is_in_use:
+        # Apps look for gunicorn's name in it, to tell that they are not under a development server.
+        os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
+    # Before the master gives up root: as under gunicorn, the logs may be root's to open.
+    try:
+        with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
+            log = logs.open_log(cfg, keepers_log)
+    except Exception as error:
+        raise LoadError(f"cannot set up gunicorn's loggers: {describe(error)}") from None
+    process.begin(is_keeper=keepers_log is None and _needs_keeper(cfg))
+    cfg.note_user()
+    return cfg, log
+
+
+def _needs_keeper(cfg: Config) -> bool:
+    return any(getattr(cfg, name) for name in _STARTUP_HOOKS)

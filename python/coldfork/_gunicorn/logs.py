@@ -40,18 +40,22 @@ class Log:
     """`server.log`. Both of its loggers write to the server's own logs, unless configured otherwise."""
 
     def __init__(self, cfg: Config) -> None:
+        self.setup(cfg)
+        if not _has_logconfig(cfg):
+            # Apps that come from uvicorn log to these.
+            _lend(self.error_log, "uvicorn", "uvicorn.error")
+            _lend(self.access_log, "uvicorn.access")
+        for name in "debug", "info", "warning", "error", "exception", "critical":
+            setattr(self, name, getattr(self.error_log, name))
+
+    def setup(self, cfg: Config) -> None:
         self.cfg = cfg
         self.loglevel: int = getattr(logging, cfg.loglevel.upper())
         self.error_log = _set_up("gunicorn.error", self.loglevel, _ErrorHandler())
         self.access_log = _set_up(
             "gunicorn.access", logging.INFO, _AccessHandler() if cfg.accesslog else None
         )
-        if not _configure(cfg):
-            # Apps that come from uvicorn log to these.
-            _lend(self.error_log, "uvicorn", "uvicorn.error")
-            _lend(self.access_log, "uvicorn.access")
-        for name in "debug", "info", "warning", "error", "exception", "critical":
-            setattr(self, name, getattr(self.error_log, name))
+        _configure(cfg)
 
     def log(self, level: int | str, message: object, *arguments: object, **options: Any) -> None:
         number = getattr(logging, level.upper(), logging.INFO) if isinstance(level, str) else level
@@ -64,8 +68,8 @@ class Log:
     reopen_files = staticmethod(rotation.follow)
 
 
-def open_log(cfg: Config) -> Any:
-    """`server.log`, of the `logger_class` that the configuration asks for."""
+def open_log(cfg: Config, log: Any = None) -> Any:
+    """`server.log`, of the `logger_class` that the configuration asks for. A keeper's `log` stays."""
     if cfg.capture_output and cfg.errorlog != "-":
         try:
             rotation.capture_output(cfg.errorlog)
@@ -74,11 +78,14 @@ def open_log(cfg: Config) -> Any:
                 f"cannot open the log {cfg.errorlog}: {error.strerror}\n"
                 "help: its folder must exist and be writable"
             ) from None
-    logger_class = Log if cfg.logger_class in _OWN_CLASSES else cfg.logger_class
-    logger_class = find_dotted(logger_class) if isinstance(logger_class, str) else logger_class
-    if hasattr(logger_class, "install"):
-        logger_class.install()
-    log = logger_class(cfg)
+    if log is None:
+        logger_class = Log if cfg.logger_class in _OWN_CLASSES else cfg.logger_class
+        logger_class = find_dotted(logger_class) if isinstance(logger_class, str) else logger_class
+        if hasattr(logger_class, "install"):
+            logger_class.install()
+        log = logger_class(cfg)
+    elif hasattr(log, "setup"):
+        log.setup(cfg)
     if cfg.has_uvicorn_worker:
         _lend(log.error_log, "uvicorn.error")
         _lend(log.access_log, "uvicorn.access")
@@ -114,7 +121,7 @@ def _set_up(name: str, level: int, handler: logging.Handler | None) -> logging.L
     logger = logging.getLogger(name)
     logger.setLevel(level)
     logger.propagate = False
-    if handler:
+    if handler and not any(type(it) is type(handler) for it in logger.handlers):
         logger.addHandler(handler)
     return logger
 
@@ -123,10 +130,10 @@ def _has_logconfig(cfg: Config) -> bool:
     return bool(cfg.logconfig_dict or cfg.logconfig_json or cfg.logconfig)
 
 
-def _configure(cfg: Config) -> bool:
-    """Apply the configuration of `logging`, and say whether there was one."""
+def _configure(cfg: Config) -> None:
+    """Apply the configuration of `logging`, if there is one."""
     if not _has_logconfig(cfg):
-        return False
+        return
     from logging.config import dictConfig, fileConfig
 
     path = cfg.logconfig_json or cfg.logconfig
@@ -151,7 +158,6 @@ def _configure(cfg: Config) -> bool:
             f"cannot configure logging from {source}: {error}{cause}\n"
             "help: the documentation of Python's logging.config gives the format"
         ) from None
-    return True
 
 
 def _default_logconfig() -> dict[str, Any]:

@@ -1,15 +1,9 @@
 """prometheus_client's multiprocess mode, which keeps each process's metrics in files."""
 
-import glob
 import os
 import sys
 
 from coldfork._gunicorn.config import find_dotted
-
-
-def files() -> set[str]:
-    """The files that are there now."""
-    return set(glob.glob("*.db", root_dir=folder)) if (folder := _folder()) else set()
 
 
 def forget_master() -> None:

@@ -29,6 +29,10 @@ class Statsd:
             warn(f"cannot reach statsd at {address}: {error}", "check statsd_host, then reload")
         logging.getLogger("gunicorn.error").addFilter(self._count_record)
 
+    def close(self) -> None:
+        logging.getLogger("gunicorn.error").removeFilter(self._count_record)
+        self._socket.close()
+
     def count_request(self, status: int, took: timedelta) -> None:
         self._send("request.duration", f"{took.total_seconds() * 1000}|ms")
         self._increment("requests")

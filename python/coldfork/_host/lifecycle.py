@@ -46,13 +46,25 @@ class Application(Protocol):
         """Start the app and then `io`, and answer until that has ended. Leave no thread of the server's."""
 
 
+StartUp = Callable[[_native.Process, Callable[[], Callable[[], object]]], _native.Process]
+"""Runs what a server runs only once. That may make a keeper of this process, and then it returns in each
+master, with that one's process. The function readies a keeper for its forks, and returns its last step."""
+
+
 class Life:
     def __init__(
-        self, process: _native.Process, adapt: Callable[[Callable[..., object]], Application]
+        self,
+        process: _native.Process,
+        adapt: Callable[[Callable[..., object], _native.Options], Application],
+        start_up: StartUp | None,
     ) -> None:
-        self._process, self._options, self._adapt = process, process.options, adapt
-        self._is_worker = False
+        self._adapt, self._start_up = adapt, start_up
+        self._is_worker = self._is_load_kept = False
         self._clean_up: Callable[[], object] = multiprocess.end
+        self._take(process)
+
+    def _take(self, process: _native.Process) -> None:
+        self._process, self._options = process, process.options
         # With no app in the master, a freeze would have nothing to keep shared.
         is_bare = self._options.preload is False and self._options.mode != "disabled"
         self._mode = Mode("enabled" if is_bare else self._options.mode)
@@ -73,10 +85,13 @@ class Life:
     # The load. It may become a worker's at any point from `begin` on.
 
     def _load(self) -> Application:
+        with self._or_fail(f"cannot load {self._options.app}"):
+            self._enter()
+            # gunicorn starts up before the import, unless it preloads. Hooks are written for that order.
+            if not self._options.preload:
+                self._start_server()
         options, name = self._options, self._options.app
         with self._or_fail(f"cannot load {name}"):
-            load.enter(options.chdir, options.pythonpath, options.env)
-            hooks.call(Hooks.before_load)
             has_hooks = bool(options.pre_fork or options.post_fork)
             self._sharing = sharing = Sharing(
                 self, generation=self._process.generation, workers=options.workers, has_hooks=has_hooks
@@ -91,7 +106,11 @@ class Life:
                 sharing.begin(is_vouched_for=bool(options.preload), forced=forced)
             found = self._import(name)
             hooks.call(Hooks.after_load, found)
-            app = self._adapt(found)
+            if options.preload:
+                with sharing.watch.unheard():
+                    self._start_server()
+                options = self._options
+            app = self._adapt(found, options)
             with self._or_fail("cannot load a hook"):
                 hooks.register_worker_flags(options.post_fork, options.worker_exit)
                 if not self._is_worker:
@@ -120,6 +139,26 @@ class Life:
             with self._sharing.watch.unheard():
                 import_loop.end()
 
+    def _enter(self) -> None:
+        load.enter(self._options.chdir, self._options.pythonpath, self._options.env)
+        hooks.call(Hooks.before_load)
+
+    def _start_server(self) -> None:
+        if (
+            self._start_up
+            and (process := self._start_up(self._process, self._keep_load)) is not self._process
+        ):
+            self._take(process)
+            self._enter()
+
+    def _keep_load(self) -> Callable[[], object]:
+        if not self._options.preload:
+            return multiprocess.end
+        self._is_load_kept = True
+        self._sharing.settle()
+        patches.end(Span.LOAD)
+        return scratch.claim()
+
     def _warm_up(self, app: Application) -> None:
         with self._sharing.watch.unheard():
             self._sharing.before_warm_up(
@@ -140,7 +179,7 @@ class Life:
             )
         sharing.pinned.close()
         sharing.watch.forget()
-        if sharing.is_vouched_for:
+        if sharing.is_vouched_for and not self._is_load_kept:
             self._clean_up = functools.partial(_end_vouched_load, scratch.claim())
         if self._is_worker:
             self._mode.after_load()

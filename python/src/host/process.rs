@@ -73,8 +73,10 @@ fn failure(what: String, cause: String) -> anyhow::Error {
 #[pymethods]
 impl Process {
     /// Gets the listeners from the supervisor, and gives up root.
-    fn begin(&self, py: Python<'_>) {
-        py.detach(|| lock(&self.role).master = Master::begin(&self.options.get().settings));
+    #[pyo3(signature = (*, is_keeper))]
+    fn begin(&self, py: Python<'_>, is_keeper: bool) {
+        let settings = &self.options.get().settings;
+        py.detach(|| lock(&self.role).master = Master::begin_as(settings, is_keeper));
     }
 
     #[getter]
@@ -113,6 +115,14 @@ impl Process {
 
     fn hand_over(&self, master_pid: u32, stays: bool) {
         self.as_master(|master| master.hand_over(master_pid, stays));
+    }
+
+    fn become_keeper(&self) {
+        self.take_master().become_keeper();
+    }
+
+    fn take_over(&self, line: Option<RawFd>) -> std::io::Result<()> {
+        self.as_master(|master| master.take_over(line))
     }
 
     /// Call once the heap is frozen, in this `mode`.
