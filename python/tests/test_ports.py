@@ -39,7 +39,8 @@ def test_the_app_s_own_port_stays_with_the_master_and_passes_to_the_next():
             server.wait_for("ready", generation=generation)
         stats = eventually(lambda: len((now := server.stats())["masters"]) == 1 and now)
         master = stats["masters"][0]["pid"]
-        assert holders(port, [master, *(worker["pid"] for worker in stats["workers"])]) == [master]
+        pids = [master, *(worker["pid"] for worker in stats["workers"])]
+        assert eventually(lambda: holders(port, pids)) == [master]
         eventually(lambda: Path("/proc/net/tcp").read_text().count(f":{port:04X} 00000000:0000 0A") == 1)
         with pytest.raises(urllib.error.HTTPError, match="501"):
             urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}")
@@ -66,7 +67,8 @@ def test_a_port_that_elects_a_leader_has_one_through_a_reload():
                 pids = holders(port, [it["pid"] for it in stats["workers"] + stats["masters"]])
                 return [it["generation"] for it in stats["workers"] if it["pid"] in pids]
 
-            assert leaders() == [1]
+            # The kernel's list skips rows while other sockets come and go.
+            eventually(lambda: leaders() == [1])
             server.process.send_signal(signal.SIGHUP)
             eventually(lambda: len(server.logged("worker started", generation=2)) == 4)
             eventually(lambda: leaders() == [2])
