@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import re
 import signal
 import socket
 import urllib.request
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import pytest
 from gunicorn_file import APP, hooks, reload, serve
-from harness import APPS, PATIENCE, eventually, free_port, get
+from harness import APPS, HAS_IMMORTALS, PATIENCE, eventually, free_port, get
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -337,6 +338,20 @@ def test_post_fork_comes_before_the_import_unless_the_app_is_preloaded():
     with serve(file + "preload_app = True") as server:
         facts = server.json("/")
         assert not facts["started_before_import"] and server.shares_all()
+
+
+@pytest.mark.only_where(HAS_IMMORTALS)
+def test_a_keeper_shares_a_preloaded_app_with_the_master():
+    Path("large.py").write_text(
+        f"TABLE = [{{'n': str(n)}} for n in range(300_000)]\nfrom {APP} import application"
+    )
+    with serve("preload_app = True\ndef when_ready(server): pass", app="large") as server:
+        first = server.wait_for("master started")["master_pid"]
+        assert server.stats()["masters"][0]["pid"] != first
+        assert (
+            int(re.search(r"Private_Dirty: +(\d+)", Path(f"/proc/{first}/smaps_rollup").read_text())[1])
+            < 25_000
+        )
 
 
 def test_the_process_that_began_the_load_has_a_worker_s_hooks():

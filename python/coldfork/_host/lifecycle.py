@@ -157,7 +157,10 @@ class Life:
         self._is_load_kept = True
         self._sharing.settle()
         patches.end(Span.LOAD)
-        return scratch.claim()
+        remove_scratch = scratch.claim()
+        # Or each master's freeze would copy the whole heap away from the keeper.
+        self._mode.freeze(is_warm=False, midway=True)
+        return remove_scratch
 
     def _warm_up(self, app: Application) -> None:
         with self._sharing.watch.unheard():
