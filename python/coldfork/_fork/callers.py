@@ -35,6 +35,7 @@ def is_standard(file: str) -> bool:
     return file.startswith(("<frozen ", _OURS)) or file.startswith(_STANDARD) and "-packages/" not in file
 
 
+@functools.cache
 def is_project_s(file: str) -> bool:
     return not (is_standard(file) or file.startswith("<") or "-packages/" in file)
 

@@ -27,11 +27,15 @@ from coldfork._fork.spares import Line, Spare
 from coldfork._fork.survey import Survey, anonymous_bytes
 from coldfork._fork.watch import Watch
 
-# A spare is worth its fork once the load has grown by so many bytes, and by such a part of itself.
-_BEFORE_AN_ACT = 2 << 20, 0.02
-_BETWEEN_ACTS = 8 << 20, 0.15
+# A spare costs about half a millisecond for each MiB. It is worth that once the load has grown by so many
+# bytes, and by such a part of itself.
+_BEFORE_AN_ACT = 2 << 20, 0.05
+_BETWEEN_ACTS = 32 << 20, 1.0
+# Or by this much in one step, which is how data is loaded.
+_AT_ONCE = 8 << 20, 0.05
 # The seconds that a thread has to end in, once the load is over.
 _PATIENCE = 0.05
+_NOWHERE = Place("the app", 1)
 _STANDARD_WITH_FORK_HANDLER = "asyncio.", "concurrent.", "logging.", "multiprocessing.", "threading."
 
 Fill = Callable[[int, int, Callable[[int], None]], None]
@@ -67,9 +71,9 @@ class Sharing:
         self._spares: list[Spare] = []
         self._before_talk: Spare | None = None
         self._talk_place: Place | None = None
-        self._size_tried = self._size_at_fork = 0
+        self._size_seen = self._size_tried = self._size_at_fork = 0
         self._with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
-        self._app_module = Place("the app", 1)
+        self._app_module: Place | None = None
 
     def begin(self, *, is_vouched_for: bool, forced: ForkPoint | None) -> None:
         """Call just before the import. If a fork point is `forced`, it is here."""
@@ -106,17 +110,24 @@ class Sharing:
         if not self.watch.is_serving:
             if callers.is_project_s(code.co_filename):
                 self.pinned.note(code)
-            if not (callers.is_standard(code.co_filename) or callers.importing()):
+            # The app's own module comes last, after the packages that it lies in.
+            if (not self._app_module or self._app_module.file.endswith("__init__.py")) and not (
+                callers.is_standard(code.co_filename) or callers.importing()
+            ):
                 self._app_module = Place(code.co_filename, 1)
         self.between_acts()
 
     def between_acts(self) -> None:
-        if self._has_grown(self._size_tried, _BETWEEN_ACTS):
-            self._size_tried = anonymous_bytes()
+        if not self._loader:
+            return
+        size, last = anonymous_bytes(), self._size_seen
+        self._size_seen = size
+        if _has_grown(self._size_tried, size, _BETWEEN_ACTS) or _has_grown(last, size, _AT_ONCE):
+            self._size_tried = size
             self._keep_spare_if_safe()
 
     def before_act(self) -> None:
-        if self._spares and self._has_grown(self._spares[-1].size, _BEFORE_AN_ACT):
+        if self._spares and _has_grown(self._spares[-1].size, anonymous_bytes(), _BEFORE_AN_ACT):
             self._keep_spare_if_safe()
 
     def before_talk(self) -> None:
@@ -132,7 +143,7 @@ class Sharing:
         if self._before_talk or self.watch.paths.may_be_amid_change():
             self.before_act()
         elif self._may_fork() and self._is_safe() and not self.adapters.find_renewals():
-            self._fork_here(explanation.explain(act, act.place or self._app_module))
+            self._fork_here(explanation.explain(act, act.place or self._app_module or _NOWHERE))
 
     # The end of the load.
 
@@ -210,7 +221,7 @@ class Sharing:
         item, place = next((it for it in placed if it[1]), placed[0])
         self.fork_point = explanation.explain(
             item,
-            place or spare.place or self._app_module,
+            place or spare.place or self._app_module or _NOWHERE,
             is_exact=bool(place),
             talk=self._talk_place if is_before_talk else None,
         )
@@ -245,9 +256,6 @@ class Sharing:
         return not any(
             f"{callers.module_of(it)}.".startswith(self._with_fork_handler) for it in callers.stack()
         )
-
-    def _has_grown(self, size: int, enough: tuple[int, float]) -> bool:
-        return bool(self._loader) and anonymous_bytes() - size >= max(enough[0], enough[1] * size)
 
     def _is_safe(self) -> bool:
         if next(self.adapters.obstacles(self.survey, self.watch.acts()), None):
@@ -288,7 +296,7 @@ class Sharing:
             return self._answer(line)
         self.survey.pass_over([line.descriptor])
         self.renewal.part_from_spare()
-        self._size_tried = anonymous_bytes()
+        self._size_seen = self._size_tried = anonymous_bytes()
         number = self._spares[-1].number + 1 if self._spares else 0
         if number > 1 and self._spares[-1] is not self._before_talk:
             self._spares.pop().dismiss()
@@ -335,6 +343,10 @@ class Sharing:
                 line.send((slot, worker))
 
         self._fork_here(ForkPoint(Place(file, number), reason, help), fill)
+
+
+def _has_grown(before: int, now: int, enough: tuple[int, float]) -> bool:
+    return now - before >= max(enough[0], enough[1] * before)
 
 
 def _clean_up() -> None:

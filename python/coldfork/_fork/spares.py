@@ -70,7 +70,9 @@ class Spare:
 def fork() -> tuple[Line, bool]:
     """Returns at once, with false. In the spare it returns only when it is asked something, with true."""
     ours, theirs = map(Line, socket.socketpair(type=socket.SOCK_SEQPACKET))
-    buffered.flush_all()
+    # To find every file would take a search of the heap. Each import of an app would write theirs anyway.
+    for stream in sys.stdout, sys.stderr:
+        buffered.flush(stream)
     is_spare = False
     try:
         with generators.keeping_typed_seed():

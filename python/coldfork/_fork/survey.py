@@ -83,8 +83,12 @@ class _Closed(Exception):
 
 def anonymous_bytes() -> int:
     """The resident memory that is no file's."""
-    with open("/proc/self/statm", "rb", buffering=0) as statm:
-        _, resident, of_files, *_ = statm.read(256).split()
+    # This runs at each import, and a file object would take longer than the rest.
+    statm = os.open("/proc/self/statm", os.O_RDONLY)
+    try:
+        _, resident, of_files, *_ = os.read(statm, 256).split()
+    finally:
+        os.close(statm)
     return (int(resident) - int(of_files)) * os.sysconf("SC_PAGE_SIZE")
 
 

@@ -216,14 +216,14 @@ class Watch:
         Patch.THREADS.replace(threading.Thread, "start", heard_start)
 
     def _on_program(self, *_: object) -> None:
-        self._listener.before_act()
         if not any(callers.module_of(it) in _ASK_THE_MACHINE for it in callers.stack()):
+            self._listener.before_act()
             self._on_talk()
             self.places[inventory.child(0)] = callers.place()
 
     def _on_lock(self, descriptor: Any, *_: object) -> None:
         """A lock that is lost leaves nothing to find, but the app may then do without a leader."""
-        self._listener.before_act()
+        self._listener.between_acts()
         self._on_talk()
         number = descriptor if isinstance(descriptor, int) else descriptor.fileno()
         with contextlib.suppress(OSError):
@@ -243,7 +243,7 @@ class Watch:
 
     def _on_folder(self, path: Any, *_: object) -> None:
         if not _is_library_s_own_file() and (caller := next(callers.stack(), None)):
-            self._listener.before_act()
+            self._listener.between_acts()
             is_lenient = callers.is_standard(caller.f_code.co_filename) and caller.f_locals.get("exist_ok")
             self._on_making(path, is_exclusive=not is_lenient)
 
@@ -276,7 +276,7 @@ class Watch:
             and not os.path.lexists(path)
         ):
             # What follows may be to make it.
-            self._listener.before_act()
+            self._listener.between_acts()
             self.paths.note_missed(seeker, os.path.abspath(os.fsdecode(path)))
 
     def _on_scratch(self, path: Any) -> None:
@@ -292,7 +292,7 @@ class Watch:
 
     def _on_fork_handler(self) -> None:
         if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
-            self._listener.before_act()
+            self._listener.between_acts()
             self._listener.note_fork_handler(callers.module_of(caller))
 
     # Imports.
@@ -337,8 +337,8 @@ for _path, _deed in (it for library in LIBRARIES for it in library.functions.ite
 
 
 def _is_library_s_own_file() -> bool:
-    """A module, or a temporary file, which has an event of its own."""
-    caller = next(callers.stack(), None)
+    """A module, or a temporary file, which has an event of its own. Call it from an event's handler."""
+    caller = sys._getframe(2).f_back
     return caller is None or callers.module_of(caller).startswith(("importlib._bootstrap", "tempfile"))
 
 

@@ -93,6 +93,7 @@ def end_predecessor(load_app: Callable[[], object] | None) -> None:
 
 def _rehearse(load_app: Callable[[], object], variables: dict[str, str]) -> None:
     """A broken release must not end the keeper, and the hooks cannot run beside it."""
+    buffered.flush_all()
     line, is_copy = spares.fork()
     if is_copy:
         try:
@@ -130,6 +131,7 @@ class Keeper:
         """Call after the hooks. Returns in each master. A later one has a new process, given to `begin`."""
         self._sources = staleness.Sources()
         ours, theirs = (Line(it) for it in socket.socketpair(type=socket.SOCK_SEQPACKET))
+        buffered.flush_all()
         fork, is_master = spares.fork()
         with contextlib.closing(fork), contextlib.closing(theirs):
             if is_master:
@@ -165,6 +167,7 @@ class Keeper:
                     os.set_inheritable(descriptor, False)
                 is_missed = bool(self._on_exit) or any(map(_is_live, self._survey.items()))
                 try:
+                    buffered.flush_all()
                     fork, is_master = spares.fork()
                     with contextlib.closing(fork):
                         if is_master:

@@ -159,8 +159,8 @@ pub(crate) fn watch_events(py: Python<'_>, events: Vec<(CString, Py<PyAny>)>) ->
 unsafe extern "C" fn on_event(name: *const c_char, arguments: Object, _: *mut c_void) -> c_int {
     let events = lock(&EVENTS);
     // SAFETY: an event's name is a C string.
-    let is_named = |wanted: &CStr| unsafe { libc::strcmp(wanted.as_ptr(), name) } == 0;
-    let Some((_, function)) = events.iter().find(|(wanted, _)| is_named(wanted)) else { return 0 };
+    let name = unsafe { CStr::from_ptr(name) };
+    let Some((_, function)) = events.iter().find(|(wanted, _)| **wanted == *name) else { return 0 };
     // SAFETY: CPython calls a hook with the GIL.
     let py = unsafe { Python::assume_attached() };
     if !is_own_interpreter(py) {
