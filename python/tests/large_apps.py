@@ -31,7 +31,10 @@ NOTHING_FETCHED = {
 def test_it_is_shared_whole_and_each_worker_has_its_own_name(package, source, tmp_path):
     python = tmp_path / "venv/bin/python"
     subprocess.run(["uv", "venv", "--quiet", "--python", sys.executable, "venv"], check=True)
-    subprocess.run(["uv", "pip", "install", "--quiet", "--python", python, package], check=True)
+    # Compiled now, so that the wait for the server does not have to cover it.
+    subprocess.run(
+        ["uv", "pip", "install", "-q", "--compile-bytecode", "--python", python, package], check=True
+    )
     [packages] = Path("venv/lib").glob("*/site-packages")
     (packages / "coldfork").symlink_to(Path(coldfork.__file__).parent)
     env = {**NOTHING_FETCHED, "AIRFLOW_HOME": str(tmp_path)}
