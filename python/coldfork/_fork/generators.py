@@ -105,11 +105,16 @@ def _digest(generator: random.Random) -> int:
     return hash(_random.Random.getstate(generator))
 
 
+def _numpy_s_own() -> Any:
+    """The bit generator behind the functions of `numpy.random`, if that has been imported."""
+    return getattr(getattr(sys.modules.get("numpy.random.mtrand"), "_rand", None), "_bit_generator", None)
+
+
 def may_have_been_drawn_from() -> bool:
     """Whether any that the system has seeded may have given the app a number."""
     if any(_digest(it) != first for it, first in list(_first_states.items())):
         return True
-    own = getattr(getattr(sys.modules.get("numpy.random.mtrand"), "_rand", None), "_bit_generator", None)
+    own = _numpy_s_own()
     is_own_drawn = own is not None and own._seed_seq is not None and own.state["state"].get("pos") != 623
     return is_own_drawn or _numpy_from_system > 1
 
@@ -152,7 +157,7 @@ def sort_out(instances: dict[str, list[Any]]) -> list[Act]:
     _numpy_sequences[:] = (it for it in instances[_SEED_SEQUENCES] if type(it.entropy) is _Entropy)
     _numpy_stale.clear()
     doubts = []
-    own = getattr(getattr(sys.modules.get("numpy.random.mtrand"), "_rand", None), "_bit_generator", None)
+    own = _numpy_s_own()
     for generator in instances[_BIT_GENERATORS]:
         sequence = generator._seed_seq
         if type(entropy := getattr(sequence, "entropy", None)) is _Entropy:

@@ -4,8 +4,10 @@ A worker that is forked later imports that part again. The files may have change
 does not fit what the master has loaded, or that a reload has just refused.
 """
 
+import contextlib
 import marshal
 import os
+from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
 from types import CodeType
 
@@ -28,12 +30,9 @@ class PinnedCode:
 
     def save(self) -> None:
         loaded, self._loaded = self._loaded, {}
-        os.lockf(self.descriptor, os.F_LOCK, 0)
-        try:
+        with self._locked():
             if not os.fstat(self.descriptor).st_size:
                 os.pwrite(self.descriptor, marshal.dumps(loaded), 0)
-        finally:
-            os.lockf(self.descriptor, os.F_ULOCK, 0)
 
     def close(self) -> None:
         self._loaded = {}
@@ -41,9 +40,8 @@ class PinnedCode:
 
     def use(self) -> None:
         """Call in a new worker that has the rest of the load to do."""
-        os.lockf(self.descriptor, os.F_LOCK, 0)
-        saved = os.pread(self.descriptor, os.fstat(self.descriptor).st_size, 0)
-        os.lockf(self.descriptor, os.F_ULOCK, 0)
+        with self._locked():
+            saved = os.pread(self.descriptor, os.fstat(self.descriptor).st_size, 0)
         if not (pinned := saved and marshal.loads(saved)):
             return
         get_code = SourceFileLoader.get_code
@@ -52,3 +50,11 @@ class PinnedCode:
             return pinned.pop(loader.path, None) or get_code(loader, name)
 
         Patch.PINNED_CODE.replace(SourceFileLoader, "get_code", get_pinned_code)
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        os.lockf(self.descriptor, os.F_LOCK, 0)
+        try:
+            yield
+        finally:
+            os.lockf(self.descriptor, os.F_ULOCK, 0)

@@ -6,6 +6,7 @@ Whatever is not known to be safe is a fork point, which may cost memory but neve
 import enum
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import TypeGuard
 
 from coldfork._fork.inventory import Access, Act, Child, File, Item, Key, Mapping, Socket, Thread, Use
 
@@ -79,16 +80,16 @@ def is_exclusive(item: Item) -> bool:
 
 def is_contested(item: Item) -> bool:
     """Whether it listens at an address that another worker would ask for too."""
-    return isinstance(item, Socket) and is_listener(item) and not item.is_any_port
+    return is_listener(item) and not item.is_any_port
 
 
-def is_listener(item: Item) -> bool:
+def is_listener(item: Item) -> TypeGuard[Socket]:
     return isinstance(item, Socket) and item.use is Use.LISTENER
 
 
 def is_side_server(items: Collection[Item]) -> bool:
     """Whether they are only listeners, their clients, and at most one thread for each listener."""
-    listeners = [it for it in items if isinstance(it, Socket) and is_listener(it)]
+    listeners = [it for it in items if is_listener(it)]
     ports = {it.port for it in listeners}
     others = [it for it in items if not (isinstance(it, Socket) and it.port in ports)]
     return len(others) <= len(listeners) and all(isinstance(it, Thread) for it in others)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from coldfork._fork import policy, survey
-from coldfork._fork.inventory import Item, Socket
+from coldfork._fork.inventory import Item
 from coldfork._fork.patches import Patch
 
 
@@ -43,6 +43,6 @@ def watch(may_share: Callable[[], bool], note_taken: Callable[[str], None]) -> N
 
 def offer(items: Iterable[Item]) -> None:
     for item in items:
-        if isinstance(item, Socket) and policy.is_listener(item) and item.port:
+        if policy.is_listener(item) and item.port:
             with survey.borrow(item.number) as it:
                 it.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
