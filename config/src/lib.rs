@@ -15,6 +15,7 @@ pub mod gunicorn;
 mod outcome;
 pub mod python;
 mod setting;
+mod spelling;
 pub mod uvicorn;
 mod variables;
 

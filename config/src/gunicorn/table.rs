@@ -3,10 +3,11 @@
 use self::Rule::{Converted, Ignored, InPython, Only, Same};
 use super::convert;
 use crate::outcome::{self, Conversion};
+use crate::spelling;
 
 pub(super) struct Entry {
     pub(super) name: &'static str,
-    /// Its flags where they are not ours too. One that takes a value ends in `=`.
+    /// Its flags where they are not ours too, as [`spelling`] lists them.
     flags: &'static str,
     pub(super) rule: Rule,
 }
@@ -191,10 +192,7 @@ pub(super) fn by_name(name: &str) -> Option<&'static Entry> {
 
 /// Also returns whether the flag takes a value.
 pub(super) fn by_flag(flag: &str) -> Option<(&'static Entry, bool)> {
-    SETTINGS.iter().find_map(|entry| {
-        let known = entry.flags.split(' ').find(|known| known.trim_end_matches('=') == flag)?;
-        Some((entry, known.ends_with('=')))
-    })
+    SETTINGS.iter().find_map(|entry| Some((entry, spelling::takes_value(entry.flags, flag)?)))
 }
 
 /// An error's text, if `name` is a flag or a key that only gunicorn has. The nearest of our names

@@ -3,12 +3,12 @@
 use self::Rule::{Address, Converted, Ignored, InPython, Same};
 use super::convert;
 use crate::outcome::{self, Conversion};
+use crate::spelling;
 
 pub(super) struct Entry {
     /// The keyword of `uvicorn.run`. In capitals, it is the end of the variable's name.
     pub(super) name: &'static str,
-    /// Its flags where they are not ours too. One that takes a value ends in `=`, and then in `+`
-    /// if it can be repeated.
+    /// Its flags where they are not ours too, as [`spelling`] lists them.
     flags: &'static str,
     pub(super) rule: Rule,
 }
@@ -113,10 +113,7 @@ pub(super) fn by_name(name: &str) -> Option<&'static Entry> {
 
 /// Also returns whether the flag takes a value.
 pub(super) fn by_flag(flag: &str) -> Option<(&'static Entry, bool)> {
-    OPTIONS.iter().find_map(|entry| {
-        let known = entry.flags.split(' ').find(|it| it.trim_end_matches(['=', '+']) == flag)?;
-        Some((entry, known.contains('=')))
-    })
+    OPTIONS.iter().find_map(|entry| Some((entry, spelling::takes_value(entry.flags, flag)?)))
 }
 
 /// An error's text, if `name` is a key that only uvicorn has.
