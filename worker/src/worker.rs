@@ -108,6 +108,8 @@ async fn serve_until(
             ),
         }
     }
+    // From the notice on --timeout applies, and the load's time must not count as silence.
+    worker.beat();
     worker.show_availability();
     (worker.notify)(Notice::Serving);
 
