@@ -14,7 +14,7 @@ use anyhow::{Context, anyhow, bail};
 use clap::Command;
 
 pub(super) use self::table::explain;
-pub use self::table::setting_names;
+pub use self::table::for_python;
 use self::table::{Entry, Rule};
 use super::foreign::{self, Flag, Treatment};
 pub use super::outcome::Values;
@@ -270,7 +270,7 @@ fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
         Rule::Same(_) if text.is_empty() => Ok(Outcome::default()),
         Rule::Same(flag) => Ok(Outcome { flags: vec![(flag, values.to_vec())], warning: None }),
         Rule::Converted(convert, _) => convert(values),
-        Rule::InPython | Rule::Ignored(_) => Ok(Outcome::default()),
+        Rule::InPython | Rule::Hook(_) | Rule::Ignored(_) => Ok(Outcome::default()),
         Rule::Only(harmless, _) if harmless.contains(&&*text.to_lowercase()) => {
             Ok(Outcome::default())
         }

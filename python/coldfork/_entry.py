@@ -30,10 +30,10 @@ def serve(process: _native.Process) -> None:
     Life(process, adapt, begin(process)).run()
 
 
-def read_gunicorn(location: str | None, flags: _Values, names: list[str], own: list[str]) -> _Values:
+def read_gunicorn(location: str | None, flags: _Values, own: list[str]) -> _Values:
     from coldfork._gunicorn import config
 
-    return config.read(location, flags, names, own)
+    return config.read(location, flags, own)
 
 
 def read_uvicorn(options: _Values) -> None:

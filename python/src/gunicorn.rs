@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use coldfork::{Bind, LogFormat, LogLevel, Settings};
-use coldfork_config::gunicorn::{Values, setting_names};
+use coldfork_config::gunicorn::Values;
 use coldfork_config::python::Options;
 use coldfork_master::MasterContext;
 use pyo3::IntoPyObjectExt;
@@ -18,10 +18,15 @@ use crate::traceback::Explain;
 /// A [`Reader`](coldfork_config::gunicorn::Reader).
 pub(crate) fn read(file: Option<&str>, flags: &Values, own: &[String]) -> anyhow::Result<Values> {
     Python::attach(|py| {
-        let arguments = (file, flags, Vec::from_iter(setting_names()), own);
-        host().read_gunicorn.call1(py, arguments).and_then(|it| it.extract(py)).explain(py)
+        host().read_gunicorn.call1(py, (file, flags, own)).and_then(|it| it.extract(py)).explain(py)
     })
     .with_context(|| format!("cannot read settings from {}", file.unwrap_or("gunicorn's flags")))
+}
+
+/// See [`coldfork_config::gunicorn::for_python`].
+#[pyfunction]
+pub(crate) fn gunicorn_settings() -> Vec<(&'static str, &'static str, Option<&'static str>)> {
+    coldfork_config::gunicorn::for_python()
 }
 
 /// The settings that hooks read, under gunicorn's names and of its types, and one fact of ours.

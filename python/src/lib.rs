@@ -44,7 +44,7 @@ mod _native {
         log_private_startup,
     };
     #[pymodule_export]
-    use crate::gunicorn::{log_as_app, log_request, take_over_access_log};
+    use crate::gunicorn::{gunicorn_settings, log_as_app, log_request, take_over_access_log};
     #[pymodule_export]
     use crate::heap::{collector::CollectionTimer, exports};
     #[pymodule_export]

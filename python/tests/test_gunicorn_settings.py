@@ -1,5 +1,6 @@
 """gunicorn's file, flags and variable, as settings."""
 
+import json
 import os
 import re
 import signal
@@ -121,6 +122,23 @@ def test_gunicorns_own_defaults_are_all_taken_and_known_to_hooks():
         assert server.request("/").status == 200
         names = server.wait_for("names ")["message"].split()[1:]
     assert set(names) == {setting.name for setting in KNOWN_SETTINGS}
+
+
+def test_hooks_read_gunicorns_defaults_and_a_flag_s_number_as_a_number():
+    from gunicorn.config import Config
+
+    Path("conf.py").write_text(
+        "import json\n"
+        "def when_ready(server):\n"
+        "    print('cfg', json.dumps({k: it.value for k, it in server.cfg.settings.items()}, default=str))"
+    )
+    with Server(APP, "-c", "conf.py", "--worker-connections", 7, "--umask", "027") as server:
+        ours = json.loads(server.wait_for("cfg {")["message"].removeprefix("cfg "))
+    theirs = {name: it.get() for name, it in Config().settings.items() if not callable(it.get())}
+    theirs |= {"worker_connections": 7, "umask": 0o27}
+    in_effect = {"backlog", "bind", "default_proc_name", "keepalive", "proc_name", "pythonpath", "wsgi_app"}
+    lacking = {"config", "control_socket", "ssl_version"}
+    assert {name for name in theirs if ours[name] != theirs[name]} <= in_effect | lacking
 
 
 def test_each_flag_of_gunicorns_is_known():

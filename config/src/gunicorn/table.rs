@@ -1,6 +1,7 @@
-//! Every setting of gunicorn 27, and what becomes of it.
+//! Every setting of gunicorn 27, and what becomes of it. The Python package has no list of its
+//! own, and reads this one by [`for_python`].
 
-use self::Rule::{Converted, Ignored, InPython, Only, Same};
+use self::Rule::{Converted, Hook, Ignored, InPython, Only, Same};
 use super::convert;
 use crate::outcome::{self, Conversion};
 use crate::spelling;
@@ -10,6 +11,8 @@ pub(super) struct Entry {
     /// Its flags where they are not ours too, as [`spelling`] lists them.
     flags: &'static str,
     pub(super) rule: Rule,
+    /// What hooks read if nothing has set it, as JSON. A setting of ours shows its value instead.
+    default: &'static str,
 }
 
 pub(super) enum Rule {
@@ -19,6 +22,8 @@ pub(super) enum Rule {
     Converted(Conversion, &'static str),
     /// The Python package honours it.
     InPython,
+    /// It calls it, with these parameters.
+    Hook(&'static str),
     /// With the reason why that is harmless.
     Ignored(&'static str),
     /// These values ask for nothing. Any other is refused, with the advice.
@@ -26,6 +31,7 @@ pub(super) enum Rule {
 }
 
 const OFF: &[&str] = &["", "false", "0", "off"];
+const LOOPBACK: &str = r#"["127.0.0.1", "::1"]"#;
 const NO_SYSLOG: &str = "leave it out, and let a service manager collect stdout and stderr";
 const NO_DIRTY: &str =
     "run that work in a task queue, or load the model in the app, which shares it";
@@ -36,7 +42,13 @@ const TLS: Rule = Ignored("--certfile offers TLS 1.2 and 1.3, and needs no tunin
 const CONTROL: Rule = Ignored("use signals, --admin and `coldfork top`");
 
 const fn entry(name: &'static str, flags: &'static str, rule: Rule) -> Entry {
-    Entry { name, flags, rule }
+    Entry { name, flags, rule, default: "null" }
+}
+
+impl Entry {
+    const fn or(self, default: &'static str) -> Self {
+        Self { default, ..self }
+    }
 }
 
 #[rustfmt::skip]
@@ -44,22 +56,22 @@ static SETTINGS: &[Entry] = &[
     entry("config", "", Ignored("a file cannot name another")),
     entry("wsgi_app", "", Same("app")),
     entry("paste", "--paste= --paster=", Converted(convert::paste, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\")'")),
-    entry("raw_paste_global_conf", "--paste-global=", Only(OFF, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\", global_conf={…})'")),
-    entry("check_config", "", Only(OFF, "give --check-config on the command line")),
-    entry("print_config", "", Only(OFF, "give --check-config on the command line")),
+    entry("raw_paste_global_conf", "--paste-global=", Only(OFF, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\", global_conf={…})'")).or("[]"),
+    entry("check_config", "", Only(OFF, "give --check-config on the command line")).or("false"),
+    entry("print_config", "", Only(OFF, "give --check-config on the command line")).or("false"),
 
     // Sockets
     entry("bind", "", Same("bind")),
     entry("backlog", "", Same("backlog")),
-    entry("umask", "-m= --umask=", Converted(convert::umask, "use --socket-mode for a unix socket")),
-    entry("reuse_port", "--reuse-port", Ignored("workers share each listener, and a reload keeps it open")),
+    entry("umask", "-m= --umask=", Converted(convert::umask, "use --socket-mode for a unix socket")).or("0"),
+    entry("reuse_port", "--reuse-port", Ignored("workers share each listener, and a reload keeps it open")).or("false"),
     entry("sendfile", "--no-sendfile", Ignored("files are sent in blocks, off the app's threads")),
 
     // Workers
     entry("workers", "", Same("workers")),
-    entry("worker_class", "-k= --worker-class=", Converted(convert::worker_class, "leave it out: the kind of app is detected, and a WSGI app takes --threads")),
+    entry("worker_class", "-k= --worker-class=", Converted(convert::worker_class, "leave it out: the kind of app is detected, and a WSGI app takes --threads")).or(r#""sync""#),
     entry("threads", "", Converted(convert::threads, "use --threads")),
-    entry("worker_connections", "--worker-connections=", Converted(convert::worker_connections, "use --max-connections")),
+    entry("worker_connections", "--worker-connections=", Converted(convert::worker_connections, "use --max-connections")).or("1000"),
     entry("max_requests", "", Same("max-requests")),
     entry("max_requests_jitter", "", Same("max-requests-jitter")),
     entry("timeout", "", Same("timeout")),
@@ -76,114 +88,115 @@ static SETTINGS: &[Entry] = &[
     entry("pidfile", "", Same("pid")),
     entry("user", "", Same("user")),
     entry("group", "", Same("group")),
-    entry("initgroups", "--initgroups", Ignored("--user always gets that user's groups")),
+    entry("initgroups", "--initgroups", Ignored("--user always gets that user's groups")).or("false"),
     entry("proc_name", "", Same("name")),
     entry("default_proc_name", "", Ignored("--name is the app's by default")),
-    entry("daemon", "", Same("daemon")),
-    entry("enable_stdio_inheritance", "-R --enable-stdio-inheritance", Same("keep-output")),
+    entry("daemon", "", Same("daemon")).or("false"),
+    entry("enable_stdio_inheritance", "-R --enable-stdio-inheritance", Same("keep-output")).or("false"),
     entry("reload", "", Same("reload")),
-    entry("reload_extra_files", "", Same("reload-extra-file")),
-    entry("reload_engine", "--reload-engine=", Ignored("--reload polls, and HUP reloads at once")),
-    entry("spew", "--spew", Only(OFF, "call sys.settrace in the app")),
+    entry("reload_extra_files", "", Same("reload-extra-file")).or("[]"),
+    entry("reload_engine", "--reload-engine=", Ignored("--reload polls, and HUP reloads at once")).or(r#""auto""#),
+    entry("spew", "--spew", Only(OFF, "call sys.settrace in the app")).or("false"),
     entry("control_socket", "--control-socket=", CONTROL),
-    entry("control_socket_mode", "--control-socket-mode=", CONTROL),
-    entry("control_socket_disable", "--no-control-socket", CONTROL),
+    entry("control_socket_mode", "--control-socket-mode=", CONTROL).or("384"),
+    entry("control_socket_disable", "--no-control-socket", CONTROL).or("false"),
 
     // Requests
-    entry("limit_request_line", "--limit-request-line=", Converted(convert::request_line, "use --max-uri-size")),
-    entry("limit_request_fields", "--limit-request-fields=", Converted(convert::request_fields, "use --max-headers")),
-    entry("limit_request_field_size", "--limit-request-field_size= --limit-request-field-size=", Converted(convert::field_size, "use --max-header-size, which is for all fields together")),
-    entry("forwarded_allow_ips", "", Converted(convert::forwarded_allow_ips, "use --forwarded-allow-ips")),
-    entry("secure_scheme_headers", "", InPython),
-    entry("forwarder_headers", "", Converted(convert::forwarder_headers, "use --forwarder-headers")),
-    entry("header_map", "--header-map=", Only(&["drop"], "a name with _ is dropped unless it is in forwarder_headers, which takes *")),
-    entry("http_parser", "--http-parser=", Ignored("there is one parser")),
-    entry("permit_unconventional_http_method", "--permit-unconventional-http-method", Ignored("any method that HTTP allows is served")),
-    entry("permit_unconventional_http_version", "--permit-unconventional-http-version", NO_LAX_HTTP),
-    entry("permit_obsolete_folding", "--permit-obsolete-folding", NO_LAX_HTTP),
-    entry("strip_header_spaces", "--strip-header-spaces", NO_LAX_HTTP),
-    entry("casefold_http_method", "--casefold-http-method", NO_LAX_HTTP),
-    entry("protocol", "--protocol=", Only(&["http"], "have the proxy speak HTTP: for nginx, proxy_pass")),
-    entry("uwsgi_allow_ips", "--uwsgi-allow-from=", ONLY_WITH_ANOTHER),
-    entry("proxy_protocol", "", Same("proxy-protocol")),
-    entry("proxy_allow_ips", "", Converted(convert::proxy_allow_ips, "use --proxy-allow-from")),
-    entry("http_protocols", "--http-protocols=", HTTP2),
-    entry("http2_cleartext", "--http2-cleartext=", HTTP2),
-    entry("http2_max_concurrent_streams", "--http2-max-concurrent-streams=", HTTP2),
-    entry("http2_initial_window_size", "--http2-initial-window-size=", HTTP2),
-    entry("http2_max_frame_size", "--http2-max-frame-size=", HTTP2),
-    entry("http2_max_header_list_size", "--http2-max-header-list-size=", HTTP2),
+    entry("limit_request_line", "--limit-request-line=", Converted(convert::request_line, "use --max-uri-size")).or("4094"),
+    entry("limit_request_fields", "--limit-request-fields=", Converted(convert::request_fields, "use --max-headers")).or("100"),
+    entry("limit_request_field_size", "--limit-request-field_size= --limit-request-field-size=", Converted(convert::field_size, "use --max-header-size, which is for all fields together")).or("8190"),
+    entry("forwarded_allow_ips", "", Converted(convert::forwarded_allow_ips, "use --forwarded-allow-ips")).or(LOOPBACK),
+    entry("secure_scheme_headers", "", InPython).or(r#"{"X-FORWARDED-PROTOCOL": "ssl", "X-FORWARDED-PROTO": "https", "X-FORWARDED-SSL": "on"}"#),
+    entry("forwarder_headers", "", Converted(convert::forwarder_headers, "use --forwarder-headers")).or(r#"["SCRIPT_NAME", "PATH_INFO"]"#),
+    entry("header_map", "--header-map=", Only(&["drop"], "a name with _ is dropped unless it is in forwarder_headers, which takes *")).or(r#""drop""#),
+    entry("http_parser", "--http-parser=", Ignored("there is one parser")).or(r#""auto""#),
+    entry("permit_unconventional_http_method", "--permit-unconventional-http-method", Ignored("any method that HTTP allows is served")).or("false"),
+    entry("permit_unconventional_http_version", "--permit-unconventional-http-version", NO_LAX_HTTP).or("false"),
+    entry("permit_obsolete_folding", "--permit-obsolete-folding", NO_LAX_HTTP).or("false"),
+    entry("strip_header_spaces", "--strip-header-spaces", NO_LAX_HTTP).or("false"),
+    entry("casefold_http_method", "--casefold-http-method", NO_LAX_HTTP).or("false"),
+    entry("protocol", "--protocol=", Only(&["http"], "have the proxy speak HTTP: for nginx, proxy_pass")).or(r#""http""#),
+    entry("uwsgi_allow_ips", "--uwsgi-allow-from=", ONLY_WITH_ANOTHER).or(LOOPBACK),
+    entry("proxy_protocol", "", Same("proxy-protocol")).or(r#""off""#),
+    entry("proxy_allow_ips", "", Converted(convert::proxy_allow_ips, "use --proxy-allow-from")).or(LOOPBACK),
+    entry("http_protocols", "--http-protocols=", HTTP2).or(r#"["h1"]"#),
+    entry("http2_cleartext", "--http2-cleartext=", HTTP2).or(r#""off""#),
+    entry("http2_max_concurrent_streams", "--http2-max-concurrent-streams=", HTTP2).or("100"),
+    entry("http2_initial_window_size", "--http2-initial-window-size=", HTTP2).or("65535"),
+    entry("http2_max_frame_size", "--http2-max-frame-size=", HTTP2).or("16384"),
+    entry("http2_max_header_list_size", "--http2-max-header-list-size=", HTTP2).or("65536"),
 
     // TLS
     entry("certfile", "", Same("certfile")),
     entry("keyfile", "", Same("keyfile")),
     entry("ca_certs", "", Same("ca-certs")),
-    entry("cert_reqs", "", Converted(convert::cert_reqs, "use --cert-reqs")),
+    entry("cert_reqs", "", Converted(convert::cert_reqs, "use --cert-reqs")).or("0"),
     entry("ciphers", "--ciphers=", Converted(outcome::ciphers, "leave it out: --certfile offers only strong ciphers")),
     entry("ssl_version", "--ssl-version=", TLS),
-    entry("suppress_ragged_eofs", "--suppress-ragged-eofs", TLS),
-    entry("do_handshake_on_connect", "--do-handshake-on-connect", TLS),
+    entry("suppress_ragged_eofs", "--suppress-ragged-eofs", TLS).or("true"),
+    entry("do_handshake_on_connect", "--do-handshake-on-connect", TLS).or("false"),
     entry("ssl_context", "", Only(OFF, "use certfile, keyfile, ca_certs and cert_reqs: TLS is not Python's here, and is 1.2 or later")),
 
     // ASGI
-    entry("asgi_loop", "--asgi-loop=", Same("loop")),
-    entry("asgi_lifespan", "--asgi-lifespan=", Same("lifespan")),
-    entry("root_path", "", Same("root-path")),
-    entry("websocket_max_message_size", "--websocket-max-message-size=", Converted(convert::message_size, "use --ws-max-size")),
-    entry("asgi_disconnect_grace_period", "--asgi-disconnect-grace-period=", Ignored("a request is not cancelled when its client leaves")),
+    entry("asgi_loop", "--asgi-loop=", Same("loop")).or(r#""auto""#),
+    entry("asgi_lifespan", "--asgi-lifespan=", Same("lifespan")).or(r#""auto""#),
+    entry("root_path", "", Same("root-path")).or(r#""""#),
+    entry("websocket_max_message_size", "--websocket-max-message-size=", Converted(convert::message_size, "use --ws-max-size")).or("16777216"),
+    entry("asgi_disconnect_grace_period", "--asgi-disconnect-grace-period=", Ignored("a request is not cancelled when its client leaves")).or("3"),
 
     // Logs and metrics
     entry("errorlog", "", Same("log-file")),
     entry("loglevel", "", Converted(convert::loglevel, "use --log-level")),
     entry("accesslog", "", Same("access-logfile")),
-    entry("access_log_format", "", Same("access-logformat")),
-    entry("capture_output", "--capture-output", InPython),
-    entry("logger_class", "--logger-class=", InPython),
+    entry("access_log_format", "", Same("access-logformat")).or(r#""%(h)s %(l)s %(u)s %(t)s \"%(r)s\" %(s)s %(b)s \"%(f)s\" \"%(a)s\"""#),
+    entry("capture_output", "--capture-output", InPython).or("false"),
+    entry("logger_class", "--logger-class=", InPython).or(r#""gunicorn.glogging.Logger""#),
     entry("logconfig", "--log-config=", InPython),
-    entry("logconfig_dict", "", InPython),
+    entry("logconfig_dict", "", InPython).or("{}"),
     entry("logconfig_json", "--log-config-json=", InPython),
-    entry("syslog", "--log-syslog", Only(OFF, NO_SYSLOG)),
-    entry("syslog_addr", "--log-syslog-to=", ONLY_WITH_ANOTHER),
+    entry("syslog", "--log-syslog", Only(OFF, NO_SYSLOG)).or("false"),
+    entry("syslog_addr", "--log-syslog-to=", ONLY_WITH_ANOTHER).or(r#""udp://localhost:514""#),
     entry("syslog_prefix", "--log-syslog-prefix=", ONLY_WITH_ANOTHER),
-    entry("syslog_facility", "--log-syslog-facility=", ONLY_WITH_ANOTHER),
-    entry("disable_redirect_access_to_syslog", "--disable-redirect-access-to-syslog", ONLY_WITH_ANOTHER),
+    entry("syslog_facility", "--log-syslog-facility=", ONLY_WITH_ANOTHER).or(r#""user""#),
+    entry("disable_redirect_access_to_syslog", "--disable-redirect-access-to-syslog", ONLY_WITH_ANOTHER).or("false"),
     entry("statsd_host", "--statsd-host=", InPython),
-    entry("statsd_prefix", "--statsd-prefix=", InPython),
-    entry("dogstatsd_tags", "--dogstatsd-tags=", InPython),
-    entry("enable_backlog_metric", "--enable-backlog-metric", Only(OFF, "use --admin, which serves Prometheus metrics")),
+    entry("statsd_prefix", "--statsd-prefix=", InPython).or(r#""""#),
+    entry("dogstatsd_tags", "--dogstatsd-tags=", InPython).or(r#""""#),
+    entry("enable_backlog_metric", "--enable-backlog-metric", Only(OFF, "use --admin, which serves Prometheus metrics")).or("false"),
 
     // Hooks
-    entry("on_starting", "", InPython),
-    entry("on_reload", "", InPython),
-    entry("when_ready", "", InPython),
-    entry("nworkers_changed", "", InPython),
-    entry("pre_fork", "", InPython),
-    entry("post_fork", "", InPython),
-    entry("post_worker_init", "", InPython),
-    entry("pre_request", "", InPython),
-    entry("post_request", "", InPython),
-    entry("worker_int", "", InPython),
-    entry("worker_abort", "", InPython),
-    entry("worker_exit", "", InPython),
-    entry("child_exit", "", InPython),
-    entry("on_exit", "", InPython),
+    entry("on_starting", "", Hook("server")),
+    entry("on_reload", "", Hook("server")),
+    entry("when_ready", "", Hook("server")),
+    entry("nworkers_changed", "", Hook("server, new_value, old_value")),
+    entry("pre_fork", "", Hook("server, worker")),
+    entry("post_fork", "", Hook("server, worker")),
+    entry("post_worker_init", "", Hook("worker")),
+    entry("pre_request", "", Hook("worker, req")),
+    entry("post_request", "", Hook("worker, req, environ, resp")),
+    entry("worker_int", "", Hook("worker")),
+    entry("worker_abort", "", Hook("worker")),
+    entry("worker_exit", "", Hook("server, worker")),
+    entry("child_exit", "", Hook("server, worker")),
+    entry("on_exit", "", Hook("server")),
     entry("pre_exec", "", Ignored("gunicorn calls it only at USR2, and here HUP loads new code")),
 
     // Pools for long tasks
-    entry("dirty_apps", "--dirty-app=", Only(OFF, NO_DIRTY)),
-    entry("dirty_workers", "--dirty-workers=", Only(OFF, NO_DIRTY)),
-    entry("dirty_timeout", "--dirty-timeout=", ONLY_WITH_ANOTHER),
-    entry("dirty_threads", "--dirty-threads=", ONLY_WITH_ANOTHER),
-    entry("dirty_graceful_timeout", "--dirty-graceful-timeout=", ONLY_WITH_ANOTHER),
+    entry("dirty_apps", "--dirty-app=", Only(OFF, NO_DIRTY)).or("[]"),
+    entry("dirty_workers", "--dirty-workers=", Only(OFF, NO_DIRTY)).or("0"),
+    entry("dirty_timeout", "--dirty-timeout=", ONLY_WITH_ANOTHER).or("300"),
+    entry("dirty_threads", "--dirty-threads=", ONLY_WITH_ANOTHER).or("1"),
+    entry("dirty_graceful_timeout", "--dirty-graceful-timeout=", ONLY_WITH_ANOTHER).or("30"),
     entry("on_dirty_starting", "", ONLY_WITH_ANOTHER),
     entry("dirty_post_fork", "", ONLY_WITH_ANOTHER),
     entry("dirty_worker_init", "", ONLY_WITH_ANOTHER),
     entry("dirty_worker_exit", "", ONLY_WITH_ANOTHER),
 ];
 
-/// The names that a gunicorn file can set. Its other names are its own.
-pub fn setting_names() -> impl Iterator<Item = &'static str> {
-    SETTINGS.iter().map(|entry| entry.name)
+/// Each name that a gunicorn file can set, with its default as JSON, and its parameters if it is a hook.
+pub fn for_python() -> Vec<(&'static str, &'static str, Option<&'static str>)> {
+    let parameters = |rule: &Rule| if let Hook(it) = *rule { Some(it) } else { None };
+    SETTINGS.iter().map(|entry| (entry.name, entry.default, parameters(&entry.rule))).collect()
 }
 
 pub(super) fn by_name(name: &str) -> Option<&'static Entry> {
@@ -202,7 +215,7 @@ pub(crate) fn explain(name: &str) -> Option<String> {
     let advice = match entry.rule {
         Same(flag) => format!("use {}{flag}", if name.starts_with('-') { "--" } else { "" }),
         Converted(_, advice) | Only(_, advice) => advice.into(),
-        InPython => "for a Python app, set it in a gunicorn file, and name that with -c".into(),
+        InPython | Hook(_) => "for a Python app, set it in a gunicorn file, and name that with -c".into(),
         Ignored(reason) => format!("leave it out: {reason}"),
     };
     Some(format!("coldfork does not have gunicorn's {name}\nhelp: {advice}"))

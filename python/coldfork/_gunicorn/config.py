@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import inspect
+import json
 import logging
 import os
 import sys
@@ -18,38 +19,6 @@ from coldfork._uvicorn import options as uvicorn
 
 _LARGEST_FILE = 1 << 20
 
-HOOK_PARAMETERS = {
-    **dict.fromkeys(["on_starting", "on_reload", "when_ready", "on_exit"], ["server"]),
-    **dict.fromkeys(["pre_fork", "post_fork", "worker_exit", "child_exit"], ["server", "worker"]),
-    **dict.fromkeys(["post_worker_init", "worker_int", "worker_abort"], ["worker"]),
-    "nworkers_changed": ["server", "new_value", "old_value"],
-    "pre_request": ["worker", "req"],
-    "post_request": ["worker", "req", "environ", "resp"],
-}
-
-# Of the settings that hooks and logger classes read, and that are not `None` by default.
-_DEFAULTS = {
-    "access_log_format": '%(h)s %(l)s %(u)s %(t)s "%(r)s" %(s)s %(b)s "%(f)s" "%(a)s"',
-    "dogstatsd_tags": "",
-    "errorlog": "-",
-    "forwarded_allow_ips": ["127.0.0.1", "::1"],
-    "limit_request_field_size": 8190,
-    "limit_request_fields": 100,
-    "limit_request_line": 4094,
-    "logconfig_dict": {},
-    "logger_class": "gunicorn.glogging.Logger",
-    "secure_scheme_headers": {
-        "X-FORWARDED-PROTOCOL": "ssl",
-        "X-FORWARDED-PROTO": "https",
-        "X-FORWARDED-SSL": "on",
-    },
-    "statsd_prefix": "",
-    "umask": 0,
-    "worker_class": "sync",
-    "worker_connections": 1000,
-    **dict.fromkeys(["capture_output", "daemon", "preload_app", "reuse_port", "spew", "syslog"], False),
-}
-
 # What the file and gunicorn's flags have said in this process.
 said: dict[str, Any] = {}
 # Whether the server's settings are written for gunicorn.
@@ -57,32 +26,47 @@ is_in_use = False
 
 
 def read(
-    location: str | None, flags: list[tuple[str, list[str]]], names: list[str], own_names: list[str]
+    location: str | None, flags: list[tuple[str, list[str]]], own_names: list[str]
 ) -> list[tuple[str, list[str]]]:
-    """Run the file at `location`, if any, and return what it says of both lists of names, as text."""
+    """Run the file at `location`, if any, and return what it says of gunicorn's settings and ours, as text."""
     global is_in_use
     is_in_use = True
     staleness.of_start()
     namespace = vars(_run(location)) if location else {}
-    in_file = {name: namespace[name] for name in names if namespace.get(name) is not None}
+    defaults = _defaults()
+    in_file = {name: namespace[name] for name in defaults if namespace.get(name) is not None}
     said.clear()
     said.update(in_file)
     said.update({name: ",".join(values) for name, values in flags})
-    for name, value in said.items():
-        if _DEFAULTS.get(name) is False and isinstance(value, str):
-            said[name] = value.strip().lower() == "true"
+    said.update({name: _like(defaults[name], name, value) for name, value in said.items()})
     with as_the_app(said.get("chdir", "."), _as_text(said.get("pythonpath", []))):
         if worker_class.is_own(name := _as_text(said.get("worker_class", ""))[0]):
             given = said["worker_class"]
             options = worker_class.options_of(find_dotted(name) if isinstance(given, str) else given)
             in_file.update({f"uvicorn.{option}": value for option, value in options.items()})
-    for name in HOOK_PARAMETERS.keys() & said:
-        said[name] = _hook(name, said[name])
-    for name in {"logconfig_dict", "secure_scheme_headers"} & said.keys():
-        if not isinstance(said[name], dict):
-            raise LoadError(f"{name} is of type {type(said[name]).__name__}\nhelp: give it a dict")
+    for name, _, parameters in _native.gunicorn_settings():
+        if parameters and name in said:
+            said[name] = _hook(name, parameters.split(", "), said[name])
     in_file.update({name: namespace[name] for name in own_names if _is_plain(namespace.get(name))})
     return [(name, _as_text(value)) for name, value in in_file.items()]
+
+
+def _defaults() -> dict[str, Any]:
+    return {name: json.loads(default) for name, default, _ in _native.gunicorn_settings()}
+
+
+def _like(default: object, name: str, value: Any) -> Any:
+    """A flag's value is text, and a file's may be. Hooks expect it to be of its default's type."""
+    match default, value:
+        case bool(), str():
+            return value.strip().lower() == "true"
+        case int(), str():
+            # The command line says what is wrong with it.
+            with contextlib.suppress(ValueError):
+                return int(value, 8 if value.isdecimal() and value.startswith("0") else 0)
+        case dict(), _ if not isinstance(value, dict):
+            raise LoadError(f"{name} is of type {type(value).__name__}\nhelp: give it a dict")
+    return value
 
 
 @contextlib.contextmanager
@@ -144,10 +128,9 @@ def find_dotted(name: str) -> Any:
         raise LoadError(f"cannot find {name}: {error}\nhelp: write it as package.module.name") from None
 
 
-def _hook(name: str, function: Any) -> Callable[..., object]:
+def _hook(name: str, parameters: list[str], function: Any) -> Callable[..., object]:
     """`function`, once it is known to take the hook's arguments."""
     function = find_dotted(function) if isinstance(function, str) else function
-    parameters = HOOK_PARAMETERS[name]
     # Older versions of gunicorn gave `post_request` less.
     for count in (4, 3, 2) if name == "post_request" else (len(parameters),):
         try:
@@ -184,13 +167,14 @@ def _as_text(value: Any) -> list[str]:
 class Config:
     """Each setting as an attribute, with the value that the server runs on."""
 
-    def __init__(self, names: list[str], in_effect: dict[str, Any]) -> None:
-        values = {**dict.fromkeys(names), **_DEFAULTS, **said, **in_effect}
+    def __init__(self, in_effect: dict[str, Any]) -> None:
+        defaults = _defaults()
+        values = {**defaults, **said, **in_effect}
         values["logconfig"] = uvicorn.said.get("log_config", values["logconfig"])
         if isinstance(values["statsd_host"], str) and values["statsd_host"]:
             values["statsd_host"] = split_address(values["statsd_host"], 8125)
         vars(self).update(values)
-        self._names = names
+        self._names = [*defaults]
         self.address = [split_address(address, 8000) for address in values["bind"]]
         self.env = dict(variable.split("=", 1) for variable in values["raw_env"])
         self.is_ssl = bool(values["certfile"])

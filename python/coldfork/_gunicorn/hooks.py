@@ -225,7 +225,7 @@ def begin(process: _native.Process) -> StartUp | None:
 
 
 def _begin(process: _native.Process, keepers_log: Any) -> tuple[Config, Any]:
-    cfg = Config(*process.options.as_gunicorn_settings())
+    cfg = Config(process.options.as_gunicorn_settings())
     if config.is_in_use:
         # Apps look for gunicorn's name in it, to tell that they are not under a development server.
         os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"

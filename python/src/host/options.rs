@@ -127,12 +127,8 @@ impl Options {
         address.parse().map_or(address.is_empty(), |ip| self.flags.forwarded_allow_ips.contains(ip))
     }
 
-    /// The names of all of gunicorn's settings, and the values of those that are coldfork's too.
-    fn as_gunicorn_settings<'py>(
-        &self,
-        py: Python<'py>,
-    ) -> PyResult<(Vec<&'static str>, Bound<'py, PyDict>)> {
-        let names = coldfork_config::gunicorn::setting_names().collect();
-        Ok((names, crate::gunicorn::in_effect(py, &self.flags, &self.settings)?))
+    /// The values of those of gunicorn's settings that are coldfork's too.
+    fn as_gunicorn_settings<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        crate::gunicorn::in_effect(py, &self.flags, &self.settings)
     }
 }
