@@ -33,6 +33,8 @@ static IS_CHANNEL_TAKEN: AtomicBool = AtomicBool::new(false);
 
 /// How long a master has to clean up once its generation is over.
 pub(crate) const TIME_TO_LEAVE: Duration = Duration::from_secs(3);
+/// The same for one that is still loading.
+const TIME_TO_BREAK_OFF: Duration = Duration::from_secs(1);
 
 /// The supervisor's hold on one generation. To drop it kills all of its processes.
 pub(crate) struct Generation {
@@ -146,19 +148,25 @@ impl Generation {
         self.order_promoted(&Order::Retire);
     }
 
-    /// Ends all of its processes. A master that has loaded may first remove what the load made.
-    /// The one that ends the server has `last_grace` more for that.
+    /// Ends all of its processes. A master may first remove what the load made, and finish its
+    /// writes. The one that ends the server has `last_grace` more for that.
     pub(crate) fn end(&mut self, last_grace: Option<Duration>) {
         let grace = TIME_TO_LEAVE + last_grace.unwrap_or_default();
-        let grace = if self.is_loaded { grace } else { Duration::ZERO };
-        self.kill_at = Some(Instant::now() + grace);
+        self.kill_at =
+            Some(Instant::now() + if self.is_loaded { grace } else { TIME_TO_BREAK_OFF });
         self.order_master(0, &Order::Leave { is_last: last_grace.is_some() });
         self.order_promoted(&Order::Leave { is_last: false });
-        self.kill_if_overdue();
+        // It reads no orders until it has loaded.
+        if let Some(master) = self.master.filter(|_| !self.is_loaded) {
+            let _ = kill(master, Signal::SIGTERM);
+        }
     }
 
-    pub(crate) fn kill_if_overdue(&mut self) {
-        if self.kill_at.is_some_and(|deadline| deadline <= Instant::now()) {
+    /// A load may be in a long call, so it has until the server must `stop_by`, if that is later.
+    pub(crate) fn kill_if_overdue(&mut self, stop_by: Option<Instant>) {
+        let deadline =
+            self.kill_at.map(|at| stop_by.filter(|_| !self.is_loaded).map_or(at, |by| by.max(at)));
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
             self.kill();
         }
     }

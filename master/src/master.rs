@@ -86,11 +86,13 @@ pub enum Forked {
     Worker(Child),
 }
 
-/// Reports `error`, and waits to be killed: to exit could outrun the report.
+/// Reports `error`, and waits for the order to leave: to exit could outrun the report.
 pub(crate) fn fail(channel: &Channel, error: &(dyn Error + 'static)) -> ! {
     sys::flush_streams();
     if channel.send(&Report::LoadFailed(Failure::of(error))).is_ok() {
-        while let Ok(Some(_)) = channel.receive::<Order>(&mut [0; ORDER_SIZE]) {}
+        while let Ok(Some((order, _))) = channel.receive(&mut [0; ORDER_SIZE])
+            && !matches!(order, Order::Leave { .. })
+        {}
     }
     sys::exit_now(1)
 }

@@ -13,6 +13,6 @@ if (
     # The script's path, or what follows `-m`.
     and os.path.basename(sys.orig_argv[-len(sys.argv)]) == "coldfork"
 ):
-    import signal
-
+    # `signal` is this and some enums, which take milliseconds to import.
+    signal = sys.modules["_signal"]
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGINT, signal.SIGQUIT])

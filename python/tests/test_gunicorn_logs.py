@@ -1,6 +1,7 @@
 """gunicorn's loggers, its access log and its metrics."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from gunicorn_file import APP, serve
-from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, eventually
+from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, Server, eventually, write_app
 
 pytestmark = [pytest.mark.real_apps, pytest.mark.usefixtures("outside_checkout")]
 
@@ -134,6 +135,27 @@ def test_a_file_that_logging_holds_is_followed_when_it_is_rotated():
         server.request("/second")
         server.stop()
     assert "/second" in Path("access.log").read_text() and "/second" not in Path("old.log").read_text()
+
+
+@pytest.mark.parametrize("handler", ["FileHandler", "handlers.RotatingFileHandler"])
+def test_so_is_the_app_s_own_with_no_gunicorn_file_and_whenever_it_was_made(handler):
+    app = write_app(f"""
+        import logging.handlers
+        logging.basicConfig(filename="early.log")
+        late = logging.getLogger("late")
+        def answer():
+            if not late.handlers:
+                late.addHandler(logging.{handler}("late.log"))
+            late.error(request["PATH_INFO"])
+    """)
+    with Server(app) as server:
+        server.request("/first")
+        for name in "early", "late":
+            os.rename(f"{name}.log", f"{name}.old")
+        server.request("/second")
+    for name in "early", "late":
+        assert re.findall("/.*", Path(f"{name}.old").read_text()) == ["/first"]
+        assert re.findall("/.*", Path(f"{name}.log").read_text()) == ["/second"]
 
 
 def is_open_to_all(*folders):

@@ -135,7 +135,7 @@ def test_hooks_read_gunicorns_defaults_and_a_flag_s_number_as_a_number():
     with Server(APP, "-c", "conf.py", "--worker-connections", 7, "--umask", "027") as server:
         ours = json.loads(server.wait_for("cfg {")["message"].removeprefix("cfg "))
     theirs = {name: it.get() for name, it in Config().settings.items() if not callable(it.get())}
-    theirs |= {"worker_connections": 7, "umask": 0o27}
+    theirs |= {"worker_connections": 7, "umask": 0o27, "chdir": os.getcwd()}
     in_effect = {"backlog", "bind", "default_proc_name", "keepalive", "proc_name", "pythonpath", "wsgi_app"}
     lacking = {"config", "control_socket", "ssl_version"}
     assert {name for name in theirs if ours[name] != theirs[name]} <= in_effect | lacking

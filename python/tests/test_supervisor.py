@@ -1,14 +1,17 @@
 """The supervisor leaves the interpreter that started it, and stays the same process to others."""
 
+import contextlib
+import gzip
 import importlib.util
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from harness import COLDFORK, ENVIRONMENT, PATIENCE, Server, coldfork, missing, write_app
+from harness import COLDFORK, ENVIRONMENT, PATIENCE, Server, coldfork, eventually, missing, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -91,6 +94,45 @@ def test_as_pid_1_a_term_during_the_package_s_import_is_kept(program):
     environment = ENVIRONMENT | {"PYTHONPATH": str(Path.cwd())}
     done = subprocess.run(command, env=environment, timeout=PATIENCE, capture_output=True, text=True)
     assert done.returncode == 0 and "stopped" in done.stderr, done.stderr
+
+
+SLOW_IMPORT = """
+    import atexit, gzip, sys, time
+    plain, packed = open("plain", "w"), gzip.open("packed.gz", "wt")
+    for file in plain, packed, sys.stdout:
+        file.write("unflushed")
+    atexit.register(lambda: open("exited", "w").close())
+    open("importing", "w").close()
+    while True:
+        time.sleep(0.01)
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "whom"),
+    [(signal.SIGTERM, "supervisor"), (signal.SIGINT, "supervisor"), (signal.SIGTERM, "all")],
+)
+def test_a_stop_during_the_import_keeps_what_that_has_written(number, whom):
+    command = [COLDFORK, "serve", write_app(SLOW_IMPORT), "-b", "127.0.0.1:0"]
+    with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as server:
+        try:
+            eventually(Path("importing").exists)
+            masters = Path(f"/proc/{server.pid}/task/{server.pid}/children").read_text().split()
+            server.send_signal(number)
+            for master in masters if whom == "all" else ():
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(int(master), number)
+            printed, log = server.communicate(timeout=PATIENCE)
+        finally:
+            server.kill()
+    assert server.returncode == 0 and b"error" not in log.lower(), log
+    assert (
+        printed
+        == Path("plain").read_bytes()
+        == gzip.decompress(Path("packed.gz").read_bytes())
+        == b"unflushed"
+    )
+    assert Path("exited").exists()
 
 
 @pytest.mark.parametrize(

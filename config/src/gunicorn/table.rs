@@ -215,7 +215,9 @@ pub(crate) fn explain(name: &str) -> Option<String> {
     let advice = match entry.rule {
         Same(flag) => format!("use {}{flag}", if name.starts_with('-') { "--" } else { "" }),
         Converted(_, advice) | Only(_, advice) => advice.into(),
-        InPython | Hook(_) => "for a Python app, set it in a gunicorn file, and name that with -c".into(),
+        InPython | Hook(_) => {
+            "for a Python app, set it in a gunicorn file, and name that with -c".into()
+        }
         Ignored(reason) => format!("leave it out: {reason}"),
     };
     Some(format!("coldfork does not have gunicorn's {name}\nhelp: {advice}"))

@@ -233,7 +233,7 @@ impl Supervisor {
         for (slot, silence) in silences.into_iter().filter(|(_, silence)| *silence > HEARTBEAT) {
             self.handle(Event::Silent { slot, silence: silence.min(self.awake_since.elapsed()) });
         }
-        self.generations.values_mut().for_each(Generation::kill_if_overdue);
+        self.generations.values_mut().for_each(|held| held.kill_if_overdue(self.stop_by));
         self.generations.values_mut().take(1).for_each(Generation::succeed);
         self.look_for_lost_masters();
         if self.settings.refork_after.is_on() {

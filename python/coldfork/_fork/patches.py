@@ -31,6 +31,7 @@ class Patch(enum.Enum):
     EXTENSIONS = Span.LAST_FORK, "_imp.exec_dynamic"
     SEEDS = Span.LAST_FORK, "random.seed", "random.getstate", "random.setstate", "numpy.random"
     STOP_SIGNALS = Span.LIFE, "signal.signal"
+    LOG_FILES = Span.LIFE, "logging.FileHandler.emit"
     PARENT = Span.LIFE, "os.getppid"
 
     def replace(self, owner: object, name: str, value: object) -> None:

@@ -28,7 +28,7 @@ is_in_use = False
 def read(
     location: str | None, flags: list[tuple[str, list[str]]], own_names: list[str]
 ) -> list[tuple[str, list[str]]]:
-    """Run the file at `location`, if any, and return what it says of gunicorn's settings and ours, as text."""
+    """Run the file at `location`, if any, and return its settings, gunicorn's and ours, as text."""
     global is_in_use
     is_in_use = True
     staleness.of_start()

@@ -70,7 +70,6 @@ class GunicornHooks(hooks.Hooks):
 
     def after_load(self, app: Any) -> None:
         self._server.app.callable = app
-        rotation.watch_handlers()
 
     def master_ready(self) -> None:
         if self._generation > 1:

@@ -28,6 +28,7 @@ from coldfork._fork.spares import Line
 from coldfork._fork.survey import Survey, borrow
 from coldfork._freeze import buffered
 from coldfork._gunicorn import prometheus, staleness
+from coldfork._host import signals
 
 _LONGEST_REQUEST = 1 << 17
 _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
@@ -156,7 +157,7 @@ class Keeper:
         """Returns in each fork, with the request for it."""
         gc.enable()
         # A service manager may signal the whole tree, and `on_exit` is to come last.
-        caught = [it for it in _STOP_SIGNALS if signal.getsignal(it) == signal.SIG_DFL]
+        caught = [*filter(signals.is_unhandled, _STOP_SIGNALS)]
         for number in caught:
             signal.signal(number, lambda *_: None)
         with socket.socket(fileno=line.descriptor) as requests:

@@ -1,15 +1,18 @@
 """Following the log files that Python holds when they are rotated.
 
 gunicorn reopens them at USR1. Here that signal goes no further than the supervisor, so a process
-looks for itself before it calls a hook or the app.
+looks for itself: a handler before each record, and captured output before a hook or a request.
 """
 
 import contextlib
+import io
 import logging
 import os
 import sys
 
-_handlers: list[logging.FileHandler] = []
+from coldfork._fork.patches import Patch
+
+_emit = logging.FileHandler.emit
 _captured_to: str | None = None
 
 
@@ -22,23 +25,26 @@ def capture_output(path: str) -> None:
 
 
 def watch_handlers() -> None:
-    """Follow the files of the handlers that there are now. Subclasses look after their own."""
-    loggers = logging.root, *logging.root.manager.loggerDict.values()
-    handlers = {it for logger in loggers for it in getattr(logger, "handlers", ())}
-    _handlers[:] = [it for it in handlers if type(it) is logging.FileHandler and _is_rotated(it.baseFilename)]
+    if logging.FileHandler.emit is _emit:
+        Patch.LOG_FILES.replace(logging.FileHandler, "emit", _follow_and_emit)
+
+
+def _follow_and_emit(self: logging.FileHandler, record: logging.LogRecord) -> None:
+    # A subclass may compress its stream, or open another file than it was given.
+    file = getattr(self.stream, "buffer", None)
+    is_plain = isinstance(file, io.BufferedWriter | io.BufferedRandom) and not file.closed
+    if file and is_plain and file.name == self.baseFilename and _is_rotated(file.name):
+        _reopen_if_moved(file.name, file.fileno())
+    _emit(self, record)
 
 
 def is_needed() -> bool:
-    return bool(_handlers or _captured_to)
+    return bool(_captured_to)
 
 
 def follow() -> None:
     if _captured_to:
         _reopen_if_moved(_captured_to, 1, 2)
-    for handler in _handlers:
-        # The app may have closed it, by configuring `logging` anew.
-        if (stream := handler.stream) and not stream.closed:
-            _reopen_if_moved(handler.baseFilename, stream.fileno())
 
 
 def _is_rotated(path: str) -> bool:
@@ -46,10 +52,12 @@ def _is_rotated(path: str) -> bool:
 
 
 def _reopen_if_moved(path: str, *descriptors: int) -> None:
+    with contextlib.suppress(OSError):
+        if os.path.samestat(os.stat(path), os.fstat(descriptors[0])):
+            return
     # If the new file cannot be opened, the old one is better than none.
     with contextlib.suppress(OSError):
-        if not (os.path.exists(path) and os.path.samestat(os.stat(path), os.fstat(descriptors[0]))):
-            _reopen(path, *descriptors)
+        _reopen(path, *descriptors)
 
 
 def _reopen(path: str, *descriptors: int) -> None:

@@ -92,6 +92,7 @@ class Life:
                 self._start_server()
         options, name = self._options, self._options.app
         with self._or_fail(f"cannot load {name}"):
+            signals.interrupt_load_at_stop()
             has_hooks = bool(options.pre_fork or options.post_fork)
             self._sharing = sharing = Sharing(
                 self, generation=self._process.generation, workers=options.workers, has_hooks=has_hooks

@@ -26,6 +26,26 @@ _is_guarding = False
 _masks: dict[int, set[int]] = {}
 
 
+def interrupt_load_at_stop() -> None:
+    """Call in a master. Until it forks, a stop raises in the load, which can then finish its writes."""
+    for number in _STOP_SIGNALS:
+        if is_unhandled(number):
+            signal.signal(number, _interrupt_load)
+
+
+def is_unhandled(number: int) -> bool:
+    return signal.getsignal(number) in (signal.SIG_DFL, _interrupt_load)
+
+
+def _interrupt_load(number: int, _: object) -> None:
+    # A handler of the app's may go on to call the one that it replaced.
+    if not _is_guarding:
+        # The supervisor's signal may follow a service manager's, and must not cut the exit short.
+        for it in filter(is_unhandled, _STOP_SIGNALS):
+            signal.signal(it, lambda *_: None)
+        raise SystemExit(f"stopped by {signal.Signals(number).name}")
+
+
 def guard() -> None:
     """Call in a new worker, before any of the app's code."""
     global _is_guarding
@@ -34,6 +54,9 @@ def guard() -> None:
         Patch.STOP_SIGNALS.replace(_builtin, "signal", _set_handler_beside_worker)
         os.register_at_fork(before=_block, after_in_parent=_unblock, after_in_child=_reset_in_child)
     _is_guarding = True
+    for number in _STOP_SIGNALS:
+        if signal.getsignal(number) is _interrupt_load:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def stop_guarding() -> None:
