@@ -66,7 +66,7 @@ pub struct Options {
     #[arg(long, value_name = "MODULE:FUNCTION")]
     pub worker_exit: Option<String>,
 
-    /// Import the app in the master, and share it with the workers. This is the default
+    /// Share all of the import, and leave its threads in the master, as gunicorn does
     #[arg(long, overrides_with = "no_preload")]
     pub preload: bool,
 

@@ -76,7 +76,7 @@ pub(super) struct Args {
     #[arg(long)]
     profile: bool,
 
-    /// Requests in each run [default: 25000 for each worker, or 2500 for a WSGI app]
+    /// Requests in each run [default: 25000 for each worker, or 2500 for a Python app]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     #[arg(help_heading = "Load")]
     requests: Option<u64>,
@@ -85,7 +85,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "SHARE", default_value = "10%", help_heading = "Load")]
     hot: Share,
 
-    /// What to request of a WSGI app, with any query; repeatable
+    /// What to request of a Python app, with any query; repeatable
     #[arg(long, value_name = "PATH", default_value = "/", help_heading = "Load")]
     path: Vec<String>,
 
@@ -194,7 +194,9 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
 impl Args {
     fn catalog(&self, matches: &ArgMatches) -> Result<Subject> {
         if let Some(flag) = typed::<python::Options>(matches, &["path"]) {
-            bail!("{flag} is for a WSGI app\nhelp: name one, as in `coldfork compare module:app`");
+            bail!(
+                "{flag} is for a Python app\nhelp: name one, as in `coldfork compare module:app`"
+            );
         }
         let kinds = self.collectors();
         self.source.check()?;

@@ -16,7 +16,7 @@ fn bad_flags_name_their_cause() {
         ("--modes frozen,thawed", "thawed"),
         ("--requests 0", "--requests"),
         ("--records 0", "--records"),
-        ("--path /login/", "--path is for a WSGI app"),
+        ("--path /login/", "--path is for a Python app"),
         ("--gc semispace --threshold 1,2,3", "--threshold"),
         ("--data /no/such/file", "/no/such/file"),
         ("--data /dev/null", "not a plain file"),
