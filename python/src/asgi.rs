@@ -15,7 +15,6 @@
 
 mod bridge;
 mod dispatcher;
-mod forwarded;
 mod http;
 mod interface;
 mod link;
@@ -61,5 +60,5 @@ pub(crate) fn log_private_startup(mebibytes: u64) {
 /// Ends a child that a request has forked, when `error` has brought it back out of the app.
 #[pyfunction]
 pub(crate) fn leave_if_forked(error: Bound<'_, PyAny>) {
-    crate::wsgi::forked::leave_if_child(error.py(), Some(&PyErr::from_value(error)));
+    crate::forked::leave_if_child(error.py(), Some(&PyErr::from_value(error)));
 }

@@ -10,15 +10,17 @@
 //! - [`stacks`] logs where a worker was stuck.
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
+//! - [`http`](mod@crate::http) has what those two share, and [`forked`] ends a child that a request forks.
 //!
 //! The extension keeps to the stable ABI, but for a few functions in [`heap`], so one wheel
 //! serves every version.
 
 mod asgi;
-mod file_region;
+mod forked;
 mod gunicorn;
 mod heap;
 mod host;
+mod http;
 mod io_thread;
 mod mutex;
 mod run;
@@ -44,6 +46,8 @@ mod _native {
         log_private_startup,
     };
     #[pymodule_export]
+    use crate::forked::note_fork;
+    #[pymodule_export]
     use crate::gunicorn::{gunicorn_settings, log_as_app, log_request, take_over_access_log};
     #[pymodule_export]
     use crate::heap::{collector::CollectionTimer, exports};
@@ -65,7 +69,7 @@ mod _native {
     #[pymodule_export]
     use crate::stacks::finish_abort;
     #[pymodule_export]
-    use crate::wsgi::{Wsgi, note_fork};
+    use crate::wsgi::Wsgi;
 
     /// Keep this worker from ever becoming a master under `--refork-after`.
     ///

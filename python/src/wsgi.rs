@@ -15,7 +15,6 @@ mod call;
 #[allow(unsafe_code)]
 mod descriptor;
 mod environ;
-pub(crate) mod forked;
 mod front;
 mod gil_watch;
 mod handoff;
@@ -24,9 +23,7 @@ mod interface;
 mod job;
 mod reply;
 mod responder;
-pub(crate) mod slab;
 mod start_response;
 mod upload;
 
-pub(crate) use forked::note_fork;
 pub(crate) use interface::Wsgi;

@@ -11,6 +11,7 @@ import shutil
 import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
@@ -146,6 +147,25 @@ def test_uploads(server, size, chunked):
     environ = server.json("/", "POST", iter([data[:1000], data[1000:]]) if chunked else data)
     assert (environ["digest"], environ["CONTENT_LENGTH"]) == (sha256(data), str(size))
     assert "HTTP_TRANSFER_ENCODING" not in environ
+
+
+def test_large_uploads_share_a_bounded_memory_and_the_rest_go_to_files(tmp_path):
+    head = f"POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: {len(DATA)}\r\n\r\n"
+
+    def files():
+        descriptors = Path(f"/proc/{pid}/fd").iterdir()
+        return sum(os.path.realpath(descriptor).startswith(str(tmp_path)) for descriptor in descriptors)
+
+    with Server("pep3333:app", env={"TMPDIR": str(tmp_path)}) as server:
+        pid = server.json("/")["pid"]
+        # The second time shows that the memory was given back.
+        for _ in range(2):
+            clients = [server.send(head.encode() + DATA[:-1]) for _ in range(7)]
+            eventually(lambda: files() == 2)
+            for client in clients:
+                with client:
+                    client.sendall(DATA[-1:])
+                    assert sha256(DATA).encode() in read_until(client)
 
 
 def test_the_input_reads_as_a_file(server):

@@ -1,14 +1,15 @@
 //! Reading the messages that an app gives to `send`.
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use http::header::TRANSFER_ENCODING;
+use http::{HeaderMap, StatusCode};
 use pyo3::exceptions::{PyConnectionError, PyKeyError, PyRuntimeError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyMapping, PyMemoryView, PyString, PyTuple};
+use pyo3::types::{PyBytes, PyDict, PyMapping, PyMemoryView, PyString};
 use pyo3::{create_exception, intern};
 
-use crate::wsgi::slab;
+use crate::http::buffers;
+use crate::http::headers::{self, Headers};
 
 create_exception!(
     coldfork._native,
@@ -67,8 +68,8 @@ impl<'py> Message<'py> {
     }
 
     pub(super) fn bytes(&self, key: &Bound<'py, PyString>) -> PyResult<Option<Bytes>> {
-        let value = self.get(key)?;
-        value.map(|value| with_bytes(|| format!("'{key}'"), &value, slab::copy)).transpose()
+        let Some(value) = self.get(key)? else { return Ok(None) };
+        Ok(Some(buffers::share(&as_bytes(|| format!("'{key}'"), value)?)))
     }
 
     pub(super) fn text(
@@ -86,67 +87,33 @@ impl<'py> Message<'py> {
         })
     }
 
-    /// Adds the message's headers to `map`, and returns the length that they declare.
-    pub(super) fn headers(&self, map: &mut HeaderMap) -> PyResult<Option<u64>> {
-        let Some(headers) = self.get(intern!(self.py(), "headers"))? else { return Ok(None) };
-        let mut declared = None;
-        for header in headers.try_iter()? {
-            let (name, value) = header_pair(&header?)?;
-            if name == TRANSFER_ENCODING {
-                continue;
+    /// `map` is an empty one to fill.
+    pub(super) fn headers(&self, map: HeaderMap) -> PyResult<Headers> {
+        let mut checked = Headers::new(map);
+        let Some(list) = self.get(intern!(self.py(), "headers"))? else { return Ok(checked) };
+        for header in list.try_iter()? {
+            let [name, value] = headers::pair(&header?)?;
+            let name = headers::name(as_bytes(|| "a header's name".into(), name)?.as_bytes())?;
+            let value = as_bytes(|| format!("the value of the {name} header"), value)?;
+            let value = headers::value(&name, value.as_bytes())?;
+            if name != TRANSFER_ENCODING {
+                checked.add(name, value)?;
             }
-            if name == CONTENT_LENGTH {
-                let length = content_length(&value)?;
-                match declared.replace(length) {
-                    Some(earlier) if earlier == length => continue,
-                    Some(_) => return Err(bad_header(&name, "it has two different values")),
-                    None => {}
-                }
-            }
-            let added = map.try_append(name, value);
-            added.map_err(|_| PyValueError::new_err("the response has too many headers"))?;
         }
-        Ok(declared)
+        Ok(checked)
     }
 }
 
-fn header_pair(header: &Bound<'_, PyAny>) -> PyResult<(HeaderName, HeaderValue)> {
-    let [name, value] = match header.cast::<PyTuple>() {
-        Ok(pair) if pair.len() == 2 => [pair.get_item(0)?, pair.get_item(1)?],
-        _ => (header.try_iter().and_then(Iterator::collect::<PyResult<Vec<_>>>).ok())
-            .and_then(|items| items.try_into().ok())
-            .ok_or_else(|| PyTypeError::new_err("a header must be a (name, value) pair"))?,
-    };
-    let name = with_bytes(|| "a header's name".into(), &name, HeaderName::from_bytes)?
-        .map_err(|_| PyValueError::new_err(format!("{name:?} is not a valid header name")))?;
-    let parse = |bytes: &[u8]| HeaderValue::from_maybe_shared(slab::copy(bytes));
-    let value = with_bytes(|| format!("the value of the {name} header"), &value, parse)?
-        .map_err(|_| bad_header(&name, "it holds a line break or another control character"))?;
-    Ok((name, value))
-}
-
-fn content_length(value: &HeaderValue) -> PyResult<u64> {
-    let digits = value.to_str().ok().filter(|text| !text.starts_with(['+', '-']));
-    let length = digits.and_then(|digits| digits.parse::<i64>().ok());
-    length.map(i64::unsigned_abs).ok_or_else(|| bad_header(&CONTENT_LENGTH, "it is not a number"))
-}
-
-/// A value can be a secret, so the error leaves it out.
-fn bad_header(name: &HeaderName, why: &str) -> PyErr {
-    PyValueError::new_err(format!("invalid {name} header: {why}"))
-}
-
-/// Calls `read` with the contents of `bytes`, or of anything else that has a buffer.
-fn with_bytes<T>(
+/// `bytes` itself, or a copy of anything else that has a buffer.
+fn as_bytes<'py>(
     what: impl FnOnce() -> String,
-    value: &Bound<'_, PyAny>,
-    read: impl FnOnce(&[u8]) -> T,
-) -> PyResult<T> {
-    if let Ok(bytes) = value.cast::<PyBytes>() {
-        return Ok(read(bytes.as_bytes()));
-    }
-    let view = PyMemoryView::from(value).map_err(|_| wrong_type(&what(), "bytes", value))?;
-    Ok(read(view.call_method0("tobytes")?.cast::<PyBytes>()?.as_bytes()))
+    value: Bound<'py, PyAny>,
+) -> PyResult<Bound<'py, PyBytes>> {
+    value.cast_into().or_else(|error| {
+        let value = error.into_inner();
+        let view = PyMemoryView::from(&value).map_err(|_| wrong_type(&what(), "bytes", &value))?;
+        Ok(view.call_method0("tobytes")?.cast_into()?)
+    })
 }
 
 fn text<'py>(what: &str, value: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyString>> {

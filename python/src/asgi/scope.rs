@@ -11,8 +11,8 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyList, PyString};
 
-use super::forwarded::Trust;
 use super::link::Protocol;
+use crate::http::forwarded::Trust;
 
 const SPEC_VERSION: &str = "2.5";
 
@@ -135,7 +135,7 @@ impl Scopes {
             scope.set_item(intern!(py, "subprotocols"), subprotocols(&head.headers))?;
         }
 
-        let forwarded = self.trust.read(peer, &head.headers);
+        let forwarded = self.trust.read_as_uvicorn(peer, &head.headers);
         if forwarded.secure.unwrap_or(peer.scheme == Scheme::Https) {
             scope.set_item(intern!(py, "scheme"), &template.secure_scheme)?;
         }

@@ -11,14 +11,13 @@ use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
 
 use super::environ::{Builder, Constants};
-use super::forked;
 use super::handoff::{Handoff, Lane};
 use super::job::Job;
 use super::responder::{Refusal, Responder};
 use super::start_response::StartResponse;
 use super::upload::Upload;
-use crate::signals;
 use crate::traceback::describe;
+use crate::{forked, signals};
 
 /// A WSGI app, ready to be called.
 pub(crate) struct Application {

@@ -7,7 +7,7 @@ use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
 
 use coldfork::{Peer, Proxied, RawTarget, Scheme};
-use coldfork_config::python::{Options, Proxies};
+use coldfork_config::python::Options;
 use http::header::{self, HeaderMap, HeaderName};
 use http::request::Parts;
 use http::uri::Authority;
@@ -17,6 +17,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString};
 
 use super::upload::Upload;
+use crate::http::forwarded::{Trust, says_https};
 
 /// Clients choose header names, so the keys that are remembered are limited, in number and length.
 const MOST_KEYS: usize = 256;
@@ -29,8 +30,8 @@ pub(super) struct Constants {
     template: Py<PyDict>,
     bytes_io: Py<PyAny>,
     script_name: Vec<u8>,
-    proxies: Proxies,
-    /// The names with `_` that they may send, in lower case.
+    trust: Trust,
+    /// The names with `_` that a trusted proxy may send, in lower case.
     forwarder_headers: Vec<String>,
 }
 
@@ -74,19 +75,15 @@ impl Constants {
         template.set_item(key("wsgi.errors"), errors)?;
         template.set_item(key("wsgi.file_wrapper"), file_wrapper)?;
         let bytes_io = py.import("io")?.getattr("BytesIO")?.unbind();
-        let proxies = options.forwarded_allow_ips.clone();
+        let trust = Trust::new(options.forwarded_allow_ips.clone());
         let names = options.forwarder_headers.iter().flat_map(|names| names.split(','));
         let forwarder_headers = names.map(|name| name.trim().to_ascii_lowercase()).collect();
-        Ok(Self { template: template.unbind(), bytes_io, script_name, proxies, forwarder_headers })
-    }
-
-    fn trusts(&self, peer: &Peer) -> bool {
-        peer.sender().is_none_or(|at| self.proxies.contains(at.ip()))
+        Ok(Self { template: template.unbind(), bytes_io, script_name, trust, forwarder_headers })
     }
 
     /// Whether `peer` may send a header of this `name`, which has a `_`.
     fn lets_through(&self, name: &str, peer: &Peer) -> bool {
-        self.forwarder_headers.iter().any(|it| it == name || it == "*") && self.trusts(peer)
+        self.forwarder_headers.iter().any(|it| it == name || it == "*") && self.trust.is_proxy(peer)
     }
 
     /// The `SCRIPT_NAME` that a proxy has sent for this request.
@@ -166,11 +163,8 @@ impl<'a, 'py> Builder<'a, 'py> {
             let length = PyString::new(py, itoa::Buffer::new().format(length));
             dict.set_item(intern!(py, "CONTENT_LENGTH"), length)?;
         }
-        let is_https = match seen.says_https || seen.says_http {
-            true if self.constants.trusts(peer) => !seen.says_http,
-            _ => peer.scheme == Scheme::Https,
-        };
-        if is_https {
+        let claim = seen.says_https.filter(|_| self.constants.trust.is_proxy(peer));
+        if claim.unwrap_or(peer.scheme == Scheme::Https) {
             dict.set_item(intern!(py, "wsgi.url_scheme"), intern!(py, "https"))?;
             if peer.local.is_none() && dict.as_any().get_item("SERVER_PORT")?.eq("80")? {
                 dict.set_item(intern!(py, "SERVER_PORT"), "443")?;
@@ -179,8 +173,8 @@ impl<'a, 'py> Builder<'a, 'py> {
 
         let bytes_io = self.constants.bytes_io.bind(py);
         let (input, on_disk) = match upload {
-            Upload::Memory(bytes) if bytes.is_empty() => (bytes_io.call0()?, false),
-            Upload::Memory(bytes) => (bytes_io.call1((PyBytes::new(py, &bytes),))?, false),
+            Upload::Memory(bytes, _) if bytes.is_empty() => (bytes_io.call0()?, false),
+            Upload::Memory(bytes, _) => (bytes_io.call1((PyBytes::new(py, &bytes),))?, false),
             Upload::Disk(file, _) => {
                 (py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?, true)
             }
@@ -276,7 +270,9 @@ impl<'a, 'py> Builder<'a, 'py> {
             } else if !name.as_str().contains('_')
                 || self.constants.lets_through(name.as_str(), peer)
             {
-                seen.note_scheme(name.as_str(), &value);
+                if let Some(https) = says_https(name.as_str(), &value) {
+                    *seen.says_https.get_or_insert(true) &= https;
+                }
                 dict.set_item(self.key(name), latin1(dict.py(), &value))?;
             }
         }
@@ -305,22 +301,8 @@ impl<'a, 'py> Builder<'a, 'py> {
 #[derive(Default)]
 struct Seen {
     has_body: bool,
-    says_https: bool,
-    says_http: bool,
-}
-
-impl Seen {
-    fn note_scheme(&mut self, name: &str, value: &[u8]) {
-        let secure: &[u8] = match name {
-            "x-forwarded-proto" => b"https",
-            "x-forwarded-protocol" => b"ssl",
-            "x-forwarded-ssl" => b"on",
-            _ => return,
-        };
-        let https = value.eq_ignore_ascii_case(secure);
-        self.says_https |= https;
-        self.says_http |= !https;
-    }
+    /// Set if any header names a scheme, and true if none of them disagrees.
+    says_https: Option<bool>,
 }
 
 /// The target's authority, as in HTTP/2, overrides `Host`. On a unix socket the host also names the

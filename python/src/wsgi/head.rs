@@ -2,20 +2,20 @@
 
 use std::borrow::Cow;
 
-use http::header::{CONTENT_LENGTH, HeaderMap, HeaderName, HeaderValue};
+use http::header::{HeaderMap, HeaderName};
 use http::{StatusCode, header};
 use hyper::ext::ReasonPhrase;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyString, PyTuple};
+use pyo3::types::PyString;
 
 use super::reply::{Payload, Reply};
-use super::slab;
+use crate::http::headers::{self, Headers};
 
 /// A head that is fit to send.
 pub(super) struct Head {
     response: http::Response<()>,
-    length: Option<u64>,
+    headers: Headers,
 }
 
 impl Head {
@@ -25,24 +25,17 @@ impl Head {
         headers: &Bound<'_, PyAny>,
         map: HeaderMap,
     ) -> PyResult<Self> {
-        let mut head = Self { response: http::Response::new(()), length: None };
-        *head.response.headers_mut() = map;
+        let mut head = Self { response: http::Response::new(()), headers: Headers::new(map) };
         head.set_status(&latin1(status)?).ok_or_else(|| {
-            invalid(status, "status", "it must be a code from 200 to 999, a space and a reason")
+            let why = "it must be a code from 200 to 999, a space and a reason";
+            PyValueError::new_err(format!("invalid status {status:?}: {why}"))
         })?;
         for header in headers.try_iter()? {
-            let header = header?;
-            match header.cast::<PyTuple>() {
-                Ok(pair) if pair.len() == 2 => {
-                    head.add(&*pair.get_borrowed_item(0)?, &*pair.get_borrowed_item(1)?)?;
-                }
-                _ => {
-                    let [name, value] =
-                        header.extract::<[Bound<'_, PyAny>; 2]>().map_err(|_| {
-                            PyTypeError::new_err(format!("{header:?} is not a (name, value) pair"))
-                        })?;
-                    head.add(&name, &value)?;
-                }
+            let [name, value] = headers::pair(&header?)?;
+            let name = headers::name(&latin1(&name)?)?;
+            let value = headers::value(&name, trim_blanks(&latin1(&value)?))?;
+            if !is_hop_by_hop(&name) {
+                head.headers.add(name, value)?;
             }
         }
         Ok(head)
@@ -59,56 +52,24 @@ impl Head {
         Some(())
     }
 
-    fn add(&mut self, name: &Bound<'_, PyAny>, value: &Bound<'_, PyAny>) -> PyResult<()> {
-        let name = HeaderName::from_bytes(&latin1(name)?)
-            .map_err(|_| invalid(name, "header name", "it must be an HTTP token"))?;
-        // A value can be a secret, so the errors leave it out.
-        let bad_value = |why| PyValueError::new_err(format!("invalid {name} header: {why}"));
-        let text = latin1(value)?;
-        let value = HeaderValue::from_maybe_shared(slab::copy(trim_blanks(&text)))
-            .map_err(|_| bad_value("it holds a line break or another control character"))?;
-        if is_hop_by_hop(&name) {
-            return Ok(());
-        }
-        if name == CONTENT_LENGTH {
-            let digits = value.to_str().ok().filter(|text| !text.starts_with('+'));
-            let length = digits.and_then(|digits| digits.parse::<u64>().ok());
-            let length = length.filter(|&length| i64::try_from(length).is_ok());
-            let length = length.ok_or_else(|| bad_value("it must be a whole number"))?;
-            match self.length.replace(length) {
-                Some(earlier) if earlier == length => return Ok(()),
-                Some(_) => return Err(bad_value("it was given twice, with different values")),
-                None => {}
-            }
-        }
-        let added = self.response.headers_mut().try_append(name, value);
-        added.map(drop).map_err(|_| PyValueError::new_err("the response has too many headers"))
-    }
-
     /// The declared length of the body.
     pub(super) fn length(&self) -> Option<u64> {
-        self.length
+        self.headers.length
     }
 
     /// Declares a length, unless the app has.
     pub(super) fn default_length(&mut self, length: u64) {
-        if self.length.is_none()
-            && self.allows_body()
-            && self.response.headers_mut().try_insert(CONTENT_LENGTH, length.into()).is_ok()
-        {
-            self.length = Some(length);
+        if self.allows_body() {
+            self.headers.default_length(length);
         }
     }
 
     pub(super) fn allows_body(&self) -> bool {
-        !matches!(self.response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+        headers::allows_body(self.response.status())
     }
 
-    pub(super) fn with(mut self, payload: Payload) -> Reply {
-        if self.response.status() == StatusCode::NO_CONTENT {
-            self.response.headers_mut().remove(CONTENT_LENGTH);
-        }
-        Reply(self.response.map(|()| payload))
+    pub(super) fn with(self, payload: Payload) -> Reply {
+        Reply(self.headers.finish(self.response.map(|()| payload)))
     }
 }
 
@@ -144,8 +105,4 @@ fn latin1<'a>(text: &'a Bound<'_, PyAny>) -> PyResult<Cow<'a, [u8]>> {
         })
     };
     string.chars().map(byte).collect()
-}
-
-fn invalid(text: &Bound<'_, PyAny>, what: &str, why: &str) -> PyErr {
-    PyValueError::new_err(format!("invalid {what} {text:?}: {why}"))
 }

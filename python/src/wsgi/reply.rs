@@ -13,7 +13,7 @@ use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
-use crate::file_region::FileRegion;
+use crate::http::file_region::FileRegion;
 use crate::stacks::AbortDelay;
 
 /// The most that one piece of a stream holds.

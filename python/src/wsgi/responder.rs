@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::handoff::Lane;
 use super::head::Head;
 use super::reply::{BLOCK, Payload, Piece, Reply, Stream};
-use crate::file_region::FileRegion;
+use crate::http::file_region::FileRegion;
 
 /// How far an app may run ahead of its client.
 const PIECES_AHEAD: usize = 32;

@@ -3,18 +3,17 @@
 use std::os::fd::RawFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use bytes::Bytes;
 use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::pybacked::PyBackedBytes;
 use pyo3::sync::MutexExt;
 use pyo3::types::PyBytes;
 
+use super::descriptor;
 use super::head::Head;
 use super::reply::BLOCK;
 use super::responder::{Refusal, Responder};
-use super::{descriptor, slab};
+use crate::http::buffers;
 
 /// The `start_response` of one request.
 #[pyclass(frozen, module = "coldfork._native")]
@@ -52,7 +51,7 @@ impl StartResponse {
     }
 
     fn write(&self, block: &Bound<'_, PyAny>) -> PyResult<()> {
-        let (py, block) = (block.py(), to_bytes(as_block(block)?));
+        let (py, block) = (block.py(), buffers::share(as_block(block)?));
         match self.responder(py).write(py, block) {
             Ok(()) | Err(Refusal::Unwanted) => Ok(()),
             Err(refusal) => Err(refusal.into()),
@@ -95,7 +94,7 @@ impl StartResponse {
         blocks: impl Iterator<Item = PyResult<Bound<'py, PyAny>>>,
     ) -> PyResult<Result<(), Refusal>> {
         for block in blocks {
-            let block = to_bytes(as_block(&block?)?);
+            let block = buffers::share(as_block(&block?)?);
             // An empty block does not send the head, so the app can still replace it.
             let sent = match block.is_empty() {
                 true => self.responder(py).pause(),
@@ -124,12 +123,4 @@ fn as_block<'a, 'py>(block: &'a Bound<'py, PyAny>) -> PyResult<&'a Bound<'py, Py
         let kind = block.get_type();
         PyTypeError::new_err(format!("a response's body must be made of bytes, not of {kind}"))
     })
-}
-
-/// A large block is lent, not copied. PyO3 holds back its release until a thread has the GIL.
-fn to_bytes(block: &Bound<'_, PyBytes>) -> Bytes {
-    match block.as_bytes() {
-        small if small.len() <= BLOCK => slab::copy(small),
-        _ => Bytes::from_owner(PyBackedBytes::from(block.clone())),
-    }
 }

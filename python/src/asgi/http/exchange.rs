@@ -15,7 +15,7 @@ use http_body::{Body as _, Frame};
 
 use crate::asgi::bridge::Bridge;
 use crate::asgi::link::{Attached, Call, End, Link, Next, Piece, Protocol};
-use crate::file_region::FileRegion;
+use crate::http::file_region::FileRegion;
 
 /// Has the app called, and waits for the head of its response.
 pub(in crate::asgi) async fn answer(

@@ -3,14 +3,14 @@
 use std::fs::File;
 use std::path::PathBuf;
 
-use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::intern;
 use pyo3::prelude::*;
 
 use crate::asgi::link::{End, Link, Piece};
 use crate::asgi::message::{Message, disconnected};
+use crate::http::headers::allows_body;
 
 /// A response whose head has been sent.
 pub(in crate::asgi) enum Responder {
@@ -31,20 +31,15 @@ impl Responder {
     pub(in crate::asgi) fn start(
         link: &Link,
         message: &Message<'_>,
-        mut headers: HeaderMap,
+        headers: HeaderMap,
         head_only: bool,
     ) -> PyResult<Self> {
-        let status = message.status()?;
-        let owed = message.headers(&mut headers)?;
-        if status == StatusCode::NO_CONTENT {
-            headers.remove(CONTENT_LENGTH);
-        }
         let mut head = http::Response::new(());
-        (*head.status_mut(), *head.headers_mut()) = (status, headers);
-        let bodiless =
-            head_only || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        *head.status_mut() = message.status()?;
+        let headers = message.headers(headers)?;
+        let (owed, bodiless) = (headers.length, head_only || !allows_body(head.status()));
         // The connection lets go of such a response at once, and that must not look like a loss.
-        link.send_head(head, bodiless || owed == Some(0));
+        link.send_head(headers.finish(head), bodiless || owed == Some(0));
         Ok(if bodiless { Self::Bodiless { streams: false } } else { Self::Sending { owed } })
     }
 

@@ -13,7 +13,7 @@ use super::close::{self, closure};
 use crate::asgi::http::responder::Responder;
 use crate::asgi::link::{Closure, End, Link, Next, Piece};
 use crate::asgi::message::{Message, disconnected};
-use crate::wsgi::slab;
+use crate::http::buffers;
 
 /// Its methods are those of `coldfork._asgi.call.Channel`, and none of them waits.
 #[pyclass(module = "coldfork._native")]
@@ -45,7 +45,7 @@ impl WebSocketChannel {
         match message.kind()? {
             "websocket.accept" => {
                 *head.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-                message.headers(head.headers_mut())?;
+                *head.headers_mut() = message.headers(HeaderMap::new())?.map;
                 let subprotocol = message.text(intern!(message.py(), "subprotocol"))?;
                 if let Some(name) = subprotocol.filter(|name| name != "") {
                     let value = HeaderValue::from_str(name.to_str()?).map_err(|_| {
@@ -187,7 +187,7 @@ fn payload(message: &Message<'_>) -> PyResult<Piece> {
         return Ok(Piece::Bytes(bytes));
     }
     match message.text(intern!(py, "text"))? {
-        Some(text) => Ok(Piece::Text(slab::copy(text.to_str()?.as_bytes()))),
+        Some(text) => Ok(Piece::Text(buffers::copy(text.to_str()?.as_bytes()))),
         None => Err(PyValueError::new_err("websocket.send has neither 'bytes' nor 'text'")),
     }
 }

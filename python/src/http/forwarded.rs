@@ -1,4 +1,6 @@
-//! What trusted proxies say of a request's client and scheme, read as uvicorn reads it.
+//! What trusted proxies say of a request's client and scheme.
+//!
+//! A WSGI app has it read by gunicorn's rules, and an ASGI app by uvicorn's.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -9,21 +11,21 @@ use http::{HeaderMap, HeaderName};
 static FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-pub(super) struct Trust {
+pub(crate) struct Trust {
     proxies: Proxies,
     /// `*`, which also covers what has no IP address, such as a unix socket's client.
     everyone: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Forwarded<'a> {
+pub(crate) struct Forwarded<'a> {
     /// The host, which need not be an address, and the port or zero.
-    pub(super) client: Option<(&'a str, u16)>,
-    pub(super) secure: Option<bool>,
+    pub(crate) client: Option<(&'a str, u16)>,
+    pub(crate) secure: Option<bool>,
 }
 
 impl Trust {
-    pub(super) fn new(proxies: Proxies) -> Self {
+    pub(crate) fn new(proxies: Proxies) -> Self {
         let unspecified = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
         let everyone = unspecified.into_iter().all(|address| proxies.contains(address));
         Self { proxies, everyone }
@@ -33,7 +35,12 @@ impl Trust {
         self.everyone || address.is_some_and(|address| self.proxies.contains(address))
     }
 
-    pub(super) fn read<'a>(&self, peer: &Peer, headers: &'a HeaderMap) -> Forwarded<'a> {
+    /// By gunicorn's rule, which trusts every client of a unix socket.
+    pub(crate) fn is_proxy(&self, peer: &Peer) -> bool {
+        peer.sender().is_none_or(|sender| self.trusts(Some(sender.ip())))
+    }
+
+    pub(crate) fn read_as_uvicorn<'a>(&self, peer: &Peer, headers: &'a HeaderMap) -> Forwarded<'a> {
         if !self.trusts(peer.sender().map(|sender| sender.ip())) {
             return Forwarded::default();
         }
@@ -57,6 +64,17 @@ impl Trust {
         let client = client.or_else(|| hops().next()).filter(|(host, _)| !host.is_empty());
         Forwarded { client, secure }
     }
+}
+
+/// Whether a header says that the client came by HTTPS, if it is one of gunicorn's three.
+pub(crate) fn says_https(name: &str, value: &[u8]) -> Option<bool> {
+    let secure: &[u8] = match name {
+        "x-forwarded-proto" => b"https",
+        "x-forwarded-protocol" => b"ssl",
+        "x-forwarded-ssl" => b"on",
+        _ => return None,
+    };
+    Some(value.eq_ignore_ascii_case(secure))
 }
 
 fn host_and_port(hop: &[u8]) -> (&str, u16) {
