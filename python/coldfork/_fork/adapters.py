@@ -130,6 +130,9 @@ class Adapters:
             for renew, it in self._each(library.renews):
                 renew(it)
 
+    def has_stopped_any(self) -> bool:
+        return bool(self._restarts)
+
     def restart(self) -> None:
         """Call in a new worker, to start again what has been stopped."""
         restarts, self._restarts = self._restarts, {}

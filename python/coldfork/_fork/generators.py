@@ -31,6 +31,7 @@ _LONGEST_TRACE = 1 << 20
 
 class Witness(Protocol):
     def note_seed(self, seed: object) -> None: ...
+    def note_entropy(self) -> None: ...
     def moment(self) -> tuple[int, Place | None]: ...
     def unheard(self) -> contextlib.AbstractContextManager[object]: ...
 
@@ -81,6 +82,8 @@ def watch(witness: Witness) -> None:
     def noting_seed(self: random.Random, a: Any = None, *arguments: Any, **keywords: Any) -> None:
         if a is not None:
             witness.note_seed(a)
+        else:
+            witness.note_entropy()
         seed(self, a, *arguments, **keywords)
         note(self, a is None)
 
@@ -119,6 +122,15 @@ def may_have_been_drawn_from() -> bool:
     return is_own_drawn or _numpy_from_system > 1
 
 
+def draws() -> list[object]:
+    """It changes when a number is drawn from a generator that workers are to seed again."""
+    own = _numpy_s_own()
+    is_own_drawn = own is not None and own.state["state"].get("pos") != 623
+    of_numpy = [*(it for it in _numpy_stale if it is not own), *[own] * is_own_drawn]
+    of_random = (now for it, first in list(_first_states.items()) if (now := _digest(it)) != first)
+    return [*of_random, *(repr(it.state) for it in of_numpy)]
+
+
 def watch_extension(module: ModuleType, witness: Witness) -> None:
     """numpy's compiled code looks these up in its globals, at each seeding."""
 
@@ -139,6 +151,7 @@ def watch_extension(module: ModuleType, witness: Witness) -> None:
     def from_system(bits: int) -> _Entropy:
         global _numpy_from_system
         _numpy_from_system += 1
+        witness.note_entropy()
         with witness.unheard():
             entropy = _Entropy(random.SystemRandom().getrandbits(bits))
         entropy.moment = witness.moment()

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from coldfork._fork import executors, inventory, multiprocess, pools
+from coldfork._fork import executors, first_use, inventory, multiprocess, pools
 from coldfork._fork.executors import Restart
 from coldfork._fork.inventory import Deed, Key
 
@@ -38,6 +38,9 @@ class Library:
     stops: Mapping[str, Callable[[Any], Restart | None]] = field(default_factory=dict)
     """Each may return what starts its instance again in a worker."""
     closes: Mapping[str, Callable[[Any], object]] = field(default_factory=dict)
+
+    first_uses: Mapping[Callable[[object], object], str] = field(default_factory=dict)
+    """Steps that a master takes for its workers, each if the load has imported that module."""
 
     # What is done in each worker, wherever the fork point is.
     renews: Mapping[str, Callable[[Any], object]] = field(default_factory=dict)
@@ -135,6 +138,10 @@ LIBRARIES = (
             "django.db.utils.ConnectionHandler": pools.of_django,
             "django.core.cache.CacheHandler": pools.of_django_caches,
         },
+        first_uses=dict.fromkeys(
+            [first_use.django_urls, first_use.django_backends, first_use.django_templates],
+            "django.core.handlers.base",
+        ),
     ),
     Library(
         "sqlalchemy",

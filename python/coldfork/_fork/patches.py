@@ -8,6 +8,7 @@ from coldfork import _native
 
 
 class Span(enum.Enum):
+    STEP = enum.auto()
     LOAD = enum.auto()
     LAST_FORK = enum.auto()
     """The load, and with `--refork-after` a worker's life too, since that may end in more forks."""
@@ -17,6 +18,7 @@ class Span(enum.Enum):
 class Patch(enum.Enum):
     """Each value is how long it lasts, and what it changes."""
 
+    FIRST_USE = Span.STEP, "asyncio.get_running_loop", "asyncio.get_event_loop"
     IDENTITIES = Span.LOAD, "os.getpid", "os.getppid", "threading.get_native_id", "os.urandom"
     CLOCKS = Span.LOAD, "time.time", "datetime.now"
     FORK_HANDLERS = Span.LOAD, "os.register_at_fork"

@@ -72,7 +72,7 @@ class Sharing:
         self._before_talk: Spare | None = None
         self._talk_place: Place | None = None
         self._size_seen = self._size_tried = self._size_at_fork = 0
-        self._with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
+        self.with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
         self._app_module: Place | None = None
 
     def begin(self, *, is_vouched_for: bool, forced: ForkPoint | None) -> None:
@@ -126,6 +126,9 @@ class Sharing:
             self._size_tried = size
             self._keep_spare_if_safe()
 
+    def before_reading(self) -> None:
+        """A load may read the clock, and draw keys."""
+
     def before_act(self) -> None:
         if self._spares and _has_grown(self._spares[-1].size, anonymous_bytes(), _BEFORE_AN_ACT):
             self._keep_spare_if_safe()
@@ -135,7 +138,7 @@ class Sharing:
             self._before_talk, self._talk_place = self._spares[-1], callers.place()
 
     def note_fork_handler(self, module: str) -> None:
-        self._with_fork_handler += (f"{module}.",)
+        self.with_fork_handler += (f"{module}.",)
         self._can_mend = True
 
     def before_identity(self, act: Act) -> None:
@@ -254,7 +257,7 @@ class Sharing:
             return False
         # Code that has a fork handler may hold the lock which that resets, or be half imported.
         return not any(
-            f"{callers.module_of(it)}.".startswith(self._with_fork_handler) for it in callers.stack()
+            f"{callers.module_of(it)}.".startswith(self.with_fork_handler) for it in callers.stack()
         )
 
     def _is_safe(self) -> bool:

@@ -40,6 +40,7 @@ class Listener(Protocol):
     @property
     def latest_spare(self) -> int: ...
     def between_acts(self) -> None: ...
+    def before_reading(self) -> None: ...
     def before_act(self) -> None: ...
     def before_talk(self) -> None: ...
     def before_identity(self, act: Act) -> None: ...
@@ -86,6 +87,7 @@ class Watch:
         }
         Patch.EVENTS.audit({name: heard(handler) for name, handler in events.items()})
         self.note_seed = heard(self._on_seed)
+        self.note_entropy = heard(lambda: self._listener.before_reading())
         generators.watch(self)
         self._watch_threads()
         self._watch_extensions()
@@ -115,6 +117,15 @@ class Watch:
         finally:
             if was_heard:
                 self._unheard.discard(thread)
+
+    @contextlib.contextmanager
+    def heard_by(self, listener: Listener) -> Iterator[None]:
+        """Within, another listener hears of what is done, as it would of a load."""
+        before, self._listener, self.is_serving = (self._listener, self.is_serving), listener, False
+        try:
+            yield
+        finally:
+            self._listener, self.is_serving = before
 
     def _heard(self, handler: Callable[..., object]) -> Callable[..., None]:
         unheard, get_ident = self._unheard, threading.get_ident
@@ -169,6 +180,7 @@ class Watch:
 
     def _note_clock(self, reader: FrameType | None) -> None:
         if reader:
+            self._listener.before_reading()
             if self._seeds.is_first_read(reader):
                 self._listener.between_acts()
             self._seeds.note_read(reader, self._listener.latest_spare)

@@ -55,6 +55,10 @@ class GunicornHooks(hooks.Hooks):
         counts = self._cfg.statsd_host and type(self._server.log) is logs.Log
         self._server.statsd = Statsd(self._cfg) if counts else None
 
+    def prepares_workers(self) -> bool:
+        names = "pre_fork", "post_fork", "post_worker_init", "pre_request"
+        return any(getattr(self._cfg, name) for name in names)
+
     def fork_point(self) -> ForkPoint | None:
         """Under gunicorn they come before the import, which may count on what they set or patch."""
         for name in "post_fork", "pre_fork":

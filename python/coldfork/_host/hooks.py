@@ -38,6 +38,10 @@ class Hooks:
     def fork_point(self) -> "ForkPoint | None":
         """Why workers have to be forked before the load, if these hooks need that."""
 
+    def prepares_workers(self) -> bool:
+        """Whether a user's code runs in each new worker. What a first request imports may count on it."""
+        return False
+
     def after_load(self, app: Any) -> None:
         """Where the app has been imported: in the master, or in each worker if there is a fork point."""
 
@@ -113,6 +117,10 @@ def exist_for(moment: Callable[..., None]) -> bool:
 
 def needed_before_load() -> "ForkPoint | None":
     return next(filter(None, (hooks.fork_point() for hooks in _registered)), None)
+
+
+def prepare_workers() -> bool:
+    return any(hooks.prepares_workers() for hooks in _registered)
 
 
 def wrap_wsgi(app: Any) -> Any:

@@ -19,7 +19,7 @@ from typing import NoReturn, Protocol
 from coldfork import _freeze, _native
 from coldfork._asgi import import_loop
 from coldfork._errors import describe
-from coldfork._fork import executors, multiprocess, patches, scratch
+from coldfork._fork import executors, head_start, multiprocess, patches, scratch
 from coldfork._fork.patches import Span
 from coldfork._fork.sharing import Fill, Sharing
 from coldfork._freeze import buffered, lazy_imports
@@ -121,6 +121,8 @@ class Life:
                 self._warm_up(app)
         with self._or_fail("cannot prepare the app for a fork"):
             sharing.settle()
+            if not (self._is_worker or self._is_load_kept or has_hooks or hooks.prepare_workers()):
+                head_start.take(found, sharing, self.give_way)
             self._end_load()
         return app
 

@@ -1,0 +1,115 @@
+"""What a framework does at its first request, where that needs no request. Done in the master, it is shared.
+
+Each function is a step, and is given the app. `head_start` runs them, and undoes one that goes wrong.
+"""
+
+import contextlib
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from coldfork._fork import callers
+
+# Beyond so many, most would never be used.
+_MOST_TEMPLATES = 2000
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(name)
+
+
+def _is_project_s(it: object) -> bool:
+    """Whether the project has written this function, this class, or this object's class."""
+    module = sys.modules.get((it if inspect.isroutine(it) or inspect.isclass(it) else type(it)).__module__)
+    return callers.is_project_s(getattr(module, "__file__", None) or "<none>")
+
+
+def _installed_templates(folders: Iterable[Any]) -> list[str]:
+    """The names that lead to a package's file. The project's own may be edited before their first use."""
+    found: dict[str, str] = {}
+    for folder in map(os.fspath, folders):
+        for path in (os.path.join(at, name) for at, _, names in os.walk(folder) for name in names):
+            found.setdefault(os.path.relpath(path, folder), path)
+    names = (name for name, path in found.items() if not callers.is_project_s(path))
+    return sorted(it for it in names if it.endswith(".html"))[:_MOST_TEMPLATES]
+
+
+# Django.
+
+
+# Each of these only passes a request on, to the app that the function finds.
+_WRAPPERS: dict[str, Callable[[Any], object]] = {
+    "whitenoise.base.WhiteNoise": lambda it: it.application,
+    "sentry_sdk.integrations.wsgi.SentryWsgiMiddleware": lambda it: it.app,
+    "opentelemetry.instrumentation.wsgi.OpenTelemetryMiddleware": lambda it: it.wsgi,
+    "channels.routing.ProtocolTypeRouter": lambda it: (
+        "lifespan" not in it.application_mapping and it.application_mapping.get("http")
+    ),
+}
+
+
+def _django_settings(app: object) -> Any:
+    """`None` if other code is around Django's, as that may set things up before a first request."""
+    while unwrap := _WRAPPERS.get(f"{type(app).__module__}.{type(app).__name__}"):
+        app = unwrap(app)
+    is_django_s = isinstance(app, _module("django.core.handlers.base").BaseHandler) and not _is_project_s(app)
+    return _module("django.conf").settings if is_django_s else None
+
+
+def django_urls(app: object) -> None:
+    """`manage.py` imports them with no request too, for its checks."""
+    if not getattr(settings := _django_settings(app), "ROOT_URLCONF", None):
+        return
+    resolver = _module("django.urls").get_resolver()
+    resolver.url_patterns  # noqa: B018
+    # Code that runs ahead of them may add a pattern, which a table made by now would lack.
+    ahead = [*map(_module("django.utils.module_loading").import_string, settings.MIDDLEWARE)]
+    receivers = _module("django.core.signals").request_started._live_receivers(None)
+    ahead += [it for kind in receivers for it in (kind if isinstance(kind, list) else [kind])]
+    if not any(map(_is_project_s, ahead)):
+        resolver.reverse_dict  # noqa: B018
+
+
+def django_backends(app: object) -> None:
+    """The classes that the settings name, and what the ORM works out about its models."""
+    if not (settings := _django_settings(app)):
+        return
+    is_installed = _module("django.apps").apps.is_installed
+    names = [it["BACKEND"] for it in (*settings.CACHES.values(), *getattr(settings, "STORAGES", {}).values())]
+    names += settings.AUTHENTICATION_BACKENDS if is_installed("django.contrib.auth") else []
+    names += [settings.MESSAGE_STORAGE] if is_installed("django.contrib.messages") else []
+    names += [settings.SESSION_SERIALIZER] if is_installed("django.contrib.sessions") else []
+    for name in names:
+        _module(name.rpartition(".")[0])
+    _module("django.db.models.sql.compiler")
+    for model in _module("django.apps").apps.get_models(include_auto_created=True):
+        model._meta.get_fields()
+        model._meta.fields_map  # noqa: B018
+
+
+def django_templates(app: object) -> None:
+    if not _django_settings(app):
+        return
+    cached = _module("django.template.loaders.cached").Loader
+    from_files = [_module(f"django.template.loaders.{it}").Loader for it in ("filesystem", "app_directories")]
+    template = _module("django.template")
+    for engine in _django_engines():
+        engine.template_context_processors  # noqa: B018
+        match engine.template_loaders:
+            case [loader] if type(loader) is cached and all(type(it) in from_files for it in loader.loaders):
+                for name in _installed_templates(loader.get_dirs()):
+                    # A package has templates for apps that are not installed. Such an error is not cached.
+                    with contextlib.suppress(template.TemplateSyntaxError, UnicodeDecodeError):
+                        loader.get_template(name)
+
+
+def _django_engines() -> Iterator[Any]:
+    backends = _module("django.template").engines.all()
+    renderers = _module("django.forms.renderers")
+    if type(renderer := renderers.get_default_renderer()) is renderers.DjangoTemplates:
+        backends.append(renderer.engine)
+    kind = _module("django.template.backends.django").DjangoTemplates
+    return (it.engine for it in backends if type(it) is kind)

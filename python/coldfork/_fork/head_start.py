@@ -1,0 +1,157 @@
+"""Running the steps of `first_use` in a master that shares its whole load.
+
+The app has not asked for them, so a step may only compute and read files. One that fails, or that is about
+to do anything else, is given up there and then: a spare from before becomes the master, and leaves it out.
+"""
+
+import contextlib
+import itertools
+import os
+import sys
+from collections.abc import Callable, Iterator
+from types import CodeType
+from typing import NoReturn
+
+from coldfork import _native
+from coldfork._fork import callers, generators, patches, spares
+from coldfork._fork.inventory import Act, Child
+from coldfork._fork.libraries import LIBRARIES
+from coldfork._fork.patches import Patch, Span
+from coldfork._fork.sharing import Sharing
+
+Step = Callable[[object], object]
+
+# It opens a socket to learn whether the machine has IPv6, and closes it.
+_PROBES = ("urllib3.util.connection._has_ipv6",)
+
+
+def take(app: object, sharing: Sharing, give_way: Callable[[int], NoReturn]) -> None:
+    """Call once the load is settled. It may return in another process, which is then the master."""
+    steps = [step for it in LIBRARIES for step, module in it.first_uses.items() if module in sys.modules]
+    with sharing.watch.unheard():
+        if not steps or not _can_go_back(sharing):
+            return
+    while steps:
+        with sharing.watch.unheard():
+            try:
+                line, is_spare = spares.fork()
+            except OSError:
+                return
+            if is_spare:
+                steps = _take_over(line, steps)
+                continue
+            sharing.survey.pass_over([line.descriptor])
+            sharing.renewal.part_from_spare()
+        return _Attempt(sharing, spares.Spare(0, line, 0, None, {}), give_way).run(app, steps)
+
+
+def _can_go_back(sharing: Sharing) -> bool:
+    """Whether a spare would lack nothing, and a step find the app as a worker's first request does."""
+    modules = (sys.modules.get(it.removesuffix(".")) for it in sharing.with_fork_handler)
+    return not (
+        any(callers.is_project_s(getattr(it, "__file__", None) or "<none>") for it in modules)
+        or sharing.adapters.has_stopped_any()
+        or any(isinstance(it, Child) for it in sharing.survey.items())
+        or next(sharing.adapters.obstacles(sharing.survey, sharing.watch.acts()), None)
+    )
+
+
+def _take_over(line: spares.Line, steps: list[Step]) -> list[Step]:
+    """In a spare that has been woken. Returns the steps that are left."""
+    try:
+        with contextlib.closing(line):
+            left_out = line.receive()
+            line.send(os.getpid())
+            # The supervisor ends the other process once it knows of this one.
+            with contextlib.suppress(ConnectionResetError):
+                line.receive()
+    except OSError:
+        os._exit(0)
+    return [step for number, step in enumerate(steps) if number not in left_out]
+
+
+class _Attempt:
+    """It hears the watch in place of `Sharing`."""
+
+    latest_spare = 0
+
+    def __init__(self, sharing: Sharing, spare: spares.Spare, give_way: Callable[[int], NoReturn]) -> None:
+        self._sharing, self._spare, self._give_way = sharing, spare, give_way
+        self._at_stake: dict[int, Step] = {}
+
+    def run(self, app: object, steps: list[Step]) -> None:
+        adapters, survey, watch = self._sharing.adapters, self._sharing.survey, self._sharing.watch
+        for number, step in enumerate(steps):
+            self._at_stake, drawn = {number: step}, generators.draws()
+            try:
+                with self._listening():
+                    step(app)
+            except BaseException as error:
+                self._give_up(f"raises {type(error).__name__}")
+            with watch.unheard():
+                if drawn != generators.draws():
+                    self._give_up("draws a random number")
+                if next(adapters.obstacles(survey, watch.acts()), None):
+                    self._give_up("leaves what a fork cannot carry")
+        self._at_stake = dict(enumerate(steps))
+        with watch.unheard():
+            # Only a search of the heap finds the generators that the steps have made.
+            if adapters.give_up(survey, watch.acts):
+                self._give_up("leaves what a fork cannot carry")
+            self._spare.dismiss()
+
+    @contextlib.contextmanager
+    def _listening(self) -> Iterator[None]:
+        # Under ASGI, a first request would find the worker's loop running.
+        for name in ("get_running_loop", "get_event_loop") if "_asyncio" in sys.modules else ():
+            Patch.FIRST_USE.trip(getattr(sys.modules["_asyncio"], name), self._before_asking_for_loop)
+        with self._sharing.watch.heard_by(self):
+            yield
+        patches.end(Span.STEP)
+
+    def _give_up(self, reason: str) -> NoReturn:
+        with self._sharing.watch.unheard():
+            names = ", ".join(it.__name__ for it in self._at_stake.values())
+            place = f" at {at.file}:{at.line}" if (at := callers.place()) else ""
+            _native.log_info(f"{names} is left to each worker's first request, as it {reason}{place}")
+            self._give_way(self._spare.ask([*self._at_stake]))
+
+    def _before_asking_for_loop(self) -> None:
+        if (
+            (caller := next(callers.outside(), None))
+            and caller is callers.importing()
+            or _is_project_s_doing()
+        ):
+            self._give_up("asks for the event loop")
+
+    def before_act(self) -> None:
+        if not any(callers.name_of(it) in _PROBES for it in callers.stack()):
+            self._give_up("starts a thread or a program, or opens a connection or a file to write")
+
+    def before_talk(self) -> None:
+        self._give_up("acts outside the process")
+
+    def before_identity(self, act: Act) -> None:
+        self._give_up(act.deed.value)
+
+    def before_reading(self) -> None:
+        if _is_project_s_doing():
+            self._give_up("reads the clock or draws a secret")
+
+    def between_acts(self) -> None:
+        if _is_project_s_doing():
+            self._give_up("looks for a missing file, or makes a folder")
+
+    def note_fork_handler(self, module: str) -> None:
+        if _is_project_s_doing():
+            self._give_up("registers a fork handler")
+
+    def before_module(self, code: CodeType) -> None:
+        pass
+
+
+def _is_project_s_doing() -> bool:
+    """Whether its code has led here, other than by importing a package."""
+    importing = callers.importing()
+    frames = [*itertools.takewhile(lambda it: it is not importing, callers.outside()), importing]
+    return any(it and callers.is_project_s(it.f_code.co_filename) for it in frames)

@@ -1,0 +1,149 @@
+"""The master does what a first request would, unless that could change an answer."""
+
+import socketserver
+import textwrap
+from pathlib import Path
+
+import pytest
+from harness import Server, recycling, serving
+
+pytestmark = pytest.mark.usefixtures("outside_checkout")
+
+SITE = """
+import django.conf
+django.conf.settings.configure(
+    ROOT_URLCONF="urls", ALLOWED_HOSTS=["*"], SECRET_KEY="test", MIDDLEWARE={middleware},
+    TEMPLATES=[{{"BACKEND": "django.template.backends.django.DjangoTemplates", "DIRS": ["pages"]}}],
+)
+from django.core.{kind} import get_{kind}_application
+app = get_{kind}_application()
+"""
+URLS = """
+from django.http import JsonResponse
+from django.urls import path
+urlpatterns = [path("", lambda request: JsonResponse([os.getpid(), answer()], safe=False))]
+"""
+
+
+def django_site(urls, after="", kind="wsgi", middleware=()):
+    Path("site_.py").write_text(SITE.format(kind=kind, middleware=[*middleware]) + textwrap.dedent(after))
+    Path("urls.py").write_text("import os\n" + textwrap.dedent(urls) + URLS)
+    return "site_:app"
+
+
+def answers(server):
+    return {pid: answer for pid, [answer] in server.from_several_workers().items()}
+
+
+@pytest.mark.parametrize("kind", ["wsgi", "asgi"])
+def test_django_s_urls_and_installed_templates_are_shared(kind):
+    Path("pages").mkdir()
+    Path("pages/own.html").write_text("before")
+    urls = """
+        print("importing the views", flush=True)
+        from django.forms.renderers import get_default_renderer
+        from django.template.loader import render_to_string
+        def answer():
+            compiled = get_default_renderer().engine.engine.template_loaders[0].get_template_cache
+            return "django/forms/widgets/text.html" in compiled, render_to_string("own.html")
+    """
+    with recycling(django_site(urls, kind=kind)) as server:
+        Path("pages/own.html").write_text("after")
+        assert all(it == [True, "after"] for it in answers(server).values())
+    assert len(server.logged("importing the views")) == 1 and server.shares_all()
+
+
+def test_a_step_is_given_up_before_it_acts_outside():
+    visits = []
+
+    class Counter(socketserver.BaseRequestHandler):
+        def handle(self):
+            visits.append(None)
+            self.request.sendall(b"%d" % len(visits))
+
+    with serving(Counter) as counter:
+        urls = f"""
+            import socket
+            with socket.create_connection({counter.server_address}) as connection:
+                ticket = int(connection.recv(9))
+            answer = lambda: ticket
+        """
+        with Server(django_site(urls)) as server:
+            assert not visits and server.json("/")[1] == 1
+            assert "urls.py:4" in server.wait_for("django_urls is left to each worker")["message"]
+            assert server.stop() == 0
+    assert server.shares_all()
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        "os.getpid()",
+        "__import__('secrets').token_hex()",
+        "__import__('random').random()",
+        "__import__('random').Random().random()",
+        "__import__('numpy').random.rand()",
+        "str(__import__('django.utils.timezone').utils.timezone.now())",
+    ],
+)
+def test_what_the_views_draw_as_they_are_imported_is_each_worker_s_own(own):
+    with recycling(django_site(f"own = {own}\nanswer = lambda: own")) as server:
+        assert len({*answers(server).values()}) == 3
+    assert server.shares_all()
+
+
+def test_a_step_that_fails_leaves_nothing_behind():
+    urls = """
+        import site_
+        site_.tries += 1
+        open("settings.txt").close()
+        answer = lambda: site_.tries
+    """
+    with Server(django_site(urls, after="tries = 0")) as server:
+        Path("settings.txt").touch()
+        assert server.json("/")[1] == 1
+
+
+def test_the_views_of_an_asgi_app_find_its_loop():
+    urls = """
+        import asyncio
+        try:
+            loop = asyncio.get_running_loop()
+        except RuntimeError:
+            loop = None
+        answer = lambda: bool(loop and loop.is_running())
+    """
+    with Server(django_site(urls, kind="asgi")) as server:
+        assert server.json("/")[1] is True
+
+
+@pytest.mark.parametrize(
+    ("after", "flags"),
+    [
+        ("def app(*call, inner=app): prepare(); return inner(*call)", []),
+        ("import os; os.register_at_fork(after_in_child=prepare)", []),
+        ("", ["--post-fork", "site_:prepare"]),
+    ],
+)
+def test_the_views_find_what_the_project_prepares_in_a_worker(after, flags):
+    prepare = "client = None\ndef prepare(worker=None): globals()['client'] = 'ready'\n"
+    app = django_site("from site_ import client\nanswer = lambda: client", after=prepare + after)
+    with Server(app, *flags) as server:
+        assert server.json("/")[1] == "ready"
+
+
+def test_a_pattern_that_a_middleware_adds_can_be_reversed():
+    after = """
+        def late(inner):
+            def call(request):
+                import django.urls, urls
+                urls.urlpatterns.append(django.urls.path("late", print, name="late"))
+                return inner(request)
+            return call
+    """
+    Path("late.py").write_text(textwrap.dedent(after))
+    app = django_site(
+        "from django.urls import reverse\nanswer = lambda: reverse('late')", middleware=["late.late"]
+    )
+    with Server(app) as server:
+        assert server.json("/")[1] == "/late"
