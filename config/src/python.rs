@@ -9,6 +9,8 @@ use coldfork_master::{Mode, Settings};
 pub use coldfork_worker::Proxies;
 use coldfork_worker::http::Uri;
 
+pub(crate) const MOST_GREENLETS: i64 = 1_000_000;
+
 /// Serves a Python app.
 pub type Host = fn(&Options, Mode, Settings) -> anyhow::Result<()>;
 
@@ -29,6 +31,11 @@ pub struct Options {
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub threads: u16,
+
+    /// Requests that each worker runs at once, with --interface gevent
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=MOST_GREENLETS))]
+    pub greenlets: u32,
 
     /// Let a WSGI request outlast --timeout, which then ends only a worker whose GIL is stuck
     #[arg(long)]
@@ -77,6 +84,13 @@ pub struct Options {
     /// What only an ASGI app takes.
     #[command(flatten)]
     pub asgi: asgi::Options,
+}
+
+impl Options {
+    /// Whether each request has a greenlet, and not one of the `threads`.
+    pub fn is_on_gevent(&self) -> bool {
+        self.asgi.interface == asgi::Interface::Gevent
+    }
 }
 
 fn warm_up_target(text: &str) -> Result<Uri, &'static str> {

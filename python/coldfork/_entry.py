@@ -23,6 +23,10 @@ def serve(process: _native.Process) -> None:
             from coldfork._asgi import application as asgi
 
             return asgi.Application(app, options)
+        if options.interface == "gevent":
+            from coldfork._green import server as green
+
+            return green.Application(app, options)
         from coldfork._wsgi import application as wsgi
 
         return wsgi.Application(app, options)

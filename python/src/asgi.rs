@@ -13,7 +13,6 @@
 //!
 //! The loop, the tasks and the lifespan are in Python, in `coldfork/_asgi/`.
 
-mod bridge;
 mod dispatcher;
 mod http;
 mod interface;

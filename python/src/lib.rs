@@ -11,11 +11,13 @@
 //! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
 //! - [`http`](mod@crate::http) has what those two share, and [`forked`] ends a child that a request forks.
+//! - [`bridge`] is how an event loop, asyncio's or gevent's, and the I/O thread wake each other.
 //!
 //! The extension keeps to the stable ABI, but for a few functions in [`heap`], so one wheel
 //! serves every version.
 
 mod asgi;
+mod bridge;
 mod forked;
 mod gunicorn;
 mod heap;

@@ -9,6 +9,8 @@
 //!                               │
 //!                           balancer ──▶ another worker, if this one's threads are held up
 //! ```
+//!
+//! On gevent, [`green`] takes the place of the handoff and the app threads.
 
 mod balancer;
 mod call;
@@ -17,6 +19,7 @@ mod descriptor;
 mod environ;
 mod front;
 mod gil_watch;
+mod green;
 mod handoff;
 mod head;
 mod interface;

@@ -89,7 +89,7 @@ def test_a_file_that_is_not_named_is_not_run():
 @pytest.mark.parametrize(
     ("file", "said"),
     [
-        ("worker_class = 'gevent'", ["worker_class in conf.py", "-k gthread"]),
+        ("worker_class = 'eventlet'", ["worker_class in conf.py", "-k gthread"]),
         ("syslog = True", ["syslog in conf.py", "service manager"]),
         ("certfile = 'a.pem'\ndef ssl_context(conf, default): ...", ["ssl_context", "certfile"]),
         ("from gunicorn.workers.sync import SyncWorker\nclass worker_class(SyncWorker): ...", ["-k gthread"]),

@@ -3,6 +3,7 @@
 use anyhow::{Context, bail};
 
 use crate::outcome::{Outcome, flag, nothing, number};
+use crate::python::MOST_GREENLETS;
 
 /// To gunicorn, a limit of zero is none.
 fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
@@ -13,12 +14,17 @@ fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
 }
 
 pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
-    const GREEN: [&str; 3] = ["gevent", "eventlet", "meinheld"];
+    const GREEN: [&str; 2] = ["eventlet", "meinheld"];
     const PACKAGES: [&str; 3] = ["gunicorn.", "uvicorn.workers.", "uvicorn_worker."];
     let name = values.concat();
     match name.trim_start_matches("egg:gunicorn").trim_start_matches('#') {
         "" | "sync" | "gunicorn.workers.sync.SyncWorker" => nothing(),
         "gthread" | "gunicorn.workers.gthread.ThreadWorker" => nothing(),
+        "gevent"
+        | "gevent_wsgi"
+        | "gevent_pywsgi"
+        | "gunicorn.workers.ggevent.GeventWorker"
+        | "gunicorn.workers.ggevent.GeventPyWSGIWorker" => flag("interface", "gevent"),
         "asgi"
         | "gunicorn.workers.gasgi.ASGIWorker"
         | "uvicorn.workers.UvicornWorker"
@@ -32,8 +38,8 @@ pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
             Ok(outcome)
         }
         green if GREEN.iter().any(|it| green.to_lowercase().contains(it)) => bail!(
-            "{name} runs green threads, and coldfork runs real ones\n\
-             help: use -k gthread with --threads, and take out any monkey patching"
+            "{name} runs green threads that are not gevent's\n\
+             help: use -k gevent, or -k gthread with --threads, and take out any monkey patching"
         ),
         // The Python package looks at a project's own class, and takes only uvicorn's kind.
         own if own.contains('.') && !PACKAGES.iter().any(|it| own.starts_with(it)) => {
@@ -41,7 +47,7 @@ pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
         }
         _ => bail!(
             "coldfork has no worker like {name}\n\
-             help: use -k sync or -k gthread for a WSGI app, and -k asgi for an ASGI app"
+             help: use -k sync, -k gthread or -k gevent for a WSGI app, and -k asgi for an ASGI app"
         ),
     }
 }
@@ -51,13 +57,16 @@ pub(super) fn threads(values: &[String]) -> anyhow::Result<Outcome> {
     flag("threads", number(values)?.max(1))
 }
 
-/// Past gunicorn's limit a client waits, and past ours it is refused. So ours is never lowered.
+/// Past gunicorn's limit a client waits, and past ours it is refused. So ours is never lowered,
+/// and what waits is a request, for a greenlet.
 pub(super) fn worker_connections(values: &[String]) -> anyhow::Result<Outcome> {
     let default = coldfork_worker::Limits::default().max_connections.into();
-    match number(values)? {
-        connections if connections > default => flag("max-connections", connections),
-        _ => nothing(),
+    let connections = number(values)?;
+    let mut outcome = flag("greenlets", connections.clamp(1, MOST_GREENLETS as u64))?;
+    if connections > default {
+        outcome.flags.extend(flag("max-connections", connections)?.flags);
     }
+    Ok(outcome)
 }
 
 pub(super) fn request_line(values: &[String]) -> anyhow::Result<Outcome> {
@@ -163,8 +172,8 @@ mod tests {
 
     #[test]
     fn a_request_that_gunicorn_would_take_is_taken() {
-        assert_eq!(converted(worker_connections, "10"), "");
-        assert_eq!(converted(worker_connections, "5000"), "--max-connections=5000");
+        assert_eq!(converted(worker_connections, "10"), "--greenlets=10");
+        assert_eq!(converted(worker_connections, "5000"), "--greenlets=5000--max-connections=5000");
         assert_eq!(converted(request_line, "0"), "--max-uri-size=64512");
         assert_eq!(converted(request_fields, "32768"), "--max-headers=10000");
         assert_eq!(converted(field_size, "8190"), "--max-header-size=32768");

@@ -71,7 +71,7 @@ static SETTINGS: &[Entry] = &[
     entry("workers", "", Same("workers")),
     entry("worker_class", "-k= --worker-class=", Converted(convert::worker_class, "leave it out: the kind of app is detected, and a WSGI app takes --threads")).or(r#""sync""#),
     entry("threads", "", Converted(convert::threads, "use --threads")),
-    entry("worker_connections", "--worker-connections=", Converted(convert::worker_connections, "use --max-connections")).or("1000"),
+    entry("worker_connections", "--worker-connections=", Converted(convert::worker_connections, "use --greenlets or --max-connections")).or("1000"),
     entry("max_requests", "", Same("max-requests")),
     entry("max_requests_jitter", "", Same("max-requests-jitter")),
     entry("timeout", "", Same("timeout")),

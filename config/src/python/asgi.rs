@@ -72,6 +72,8 @@ pub enum Interface {
     Auto,
     /// app(environ, start_response)
     Wsgi,
+    /// The same, with a greenlet of gevent's for each request
+    Gevent,
     /// await app(scope, receive, send)
     #[value(alias = "asgi3")]
     Asgi,

@@ -117,6 +117,7 @@ class Deed(enum.Enum):
     COMPRESSED = "leaves open the compressed file"
     TAKEN = "finds that another process has"
     UNWATCHED = "uses a version that coldfork cannot watch of"
+    GREENLET = "leaves a greenlet running, as a thread is under gevent"
     TIMER = "leaves a timer running"
     UNREPAIRED = "leaves what coldfork has failed to close:"
 

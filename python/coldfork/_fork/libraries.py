@@ -70,6 +70,11 @@ def _renew_rollover(handler: Any) -> None:
     )
 
 
+def _settle_hub() -> None:
+    if hub := sys.modules.get("coldfork._green.hub"):
+        hub.settle()
+
+
 def _renew_litellm_pod(manager: Any) -> None:
     manager.pod_id = str(sys.modules["uuid"].UUID(bytes=os.urandom(16), version=4))
 
@@ -129,6 +134,12 @@ LIBRARIES = (
         "anyio",
         "From 4.17 its idle threads outlast a loop, and a fork gets a new pool.",
         holds=executors.of_anyio,
+    ),
+    Library(
+        "gevent",
+        "Its hub starts threads for look-ups as it needs them, and keeps the pid only to notice a fork.",
+        callers=("gevent.threadpool.", "gevent.resolver.", "gevent.libuv.", "gevent._monitor."),
+        stop=_settle_hub,
     ),
     # Databases and other clients.
     Library(

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import TypeGuard
 
-from coldfork._fork.inventory import Access, Act, Child, File, Item, Key, Mapping, Socket, Thread, Use
+from coldfork._fork.inventory import Access, Act, Child, Deed, File, Item, Key, Mapping, Socket, Thread, Use
 
 
 class Verdict(enum.Enum):
@@ -70,6 +70,8 @@ def obstacles(items: Iterable[Item], harmless: Harmless) -> Iterable[Item]:
 
 def may_be_a_leader_s(item: Item) -> bool:
     """Whether it does work unasked, which the load may have started only because it won an election."""
+    if isinstance(item, Act):
+        return item.deed is Deed.GREENLET
     return isinstance(item, Child) or isinstance(item, Thread) and item.module is not None
 
 

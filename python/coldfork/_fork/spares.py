@@ -26,8 +26,8 @@ class Line:
 
     def __init__(self, end: socket.socket) -> None:
         # A plain number, as the app may have set a default timeout, or let gevent patch sockets.
-        end.setblocking(True)
         self.descriptor = end.detach()
+        os.set_blocking(self.descriptor, True)
 
     def send(self, message: object) -> None:
         os.write(self.descriptor, marshal.dumps(message))  # type: ignore[arg-type]

@@ -13,6 +13,7 @@ import re
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FrameType, ModuleType
@@ -59,6 +60,7 @@ class Watch:
         self._unheard: set[int] = set()
         self._acts: list[Act] = []
         self._seeds = Seeds()
+        self._greenlets: weakref.WeakKeyDictionary[Any, Act] = weakref.WeakKeyDictionary()
 
     def start(self) -> None:
         heard = self._heard
@@ -80,6 +82,7 @@ class Watch:
             **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
             **dict.fromkeys(["socket.__new__", "mmap.__new__"], self._on_descriptor),
             **dict.fromkeys(["socket.connect", "socket.sendto"], self._on_talk),
+            "coldfork.greenlet": self._on_greenlet,
             "sqlite3.connect": self._on_database,
             **dict.fromkeys(["fcntl.flock", "fcntl.lockf", "os.lockf"], self._on_lock),
             **dict.fromkeys(["_thread.start_new_thread", "_thread.start_joinable_thread"], self._on_thread),
@@ -94,7 +97,7 @@ class Watch:
 
     def acts(self) -> list[Act]:
         """Those whose results are still there."""
-        return [*self._acts, *self.paths.acts()]
+        return [*self._acts, *self.paths.acts(), *(act for it, act in self._greenlets.items() if not it.dead)]
 
     def forget(self) -> None:
         """Call in a new worker: what has been done so far is its master's."""
@@ -213,6 +216,10 @@ class Watch:
 
     def _on_thread(self, *_: object) -> None:
         self._listener.before_act()
+
+    def _on_greenlet(self, greenlet: object) -> None:
+        self._listener.before_act()
+        self._greenlets[greenlet] = self._act(Deed.GREENLET)
 
     def _watch_threads(self) -> None:
         """Its audit event comes when `threading` has begun its own notes, which a fork would clear."""

@@ -10,7 +10,6 @@ import contextlib
 import gc
 import io
 import sys
-import threading
 import types
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -76,7 +75,10 @@ class _Teardown:
 
 
 def _other_threads() -> list[object]:
-    stacks = [top for thread, top in sys._current_frames().items() if thread != threading.get_ident()]
+    # Under gevent, `threading.get_ident` would name a greenlet.
+    own = sys._getframe()
+    stacks = [top for top in sys._current_frames().values() if top is not own]
+    del own
     functions = (frame for top in stacks for frame in roots.running(top) if roots.is_function(frame))
     return [value for frame in functions for value in roots.variables(frame)]
 

@@ -6,12 +6,14 @@ from typing import Any
 from coldfork._errors import LoadError
 
 _KNOWN_PACKAGES = "gunicorn.", "uvicorn.workers.", "uvicorn_worker."
-_HELP = "help: give -k gthread for a WSGI app or -k asgi for an ASGI app, and do the rest in hooks"
+_HELP = (
+    "help: give -k gthread or -k gevent for a WSGI app or -k asgi for an ASGI app, and do the rest in hooks"
+)
 
 
 def is_own(name: str) -> bool:
     """Whether the command line leaves it to Python to look at the class of this name."""
-    is_green = any(it in name.lower() for it in ("gevent", "eventlet", "meinheld"))
+    is_green = any(it in name.lower() for it in ("eventlet", "meinheld"))
     return "." in name and not name.startswith(_KNOWN_PACKAGES) and not is_green
 
 

@@ -93,6 +93,11 @@ class Life:
         options, name = self._options, self._options.app
         with self._or_fail(f"cannot load {name}"):
             signals.interrupt_load_at_stop()
+            if options.interface == "gevent":
+                load.import_module("gevent", "pip install gevent")
+                from coldfork._green import hub
+
+                hub.begin(options)
             has_hooks = bool(options.pre_fork or options.post_fork)
             self._sharing = sharing = Sharing(
                 self, generation=self._process.generation, workers=options.workers, has_hooks=has_hooks
@@ -117,7 +122,7 @@ class Life:
                 if not self._is_worker:
                     hooks.register_master_flags(options.pre_fork)
             lazy_imports.resolve()
-            with load.refusing_green_threads():
+            with load.refusing_green_threads(options.interface):
                 self._warm_up(app)
         with self._or_fail("cannot prepare the app for a fork"):
             sharing.settle()
@@ -131,7 +136,7 @@ class Life:
         with self._sharing.watch.unheard():
             import_loop.begin(is_running=is_running)
         try:
-            with load.refusing_green_threads():
+            with load.refusing_green_threads(self._options.interface):
                 return load.resolve(name)
         except Exception as error:
             if not import_loop.suits(error):

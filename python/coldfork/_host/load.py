@@ -73,18 +73,21 @@ def check_call(name: str, found: Callable[..., object], parameters: list[str]) -
 
 
 @contextlib.contextmanager
-def refusing_green_threads() -> Iterator[None]:
+def refusing_green_threads(interface: str) -> Iterator[None]:
     """An app thread waits for requests outside Python, where no greenlet could run."""
     try:
         yield
     finally:
         gevent, eventlet = sys.modules.get("gevent.monkey"), sys.modules.get("eventlet.patcher")
-        if (gevent and gevent.is_module_patched("threading")) or (
-            eventlet and eventlet.is_monkey_patched("thread")
-        ):
+        if eventlet and eventlet.is_monkey_patched("thread"):
             raise LoadError(
-                "the app has let gevent or eventlet patch threading, and coldfork needs real threads\n"
-                "help: take out the monkey patching, and use --threads"
+                "the app has let eventlet patch threading, and coldfork needs real threads or gevent's\n"
+                "help: take out the monkey patching, and use --threads or -k gevent"
+            )
+        if interface != "gevent" and gevent and gevent.is_module_patched("threading"):
+            raise LoadError(
+                "the app has let gevent patch threading, and this worker needs real threads\n"
+                "help: give -k gevent, or take out the monkey patching"
             )
 
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::bridge::Bridge;
 use super::http::channel::HttpChannel;
 use super::link::{Call, End, Protocol};
 use super::scope::{Addresses, Scopes};
 use super::websocket::channel::WebSocketChannel;
+use crate::bridge::Bridge;
 use crate::mutex::lock;
 use crate::traceback::describe;
 

@@ -11,12 +11,12 @@ use http::header::HOST;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use super::bridge::Bridge;
 use super::dispatcher::Dispatcher;
 use super::http::exchange;
 use super::link::{Call, Protocol};
 use super::scope::{Addresses, Scopes};
 use super::websocket::handshake::WebSockets;
+use crate::bridge::Bridge;
 use crate::host::options::{Options, Target};
 use crate::io_thread::IoThread;
 

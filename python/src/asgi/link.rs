@@ -10,7 +10,7 @@ use bytes::Bytes;
 use coldfork::Peer;
 use http::request::Parts;
 
-use super::bridge::Bridge;
+use crate::bridge::Bridge;
 use crate::mutex::lock;
 
 /// A queue that holds this many bytes makes its writer wait.

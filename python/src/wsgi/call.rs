@@ -11,6 +11,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
 
 use super::environ::{Builder, Constants};
+use super::green::Pace;
 use super::handoff::{Handoff, Lane};
 use super::job::Job;
 use super::responder::{Refusal, Responder};
@@ -54,8 +55,12 @@ impl Application {
             head.headers.insert("x-forwarded-proto", http::HeaderValue::from_static("https"));
         }
         let (job, mut reply) = Job::new(head, Peer::default(), Upload::EMPTY);
-        self.run(py, job, &mut Builder::for_warm_up(py, &self.environ)?, None);
+        self.run(py, job, &mut Builder::for_warm_up(py, &self.environ)?, None, None);
         Ok(reply.try_recv().map_or(StatusCode::INTERNAL_SERVER_ERROR, |reply| reply.0.status()))
+    }
+
+    pub(super) fn run_in_greenlet(&self, py: Python<'_>, job: Job, pace: Pace) {
+        self.run(py, job, &mut Builder::new(py, &self.environ), None, Some(pace));
     }
 
     fn run<'py>(
@@ -64,14 +69,16 @@ impl Application {
         job: Job,
         environs: &mut Builder<'_, 'py>,
         lane: Option<Lane>,
+        pace: Option<Pace>,
     ) {
         let Job { mut head, peer, upload, client, .. } = job;
         let environ = environs.build(&mut head, &peer, upload);
         // The target lies in the connection's read buffer, which hyper reuses if it is let go of.
         drop(head.uri);
         let method = head.method;
-        let responder = Responder::new(client, method == Method::HEAD, head.headers, lane);
-        let start_response = Bound::new(py, StartResponse::new(responder));
+        let mut responder = Responder::new(client, method == Method::HEAD, head.headers, lane);
+        responder.is_paced = pace.is_some();
+        let start_response = Bound::new(py, StartResponse::new(responder, pace));
         let (environ, start_response) = match (environ, start_response) {
             (Ok(environ), Ok(start_response)) => (environ, start_response),
             (Err(error), _) | (_, Err(error)) => {
@@ -138,7 +145,7 @@ impl AppThread {
         while let Some(job) = self.lane.next_job(py) {
             signals::run_handlers(py);
             if !job.is_cancelled() {
-                self.application.run(py, job, &mut environs, Some(self.lane.clone()));
+                self.application.run(py, job, &mut environs, Some(self.lane.clone()), None);
                 forked::leave_if_child(py, None);
             }
         }

@@ -63,7 +63,7 @@ impl Constants {
             template.set_item(key(name), value)?;
         }
         for (name, value) in [
-            ("wsgi.multithread", options.threads > 1),
+            ("wsgi.multithread", options.threads > 1 || options.is_on_gevent()),
             ("wsgi.multiprocess", true),
             ("wsgi.run_once", false),
             ("wsgi.input_terminated", true),

@@ -6,6 +6,7 @@ use pyo3::prelude::*;
 
 use super::call::Application;
 use super::front::Front;
+use super::green::GreenDispatcher;
 use super::handoff::Handoff;
 use crate::host::options::{Options, Target};
 use crate::io_thread::IoThread;
@@ -15,6 +16,7 @@ use crate::io_thread::IoThread;
 pub(crate) struct Wsgi {
     application: Arc<Application>,
     threads: usize,
+    greenlets: u32,
     long_requests: bool,
 }
 
@@ -30,7 +32,8 @@ impl Wsgi {
     ) -> PyResult<Self> {
         let flags = &options.flags;
         let application = Application::new(app, errors, file_wrapper, flags)?;
-        Ok(Self { application, threads: flags.threads.into(), long_requests: flags.long_requests })
+        let (threads, greenlets) = (flags.threads.into(), flags.greenlets);
+        Ok(Self { application, threads, greenlets, long_requests: flags.long_requests })
     }
 
     /// Makes a GET with no client, and returns its status.
@@ -48,5 +51,10 @@ impl Wsgi {
         let started = start_threads.call1((self.application.threads(&handoff),))?;
         io.start(Front::new(handoff.clone(), self.long_requests), move || handoff.close())?;
         Ok(started)
+    }
+
+    /// Starts `io`, and returns the hub's end of the bridge to it.
+    fn start_on_gevent(&self, io: &IoThread) -> PyResult<GreenDispatcher> {
+        GreenDispatcher::start(self.application.clone(), io, self.greenlets)
     }
 }

@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use pyo3::exceptions::{PyBrokenPipeError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::handoff::Lane;
 use super::head::Head;
@@ -60,8 +60,11 @@ pub(super) struct Responder {
     head_only: bool,
     /// The request's map, emptied. hyper takes it back for the next request.
     pub(super) spare_headers: Option<HeaderMap>,
-    /// `None` in a warm-up, where the caller takes the reply afterwards and nobody reads a stream.
+    /// `None` in a warm-up, where the caller takes the reply afterwards and nobody reads a stream,
+    /// and in a greenlet.
     lane: Option<Lane>,
+    /// A greenlet must not wait in here. It is given room for any block, and waits afterwards.
+    pub(super) is_paced: bool,
 }
 
 impl Responder {
@@ -72,7 +75,7 @@ impl Responder {
         lane: Option<Lane>,
     ) -> Self {
         let spare_headers = Some(spare_headers);
-        Self { state: State::Unsent(client, None), head_only, spare_headers, lane }
+        Self { state: State::Unsent(client, None), head_only, spare_headers, lane, is_paced: false }
     }
 
     /// Where the head is kept, unless it has been sent.
@@ -85,6 +88,10 @@ impl Responder {
 
     pub(super) fn is_disconnected(&self) -> bool {
         matches!(self.state, State::Disconnected)
+    }
+
+    pub(super) fn is_streaming(&self) -> bool {
+        matches!(self.state, State::Streaming { .. })
     }
 
     /// Notes that the whole body is known to be this long.
@@ -122,7 +129,8 @@ impl Responder {
                 self.send_head(Payload::Whole(block), State::Complete);
             }
             State::Unsent(..) => {
-                let (pieces, rest) = mpsc::channel(PIECES_AHEAD);
+                let room = if self.is_paced { Semaphore::MAX_PERMITS } else { PIECES_AHEAD };
+                let (pieces, rest) = mpsc::channel(room);
                 let stream = Payload::Stream(Stream::new(block, rest));
                 self.send_head(stream, State::Streaming { pieces, owed });
             }
@@ -145,7 +153,9 @@ impl Responder {
     pub(super) fn pause(&mut self) -> Result<(), Refusal> {
         let gone = match &self.state {
             State::Unsent(client, _) => client.is_closed(),
-            State::Streaming { pieces, .. } => pieces.is_closed() || self.lane.is_none(),
+            State::Streaming { pieces, .. } => {
+                pieces.is_closed() || self.lane.is_none() && !self.is_paced
+            }
             _ => false,
         };
         if gone {
@@ -225,6 +235,9 @@ impl Responder {
                     }
                     sent => sent.is_ok(),
                 }
+            }
+            (State::Streaming { pieces, .. }, None) => {
+                self.is_paced && pieces.try_send(piece).is_ok()
             }
             _ => false,
         };

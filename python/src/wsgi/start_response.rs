@@ -3,6 +3,7 @@
 use std::os::fd::RawFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use bytes::Bytes;
 use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -10,6 +11,7 @@ use pyo3::sync::MutexExt;
 use pyo3::types::PyBytes;
 
 use super::descriptor;
+use super::green::Pace;
 use super::head::Head;
 use super::reply::BLOCK;
 use super::responder::{Refusal, Responder};
@@ -17,7 +19,7 @@ use crate::http::buffers;
 
 /// The `start_response` of one request.
 #[pyclass(frozen, module = "coldfork._native")]
-pub(super) struct StartResponse(Mutex<Responder>);
+pub(super) struct StartResponse(Mutex<Responder>, Option<Pace>);
 
 #[pymethods]
 impl StartResponse {
@@ -52,7 +54,7 @@ impl StartResponse {
 
     fn write(&self, block: &Bound<'_, PyAny>) -> PyResult<()> {
         let (py, block) = (block.py(), buffers::share(as_block(block)?));
-        match self.responder(py).write(py, block) {
+        match self.send(py, block)? {
             Ok(()) | Err(Refusal::Unwanted) => Ok(()),
             Err(refusal) => Err(refusal.into()),
         }
@@ -60,8 +62,17 @@ impl StartResponse {
 }
 
 impl StartResponse {
-    pub(super) fn new(responder: Responder) -> Self {
-        Self(Mutex::new(responder))
+    pub(super) fn new(responder: Responder, pace: Option<Pace>) -> Self {
+        Self(Mutex::new(responder), pace)
+    }
+
+    fn send(&self, py: Python<'_>, block: Bytes) -> PyResult<Result<(), Refusal>> {
+        let length = block.len();
+        let sent = self.responder(py).write(py, block);
+        if let Some(pace) = self.1.as_ref().filter(|_| self.responder(py).is_streaming()) {
+            pace.keep(py, length)?;
+        }
+        Ok(sent)
     }
 
     /// The app may write from any thread, and one that waits for the client holds this lock.
@@ -85,7 +96,7 @@ impl StartResponse {
         for block in blocks() {
             whole.extend_from_slice(as_block(&block)?.as_bytes());
         }
-        Ok(self.responder(py).write(py, whole.into()))
+        self.send(py, whole.into())
     }
 
     pub(super) fn send_each<'py>(
@@ -98,7 +109,7 @@ impl StartResponse {
             // An empty block does not send the head, so the app can still replace it.
             let sent = match block.is_empty() {
                 true => self.responder(py).pause(),
-                false => self.responder(py).write(py, block),
+                false => self.send(py, block)?,
             };
             if sent.is_err() {
                 return Ok(sent);

@@ -13,8 +13,8 @@ use http::header::{CONTENT_TYPE, EXPECT};
 use http::{HeaderValue, StatusCode};
 use http_body::{Body as _, Frame};
 
-use crate::asgi::bridge::Bridge;
 use crate::asgi::link::{Attached, Call, End, Link, Next, Piece, Protocol};
+use crate::bridge::Bridge;
 use crate::http::file_region::FileRegion;
 
 /// Has the app called, and waits for the head of its response.

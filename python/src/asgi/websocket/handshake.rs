@@ -13,9 +13,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
 use yawc::{DeflateOptions, DeflatePool, HttpWebSocket};
 
 use super::session::{self, Pings};
-use crate::asgi::bridge::Bridge;
 use crate::asgi::http::exchange::{plain, respond};
 use crate::asgi::link::{Attached, Call, Link, Protocol};
+use crate::bridge::Bridge;
 
 /// What each buffer of a connection holds when it is not carrying a larger message.
 const IDLE_BUFFER: usize = 512;

@@ -1,0 +1,71 @@
+"""Patching the standard library when gunicorn would, and giving each process a hub of its own."""
+
+import _signal  # type: ignore[import-not-found]
+import os
+import sys
+
+import gevent
+from gevent import monkey
+
+from coldfork import _native
+from coldfork._green import unpatched
+from coldfork._host import hooks
+
+# The seconds of a sleep that takes the hub all the way round.
+_A_ROUND = 0.001
+
+
+def begin(options: _native.Options) -> None:
+    """Call in a master, just before the load is watched."""
+    unpatched.shield()
+    _native.rule_out_reforks("a worker on gevent cannot be forked")
+    # Ahead of the app's handlers, which may use the hub.
+    os.register_at_fork(after_in_child=gevent.reinit)
+    # gunicorn patches after `post_fork`, and after a preload, whose threads are real ones of the master's.
+    if options.preload is None and not hooks.needed_before_load():
+        monkey.patch_all()
+        _open_hub()
+        gevent.Greenlet.add_spawn_callback(_report_spawn)
+    hooks.register(_HubHooks())
+
+
+def settle() -> None:
+    """Call once the load is over. The hub does what was left to it, such as to close descriptors."""
+    if monkey.is_module_patched("threading"):
+        gevent.sleep(_A_ROUND)
+        if not len(pool := gevent.get_hub().threadpool):
+            pool.size = 0
+
+
+class _HubHooks(hooks.Hooks):
+    _has_installed_sigchld = False
+
+    def master_ready(self) -> None:
+        if monkey.is_module_patched("os"):
+            # A spare has the poller of the process that went on with the load.
+            gevent.reinit()
+            # Or a hook that runs a program would put gevent's handler in place of the master's.
+            gevent.get_hub().loop.install_sigchld()
+            self._has_installed_sigchld = True
+
+    def after_fork(self, worker: hooks.Worker) -> None:
+        monkey.patch_all()
+        if self._has_installed_sigchld:
+            # Until the app has gevent start a child, gevent must not reap the others.
+            _signal.signal(_signal.SIGCHLD, _signal.getsignal(_signal.SIGCHLD) or _signal.SIG_DFL)
+            gevent.get_hub().loop.reset_sigchld()
+        gevent.get_hub().loop.update_now()
+
+    def worker_ready(self, worker: hooks.Worker) -> None:
+        gevent.Greenlet.remove_spawn_callback(_report_spawn)
+
+
+def _open_hub() -> None:
+    """Have it open its descriptors now, so that they count as the server's. `reinit` renews them."""
+    with gevent.get_hub().loop.async_() as watcher:
+        watcher.start(id)
+        watcher.stop()
+
+
+def _report_spawn(greenlet: gevent.Greenlet) -> None:
+    sys.audit("coldfork.greenlet", greenlet)
