@@ -17,7 +17,6 @@ use std::time::Duration;
 pub struct ParseError(&'static str);
 
 const TOO_LARGE: ParseError = ParseError("the number is too large");
-const SECOND: u64 = 1_000_000_000;
 
 /// A size in binary units: `512 B`, `1.5 MiB`, `118 MiB`.
 pub fn bytes(bytes: u64) -> String {
@@ -74,9 +73,10 @@ fn with_unit(value: f64, unit: &str) -> String {
 pub fn parse_bytes(text: &str) -> Result<u64, ParseError> {
     const EXPECTED: ParseError =
         ParseError("expected a size such as 4096, 64KiB, 512MiB or 1.5GiB");
-    let (number, unit) = split_number(text.trim()).ok_or(EXPECTED)?;
-    let unit = unit.to_ascii_lowercase();
-    let scale = match unit.as_bytes() {
+    let text = text.trim().to_ascii_lowercase();
+    let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
+    let number: f64 = text[..text.len() - unit.len()].parse().map_err(|_| EXPECTED)?;
+    let scale = match unit.trim_start().as_bytes() {
         b"" | b"b" => 1,
         [prefix, suffix @ ..] => {
             let power = b"kmgt".iter().position(|known| known == prefix).ok_or(EXPECTED)?;
@@ -88,61 +88,22 @@ pub fn parse_bytes(text: &str) -> Result<u64, ParseError> {
             base.pow(power as u32 + 1)
         }
     };
-    number.times(scale)
+    u64::try_from((number * scale as f64).round() as u128).map_err(|_| TOO_LARGE)
 }
 
 /// Reads a duration such as `500ms`, `1.5s` or `1h30m`. A bare number is in seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, ParseError> {
-    const EXPECTED: ParseError = ParseError("expected a duration such as 30, 500ms, 10s, 5m or 1h");
-    let mut rest = text.trim();
-    let mut total = None;
-    while total.is_none() || !rest.is_empty() {
-        let (number, after) = split_number(rest).ok_or(EXPECTED)?;
-        let letters = after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len());
-        let (unit, after) = after.split_at(letters);
-        let scale = match unit {
-            "" if total.is_none() && after.is_empty() => SECOND,
-            "ns" => 1,
-            "us" | "µs" => 1_000,
-            "ms" => 1_000_000,
-            "s" | "sec" => SECOND,
-            "m" | "min" => 60 * SECOND,
-            "h" => 3600 * SECOND,
-            "d" => 86_400 * SECOND,
-            _ => return Err(EXPECTED),
-        };
-        total = Some(number.times(scale)?.checked_add(total.unwrap_or(0)).ok_or(TOO_LARGE)?);
-        rest = after.trim_start();
+    let text = text.trim();
+    let duration = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        // Nobody means months by `5M`.
+        Err(_) => humantime::parse_duration(text).ok().filter(|_| !text.contains('M')),
+    };
+    match duration.ok_or(ParseError("expected a duration such as 30, 500ms, 10s, 5m or 1h"))? {
+        // It is added to the present time, which must not overflow.
+        duration if duration > Duration::from_nanos(u64::MAX) => Err(TOO_LARGE),
+        duration => Ok(duration),
     }
-    total.map(Duration::from_nanos).ok_or(EXPECTED)
-}
-
-/// The digits of a decimal number, kept as text so that no float rounds them.
-struct Decimal<'a> {
-    whole: &'a str,
-    fraction: &'a str,
-}
-
-impl Decimal<'_> {
-    fn times(&self, scale: u64) -> Result<u64, ParseError> {
-        let value = |digit: u8| u64::from(digit - b'0');
-        let fraction =
-            self.fraction.bytes().rfold(0, |lower, digit| (value(digit) * scale + lower) / 10);
-        self.whole
-            .bytes()
-            .try_fold(0u64, |upper, digit| upper.checked_mul(10)?.checked_add(value(digit)))
-            .and_then(|whole| whole.checked_mul(scale)?.checked_add(fraction))
-            .ok_or(TOO_LARGE)
-    }
-}
-
-fn split_number(text: &str) -> Option<(Decimal<'_>, &str)> {
-    fn digits(text: &str) -> (&str, &str) {
-        text.split_at(text.bytes().take_while(u8::is_ascii_digit).count())
-    }
-    let (whole, rest) = digits(text);
-    let (fraction, rest) = rest.strip_prefix('.').map_or(("", rest), digits);
-    (whole.len() + fraction.len() > 0).then(|| (Decimal { whole, fraction }, rest.trim_start()))
 }
 
 #[cfg(test)]
@@ -188,7 +149,7 @@ mod tests {
         for (text, millis) in [("30", 30_000), (".1", 100), ("500ms", 500), ("1m 1.5s", 61_500)] {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
-        for text in ["", "s", "-1s", "1m30", "1 2", "inf", "10 parsecs", "999999d"] {
+        for text in ["", "s", "-1s", "1m30", "5M", "inf", "10 parsecs", "999999d"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
     }

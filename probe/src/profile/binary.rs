@@ -6,7 +6,7 @@
 use std::cell::OnceCell;
 use std::fs::File;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 use framehop::{ExplicitModuleSectionInfo, MayAllocateDuringUnwind, Module, Unwinder as _};
 use object::{Object, ObjectSection, ObjectSegment, ReadCache, ReadRef};
@@ -47,22 +47,15 @@ impl Binaries {
         let identity = (mapping.path.clone(), mapping.inode);
         *self.by_identity.entry(identity).or_insert_with(|| {
             let path = mapping.path.strip_suffix(" (deleted)").unwrap_or(&mapping.path).to_owned();
-            self.all.push(Binary { path, pid, file: find(pid, mapping), tables: OnceCell::new() });
+            self.all.push(Binary {
+                path,
+                pid,
+                file: proc::mapped_file(pid, mapping),
+                tables: OnceCell::new(),
+            });
             self.all.len() - 1
         })
     }
-}
-
-fn find(pid: u32, Mapping { range, path, inode, .. }: &Mapping) -> Option<File> {
-    let by_name = [format!("/proc/{pid}/root{path}"), path.clone()];
-    let by_process = [
-        format!("/proc/{pid}/exe"),
-        format!("/proc/{pid}/map_files/{:x}-{:x}", range.start, range.end),
-    ];
-    let is_it = |file: &File| file.metadata().is_ok_and(|found| found.ino() == *inode);
-    let exact = by_name.iter().chain(&by_process).filter_map(proc::open_regular).find(is_it);
-    // An overlay may show a file under another inode than the one that is mapped.
-    exact.or_else(|| by_name.iter().find_map(proc::open_regular))
 }
 
 impl Binary {
