@@ -1,7 +1,7 @@
 """Keeps the signals that reach `coldfork serve` before its supervisor has handlers for them.
 
 The kernel drops a signal to a container's first process unless that handles it or has blocked it.
-This is the package's first import, because the others take most of the time until then.
+This is the package's first import, so only the interpreter's own start comes before it.
 """
 
 import os

@@ -86,7 +86,7 @@ def test_as_pid_1_a_term_during_the_package_s_import_is_kept(program):
     Path("sitecustomize.py").write_text(
         "import os, signal, sys\n"
         "def stop(event, arguments):\n"
-        "    if event == 'import' and arguments[0] == 'coldfork._freeze' and os.getpid() == 1:\n"
+        "    if event == 'import' and arguments[0] == 'coldfork._native' and os.getpid() == 1:\n"
         "        signal.raise_signal(signal.SIGTERM)\n"
         "sys.addaudithook(stop)\n"
     )
