@@ -13,10 +13,11 @@ test: wheel rust-tests
 	$(TOOLS) python/test --wheel target/dist
 
 # The pins keep CI steady, and so hide what a user who installs today will meet.
-test-newest: wheel
+test-newest: wheel tools
 	$(TOOLS) COLDFORK_TEST_PINS=/dev/null python/test --wheel target/dist
 
-wheel: tools
+# Of the tools it needs only these two, so it is built while the rest are fetched.
+wheel: $(if $(shell python3 -c 'import ensurepip' 2>/dev/null && command -v cc),,tools)
 	rm -rf target/dist
 	python/build target/dist
 
