@@ -29,11 +29,12 @@ pub(crate) fn start(
     crate::exhaustion::spawn("memory", watch).map(drop)
 }
 
-/// Measures each serving worker whose settings ask for it.
+/// Measures each serving or lingering worker whose settings ask for it.
 fn measure(shared: &SharedRoster) -> Vec<Event> {
     let roster = shared.lock().clone();
     let (mut events, mut readings) = (Vec::new(), Vec::new());
-    for (&slot, worker) in roster.workers.iter().filter(|(_, it)| it.state == State::Serving) {
+    let is_watched = |state| matches!(state, State::Serving | State::Lingering);
+    for (&slot, worker) in roster.workers.iter().filter(|(_, it)| is_watched(it.state)) {
         let Some(settings) = roster.settings_of(worker) else { continue };
         let limit = Some(settings.max_private_memory).filter(|&limit| limit > 0);
         if limit.is_none() && !settings.refork_after.is_on() {

@@ -22,7 +22,7 @@ use crate::{Mode, Settings, exhaustion, sys};
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// scoreboard, the log's packets or the messages. Only a message's new field with
 /// `#[serde(default)]` needs none.
-pub(crate) const VERSION: u32 = 4;
+pub(crate) const VERSION: u32 = 5;
 
 /// The largest packet: well within a socket's default buffer.
 pub(crate) const MAX_PACKET: usize = 128 << 10;

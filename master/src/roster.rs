@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 
 use crate::protocol::Report;
 use crate::stats::{ForkPoint, ReforkStats};
-use crate::supervision::{MasterId, State, Supervision, Usage};
+use crate::supervision::{Conduct, MasterId, Record, State, Supervision, Usage};
 use crate::totals::Totals;
 use crate::{Mode, Settings};
 
@@ -139,10 +139,14 @@ impl Roster {
         }
     }
 
+    /// This comes before the actions, so a worker's slot says what its TERM means.
     pub(crate) fn follow(&mut self, supervision: &Supervision) {
         self.is_reforking = supervision.is_reforking();
         for (slot, state) in supervision.states() {
-            self.workers.entry(slot).and_modify(|worker| worker.state = state);
+            if let Some(worker) = self.workers.get_mut(&slot).filter(|it| it.state != state) {
+                worker.state = state;
+                worker.slot.let_linger(state == State::Lingering);
+            }
         }
         // A worker that is silent for any other reason is in a slow request, and will be back.
         let can_serve = |it: &Worker| it.state.accepts() && it.slot.silence() < 3 * HEARTBEAT;
@@ -319,6 +323,15 @@ impl Roster {
             private_bytes: None,
         };
         self.workers.iter().map(count).collect()
+    }
+
+    pub(crate) fn conduct(&self) -> Vec<Conduct> {
+        let read = |(&slot, worker): (_, &Worker)| {
+            let (answers, errors) = worker.slot.answers_and_errors();
+            let is_occupied = worker.slot.is_occupied();
+            Conduct { slot, record: Record { answers, errors }, is_occupied }
+        };
+        self.workers.iter().map(read).collect()
     }
 
     pub(crate) fn silences(&self) -> Vec<(usize, Duration)> {

@@ -8,6 +8,7 @@ mod growth;
 mod lineage;
 mod messages;
 mod plan;
+mod probation;
 mod refork;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,10 @@ use nix::sys::signal::Signal;
 use self::backoff::Backoff;
 use self::growth::Growth;
 use self::lineage::Lineage;
-pub(crate) use self::messages::{Action, Ending, Event, MasterId, Policy, Refork, State, Usage};
+pub(crate) use self::messages::{
+    Action, Conduct, Ending, Event, MasterId, Policy, Refork, State, Usage,
+};
+pub(crate) use self::probation::Record;
 use crate::protocol::{Claim, Failure};
 use crate::settings::MAX_WORKERS;
 
@@ -84,13 +88,19 @@ struct Worker {
     /// When it entered that state.
     since: Instant,
     growth: Growth,
-    /// Whether it is the candidate of a refork.
+    record: Record,
+    /// When it was last seen with no request and no WebSocket.
+    idle_at: Instant,
+    /// Whether it is a candidate of a refork.
     is_chosen: bool,
     is_ruled_out: bool,
+    /// Whether it is spent only because of a refork.
+    may_linger: bool,
 }
 
 #[derive(Clone, Copy)]
 enum Dismissal {
+    Linger,
     Drain,
     Quit,
     Overdue,
@@ -115,9 +125,19 @@ impl Generation {
 
 impl Worker {
     fn new(MasterId { generation, refork }: MasterId, number: u32, since: Instant) -> Self {
-        let (state, growth) = (State::Forking, Growth::default());
-        let (is_chosen, is_ruled_out) = (false, false);
-        Self { generation, refork, number, state, since, growth, is_chosen, is_ruled_out }
+        Self {
+            generation,
+            refork,
+            number,
+            state: State::Forking,
+            since,
+            growth: Growth::default(),
+            record: Record::default(),
+            idle_at: since,
+            is_chosen: false,
+            is_ruled_out: false,
+            may_linger: false,
+        }
     }
 
     fn master(&self) -> MasterId {
@@ -185,6 +205,12 @@ impl Supervision {
             }
             Event::Claimed { generation, claim } => {
                 let has_predecessor = self.has_predecessor(generation);
+                if let Some(it) = self.generations.get(&generation)
+                    && !it.is_exclusive
+                    && it.policy.refork_after.is_on()
+                {
+                    self.actions.push(Action::Refork(Refork::Exclusive { generation }));
+                }
                 if let Some(generation) = self.generations.get_mut(&generation) {
                     generation.is_exclusive = true;
                     generation.lost_to_predecessor |= claim == Claim::Lost && has_predecessor;
@@ -207,7 +233,7 @@ impl Supervision {
             }
             Event::Forked { slot } => self.advance(slot, State::Starting),
             Event::Serving { slot } => self.advance(slot, State::Serving),
-            Event::Spent { slot } => self.advance(slot, State::Spent),
+            Event::Spent { slot } => self.reached_limit(slot),
             Event::Draining { slot } => {
                 self.worker_leaving(slot, "was told to stop");
                 self.advance(slot, State::Draining);
@@ -223,6 +249,7 @@ impl Supervision {
                 self.release(slot, ending);
             }
             Event::Measured(readings) => readings.into_iter().for_each(|it| self.observe(it)),
+            Event::Watched(readings) => self.watch(readings),
             Event::RuledOut { slot } => {
                 self.workers.entry(slot).and_modify(|worker| worker.is_ruled_out = true);
             }
@@ -299,12 +326,22 @@ impl Supervision {
         }
     }
 
+    /// A refork's patience does not lift a worker's limits.
+    fn reached_limit(&mut self, slot: usize) {
+        match self.workers.get(&slot) {
+            Some(worker) if worker.state == State::Lingering => {
+                self.dismiss(slot, Dismissal::Drain)
+            }
+            _ => self.advance(slot, State::Spent),
+        }
+    }
+
     /// A worker is leaving. That is a mishap, unless it was dismissed.
     fn worker_leaving(&mut self, slot: usize, how: impl Display) {
         let Some(&Worker { generation: number, state, since, .. }) = self.workers.get(&slot) else {
             return;
         };
-        if state >= State::Draining {
+        if state >= State::Lingering {
             return;
         }
         self.reject(number, Failure::new(format!("a worker {how} as it started")));
@@ -347,7 +384,7 @@ impl Supervision {
     fn release(&mut self, slot: usize, ending: Ending) {
         self.refused(slot, format!("it {ending}"));
         let Some(worker) = self.workers.remove(&slot) else { return };
-        let expected = worker.state >= State::Draining && ending.code() == Some(0);
+        let expected = worker.state >= State::Lingering && ending.code() == Some(0);
         self.actions.push(Action::Release { slot, ending, expected });
         if !expected {
             self.count_death(worker.master());
@@ -358,6 +395,8 @@ impl Supervision {
     fn advance(&mut self, slot: usize, state: State) {
         if let Some(worker) = self.workers.get_mut(&slot).filter(|worker| worker.state < state) {
             (worker.state, worker.since) = (state, self.now);
+            // Its app hears of the stop, and no new worker may inherit that.
+            worker.is_chosen &= state != State::Draining;
         }
     }
 
@@ -365,6 +404,7 @@ impl Supervision {
     fn dismiss(&mut self, slot: usize, why: Dismissal) {
         use Signal::{SIGABRT, SIGINT, SIGKILL, SIGTERM};
         let (state, signal, reason) = match why {
+            Dismissal::Linger => (State::Lingering, SIGTERM, None),
             Dismissal::Drain => (State::Draining, SIGTERM, None),
             Dismissal::Quit => (State::Dying, SIGINT, None),
             Dismissal::Overdue => {

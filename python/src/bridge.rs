@@ -57,6 +57,8 @@ struct Queues<Call> {
     due_since: Option<Instant>,
     /// While more of a batch is to come: when the work on `held` began.
     batch_began: Option<Instant>,
+    /// Whether the loop has calls under way. Each heartbeat asks for a batch, which renews this.
+    has_running: bool,
     draining: bool,
     closed: bool,
 }
@@ -75,6 +77,7 @@ impl<Call: Send + 'static> Bridge<Call> {
                 signalled: false,
                 due_since: None,
                 batch_began: None,
+                has_running: false,
                 draining: false,
                 closed: false,
             }),
@@ -109,7 +112,12 @@ impl<Call: Send + 'static> Bridge<Call> {
         lock(&self.queues).due_since.is_some_and(|since| since.elapsed() > SLOW)
     }
 
-    /// Tells the loop that the worker accepts no more connections.
+    pub(super) fn has_unfinished_calls(&self) -> bool {
+        let queues = lock(&self.queues);
+        queues.has_running || !queues.calls.is_empty()
+    }
+
+    /// Tells the loop that the worker accepts no more connections, and has a deadline.
     pub(super) fn begin_drain(&self) {
         let mut queues = lock(&self.queues);
         queues.draining = true;
@@ -119,7 +127,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     /// Tells the loop that the I/O thread has ended.
     pub(super) fn close(&self) {
         let mut queues = lock(&self.queues);
-        (queues.draining, queues.closed) = (true, true);
+        queues.closed = true;
         (queues.notifier, queues.held) = Default::default();
         self.signal(&mut queues);
     }
@@ -206,7 +214,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     pub(super) fn next_call(&self, last: bool) -> Option<Call> {
         let now = Instant::now();
         let mut queues = lock(&self.queues);
-        queues.due_since = Some(now);
+        (queues.due_since, queues.has_running) = (Some(now), true);
         queues.batch_began = if last { None } else { queues.batch_began.or(Some(now)) };
         queues.calls.pop_front()
     }
@@ -216,18 +224,23 @@ impl<Call: Send + 'static> Bridge<Call> {
         lock(&self.queues).batch_began.get_or_insert_with(Instant::now);
     }
 
-    /// Passes on what was held back. Returns whether the worker drains.
-    pub(super) fn end_batch(&self) -> bool {
+    /// Passes on what was held back. Returns whether the worker drains, or the I/O thread has ended.
+    pub(super) fn end_batch(&self, has_running: bool) -> bool {
         let mut queues = lock(&self.queues);
+        queues.has_running = has_running;
         (queues.batch_began, queues.due_since, queues.signalled) = (None, None, false);
         if queues.has_news() {
             self.signal(&mut queues);
         }
-        let draining = queues.draining;
+        let is_ending = queues.draining || queues.closed;
         if !queues.held.is_empty() {
             Self::wake_notifier(queues);
         }
-        draining
+        is_ending
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        lock(&self.queues).draining
     }
 
     /// Whether the I/O thread has ended, and has left nothing for another batch.

@@ -114,6 +114,10 @@ impl<A: App> App for Watched<A> {
         self.front.is_busy()
     }
 
+    fn has_unfinished_calls(&self) -> bool {
+        self.front.has_unfinished_calls()
+    }
+
     fn drain_began(&self) {
         self.front.drain_began();
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::TcpListener;
+use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM, SIGTTIN, SIGTTOU};
 use serde_json::Value;
@@ -95,6 +96,21 @@ fn reforks_under_load_lose_no_request_and_leave_nothing_behind() {
     // The first master is a test, and so has the test runner's thread beside it.
     let is_expected = |line: &Value| line["level"] == "info" || line["threads"].is_string();
     assert!(server.logged("").iter().all(is_expected));
+}
+
+#[test]
+fn a_refork_waits_for_a_request_that_outlasts_the_graceful_timeout() {
+    let server = trial::start(&["-w", "1", "--refork-after", "1", "--graceful-timeout", "200ms"]);
+    let mut client = server.connect();
+    client.send("POST /length HTTP/1.1\r\nhost: a\r\ncontent-length: 8\r\n\r\nsome").unwrap();
+    eventually("the candidate drains", || {
+        (server.metric(r#"coldfork_workers{state="draining"}"#) == 1.0).then_some(())
+    });
+    std::thread::sleep(Duration::from_millis(500));
+    client.send("more").unwrap();
+    assert_eq!(client.reply().unwrap().text(), "8");
+    drop(client);
+    server.wait_for("reforked");
 }
 
 #[test]

@@ -80,8 +80,16 @@ pub trait App: 'static {
         false
     }
 
-    /// Runs once, when the worker stops accepting. It leaves when its last connection has closed,
-    /// so this is the time to end the responses that would otherwise never end.
+    /// Whether it may still be at work on a request, though the connection has closed. A worker that
+    /// lingers waits for that too.
+    #[doc(hidden)]
+    fn has_unfinished_calls(&self) -> bool {
+        false
+    }
+
+    /// Runs once, when the worker has stopped accepting and `--graceful-timeout` begins. It leaves
+    /// when its last connection has closed, so this is the time to end the responses that would
+    /// otherwise never end. A refork waits for them instead, and does not call this.
     fn drain_began(&self) {}
 
     /// Runs in a worker that has drained. Flush here: the worker then leaves by `_exit`, and

@@ -10,6 +10,7 @@ use crate::access_log::Entry;
 use crate::activity::Activity;
 use crate::body::TakeOver;
 use crate::framing::Framing;
+use crate::scoreboard::Slot;
 use crate::state::WorkerState;
 use crate::{Peer, Refusal};
 
@@ -31,6 +32,7 @@ pub(crate) struct Connection {
     pub(crate) close_ends_body: Cell<bool>,
     /// A response has said `101 Switching Protocols`.
     pub(crate) take_over: Cell<Option<TakeOver>>,
+    is_upgraded: Cell<bool>,
 }
 
 impl Connection {
@@ -50,8 +52,16 @@ impl Connection {
             closing: Cell::new(false),
             close_ends_body: Cell::new(false),
             take_over: Cell::new(None),
+            is_upgraded: Cell::new(false),
             worker,
         })
+    }
+
+    /// Counts it among those that have left HTTP, for the rest of its life.
+    pub(crate) fn upgraded(self: &Rc<Self>) -> Rc<Self> {
+        self.is_upgraded.set(true);
+        self.worker.slot.upgraded.add(1);
+        self.clone()
     }
 
     /// Whether the response to a request that began `then` is to be the last.
@@ -72,8 +82,9 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let connections = &self.worker.slot.connections;
+        let Slot { connections, upgraded, .. } = self.worker.slot;
         connections.set(connections.get() - 1);
+        upgraded.set(upgraded.get() - u64::from(self.is_upgraded.get()));
         self.worker.connection_closed.notify_waiters();
     }
 }

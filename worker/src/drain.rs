@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 pub(crate) struct Drain {
     is_announced: Cell<bool>,
     has_begun: Cell<bool>,
+    is_urgent: Cell<bool>,
     waiting: Notify,
 }
 
@@ -33,6 +34,19 @@ impl Drain {
     /// Waits until it has begun.
     pub(crate) async fn began(&self) {
         if !self.has_begun() {
+            self.waiting.notified().await;
+        }
+    }
+
+    /// From now on it has a deadline. Only a worker that lingers drains without one.
+    pub(crate) fn make_urgent(&self) {
+        self.is_urgent.set(true);
+        self.waiting.notify_waiters();
+    }
+
+    /// Waits until it has a deadline.
+    pub(crate) async fn became_urgent(&self) {
+        while !self.is_urgent.get() {
             self.waiting.notified().await;
         }
     }

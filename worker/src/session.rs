@@ -50,7 +50,7 @@ pub(crate) async fn serve(mut connection: Rc<Connection>, mut socket: Socket) {
             transport: wire.transport,
             early: wire.unread,
             drain: connection.worker.drain.clone(),
-            _counted: connection.clone(),
+            _counted: connection.upgraded(),
         }))),
     }
 }

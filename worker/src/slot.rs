@@ -45,8 +45,12 @@ impl Word {
 pub struct Slot {
     heartbeat: Word,
     availability: Word,
+    /// The one word that the supervisor writes while the worker runs.
+    may_linger: Word,
     /// Connections that are open now.
     pub connections: Word,
+    /// Those of them that have left HTTP.
+    pub(crate) upgraded: Word,
     /// Connections ever accepted.
     pub accepted: Word,
     /// Requests that have arrived.
@@ -101,7 +105,32 @@ impl Slot {
     pub fn vacate(&self) {
         self.show(Availability::Absent);
         let RelayWords { pid, name, behind_since } = &self.relay;
-        [&self.connections, pid, name, behind_since].into_iter().for_each(|word| word.set(0));
+        let own = [&self.may_linger, &self.connections, &self.upgraded];
+        own.into_iter().chain([pid, name, behind_since]).for_each(|word| word.set(0));
+    }
+
+    /// Set before a worker is told to drain, this makes it *linger*: it takes no new connection,
+    /// but ends nothing that it has, and its app is not told. To clear it begins the drain proper.
+    pub fn let_linger(&self, may_linger: bool) {
+        self.may_linger.set(may_linger.into());
+    }
+
+    pub(crate) fn may_linger(&self) -> bool {
+        self.may_linger.get() != 0
+    }
+
+    /// Whether the worker has a request or an upgraded connection that a drain would wait for.
+    pub fn is_occupied(&self) -> bool {
+        let finished: u64 = self.durations.iter().map(Word::get).sum();
+        self.requests.get() > finished || self.upgraded.get() > 0
+    }
+
+    /// How many responses there have been, and how many of them were server errors. A connection
+    /// that was turned away is neither: that tells of the load, and not of the app.
+    pub fn answers_and_errors(&self) -> (u64, u64) {
+        let [others @ .., errors] = self.responses.each_ref().map(Word::get);
+        let errors = errors.saturating_sub(self.refusals[Refusal::Connections as usize].get());
+        (others.iter().sum::<u64>() + errors, errors)
     }
 
     /// How long ago the worker last showed progress.

@@ -21,7 +21,7 @@ pub enum Notice {
     Serving,
     /// It has served its quota, and serves on until it is told to drain.
     Spent,
-    /// It accepts no more.
+    /// It accepts no more, and has told its app so. One that lingers does not give this.
     Draining,
 }
 
@@ -98,6 +98,7 @@ pub(crate) trait Handler {
     fn is_busy(&self) -> bool;
     fn sheds_when_stuck(&self) -> bool;
     fn takes_relayed(&self) -> bool;
+    fn has_unfinished_calls(&self) -> bool;
     fn drain_began(&self);
 }
 
@@ -130,6 +131,10 @@ impl<A: App> Handler for A {
 
     fn takes_relayed(&self) -> bool {
         App::takes_relayed(self)
+    }
+
+    fn has_unfinished_calls(&self) -> bool {
+        App::has_unfinished_calls(self)
     }
 
     fn drain_began(&self) {

@@ -27,10 +27,10 @@ pub struct Upgraded {
 
 impl Upgraded {
     /// Completes once the worker drains. That is the time to say goodbye, since the worker is
-    /// killed at `--graceful-timeout`.
+    /// killed at `--graceful-timeout`. A refork does not count: it waits for the connection's end.
     pub fn drain_began(&self) -> impl Future<Output = ()> + use<> {
         let drain = self.drain.clone();
-        async move { drain.began().await }
+        async move { drain.became_urgent().await }
     }
 
     /// Flushes and closes, and gives the client two seconds to do the same. To drop a connection

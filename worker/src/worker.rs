@@ -1,12 +1,12 @@
 //! A worker's life: start the runtime, beat, and drain.
 
 use std::cell::{Cell, RefCell};
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
 use tokio::sync::Notify;
-use tokio::task::spawn_local;
+use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::MissedTickBehavior;
 
 use crate::accept::Listener;
@@ -34,7 +34,8 @@ pub struct Worker {
     pub request_quota: Option<u64>,
     /// Where each request is logged.
     pub access_log: Option<AccessLog>,
-    /// When this is readable, the worker finishes its connections and returns.
+    /// When this is readable, the worker finishes its connections and returns. If its slot lets it
+    /// [linger](crate::scoreboard::Slot::let_linger), a second byte ends that.
     pub drain: Option<OwnedFd>,
     /// When this is readable, the worker returns at once.
     pub quit: Option<OwnedFd>,
@@ -113,22 +114,62 @@ async fn serve_until(
     worker.show_availability();
     (worker.notify)(Notice::Serving);
 
-    readable(drain).await?;
+    let Some(orders) = drain.map(Watched::new).transpose()? else {
+        return std::future::pending().await;
+    };
+    next_order(&orders).await?;
+    let lingers = worker.slot.may_linger();
     worker.drain.announce();
-    if !worker.limits.drain_delay.is_zero() {
+    if !lingers && !worker.limits.drain_delay.is_zero() {
         tokio::time::sleep(worker.limits.drain_delay).await;
     }
     worker.drain.begin();
     worker.show_availability();
+    if lingers {
+        let finished = async {
+            all_closed(worker, &mut accepting).await?;
+            poll_while(|| worker.app.has_unfinished_calls()).await;
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            order = next_order(&orders) => order?,
+            // Two signals can arrive as one.
+            () = poll_while(|| worker.slot.may_linger()) => {}
+            finished = finished => return finished,
+        }
+    }
+    worker.drain.make_urgent();
     (worker.notify)(Notice::Draining);
     worker.app.drain_began();
-    for listener in accepting {
+    all_closed(worker, &mut accepting).await
+}
+
+async fn all_closed(worker: &WorkerState, accepting: &mut Vec<JoinHandle<()>>) -> io::Result<()> {
+    while let Some(listener) = accepting.last_mut() {
         listener.await?;
+        accepting.pop();
     }
     while worker.slot.connections.get() > 0 || worker.guests.get() > 0 {
         worker.connection_closed.notified().await;
     }
     Ok(())
+}
+
+/// Waits for a byte and takes it, or for the end.
+async fn next_order(orders: &Watched) -> io::Result<()> {
+    orders.socket().set_nonblocking(true)?;
+    loop {
+        if let Ok(read) = orders.readable().await?.try_io(|it| it.get_ref().read(&mut [0])) {
+            return read.map(drop);
+        }
+    }
+}
+
+async fn poll_while(condition: impl Fn() -> bool) {
+    while condition() {
+        tokio::time::sleep(HEARTBEAT).await;
+    }
 }
 
 async fn beat(worker: Rc<WorkerState>) {

@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use coldfork_worker::http::StatusCode;
-use coldfork_worker::scoreboard::Scoreboard;
+use coldfork_worker::scoreboard::{Scoreboard, Slot};
 use coldfork_worker::{
     App, Body, Limits, Peer, RawTarget, Request, Response, Tls, TlsFiles, Upgraded, Worker,
 };
@@ -50,6 +50,7 @@ struct Running {
     address: SocketAddr,
     /// To drop it drains the worker.
     drain: UnixStream,
+    slot: &'static Slot,
     thread: JoinHandle<Echo>,
 }
 
@@ -57,12 +58,13 @@ fn start(tls: Option<Tls>) -> Running {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
     let (drain, drained) = UnixStream::pair().unwrap();
+    let (scoreboard, _) = Scoreboard::create().unwrap();
     let worker = Worker {
         listeners: vec![listener.into()],
         tls,
         limits: Limits::default(),
         http: Default::default(),
-        scoreboard: Scoreboard::create().unwrap().0,
+        scoreboard,
         slot: 0,
         request_quota: None,
         access_log: None,
@@ -73,6 +75,7 @@ fn start(tls: Option<Tls>) -> Running {
     Running {
         address,
         drain,
+        slot: scoreboard.slot(0),
         thread: std::thread::spawn(|| worker.serve(Echo::default()).unwrap()),
     }
 }
@@ -105,6 +108,38 @@ fn an_upgraded_connection_keeps_its_early_bytes_and_learns_of_a_drain() {
     drop(worker.drain);
     assert_eq!(std::io::read_to_string(client).unwrap(), "goodbye");
     assert_eq!(worker.thread.join().unwrap().drains.get(), 1);
+}
+
+#[test]
+fn a_worker_that_lingers_tells_no_one_until_it_is_told_again() {
+    let ends: [fn(&mut Running); 2] =
+        [|it| it.slot.let_linger(false), |it| it.drain.write_all(b"x").unwrap()];
+    for end_lingering in ends {
+        let mut worker = start(None);
+        let head = "GET /upgrade HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: a\r\n\r\n";
+        let mut client = send(&worker, head);
+        read_until(&mut client, "\r\n\r\n");
+        worker.slot.let_linger(true);
+        worker.drain.write_all(b"x").unwrap();
+        client.write_all(b"patient").unwrap();
+        assert_eq!(read_until(&mut client, "ent"), "patient");
+        client.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+        assert!(client.read(&mut [0]).is_err() && worker.slot.is_occupied());
+
+        end_lingering(&mut worker);
+        client.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+        assert_eq!(std::io::read_to_string(client).unwrap(), "goodbye");
+        assert_eq!(worker.thread.join().unwrap().drains.get(), 1);
+        assert!(!worker.slot.is_occupied());
+    }
+}
+
+#[test]
+fn a_worker_that_lingers_to_the_end_never_tells_its_app() {
+    let mut worker = start(None);
+    worker.slot.let_linger(true);
+    worker.drain.write_all(b"x").unwrap();
+    assert_eq!(worker.thread.join().unwrap().drains.get(), 0);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::growth::{self, Growth, MAX_AUTOMATIC_REFORKS, Outcome};
+use super::probation::Probation;
 use crate::ReforkAfter;
 
 /// The masters of one generation, by the number of the refork that made each. The first is zero.
@@ -22,6 +23,7 @@ pub(super) struct Lineage {
     pub(super) plateaus: (Option<u64>, Option<u64>),
     /// When workers of the source have lately died.
     pub(super) deaths: Vec<Instant>,
+    pub(super) probation: Probation,
     pub(super) setbacks: u32,
     pub(super) paused_until: Option<Instant>,
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
+use super::probation::Record;
 use crate::protocol::{Claim, Failure};
 use crate::{ReforkAfter, Settings};
 
@@ -31,6 +32,16 @@ pub(crate) struct Usage {
     pub(crate) requests: u64,
     /// It is measured less often than requests are counted.
     pub(crate) private_bytes: Option<u64>,
+}
+
+/// What the scoreboard shows of one worker's requests.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Conduct {
+    pub(crate) slot: usize,
+    /// Since it started.
+    pub(crate) record: Record,
+    /// Whether it has a request or a WebSocket at this moment.
+    pub(crate) is_occupied: bool,
 }
 
 /// Something that has happened. A worker is known by its scoreboard slot.
@@ -83,7 +94,7 @@ pub(crate) enum Event {
     Spent {
         slot: usize,
     },
-    /// It has had TERM, from the supervisor or from anyone else.
+    /// It has had TERM, from the supervisor or from anyone else, and does not linger.
     Draining {
         slot: usize,
     },
@@ -101,6 +112,7 @@ pub(crate) enum Event {
         ending: Ending,
     },
     Measured(Vec<Usage>),
+    Watched(Vec<Conduct>),
     /// Its app does not want it to become a master.
     RuledOut {
         slot: usize,
@@ -186,7 +198,7 @@ pub(crate) enum Action {
 /// A step of a refork, to take or to tell of.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Refork {
-    /// This worker is the candidate.
+    /// This worker is a candidate.
     Began { slot: usize },
     /// Tell a drained worker to become `master`.
     Promote { slot: usize, master: MasterId },
@@ -204,6 +216,8 @@ pub(crate) enum Refork {
     FellBack { master: MasterId, cause: String },
     /// Kill a promoted master, and leave its workers serving.
     KillMaster { master: MasterId },
+    /// The generation has turned out to be exclusive, and so will not be reforked.
+    Exclusive { generation: u32 },
     /// The generation will try no more reforks.
     GaveUp { generation: u32 },
 }
@@ -240,6 +254,8 @@ pub(crate) enum State {
     Serving,
     /// It serves until its replacement does.
     Spent,
+    /// It drains only for a refork, which can wait: it has no deadline, and its app is not told.
+    Lingering,
     Draining,
     /// It has drained, and is becoming a master.
     Promoting,
@@ -254,7 +270,7 @@ impl State {
             Self::Forking | Self::Starting => "starting",
             Self::Serving => "serving",
             Self::Spent => "recycling",
-            Self::Draining => "draining",
+            Self::Lingering | Self::Draining => "draining",
             Self::Promoting => "promoting",
             Self::Dying | Self::Killed => "stopping",
         }

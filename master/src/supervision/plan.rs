@@ -121,7 +121,7 @@ impl Supervision {
                 || worker.state == State::Spent && serving.contains(&worker.number)
         };
         for slot in self.slots_of(number, is_surplus) {
-            self.dismiss(slot, Dismissal::Drain);
+            self.send_off(slot);
         }
 
         if is_exclusive
@@ -129,11 +129,14 @@ impl Supervision {
             && self.slots_of(number, |worker| worker.state.accepts()).len() >= wanted as usize
             && let Some(&slot) = self.slots_of(number, |it| it.state == State::Spent).first()
         {
-            self.dismiss(slot, Dismissal::Drain);
+            self.send_off(slot);
         }
-        let taken = self.numbers_of(number, |state| is_exclusive || state <= State::Serving);
+        let taken = self.numbers_of(number, |state| {
+            state <= State::Serving || is_exclusive && state != State::Lingering
+        });
 
-        // A replacement on its way will soon send one more to drain.
+        // A replacement on its way will soon send one more to drain. Those that linger are not
+        // counted, since they may never leave.
         let draining =
             self.workers.values().filter(|worker| worker.state >= State::Draining).count();
         let mut leaving = (draining + spent.intersection(&coming).count()) as u32;
@@ -151,6 +154,11 @@ impl Supervision {
             self.workers.insert(slot, Worker::new(master, worker, self.now));
             self.actions.push(Action::Fork { generation: number, refork, slot, worker });
         }
+    }
+
+    fn send_off(&mut self, slot: usize) {
+        let may_linger = self.workers[&slot].may_linger;
+        self.dismiss(slot, if may_linger { Dismissal::Linger } else { Dismissal::Drain });
     }
 
     fn make_current_if_ready(&mut self, number: u32) {

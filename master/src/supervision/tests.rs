@@ -1,5 +1,6 @@
 //! Supervision in a simulated world, where news comes late and in any order, and things die.
 
+mod refork_safety;
 mod reforks;
 
 use std::collections::{BTreeMap, BTreeSet};

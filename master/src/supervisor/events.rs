@@ -237,6 +237,8 @@ impl Supervisor {
         self.generations.values_mut().take(1).for_each(Generation::succeed);
         self.look_for_lost_masters();
         if self.settings.refork_after.is_on() {
+            let conduct = self.roster.lock().conduct();
+            self.handle(Event::Watched(conduct));
             let counts = self.roster.lock().request_counts();
             self.handle(Event::Measured(counts));
         }

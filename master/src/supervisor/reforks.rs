@@ -104,6 +104,9 @@ impl Supervisor {
                 // If it has gone already, the news is on its way.
                 let _ = kill(self.promoted(master)?.pid, Signal::SIGKILL);
             }
+            Refork::Exclusive { generation } => {
+                info!(generation, "no refork will begin, as a worker holds a lock or a port");
+            }
             Refork::GaveUp { generation } => {
                 let help = "cure what the lines above name, then reload";
                 warn!(generation, help, "no more reforks will be tried");

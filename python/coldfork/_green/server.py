@@ -52,7 +52,7 @@ class _Server:
 
     def _end_batch(self) -> None:
         self._is_in_batch = False
-        if self._watcher.active and self._dispatcher.end_batch():
+        if self._watcher.active and self._dispatcher.end_batch(bool(self._requests)):
             self._watcher.stop()
             self._ended.set()
 

@@ -87,8 +87,13 @@ impl Dispatcher {
         self.bridge.has_ended()
     }
 
-    /// Returns whether the worker drains.
-    fn end_batch(&self) -> bool {
-        self.bridge.end_batch()
+    /// Whether `--graceful-timeout` has begun. In a worker that ends for a refork, it never does.
+    fn is_draining(&self) -> bool {
+        self.bridge.is_draining()
+    }
+
+    /// Returns whether the worker drains, or the I/O thread has ended.
+    fn end_batch(&self, has_running: bool) -> bool {
+        self.bridge.end_batch(has_running)
     }
 }

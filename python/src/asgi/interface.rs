@@ -87,6 +87,10 @@ impl App for Front {
         self.bridge.is_busy()
     }
 
+    fn has_unfinished_calls(&self) -> bool {
+        self.bridge.has_unfinished_calls()
+    }
+
     fn drain_began(&self) {
         self.bridge.begin_drain();
     }

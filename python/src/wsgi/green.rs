@@ -69,6 +69,10 @@ impl App for Front {
     fn is_busy(&self) -> bool {
         self.places.available_permits() == 0 || self.bridge.is_busy()
     }
+
+    fn has_unfinished_calls(&self) -> bool {
+        self.bridge.has_unfinished_calls()
+    }
 }
 
 /// The hub's end of the bridge, for `coldfork._green.server`.
@@ -120,8 +124,8 @@ impl GreenDispatcher {
     }
 
     /// Returns whether the I/O thread has ended, and has left nothing for another batch.
-    fn end_batch(&self) -> bool {
-        self.bridge.end_batch();
+    fn end_batch(&self, has_running: bool) -> bool {
+        self.bridge.end_batch(has_running);
         self.bridge.has_ended()
     }
 }

@@ -6,7 +6,7 @@ use super::super::{Refork, Usage};
 use super::*;
 
 impl World {
-    fn reforking(after: &str, seed: u64) -> Self {
+    pub(super) fn reforking(after: &str, seed: u64) -> Self {
         Self::with(Policy { refork_after: after.parse().unwrap(), ..POLICY }, seed)
     }
 
@@ -58,21 +58,21 @@ impl World {
         }
     }
 
-    fn measure(&mut self, slot: usize, requests: u64, mebibytes: u64) {
+    pub(super) fn measure(&mut self, slot: usize, requests: u64, mebibytes: u64) {
         let private_bytes = Some(mebibytes << 20);
         self.send(Event::Measured(vec![Usage { slot, requests, private_bytes }]));
     }
 
-    fn steps(&self, wanted: impl Fn(&Refork) -> bool) -> usize {
+    pub(super) fn steps(&self, wanted: impl Fn(&Refork) -> bool) -> usize {
         self.actions.iter().filter(|it| matches!(it, Action::Refork(step) if wanted(step))).count()
     }
 
-    fn reforks(&self) -> usize {
+    pub(super) fn reforks(&self) -> usize {
         self.steps(|step| matches!(step, Refork::Finished { .. }))
     }
 
     /// The masters of all workers, as the numbers of their reforks.
-    fn parents(&self) -> Vec<u32> {
+    pub(super) fn parents(&self) -> Vec<u32> {
         self.supervision.workers.values().map(|worker| worker.refork).collect()
     }
 
@@ -92,7 +92,7 @@ fn each_number_of_the_list_is_one_refork() {
     let mut world = World::reforking("10,100", 0);
     for (requests, reforks) in [(9, 0), (10, 1), (99, 1), (100, 2), (u64::MAX, 2)] {
         world.serve(requests, 40);
-        world.wait(1);
+        world.wait(2);
         assert_eq!(world.reforks(), reforks, "after {requests}");
         assert_eq!(world.parents(), [reforks as u32; WORKERS as usize]);
     }
@@ -113,7 +113,7 @@ fn no_refork_leaves_too_few_workers_accepting() {
                 (3..10, _) => world.serve(1, 40),
                 _ => drop(world.step()),
             }
-            world.now += Duration::from_millis(20);
+            world.now += Duration::from_millis(200);
             assert!(world.slots(State::accepts).len() >= WORKERS as usize, "seed {seed}");
         }
         reforks += world.reforks();
@@ -126,6 +126,9 @@ fn workers_are_replaced_a_few_at_a_time() {
     let policy = Policy { workers: 16, refork_after: "1".parse().unwrap(), ..POLICY };
     let mut world = World::with(policy, 0);
     world.serve(1, 40);
+    world.settle();
+    world.now += Duration::from_secs(1);
+    world.send(Event::Tick);
     while world.step() {
         assert!(world.slots(|state| state < State::Serving).len() <= 4);
     }
@@ -209,7 +212,7 @@ fn a_generation_stops_trying_after_a_few_refusals() {
     world.send(Event::Reload);
     world.settle();
     world.serve(1, 40);
-    world.wait(1);
+    world.wait(2);
     assert_eq!(world.reforks(), 1);
 }
 
@@ -249,7 +252,7 @@ fn auto_reforks_for_as_long_as_it_helps() {
         for round in 1..30 {
             let (slot, mebibytes) = (world.slots(State::accepts)[0], plateaus[world.reforks()]);
             world.measure(slot, round * 1000, mebibytes);
-            world.wait(1);
+            world.wait(2);
         }
         assert_eq!(world.reforks(), reforks, "{plateaus:?}");
     }
