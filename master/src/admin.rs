@@ -39,6 +39,7 @@ pub(crate) fn start(settings: &Settings, roster: SharedRoster) -> anyhow::Result
             scoreboard,
             slot: 0,
             request_quota: None,
+            is_on_demand: false,
             access_log: None,
             drain: None,
             quit: None,

@@ -78,7 +78,7 @@ impl Child {
 
     /// Call it before the worker serves.
     pub fn report_claim(&self, claim: Claim) {
-        self.send(&Report::Claim(claim));
+        self.send(&Report::Claim { slot: self.slot, claim });
     }
 
     /// Tells the supervisor that the worker has drained. `None` means that it is not the chosen
@@ -148,6 +148,7 @@ fn new_worker(
         slot,
         request_quota: (settings.max_requests > 0)
             .then(|| settings.max_requests.saturating_add(jitter)),
+        is_on_demand: settings.max_workers.is_some(),
         access_log,
         drain: Some(drain),
         quit: Some(quit),
@@ -156,6 +157,8 @@ fn new_worker(
             let _ = channel.send(&match notice {
                 Notice::Serving => Report::Serving { slot },
                 Notice::Spent => Report::Spent { slot },
+                Notice::Idle => return sys::trim_malloc(),
+                Notice::Waiting => Report::Waiting,
                 Notice::Draining => Report::Draining { slot },
             });
         }),

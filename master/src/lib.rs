@@ -20,6 +20,7 @@
 //! | `daemon` | Going into the background |
 //! | `roster`, `totals`, `memory_watch`, `admin`, [`stats`] | Who runs, and the pages that show it |
 //! | `file_watch`, `title`, `context` | `--reload`, what `ps` shows, and what a host's hooks may ask |
+//! | `cgroup` | How much memory the server may still use |
 //! | `exhaustion` | What to say when descriptors or processes run out |
 //! | `sys` | All `unsafe` |
 //!
@@ -42,6 +43,7 @@
 mod account;
 mod admin;
 mod bind;
+mod cgroup;
 mod child;
 mod context;
 mod daemon;

@@ -1,5 +1,5 @@
-//! Workers' private memory, for `--max-private-memory` and `--refork-after`. It has a thread of its
-//! own, because to count a worker's private pages the kernel walks its page tables.
+//! Workers' private memory, for `--max-private-memory`, `--refork-after` and `--max-workers`. It has
+//! a thread of its own, because to count a worker's private pages the kernel walks its page tables.
 
 use std::time::{Duration, Instant};
 
@@ -37,7 +37,7 @@ fn measure(shared: &SharedRoster) -> Vec<Event> {
     for (&slot, worker) in roster.workers.iter().filter(|(_, it)| is_watched(it.state)) {
         let Some(settings) = roster.settings_of(worker) else { continue };
         let limit = Some(settings.max_private_memory).filter(|&limit| limit > 0);
-        if limit.is_none() && !settings.refork_after.is_on() {
+        if limit.is_none() && !settings.refork_after.is_on() && settings.max_workers.is_none() {
             continue;
         }
         let Some(private_bytes) = private_bytes(worker) else { continue };

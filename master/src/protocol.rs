@@ -86,7 +86,10 @@ pub(crate) enum Report {
     /// From each worker that has done that part.
     ForkPoint(ForkPoint),
     /// From a worker whose app has started.
-    Claim(Claim),
+    Claim {
+        slot: usize,
+        claim: Claim,
+    },
     Loaded {
         took: Duration,
     },
@@ -103,6 +106,8 @@ pub(crate) enum Report {
     Spent {
         slot: usize,
     },
+    /// Requests have begun to wait in a worker. The scoreboard says how many.
+    Waiting,
     Draining {
         slot: usize,
     },
@@ -147,10 +152,11 @@ impl Report {
             | Self::FromKeeper { .. }
             | Self::WorkersLoad
             | Self::ForkPoint(_)
-            | Self::Claim(_)
+            | Self::Waiting
             | Self::Loaded { .. }
             | Self::LoadFailed(_) => None,
             Self::Forked { slot, .. }
+            | Self::Claim { slot, .. }
             | Self::Serving { slot }
             | Self::Spent { slot }
             | Self::Draining { slot }

@@ -14,7 +14,7 @@ use nix::unistd::Pid;
 
 use crate::protocol::Report;
 use crate::stats::{ForkPoint, ReforkStats};
-use crate::supervision::{Conduct, MasterId, Record, State, Supervision, Usage};
+use crate::supervision::{Conduct, MasterId, Record, Shortage, State, Supervision, Usage};
 use crate::totals::Totals;
 use crate::{Mode, Settings};
 
@@ -49,6 +49,11 @@ pub(crate) struct Roster {
     pub(crate) exits: [u64; 2],
     pub(crate) loads: u64,
     pub(crate) failed_loads: u64,
+    /// The least and the most workers, if some are forked on demand.
+    pub(crate) range: Option<(u32, u32)>,
+    pub(crate) shortage: Option<Shortage>,
+    /// Workers that were added on demand, and those that were let go again.
+    pub(crate) demand_changes: [u64; 2],
     pub(crate) is_reforking: bool,
     pub(crate) reforks: u64,
     pub(crate) refork_refusals: u64,
@@ -128,6 +133,9 @@ impl Roster {
             exits: [0; 2],
             loads: 0,
             failed_loads: 0,
+            range: None,
+            shortage: None,
+            demand_changes: [0; 2],
             is_reforking: false,
             reforks: 0,
             refork_refusals: 0,
@@ -142,6 +150,7 @@ impl Roster {
     /// This comes before the actions, so a worker's slot says what its TERM means.
     pub(crate) fn follow(&mut self, supervision: &Supervision) {
         self.is_reforking = supervision.is_reforking();
+        (self.range, self.shortage) = (supervision.range(), supervision.shortage());
         for (slot, state) in supervision.states() {
             if let Some(worker) = self.workers.get_mut(&slot).filter(|it| it.state != state) {
                 worker.state = state;

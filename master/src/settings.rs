@@ -23,10 +23,20 @@ pub(crate) const MAX_WORKERS: u32 = 512;
 #[command(next_help_heading = "Server", about = None, long_about = None)]
 #[non_exhaustive]
 pub struct Settings {
-    /// How many workers [default: $WEB_CONCURRENCY, or the CPUs that this process may use]
+    /// How many workers [default: $WEB_CONCURRENCY, or the CPUs that this process may use, as far
+    /// as its memory limit allows]
     #[arg(short, long, value_name = "N")]
     #[arg(value_parser = value_parser!(u32).range(1..=MAX_WORKERS as i64))]
     pub workers: Option<u32>,
+
+    /// Fork more workers while requests wait, up to this many in all
+    #[arg(long, value_name = "N")]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_WORKERS as i64))]
+    pub max_workers: Option<u32>,
+
+    /// Let such a worker go once the server has had no need of it for this long
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = idle_timeout)]
+    pub worker_idle_timeout: Duration,
 
     /// Where to listen: HOST:PORT, :PORT, unix:PATH or fd://N; repeatable [default: systemd's
     /// sockets, or :$PORT, or 127.0.0.1:8000]
@@ -194,16 +204,33 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// `workers`, or its default. The standard library reads the cgroup's CPU limit and the
-    /// affinity mask.
+    /// `workers`, or its default. A memory limit may lower the default once the app has loaded.
     pub fn worker_count(&self) -> u32 {
-        let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
-        self.workers.unwrap_or_else(cpus).clamp(1, MAX_WORKERS)
+        let default = || cpus().min(self.max_workers.unwrap_or(MAX_WORKERS));
+        self.workers.unwrap_or_else(default).clamp(1, MAX_WORKERS)
+    }
+
+    /// `max_workers`, or the number of workers if there are none on demand.
+    pub fn most_workers(&self) -> u32 {
+        self.max_workers.unwrap_or_else(|| self.worker_count())
     }
 
     /// `bind`, or its default.
     pub fn binds(&self) -> Vec<Bind> {
         if self.bind.is_empty() { vec![Bind::default()] } else { self.bind.clone() }
+    }
+}
+
+/// The standard library reads the cgroup's CPU limit and the affinity mask.
+pub(crate) fn cpus() -> u32 {
+    std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32)
+}
+
+/// With no time at all, a worker would be sent away before it had started.
+fn idle_timeout(text: &str) -> Result<Duration, String> {
+    match parse_duration(text).map_err(|error| error.to_string())? {
+        time if time < Duration::from_millis(100) => Err("give 100ms or more".into()),
+        time => Ok(time),
     }
 }
 

@@ -2,12 +2,14 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt, chown};
 use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, fs};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::account::Account;
@@ -56,6 +58,13 @@ pub(crate) fn listeners(
 }
 
 impl Listener {
+    /// How many connections wait to be accepted. Of a unix socket it is known only whether any does.
+    pub(crate) fn queued(&self) -> u64 {
+        let socket = self.socket.as_fd();
+        let is_readable = || poll(&mut [PollFd::new(socket, PollFlags::POLLIN)], 0u8) == Ok(1);
+        sys::accept_queue(socket).map_or_else(|_| is_readable().into(), u64::from)
+    }
+
     pub(crate) fn open(bind: &Bind, settings: &Settings) -> anyhow::Result<Self> {
         let open = || {
             let (socket, inode) = match bind {

@@ -30,6 +30,8 @@ pub struct Stats {
     pub total_pss_bytes: Option<u64>,
     /// Why something is unavailable, and how to allow it.
     pub notes: Vec<String>,
+    /// `None` without `--max-workers`.
+    pub demand: Option<DemandStats>,
     /// Whether a refork has begun, and has not yet replaced every worker.
     pub reforking: bool,
     /// Reforks that have, since the supervisor started.
@@ -46,6 +48,23 @@ pub struct Stats {
     pub masters: Vec<MasterStats>,
     /// By generation, then by number.
     pub workers: Vec<WorkerStats>,
+}
+
+/// Workers on demand.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DemandStats {
+    /// `--workers`, as TTIN and TTOU have changed it.
+    pub least_workers: u32,
+    /// `--max-workers`, unless that is less.
+    pub most_workers: u32,
+    /// Workers forked for requests that waited, since the supervisor started.
+    pub added: u64,
+    /// Those of them that were let go for being idle.
+    pub let_go: u64,
+    /// While requests wait and get no new worker, the reason: `max_workers`, `memory` or `cpus`.
+    pub limited_by: Option<String>,
 }
 
 /// One refork.

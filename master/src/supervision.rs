@@ -4,6 +4,7 @@
 //! orders the difference. So no order of events needs a case of its own.
 
 mod backoff;
+mod demand;
 mod growth;
 mod lineage;
 mod messages;
@@ -13,7 +14,7 @@ mod refork;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::time::{Duration, Instant};
 
@@ -21,10 +22,11 @@ use coldfork_worker::scoreboard::HEARTBEAT;
 use nix::sys::signal::Signal;
 
 use self::backoff::Backoff;
+use self::demand::Demand;
 use self::growth::Growth;
 use self::lineage::Lineage;
 pub(crate) use self::messages::{
-    Action, Conduct, Ending, Event, MasterId, Policy, Refork, State, Usage,
+    Action, Conduct, Ending, Event, Load, MasterId, Policy, Refork, Shortage, State, Usage,
 };
 pub(crate) use self::probation::Record;
 use crate::protocol::{Claim, Failure};
@@ -56,6 +58,7 @@ struct Generation {
     policy: Policy,
     /// What TTIN and TTOU have added to the policy's workers.
     extra_workers: i32,
+    demand: Demand,
     /// Whether its workers have `--load-timeout` to start in.
     workers_load: bool,
     /// Whether a worker has to leave before its replacement starts, to free a lock or a port.
@@ -96,6 +99,8 @@ struct Worker {
     is_ruled_out: bool,
     /// Whether it is spent only because of a refork.
     may_linger: bool,
+    /// Whether it has a lock or a port, and so may be a leader with work of its own.
+    holds_claim: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -118,8 +123,27 @@ impl Generation {
         matches!(self.stage, Stage::Loading | Stage::Starting)
     }
 
-    fn wanted_workers(&self) -> u32 {
+    fn least_workers(&self) -> u32 {
         self.policy.workers.saturating_add_signed(self.extra_workers).clamp(1, MAX_WORKERS)
+    }
+
+    fn wanted_workers(&self) -> u32 {
+        self.least_workers() + self.demand.numbers.len() as u32
+    }
+
+    fn wanted_numbers(&self) -> BTreeSet<u32> {
+        (0..self.least_workers()).chain(self.demand.numbers.iter().copied()).collect()
+    }
+
+    fn can_fork(&self, now: Instant) -> bool {
+        (self.lineage.source != 0 || self.has_master) && self.crashes.allows(now)
+    }
+
+    /// Changes the least number of workers. One that was forked on demand may become one of those.
+    fn scale(&mut self, by: i32) {
+        let least = self.least_workers().saturating_add_signed(by).clamp(1, MAX_WORKERS);
+        self.extra_workers = least as i32 - self.policy.workers as i32;
+        self.demand.numbers.retain(|&number| number >= least);
     }
 }
 
@@ -137,6 +161,7 @@ impl Worker {
             is_chosen: false,
             is_ruled_out: false,
             may_linger: false,
+            holds_claim: false,
         }
     }
 
@@ -188,13 +213,7 @@ impl Supervision {
             Event::Reload => self.reload_wanted = true,
             Event::Stop => self.begin_stop(true, Ok(())),
             Event::Quit => self.begin_stop(false, Ok(())),
-            Event::Scale(by) => {
-                for generation in self.generations.values_mut() {
-                    let wanted = generation.wanted_workers().saturating_add_signed(by);
-                    let wanted = wanted.clamp(1, MAX_WORKERS);
-                    generation.extra_workers = wanted as i32 - generation.policy.workers as i32;
-                }
-            }
+            Event::Scale(by) => self.generations.values_mut().for_each(|it| it.scale(by)),
             Event::Configured { generation, policy } => {
                 if let Some(generation) = self.generations.get_mut(&generation) {
                     generation.policy = policy;
@@ -203,7 +222,13 @@ impl Supervision {
             Event::WorkersLoad { generation } => {
                 self.generations.entry(generation).and_modify(|it| it.workers_load = true);
             }
-            Event::Claimed { generation, claim } => {
+            Event::Capped { generation, workers } => {
+                self.generations.entry(generation).and_modify(|it| it.policy.workers = workers);
+            }
+            Event::Claimed { slot, claim } => {
+                let Some(worker) = self.workers.get_mut(&slot) else { return };
+                worker.holds_claim = claim == Claim::Held;
+                let generation = worker.generation;
                 let has_predecessor = self.has_predecessor(generation);
                 if let Some(it) = self.generations.get(&generation)
                     && !it.is_exclusive
@@ -250,6 +275,7 @@ impl Supervision {
             }
             Event::Measured(readings) => readings.into_iter().for_each(|it| self.observe(it)),
             Event::Watched(readings) => self.watch(readings),
+            Event::Load(load) => self.follow_load(&load),
             Event::RuledOut { slot } => {
                 self.workers.entry(slot).and_modify(|worker| worker.is_ruled_out = true);
             }

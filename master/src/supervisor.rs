@@ -3,6 +3,7 @@
 mod actions;
 mod configuration;
 mod events;
+mod load;
 mod reforks;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ use signal_hook::consts::{
 };
 use tracing::{error, info};
 
+use self::load::LoadWatch;
 use crate::daemon::{self, Launcher, Role};
 use crate::file_watch::FileWatch;
 use crate::generation::{Generation, withhold_inherited_descriptors};
@@ -46,6 +48,8 @@ enum Input {
         fds: Vec<OwnedFd>,
     },
     Event(Event),
+    /// A listener has a queue.
+    Waiting,
 }
 
 struct Supervisor {
@@ -67,6 +71,8 @@ struct Supervisor {
     admin: Option<Listener>,
     launcher: Launcher,
     file_watch: Option<FileWatch>,
+    /// Once a generation has asked for workers on demand.
+    load_watch: Option<LoadWatch>,
     is_stopping: bool,
     /// From when a blocked log no longer holds up the stop.
     stop_by: Option<Instant>,
@@ -122,6 +128,7 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
         admin,
         launcher,
         file_watch: None,
+        load_watch: None,
         is_stopping: false,
         stop_by: None,
         log,
@@ -139,11 +146,17 @@ fn supervise(settings: Settings, launcher: Launcher) -> anyhow::Result<()> {
         } else if let Some(outcome) = supervisor.outcome.take() {
             return supervisor.exit(outcome, &received);
         }
-        match received.recv_timeout(TICK.saturating_sub(last_tick.elapsed())) {
+        let next_look = supervisor.load_watch.as_ref().and_then(|watch| watch.next_look);
+        let due = next_look.into_iter().fold(last_tick + TICK, Instant::min);
+        match received.recv_timeout(due.saturating_duration_since(Instant::now())) {
             Ok(Input::Signal(signal)) => supervisor.on_signal(signal),
             Ok(Input::Report { master, report, fds }) => supervisor.on_report(master, report, fds),
             Ok(Input::Event(event)) => supervisor.handle(event),
+            Ok(Input::Waiting) => supervisor.load_watch.iter_mut().for_each(LoadWatch::look_soon),
             Err(_) => {}
+        }
+        if next_look.is_some_and(|time| time <= Instant::now()) {
+            supervisor.look_at_load();
         }
         if last_tick.elapsed() >= TICK {
             supervisor.tick(last_tick.elapsed());

@@ -86,6 +86,19 @@ pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
     Ok(())
 }
 
+/// How many connections wait to be accepted. It fails unless `listener` is a TCP socket.
+pub(crate) fn accept_queue(listener: BorrowedFd<'_>) -> io::Result<u32> {
+    let mut info = std::mem::MaybeUninit::<libc::tcp_info>::zeroed();
+    let mut size = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: the kernel writes `size` bytes at most, and all zeroes are valid for the rest.
+    unsafe {
+        let (fd, place) = (listener.as_raw_fd(), info.as_mut_ptr().cast());
+        Errno::result(libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, place, &mut size))?;
+        // For a listener, Linux puts the length of the queue there.
+        Ok(info.assume_init().tcpi_unacked)
+    }
+}
+
 /// Ignores `signal`, here and in all children.
 pub(crate) fn ignore(signal: Signal) -> io::Result<()> {
     // SAFETY: no handler is installed, so no code runs in a signal's context.
@@ -128,7 +141,7 @@ pub(crate) fn reseed_libc(seed: u64) {
     }
 }
 
-/// Gives back the pages that `malloc` holds free. A worker would copy them to use them.
+/// Gives back the pages that `malloc` holds free.
 pub(crate) fn trim_malloc() {
     // SAFETY: it releases only memory that is not allocated.
     #[cfg(target_env = "gnu")]

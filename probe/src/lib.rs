@@ -52,7 +52,7 @@ pub use error::{Error, Result};
 pub use fork_point::ForkPoint;
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};
 pub use inspection::Inspection;
-pub use proc::{Memory, descendants, is_running, page_size};
+pub use proc::{Memory, descendants, is_running, page_size, runnable_threads};
 pub use profile::{ByKind, Function, Profile, Profiler};
 pub use tally::{FaultTally, Faults};
 pub use verdict::{Cause, Runtime, Verdict};

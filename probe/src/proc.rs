@@ -19,7 +19,7 @@ pub(crate) use maps::{Mapping, bare_mappings, file_name, label, mappings};
 pub(crate) use pagemap::{Page, Pagemap, batches, push_page};
 pub(crate) use space::{Space, mapped_file};
 pub(crate) use stat::{Stat, threads};
-pub use stat::{descendants, is_running};
+pub use stat::{descendants, is_running, runnable_threads};
 
 use crate::{Error, Result};
 

@@ -96,6 +96,10 @@ impl<A: App> App for Watched<A> {
         true
     }
 
+    fn workers_short(&self, wait: Duration) -> usize {
+        self.front.workers_short(wait)
+    }
+
     fn takes_relayed(&self) -> bool {
         self.front.takes_relayed()
     }

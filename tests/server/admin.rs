@@ -62,7 +62,7 @@ fn promtool_finds_nothing_wrong_with_the_metrics() {
     if !has_tool("promtool") {
         return;
     }
-    let page = trial::start(&["-w", "2"]).get_admin("/metrics").body;
+    let page = trial::start(&["-w2", "--max-workers=3"]).get_admin("/metrics").body;
     let mut check = Command::new("promtool");
     let mut check = check.args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap();
     check.stdin.take().unwrap().write_all(&page).unwrap();
@@ -74,7 +74,7 @@ fn a_browser_draws_each_worker_on_the_live_page() {
     if !has_tool("chromium") {
         return;
     }
-    let server = trial::start(&["-w", "3"]);
+    let server = trial::start(&["-w3", "--max-workers=5"]);
     let profile = tempfile::tempdir().unwrap();
     let mut browser = Command::new("chromium");
     browser.args(["--headless", "--disable-gpu", "--no-first-run", "--no-proxy-server"]);
@@ -95,6 +95,7 @@ fn a_browser_draws_each_worker_on_the_live_page() {
         "{page}{}",
         String::from_utf8_lossy(&output.stderr)
     );
+    assert!(page.contains("workers, of 3 to 5"), "{page}");
     for pid in server.of_workers("pid") {
         // Shared, private, copied, faults and collections need no perf events.
         assert!(page.matches(&format!(", pid {pid}</title>")).count() >= 5, "{page}");

@@ -3,6 +3,7 @@
 mod admin;
 mod clients;
 mod configuration;
+mod demand;
 mod deploy;
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -56,7 +56,7 @@ fn the_manual_names_every_setting() {
 
 #[test]
 fn the_manual_names_every_metric() {
-    let page = trial::start(&["-w1"]).get_admin("/metrics").text();
+    let page = trial::start(&["-w1", "--max-workers=2"]).get_admin("/metrics").text();
     let types = page.lines().filter_map(|line| line.strip_prefix("# TYPE coldfork_"));
     let names: Vec<_> = types.filter_map(|line| line.split(' ').next()).collect();
     assert!(names.contains(&"requests_total"));

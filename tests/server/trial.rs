@@ -204,6 +204,11 @@ impl App for Trial {
                 });
                 format!("{kept} kept, {collected} collected")
             }
+            "/hold" => {
+                tracing::info!("holding");
+                eventually("the plan changes", || (plan() != "hold").then_some(()));
+                String::new()
+            }
             "/exit" => std::process::exit(3),
             "/hang" => {
                 tracing::info!("hanging");

@@ -12,6 +12,7 @@ use socket2::SockAddr;
 use tokio::net::{TcpStream, UnixStream};
 
 use crate::connection::Connection;
+use crate::demand::Pace;
 use crate::scoreboard::Availability;
 use crate::state::WorkerState;
 use crate::sys::{Watched, above_select};
@@ -65,7 +66,7 @@ impl Listener {
     }
 
     async fn accept_in_turn(&self) -> io::Result<()> {
-        let mut turn = Turn::default();
+        let (mut turn, mut pace) = (Turn::default(), Pace::new());
         let mut warned: Option<Instant> = None;
         loop {
             let mut ready = self.watched.readable().await?;
@@ -74,7 +75,7 @@ impl Listener {
                 self.pause(RECHECK_STUCK).await;
                 continue;
             }
-            if !turn.is_ours(&self.worker) {
+            if !(pace.allows(&self.worker) && turn.is_ours(&self.worker)) {
                 if self.has_backlog() {
                     self.pause(RECHECK).await;
                 } else {
@@ -85,7 +86,10 @@ impl Listener {
             }
             match self.accept() {
                 // Those already open get their share of the thread.
-                Ok(()) => tokio::task::coop::consume_budget().await,
+                Ok(()) => {
+                    pace.count();
+                    tokio::task::coop::consume_budget().await;
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
                 Err(error) if concerns_one_connection(&error) => {}
                 // `accept` wants a free descriptor even to find that no one waits.

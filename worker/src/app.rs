@@ -80,6 +80,12 @@ pub trait App: 'static {
         false
     }
 
+    /// For such an app: how many workers it would take to begin all that have waited this long.
+    #[doc(hidden)]
+    fn workers_short(&self, _wait: Duration) -> usize {
+        0
+    }
+
     /// Whether it may still be at work on a request, though the connection has closed. A worker that
     /// lingers waits for that too.
     #[doc(hidden)]

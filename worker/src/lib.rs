@@ -43,6 +43,7 @@ mod admission;
 mod app;
 mod body;
 mod connection;
+mod demand;
 mod drain;
 mod exchange;
 mod framing;

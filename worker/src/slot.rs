@@ -14,6 +14,9 @@ pub const SLOTS: usize = 4096;
 /// How often a worker that is not stuck writes its heartbeat.
 pub const HEARTBEAT: Duration = Duration::from_millis(200);
 
+/// A worker that leaves connections waiting comes back for them within this time, unless it is held up.
+const LATELY: Duration = Duration::from_millis(4);
+
 /// The upper bounds, in microseconds, of the buckets that requests are counted in by duration.
 pub const DURATION_BUCKETS: [u64; 11] =
     [100, 500, 1_000, 5_000, 10_000, 50_000, 100_000, 500_000, 1_000_000, 5_000_000, u64::MAX];
@@ -65,6 +68,12 @@ pub struct Slot {
     pub refusals: [Word; Refusal::ALL.len()],
     /// Panics of the app.
     pub panics: Word,
+    /// How many more workers the requests that wait in its app's queue would keep busy.
+    pub workers_short: Word,
+    /// How many requests of its siblings it holds.
+    pub(crate) guests: Word,
+    /// When it last looked at a listener with its app ready, in nanoseconds since boot.
+    pub(crate) came_for_connection: Word,
     collector: [Word; 4],
     pub(crate) relay: RelayWords,
 }
@@ -106,7 +115,8 @@ impl Slot {
         self.show(Availability::Absent);
         let RelayWords { pid, name, behind_since } = &self.relay;
         let own = [&self.may_linger, &self.connections, &self.upgraded];
-        own.into_iter().chain([pid, name, behind_since]).for_each(|word| word.set(0));
+        let load = [&self.workers_short, &self.guests, &self.came_for_connection];
+        own.into_iter().chain(load).chain([pid, name, behind_since]).for_each(|word| word.set(0));
     }
 
     /// Set before a worker is told to drain, this makes it *linger*: it takes no new connection,
@@ -131,6 +141,22 @@ impl Slot {
         let [others @ .., errors] = self.responses.each_ref().map(Word::get);
         let errors = errors.saturating_sub(self.refusals[Refusal::Connections as usize].get());
         (others.iter().sum::<u64>() + errors, errors)
+    }
+
+    /// Whether it is occupied, or has a sibling's request.
+    pub fn is_in_use(&self) -> bool {
+        self.is_occupied() || self.guests.get() > 0
+    }
+
+    /// Whether it would begin another request at once.
+    pub fn is_free(&self) -> bool {
+        if self.relay.name.get() != 0 {
+            return self.relay.behind_since.get() == u64::MAX;
+        }
+        // A worker whose app has blocked its one thread cannot say so.
+        let came = Duration::from_nanos(self.came_for_connection.get());
+        self.availability() == Availability::Free
+            && (!self.is_in_use() || since_boot().saturating_sub(came) < LATELY)
     }
 
     /// How long ago the worker last showed progress.

@@ -14,6 +14,8 @@ use crate::{AccessLog, App, CollectorStats, HttpOptions, Limits, Peer, Request, 
 /// For how long an app must have made no progress to count as stuck.
 const STUCK: Duration = Duration::from_secs(1);
 
+const BEATS_TO_IDLE: u8 = 5;
+
 /// What a worker tells whoever started it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -21,6 +23,10 @@ pub enum Notice {
     Serving,
     /// It has served its quota, and serves on until it is told to drain.
     Spent,
+    /// Requests have begun to wait for its app.
+    Waiting,
+    /// It has had no work for a second, after some.
+    Idle,
     /// It accepts no more, and has told its app so. One that lingers does not give this.
     Draining,
 }
@@ -38,15 +44,23 @@ pub(crate) struct WorkerState {
     pub(crate) drain: Rc<Drain>,
     /// Also when a guest leaves.
     pub(crate) connection_closed: Notify,
-    /// How many requests of its siblings it holds.
-    pub(crate) guests: Cell<usize>,
+    /// Only if workers are forked on demand.
+    pub(crate) request_arrived: Option<Notify>,
+    /// The heartbeats that have to find it without work before it is idle.
+    pub(crate) beats_to_idle: Cell<u8>,
     /// As of the last heartbeat.
     pub(crate) was_stuck: Cell<bool>,
     pub(crate) found_stuck: Notify,
 }
 
 impl WorkerState {
+    pub(crate) fn note_arrival(&self) {
+        self.beats_to_idle.set(BEATS_TO_IDLE);
+        self.request_arrived.iter().for_each(Notify::notify_one);
+    }
+
     pub(crate) fn count_request(&self) {
+        self.note_arrival();
         self.slot.requests.add(1);
         if Some(self.slot.requests.get()) == self.request_quota {
             (self.notify)(Notice::Spent);
@@ -57,6 +71,12 @@ impl WorkerState {
     pub(crate) fn beat(&self) {
         let stalled_for = self.app.stalled_for();
         self.slot.beat(stalled_for);
+        // A request joins the app's queue only once its body has come.
+        if !stalled_for.is_zero() {
+            self.note_arrival();
+        } else if self.beats_to_idle.replace(self.beats_to_idle.get().saturating_sub(1)) == 1 {
+            (self.notify)(Notice::Idle);
+        }
         let was_stuck = self.was_stuck.replace(stalled_for > STUCK && self.app.sheds_when_stuck());
         if self.is_stuck() {
             if !was_stuck {
@@ -96,6 +116,7 @@ pub(crate) trait Handler {
     fn collector_stats(&self) -> CollectorStats;
     fn stalled_for(&self) -> Duration;
     fn is_busy(&self) -> bool;
+    fn workers_short(&self, wait: Duration) -> usize;
     fn sheds_when_stuck(&self) -> bool;
     fn takes_relayed(&self) -> bool;
     fn has_unfinished_calls(&self) -> bool;
@@ -123,6 +144,10 @@ impl<A: App> Handler for A {
 
     fn is_busy(&self) -> bool {
         App::is_busy(self)
+    }
+
+    fn workers_short(&self, wait: Duration) -> usize {
+        App::workers_short(self, wait)
     }
 
     fn sheds_when_stuck(&self) -> bool {

@@ -32,6 +32,8 @@ pub struct Worker {
     pub slot: usize,
     /// The number of requests after which it gives [`Notice::Spent`].
     pub request_quota: Option<u64>,
+    /// Whether the supervisor forks more workers when requests wait.
+    pub is_on_demand: bool,
     /// Where each request is logged.
     pub access_log: Option<AccessLog>,
     /// When this is readable, the worker finishes its connections and returns. If its slot lets it
@@ -72,12 +74,14 @@ impl Worker {
             notify: self.notify,
             drain: Rc::default(),
             connection_closed: Notify::new(),
-            guests: Cell::new(0),
+            request_arrived: self.is_on_demand.then(Notify::new),
+            beats_to_idle: Cell::new(0),
             was_stuck: Cell::new(false),
             found_stuck: Notify::new(),
         });
         let outcome = runtime.block_on(async {
             spawn_local(beat(worker.clone()));
+            spawn_local(crate::demand::report(worker.clone()));
             tokio::select! {
                 drained = serve_until(&worker, self.listeners, self.drain) => drained,
                 quit = readable(self.quit) => quit,
@@ -150,7 +154,7 @@ async fn all_closed(worker: &WorkerState, accepting: &mut Vec<JoinHandle<()>>) -
         listener.await?;
         accepting.pop();
     }
-    while worker.slot.connections.get() > 0 || worker.guests.get() > 0 {
+    while worker.slot.connections.get() > 0 || worker.slot.guests.get() > 0 {
         worker.connection_closed.notified().await;
     }
     Ok(())

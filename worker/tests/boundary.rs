@@ -67,6 +67,7 @@ fn start(tls: Option<Tls>) -> Running {
         scoreboard,
         slot: 0,
         request_quota: None,
+        is_on_demand: false,
         access_log: None,
         drain: Some(drained.into()),
         quit: None,

@@ -114,6 +114,17 @@ function reforkTiles({ reforking, reforks, refork_refusals, refork_fallbacks, la
   ].filter(Boolean);
 }
 
+const LIMITS = { max_workers: "--max-workers", memory: "memory", cpus: "the CPUs" };
+
+function workerTiles({ workers, demand }) {
+  if (!demand) return [[count(workers.length), "workers"]];
+  const limit = demand.limited_by ? `, limited by ${LIMITS[demand.limited_by]}` : "";
+  return [
+    [count(workers.length), `workers, of ${demand.least_workers} to ${demand.most_workers}${limit}`],
+    [count(demand.added), `added on demand, and ${count(demand.let_go)} let go`],
+  ];
+}
+
 function draw() {
   const [now, before] = [samples.at(-1), samples.at(-2)];
   const rate = before && (now.requests - before.requests) / (now.uptime_seconds - before.uptime_seconds);
@@ -121,7 +132,7 @@ function draw() {
     now.workers.some((worker) => worker[field] == null) ? null : now.workers.reduce((all, w) => all + w[field], 0);
   const tiles = [
     ...(now.mode ? [[now.mode, "mode"]] : []),
-    [count(now.workers.length), "workers"],
+    ...workerTiles(now),
     [before ? count(rate) : "…", "requests per second"],
     [bytes(now.total_pss_bytes), "in all (PSS)"],
     [bytes(sum("private_bytes")), "private to workers"],

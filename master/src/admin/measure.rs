@@ -5,7 +5,7 @@ use std::sync::PoisonError;
 use coldfork_probe::Memory;
 
 use crate::roster::{Master, Roster, SharedRoster, Worker, number};
-use crate::stats::{self, MasterStats, Stats, WorkerStats};
+use crate::stats::{self, DemandStats, MasterStats, Stats, WorkerStats};
 use crate::supervision::MasterId;
 use crate::totals::Totals;
 
@@ -43,6 +43,11 @@ pub(super) fn measure(shared: &SharedRoster) -> (Stats, Totals, Roster) {
         requests: totals.requests,
         total_pss_bytes: others.chain([own, Some(keeper.map_or(0, |memory| memory.pss))]).sum(),
         notes,
+        demand: roster.range.map(|(least_workers, most_workers)| {
+            let [added, let_go] = roster.demand_changes;
+            let limited_by = roster.shortage.map(|it| it.name().to_owned());
+            DemandStats { least_workers, most_workers, added, let_go, limited_by }
+        }),
         reforking: roster.is_reforking,
         reforks: roster.reforks,
         refork_refusals: roster.refork_refusals,

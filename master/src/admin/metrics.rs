@@ -9,14 +9,15 @@ use coldfork_worker::scoreboard::DURATION_BUCKETS;
 
 use super::measure::measure;
 use crate::roster::{Roster, SharedRoster};
-use crate::stats::{Stats, WorkerStats};
-use crate::supervision::State;
+use crate::stats::{DemandStats, Stats, WorkerStats};
+use crate::supervision::{Shortage, State};
 use crate::totals::Totals;
 
 pub(super) fn render(roster: &SharedRoster) -> String {
     let (stats, totals, roster) = measure(roster);
     let mut page = Page::default();
     page.server(&stats, &roster);
+    stats.demand.iter().for_each(|demand| page.demand(demand));
     page.reforks(&stats);
     page.requests(&totals);
     page.heap(&totals);
@@ -63,6 +64,17 @@ impl Page {
                 bytes,
             );
         }
+    }
+
+    fn demand(&mut self, demand: &DemandStats) {
+        let bounds = [("least", demand.least_workers), ("most", demand.most_workers)];
+        self.by("demand_workers", "The range of workers on demand.", "bound", bounds);
+        let changes = [("added", demand.added), ("let_go", demand.let_go)];
+        self.by("demand_changes_total", "Workers that demand has changed.", "change", changes);
+        let limits = Shortage::ALL.map(Shortage::name);
+        let limits =
+            limits.map(|name| (name, u8::from(demand.limited_by.as_deref() == Some(name))));
+        self.by("demand_limited", "1 while requests wait and get no new worker.", "by", limits);
     }
 
     fn reforks(&mut self, stats: &Stats) {

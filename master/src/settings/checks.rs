@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use clap::{Args, Command};
 use coldfork_format::doubts;
 
@@ -18,6 +18,7 @@ impl Settings {
         let limits = &self.limits;
         let numbers = [
             ("workers", self.workers.unwrap_or(1).to_string()),
+            ("max-workers", self.max_workers.unwrap_or(1).to_string()),
             ("backlog", self.backlog.to_string()),
             ("socket-mode", format!("{:o}", self.socket_mode)),
             ("max-headers", limits.max_headers.to_string()),
@@ -34,6 +35,12 @@ impl Settings {
                 anyhow!("the setting {} cannot be {value}: {why}", flag.replace('-', "_"))
             })?;
         }
+        let (least, most) = (self.worker_count(), self.most_workers());
+        ensure!(
+            least <= most,
+            "--max-workers is {most}, which is below the {least} of --workers or $WEB_CONCURRENCY\n\
+             help: --workers is the least, so lower it or raise --max-workers"
+        );
         Ok(())
     }
 
@@ -59,11 +66,12 @@ impl Settings {
     }
 
     /// Each time, and the length past which a round number looks like milliseconds.
-    fn times(&self) -> [(&'static str, Duration, Duration); 9] {
+    fn times(&self) -> [(&'static str, Duration, Duration); 10] {
         [
             ("timeout", self.timeout, 4 * HOUR),
             ("graceful-timeout", self.graceful_timeout, 2 * HOUR),
             ("load-timeout", self.load_timeout, 4 * HOUR),
+            ("worker-idle-timeout", self.worker_idle_timeout, 4 * HOUR),
             ("header-timeout", self.limits.header_timeout, HOUR / 4),
             ("body-timeout", self.limits.body_timeout, HOUR),
             ("write-timeout", self.limits.write_timeout, HOUR),

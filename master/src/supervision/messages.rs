@@ -1,5 +1,6 @@
 //! The events that [`Supervision`](super::Supervision) takes, and the actions that it returns.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -44,6 +45,41 @@ pub(crate) struct Conduct {
     pub(crate) is_occupied: bool,
 }
 
+/// How a server's work stands, at one moment.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Load {
+    /// How many more workers the requests that have waited would keep busy.
+    pub(crate) workers_short: u32,
+    /// The slots of the workers that have work in hand.
+    pub(crate) in_use: BTreeSet<usize>,
+    /// And of those that could begin a request at once. A worker may be both.
+    pub(crate) free: BTreeSet<usize>,
+    /// The CPUs that no worker is using or waiting for. This and the next are read only if requests wait.
+    pub(crate) spare_cpus: u32,
+    /// The bytes that can be taken before a memory limit is near, if there is one.
+    pub(crate) spare_memory: Option<u64>,
+}
+
+/// Why requests that wait get no new worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shortage {
+    MaxWorkers,
+    Memory,
+    Cpus,
+}
+
+impl Shortage {
+    pub(crate) const ALL: [Self; 3] = [Self::MaxWorkers, Self::Memory, Self::Cpus];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::MaxWorkers => "max_workers",
+            Self::Memory => "memory",
+            Self::Cpus => "cpus",
+        }
+    }
+}
+
 /// Something that has happened. A worker is known by its scoreboard slot.
 #[derive(Clone, Debug)]
 pub(crate) enum Event {
@@ -64,10 +100,15 @@ pub(crate) enum Event {
     WorkersLoad {
         generation: u32,
     },
-    /// One of its workers has asked for what one process has at a time.
+    /// It has asked for what one process has at a time.
     Claimed {
-        generation: u32,
+        slot: usize,
         claim: Claim,
+    },
+    /// A memory limit has room for only so many of its workers. It comes before `Loaded`.
+    Capped {
+        generation: u32,
+        workers: u32,
     },
     Loaded {
         generation: u32,
@@ -113,6 +154,7 @@ pub(crate) enum Event {
     },
     Measured(Vec<Usage>),
     Watched(Vec<Conduct>),
+    Load(Load),
     /// Its app does not want it to become a master.
     RuledOut {
         slot: usize,
@@ -189,6 +231,14 @@ pub(crate) enum Action {
         generation: u32,
         wait: Duration,
     },
+    /// So many more workers are wanted, for requests that wait.
+    Grew {
+        by: u32,
+    },
+    /// So many of those are needed no longer.
+    Shrank {
+        by: u32,
+    },
     Refork(Refork),
     /// The server has begun to stop.
     Stopping,
@@ -226,6 +276,8 @@ pub(crate) enum Refork {
 #[derive(Clone, Debug)]
 pub(crate) struct Policy {
     pub(crate) workers: u32,
+    pub(crate) max_workers: Option<u32>,
+    pub(crate) worker_idle_timeout: Duration,
     pub(crate) timeout: Option<Duration>,
     pub(crate) graceful_timeout: Duration,
     pub(crate) load_timeout: Option<Duration>,
@@ -237,6 +289,8 @@ impl Policy {
         let unless_zero = |time: Duration| (!time.is_zero()).then_some(time);
         Self {
             workers: settings.worker_count(),
+            max_workers: settings.max_workers,
+            worker_idle_timeout: settings.worker_idle_timeout,
             timeout: unless_zero(settings.timeout),
             graceful_timeout: settings.graceful_timeout + settings.limits.drain_delay,
             load_timeout: unless_zero(settings.load_timeout),

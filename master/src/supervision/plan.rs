@@ -6,8 +6,8 @@ use std::time::Duration;
 use coldfork_worker::scoreboard::SLOTS;
 
 use super::{
-    Action, Backoff, Dismissal, Ending, Failure, Generation, Lineage, MasterId, Stage, State,
-    Supervision, Worker,
+    Action, Backoff, Demand, Dismissal, Ending, Failure, Generation, Lineage, MasterId, Stage,
+    State, Supervision, Worker,
 };
 
 /// Each generation holds a whole heap, so a reload waits while there are this many.
@@ -107,17 +107,15 @@ impl Supervision {
     /// exclusive generation it goes first, one at a time, and its replacement waits until it has left.
     fn plan_workers(&mut self, number: u32) {
         let generation = &self.generations[&number];
-        let wanted = generation.wanted_workers();
-        let refork = generation.lineage.source;
-        let can_fork =
-            (refork != 0 || generation.has_master) && generation.crashes.allows(self.now);
+        let (wanted, numbers) = (generation.wanted_workers(), generation.wanted_numbers());
+        let (refork, can_fork) = (generation.lineage.source, generation.can_fork(self.now));
         let is_exclusive = generation.is_exclusive;
         let coming = self.numbers_of(number, |state| state < State::Serving);
         let serving = self.numbers_of(number, |state| state == State::Serving);
         let spent = self.numbers_of(number, |state| state == State::Spent);
 
         let is_surplus = |worker: &Worker| {
-            worker.number >= wanted
+            !numbers.contains(&worker.number) && worker.state != State::Lingering
                 || worker.state == State::Spent && serving.contains(&worker.number)
         };
         for slot in self.slots_of(number, is_surplus) {
@@ -140,7 +138,7 @@ impl Supervision {
         let draining =
             self.workers.values().filter(|worker| worker.state >= State::Draining).count();
         let mut leaving = (draining + spent.intersection(&coming).count()) as u32;
-        for worker in (0..wanted).filter(|n| can_fork && !taken.contains(n)) {
+        for worker in numbers.into_iter().filter(|n| can_fork && !taken.contains(n)) {
             if spent.contains(&worker) {
                 if leaving >= DRAINING_AT_ONCE.max(2 * wanted) {
                     continue;
@@ -216,6 +214,7 @@ impl Supervision {
             lineage: Lineage::default(),
             policy: self.policy.clone(),
             extra_workers,
+            demand: Demand::default(),
             workers_load: false,
             is_exclusive: false,
             lost_to_predecessor: false,
@@ -226,7 +225,11 @@ impl Supervision {
         self.actions.push(Action::StartMaster { generation: self.started, is_reload });
     }
 
-    fn numbers_of(&self, generation: u32, wanted: impl Fn(State) -> bool) -> BTreeSet<u32> {
+    pub(super) fn numbers_of(
+        &self,
+        generation: u32,
+        wanted: impl Fn(State) -> bool,
+    ) -> BTreeSet<u32> {
         let workers = self.workers.values().filter(|worker| worker.generation == generation);
         workers.filter(|worker| wanted(worker.state)).map(|worker| worker.number).collect()
     }

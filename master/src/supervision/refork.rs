@@ -50,6 +50,8 @@ impl Supervision {
         let Some(worker) = self.workers.get_mut(&usage.slot) else { return };
         worker.growth.observe(usage);
         let (master, plateau) = (worker.master(), worker.growth.plateau);
+        let largest = &mut self.demand(master.generation).largest_private;
+        *largest = usage.private_bytes.unwrap_or(0).max(*largest);
         let lineage = self.lineage(master.generation);
         if let Some(private_bytes) = plateau
             && master.refork != 0
@@ -132,6 +134,7 @@ impl Supervision {
         if worker.is_chosen {
             lineage.set_source(master.refork, lineage.depth + 1, worker.growth.plateau);
             lineage.probation.begin(master.refork, now);
+            self.demand(master.generation).largest_private = 0;
         }
         self.actions.push(Action::Refork(Refork::Promoted { slot, master }));
     }
@@ -262,7 +265,8 @@ impl Supervision {
         if !may_begin || lineage.setbacks >= MAX_SETBACKS || generation.is_exclusive {
             return None;
         }
-        let workers = generation.wanted_workers();
+        // The next burst is likely to be like the last.
+        let workers = generation.wanted_workers().max(generation.demand.peak());
         let lingers = |worker: &Worker| worker.state == State::Lingering;
         let is_held = |worker: &Worker| lingers(worker) && self.now - worker.since >= HEAD_START;
         if !self.slots_of(number, |worker| worker.is_chosen && !is_held(worker)).is_empty()

@@ -1,5 +1,6 @@
 //! Supervision in a simulated world, where news comes late and in any order, and things die.
 
+mod demand;
 mod refork_safety;
 mod reforks;
 
@@ -18,6 +19,8 @@ use crate::ReforkAfter;
 const WORKERS: u32 = 3;
 const POLICY: Policy = Policy {
     workers: WORKERS,
+    max_workers: None,
+    worker_idle_timeout: Duration::from_secs(30),
     timeout: Some(Duration::from_secs(30)),
     graceful_timeout: Duration::from_secs(30),
     load_timeout: Some(Duration::from_secs(300)),
@@ -179,12 +182,22 @@ impl World {
             .collect()
     }
 
+    fn slot_in(&self, generation: u32) -> usize {
+        *self.workers.iter().find(|&(_, &of)| of == generation).unwrap().0
+    }
+
+    /// Half of them have workers on demand.
+    fn of_either_kind(seed: u64) -> Self {
+        Self::with(Policy { max_workers: (seed % 4 < 2).then_some(8), ..POLICY }, seed)
+    }
+
     fn do_something_on_purpose(&mut self) {
         match (self.rng.u8(..12), self.rng.choice(self.slots(State::accepts))) {
             (0, _) => self.send(Event::Reload),
             (1, _) => self.send(Event::Scale(1)),
             (2, _) => self.send(Event::Scale(-1)),
             (3 | 4, Some(slot)) => self.send(Event::Spent { slot }),
+            (5, _) => self.have_any_load(),
             _ => drop(self.step()),
         }
     }
@@ -214,7 +227,7 @@ impl World {
 fn an_exclusive_worker_leaves_before_its_replacement_starts_and_one_at_a_time() {
     for seed in 0..50 {
         let mut world = World::new(seed);
-        world.send(Event::Claimed { generation: 1, claim: Claim::Held });
+        world.send(Event::Claimed { slot: 0, claim: Claim::Held });
         world.slots(State::accepts).into_iter().for_each(|slot| world.send(Event::Spent { slot }));
         while world.step() {
             assert!(world.workers.len() <= WORKERS as usize);
@@ -233,12 +246,15 @@ fn a_claim_that_was_lost_to_the_old_generation_is_made_once_more_when_that_has_g
         let mut world = World::new(seed);
         world.drains_hang = true;
         world.send(Event::Reload);
-        world.send(Event::Claimed { generation: 2, claim: Claim::Lost });
+        while forks(&world) == 0 {
+            world.step();
+        }
+        world.send(Event::Claimed { slot: world.slot_in(2), claim: Claim::Lost });
         world.wait(2);
         assert_eq!(forks(&world), WORKERS as usize);
         world.drains_hang = false;
         world.wait(40);
-        world.send(Event::Claimed { generation: 2, claim: Claim::Lost });
+        world.send(Event::Claimed { slot: world.slot_in(2), claim: Claim::Lost });
         world.wait(2);
         assert_eq!(forks(&world), WORKERS as usize + 1);
     }
@@ -247,7 +263,7 @@ fn a_claim_that_was_lost_to_the_old_generation_is_made_once_more_when_that_has_g
 #[test]
 fn whatever_is_done_on_purpose_some_worker_accepts() {
     for seed in 0..200 {
-        let mut world = World::new(seed);
+        let mut world = World::of_either_kind(seed);
         for _ in 0..300 {
             world.do_something_on_purpose();
             assert!(world.supervision.is_ready(), "seed {seed}");
@@ -262,7 +278,7 @@ fn whatever_is_done_on_purpose_some_worker_accepts() {
 #[test]
 fn whatever_breaks_one_whole_generation_serves_in_the_end() {
     for seed in 0..200 {
-        let mut world = World::new(seed);
+        let mut world = World::of_either_kind(seed);
         for _ in 0..100 {
             world.break_something();
             (0..3).for_each(|_| world.do_something_on_purpose());
@@ -278,7 +294,7 @@ fn whatever_breaks_one_whole_generation_serves_in_the_end() {
 #[test]
 fn a_stop_at_any_moment_ends_everything_in_time() {
     for seed in 0..200 {
-        let mut world = World::new(seed);
+        let mut world = World::of_either_kind(seed);
         world.drains_hang = seed % 3 == 0;
         for _ in 0..seed {
             world.break_something();

@@ -58,6 +58,11 @@ impl Supervisor {
                     "workers keep dying; backing off"
                 );
             }
+            Action::Grew { by } => self.roster.lock().demand_changes[0] += u64::from(by),
+            Action::Shrank { by } => {
+                self.roster.lock().demand_changes[1] += u64::from(by);
+                info!(workers = by, "letting idle workers go");
+            }
             Action::Refork(step) => return self.refork(step),
             Action::Stopping => {
                 self.is_stopping = true;

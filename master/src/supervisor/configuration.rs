@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 
 use tracing::{error, info, warn};
 
-use super::{Input, Supervisor};
+use super::{Input, LoadWatch, Supervisor};
 use crate::account::Account;
 use crate::file_watch::FileWatch;
 use crate::pid_file::PidFile;
@@ -32,6 +32,13 @@ impl Supervisor {
             return Ok(());
         };
         held.listeners = sockets::listeners(settings, open)?;
+        if settings.max_workers.is_some() {
+            let watch = match &mut self.load_watch {
+                Some(watch) => watch,
+                none => none.insert(LoadWatch::start(self.inputs.clone())?),
+            };
+            watch.watch(&held.listeners)?;
+        }
         let listeners = held.listeners.iter().map(|listener| listener.socket.as_fd());
         let fds = [self.log.as_fd(), self.scoreboard_file.as_fd(), self.notes_file.as_fd()];
         let fds = fds.into_iter().chain(listeners);

@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTTIN, SIGTTOU, SIGUSR1, SIGUSR2};
 use tracing::{error, info, warn};
 
-use super::Supervisor;
+use super::{LoadWatch, Supervisor};
 use crate::generation::Generation;
 use crate::keeper::Keeper;
 use crate::protocol::{Channel, Failure, Order, Report};
@@ -136,7 +136,8 @@ impl Supervisor {
                 }
                 return;
             }
-            Report::Claim(claim) => Event::Claimed { generation, claim },
+            Report::Claim { slot, claim } => Event::Claimed { slot, claim },
+            Report::Waiting => return self.load_watch.iter_mut().for_each(LoadWatch::look_soon),
             Report::HeapPages(ranges) => {
                 return self.roster.lock().add_heap_pages(master, ranges);
             }
@@ -158,6 +159,9 @@ impl Supervisor {
                     self.roster.lock().loaded(master, pid, took);
                 }
                 self.generations.entry(generation).and_modify(|held| held.is_loaded = true);
+                if let Some(workers) = self.workers_that_fit(generation) {
+                    self.handle(Event::Capped { generation, workers });
+                }
                 Event::Loaded { generation }
             }
             Report::LoadFailed(failure) => Event::LoadFailed { generation, failure },
@@ -242,6 +246,7 @@ impl Supervisor {
             let counts = self.roster.lock().request_counts();
             self.handle(Event::Measured(counts));
         }
+        self.look_at_load();
         self.handle(Event::Tick);
     }
 }

@@ -56,6 +56,14 @@ pub fn is_running(pid: u32) -> bool {
     Stat::of(pid).is_ok_and(|stat| !stat.exited)
 }
 
+/// The threads of `pid` that run, or wait for a CPU. Each is looked at only when it is asked for.
+pub fn runnable_threads(pid: u32) -> impl Iterator<Item = u32> {
+    threads(pid).into_iter().flatten().filter(move |thread| {
+        let stat = fs::read_to_string(format!("/proc/{pid}/task/{thread}/stat"));
+        stat.is_ok_and(|it| it.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('R')))
+    })
+}
+
 /// The ids of the threads of `pid`.
 pub(crate) fn threads(pid: u32) -> Result<Vec<u32>> {
     numbered_entries(&format!("/proc/{pid}/task"))

@@ -47,7 +47,7 @@ impl Options {
 
     #[getter]
     fn workers(&self) -> u32 {
-        self.settings.worker_count()
+        self.settings.most_workers()
     }
 
     #[getter]

@@ -61,6 +61,10 @@ impl App for Front {
         self.handoff.is_busy()
     }
 
+    fn workers_short(&self, wait: Duration) -> usize {
+        self.handoff.workers_short(wait)
+    }
+
     fn takes_relayed(&self) -> bool {
         true
     }

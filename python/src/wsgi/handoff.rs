@@ -197,6 +197,12 @@ impl Handoff {
         self.since(self.threads.iter().map(|times| times.job_began.load(Relaxed)).max()) > SLOW
     }
 
+    pub(crate) fn workers_short(&self, wait: Duration) -> usize {
+        let (queues, then) = (lock(&self.queues), now().saturating_sub(wait));
+        let waiting = queues.jobs.partition_point(|job| job.arrived <= then);
+        waiting.saturating_sub(queues.idle).div_ceil(self.threads.len())
+    }
+
     /// Lets the app threads end, once they have done the jobs that are left.
     pub(crate) fn close(&self) {
         let mut queues = lock(&self.queues);

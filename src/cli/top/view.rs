@@ -57,6 +57,7 @@ impl View {
 
     pub(super) fn lines(&self, columns: usize, rows: usize) -> Vec<String> {
         let mut lines = self.summary();
+        lines.extend(self.demand());
         lines.extend(self.reforks());
         lines.extend(self.now.notes.iter().cloned());
         lines.push(String::new());
@@ -98,6 +99,24 @@ impl View {
                 sum(|worker| worker.copied_bytes),
             ),
         ]
+    }
+
+    fn demand(&self) -> Option<String> {
+        let demand = self.now.demand.as_ref()?;
+        let limit = demand.limited_by.as_deref().map(|limit| match limit {
+            "max_workers" => ", limited by --max-workers".into(),
+            "cpus" => ", limited by the CPUs".into(),
+            other => format!(", limited by {other}"),
+        });
+        Some(format!(
+            "{} of {} to {}{}; {} added on demand, {} let go",
+            units::counted(self.now.workers.len() as u64, "worker"),
+            demand.least_workers,
+            demand.most_workers,
+            limit.unwrap_or_default(),
+            units::count(demand.added),
+            units::count(demand.let_go),
+        ))
     }
 
     /// `None` for a server that has never tried one.

@@ -76,7 +76,7 @@ struct Guest(Rc<WorkerState>);
 
 impl Guest {
     fn new(worker: Rc<WorkerState>) -> Self {
-        worker.guests.update(|count| count + 1);
+        worker.slot.guests.add(1);
         Self(worker)
     }
 
@@ -89,6 +89,7 @@ impl Guest {
         let (mut head, peer) = packet::decode_request(head).ok_or(io::ErrorKind::InvalidData)?;
         head.extensions.insert(Relayed);
         Packet::Taken.send(&mut writer).await?;
+        self.0.note_arrival();
 
         let (pieces, mut arriving) = mpsc::channel(1);
         let body = StreamBody::new(poll_fn(move |cx| arriving.poll_recv(cx))).boxed();
@@ -122,7 +123,7 @@ impl Guest {
 
 impl Drop for Guest {
     fn drop(&mut self) {
-        self.0.guests.update(|count| count - 1);
+        self.0.slot.guests.set(self.0.slot.guests.get() - 1);
         self.0.connection_closed.notify_waiters();
     }
 }

@@ -122,7 +122,7 @@ fn a_candidate_whose_app_has_heard_of_a_stop_is_not_promoted() {
 #[test]
 fn an_exclusive_generation_is_not_reforked() {
     let mut world = World::reforking("1", 0);
-    world.send(Event::Claimed { generation: 1, claim: Claim::Held });
+    world.send(Event::Claimed { slot: 0, claim: Claim::Held });
     world.measure(0, 1, 40);
     assert_eq!(world.actions.last(), Some(&Action::Refork(Refork::Exclusive { generation: 1 })));
 }

@@ -7,7 +7,8 @@ use super::*;
 
 impl World {
     pub(super) fn reforking(after: &str, seed: u64) -> Self {
-        Self::with(Policy { refork_after: after.parse().unwrap(), ..POLICY }, seed)
+        let (refork_after, max_workers) = (after.parse().unwrap(), (seed % 2 == 1).then_some(8));
+        Self::with(Policy { refork_after, max_workers, ..POLICY }, seed)
     }
 
     /// A worker that is dead already says no more.
