@@ -22,6 +22,7 @@ mod roots;
 mod siblings;
 mod sparse;
 mod survey;
+mod vacancy;
 mod walk;
 mod writes;
 

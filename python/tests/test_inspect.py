@@ -352,3 +352,23 @@ def test_an_earlier_python_gets_a_verdict_from_its_pages_and_a_note():
     assert "need CPython 3.13" in inspection["notes"][0]
     assert inspection["verdict"]["cause"] == "unclear"
     assert "byte-identical" in inspection["verdict"]["summary"]
+
+
+@readable
+def test_freed_space_is_told_from_a_c_library_s_memory():
+    Path("holder.py").write_text("""if True:
+        import ctypes, os, signal
+        libc = ctypes.CDLL(None)
+        libc.malloc.restype = ctypes.c_void_p
+        if os.fork() == 0:
+            blocks = [ctypes.memset(libc.malloc(1 << 16), 1, 1 << 16) for _ in range(480)]
+            for block in blocks[:160]:
+                libc.free(ctypes.c_void_p(block))
+            print(os.getpid(), flush=True)
+        signal.pause()
+    """)
+    with Tree("python holder.py") as tree:
+        pid = int(tree.process.stdout.readline())
+        owners = {it["name"]: size(it) for it in process(inspect(tree.pid), pid)["python"]["owners"]}
+    assert owners["(freed space)"] == pytest.approx(10 * MIB, rel=0.1)
+    assert owners["(C libraries)"] == pytest.approx(20 * MIB, rel=0.1)

@@ -11,6 +11,7 @@ use super::ledger::{Contents, Holding, Ledger, bytes_of, leading_owner};
 use super::names::{Name, Names};
 use super::objects::{Part, Types};
 use super::reading::{Owner, Python, Share};
+use super::vacancy::Vacancy;
 use super::writes::{Copy, OwnPages};
 use crate::Cause;
 use crate::proc::page_size;
@@ -68,6 +69,7 @@ pub(super) struct Account<'a> {
     /// How many generations have been collected since the fork.
     collected: u8,
     known_types: Types,
+    vacancy: Vacancy,
     owners: FxHashMap<Name, OwnerTotals>,
     types: FxHashMap<Name, Sizes>,
     heap_bytes: u64,
@@ -92,6 +94,7 @@ impl<'a> Account<'a> {
             late_imports,
             collected,
             known_types,
+            vacancy: Vacancy::of(image),
             owners,
             types,
             heap_bytes,
@@ -138,12 +141,19 @@ impl<'a> Account<'a> {
         let mut all = [&old.holdings[..], &own.holdings].concat();
         // Among `malloc`'s pages, a few bytes of an object do not make a page Python's.
         let is_known = old.has_small || own.has_small || bytes_of(&all) >= page_size() / 4;
-        let owner = leading_owner(&mut all).filter(|_| is_known).unwrap_or_default();
         let in_pool = !is_known && allocator::pool_block_size(self.image, address).is_some();
+        let owner = match (is_known, in_pool) {
+            (true, _) => leading_owner(&mut all).unwrap_or_default(),
+            (_, true) if allocator::is_pool_empty(self.image, address) => Name::FREED,
+            (_, true) => Name::UNATTRIBUTED,
+            _ if self.vacancy.has(address) => Name::FREED,
+            _ => Name::NATIVE,
+        };
         let holdings = match (is_known, own.holdings.is_empty()) {
             (true, true) => &old.holdings,
             (true, false) => &own.holdings,
-            (false, _) => &if in_pool { self.unreached_objects(address) } else { Vec::new() },
+            (false, _) if owner == Name::UNATTRIBUTED => &self.unreached_objects(address),
+            (false, _) => &Vec::new(),
         };
         let cause = match copy {
             _ if self.late_imports.contains(&self.names.module_of(owner)) => Cause::NotPreloaded,
@@ -200,7 +210,9 @@ impl<'a> Account<'a> {
                 *totals.types.entry(holding.of).or_default() += share;
             }
         }
-        self.types.entry(Name::UNATTRIBUTED).or_default().add(is_copy, left);
+        let rest =
+            if [Name::FREED, Name::NATIVE].contains(&owner) { owner } else { Name::UNATTRIBUTED };
+        self.types.entry(rest).or_default().add(is_copy, left);
     }
 
     /// A collection and a read both leave a page as it was, so a page that was collected may have

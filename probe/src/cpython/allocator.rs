@@ -45,6 +45,32 @@ pub(super) fn is_on_free_list(image: &Image, address: u64) -> bool {
             .is_some_and(|size| next != address && next.abs_diff(address).is_multiple_of(size))
 }
 
+/// Whether the pool around `address` has no block in use.
+pub(super) fn is_pool_empty(image: &Image, address: u64) -> bool {
+    image.word(address - address % POOL) as u32 == 0
+}
+
+/// The free ones, if `heap` is one chunk after another. The last is the top, which is always free.
+pub(super) fn free_chunks(image: &Image, heap: Range<u64>) -> Option<Vec<Range<u64>>> {
+    let (mut chunk, mut free) = (heap.start, Vec::new());
+    loop {
+        let next = chunk + size_in(image.word(chunk + 8))?;
+        if next > heap.end {
+            return None;
+        }
+        // The break need not be at the end of a page.
+        let is_top =
+            heap.end - next < 4096 && size_in(image.word(next + 8)).is_none() || next == heap.end;
+        if is_top || image.word(next + 8) & PREVIOUS_IN_USE == 0 {
+            free.push(chunk..next);
+        }
+        if is_top {
+            return Some(free);
+        }
+        chunk = next;
+    }
+}
+
 const PREVIOUS_IN_USE: u64 = 1;
 const MAPPED: u64 = 2;
 

@@ -63,6 +63,16 @@ impl<'s> Image<'s> {
         self.resident.iter().map(|run| run.end - run.start).sum()
     }
 
+    pub(super) fn anonymous_mappings(&self) -> impl Iterator<Item = &Range<u64>> {
+        self.space.mappings.iter().filter(|it| it.inode == 0 && it.writable).map(|it| &it.range)
+    }
+
+    /// All that lies below the break. A fork cuts it into several mappings.
+    pub(super) fn main_heap(&self) -> Option<Range<u64>> {
+        let parts = self.space.mappings.iter().filter(|it| it.path == "[heap]");
+        parts.map(|it| it.range.clone()).reduce(|first, next| first.start..next.end)
+    }
+
     /// The parts of `range` that are resident.
     pub(super) fn resident_in(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let first = self.resident.partition_point(|run| run.end <= range.start);

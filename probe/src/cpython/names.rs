@@ -5,6 +5,8 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 pub(super) const UNATTRIBUTED: &str = "(unattributed)";
+pub(super) const FREED: &str = "(freed space)";
+pub(super) const NATIVE: &str = "(C libraries)";
 
 /// With more names than this, the rest are unattributed.
 const MOST: usize = 1 << 20;
@@ -16,6 +18,8 @@ impl Name {
     pub(super) const UNATTRIBUTED: Self = Self(0);
     /// The owner of what only the interpreter's own state refers to.
     pub(super) const INTERPRETER: Self = Self(1);
+    pub(super) const FREED: Self = Self(2);
+    pub(super) const NATIVE: Self = Self(3);
 }
 
 pub(super) struct Names {
@@ -29,6 +33,8 @@ impl Names {
         let mut names = Self { by_text: FxHashMap::default(), all: Vec::new() };
         names.add(UNATTRIBUTED);
         names.add("(interpreter)");
+        names.add(FREED);
+        names.add(NATIVE);
         names
     }
 

@@ -92,6 +92,10 @@ pub struct Share {
 impl Share {
     /// The name of the row for what could not be attributed.
     pub const UNATTRIBUTED: &str = names::UNATTRIBUTED;
+    /// The name of the pages that an allocator holds free.
+    pub const FREED: &str = names::FREED;
+    /// The name of the memory in use outside CPython's pools that no object was found to hold.
+    pub const NATIVE: &str = names::NATIVE;
 
     fn of_the_rest(rows: impl Iterator<Item = Self>) -> Self {
         let none = Self { name: "(smaller ones)".to_owned(), ..Self::default() };

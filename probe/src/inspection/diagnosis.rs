@@ -230,15 +230,18 @@ impl Diagnosis<'_> {
             };
         }
         let leader = self.workers.leaders(cause).into_iter().next();
-        if cause != Cause::NewMemory || leader.is_none_or(|it| it.name != Share::UNATTRIBUTED) {
-            return verdict;
-        }
+        let what = match leader.filter(|_| cause == Cause::NewMemory).as_ref().map(|it| &*it.name) {
+            Some(Share::UNATTRIBUTED) => "garbage or an extension's own",
+            Some(Share::FREED) => "freed space, which an allocator keeps for its next use",
+            Some(Share::NATIVE) => "a C library's own, or large garbage",
+            _ => return verdict,
+        };
         // What no global holds cannot be traced to an import, though an import may have made it.
         if !self.workers.are_forked || self.launch.is_gunicorn_without_preload() {
             verdict = self.of(Cause::NotPreloaded, String::new());
         }
         verdict.cure += &format!(
-            " No global holds most of it, so it is garbage, freed space or an extension's own. \
+            " No global holds most of it, so it is {what}. \
              `coldfork profile --pid {}` shows which code allocates.",
             self.root
         );
