@@ -8,7 +8,7 @@ import importlib
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from coldfork._fork import callers
@@ -27,14 +27,14 @@ def _is_project_s(it: object) -> bool:
     return callers.is_project_s(getattr(module, "__file__", None) or "<none>")
 
 
-def _installed_templates(folders: Iterable[Any]) -> list[str]:
+def _installed_templates(folders: Iterable[Any], prefix: str) -> list[str]:
     """The names that lead to a package's file. The project's own may be edited before their first use."""
     found: dict[str, str] = {}
     for folder in map(os.fspath, folders):
         for path in (os.path.join(at, name) for at, _, names in os.walk(folder) for name in names):
             found.setdefault(os.path.relpath(path, folder), path)
     names = (name for name, path in found.items() if not callers.is_project_s(path))
-    return sorted(it for it in names if it.endswith(".html"))[:_MOST_TEMPLATES]
+    return sorted(it for it in names if it.startswith(prefix) and it.endswith(".html"))[:_MOST_TEMPLATES]
 
 
 # Django.
@@ -90,26 +90,39 @@ def django_backends(app: object) -> None:
         model._meta.fields_map  # noqa: B018
 
 
+def django_template_tags(app: object) -> None:
+    for engine in _django_engines() if _django_settings(app) else ():
+        engine.template_context_processors  # noqa: B018
+
+
 def django_templates(app: object) -> None:
     if not _django_settings(app):
         return
-    cached = _module("django.template.loaders.cached").Loader
-    from_files = [_module(f"django.template.loaders.{it}").Loader for it in ("filesystem", "app_directories")]
-    template = _module("django.template")
     for engine in _django_engines():
-        engine.template_context_processors  # noqa: B018
-        match engine.template_loaders:
-            case [loader] if type(loader) is cached and all(type(it) in from_files for it in loader.loaders):
-                for name in _installed_templates(loader.get_dirs()):
-                    # A package has templates for apps that are not installed. Such an error is not cached.
-                    with contextlib.suppress(template.TemplateSyntaxError, UnicodeDecodeError):
-                        loader.get_template(name)
-
-
-def _django_engines() -> Iterator[Any]:
-    backends = _module("django.template").engines.all()
+        _compile_for_django(engine, "")
     renderers = _module("django.forms.renderers")
     if type(renderer := renderers.get_default_renderer()) is renderers.DjangoTemplates:
-        backends.append(renderer.engine)
+        # It can find every app's templates too, but is asked for few of them.
+        _compile_for_django(renderer.engine.engine, "django/forms/")
+
+
+def _django_engines() -> list[Any]:
     kind = _module("django.template.backends.django").DjangoTemplates
-    return (it.engine for it in backends if type(it) is kind)
+    return [it.engine for it in _module("django.template").engines.all() if type(it) is kind]
+
+
+def _compile_for_django(engine: Any, prefix: str) -> None:
+    kinds = (
+        _module(f"django.template.loaders.{it}").Loader for it in ("cached", "filesystem", "app_directories")
+    )
+    cached, *from_files = kinds
+    match engine.template_loaders:
+        case [loader] if type(loader) is cached and all(type(it) in from_files for it in loader.loaders):
+            for name in _installed_templates(loader.get_dirs(), prefix):
+                # A package has templates for apps that are not installed. Such an error is not cached.
+                with contextlib.suppress(_module("django.template").TemplateSyntaxError, UnicodeDecodeError):
+                    loader.get_template(name)
+
+
+GUESSES = (django_templates,)
+"""The steps that also do much that no request will ask for."""

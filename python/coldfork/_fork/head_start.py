@@ -13,7 +13,7 @@ from types import CodeType
 from typing import NoReturn
 
 from coldfork import _native
-from coldfork._fork import callers, generators, patches, spares
+from coldfork._fork import callers, first_use, generators, patches, spares
 from coldfork._fork.inventory import Act, Child
 from coldfork._fork.libraries import LIBRARIES
 from coldfork._fork.patches import Patch, Span
@@ -25,9 +25,14 @@ Step = Callable[[object], object]
 _PROBES = ("urllib3.util.connection._has_ipv6",)
 
 
-def take(app: object, sharing: Sharing, give_way: Callable[[int], NoReturn]) -> None:
+def take(
+    app: object, options: _native.Options, sharing: Sharing, give_way: Callable[[int], NoReturn]
+) -> None:
     """Call once the load is settled. It may return in another process, which is then the master."""
     steps = [step for it in LIBRARIES for step, module in it.first_uses.items() if module in sys.modules]
+    # A lone worker shares with nobody, and a refork shares just what has been used.
+    if options.workers == 1 or options.reforks:
+        steps = [step for step in steps if step not in first_use.GUESSES]
     with sharing.watch.unheard():
         if not steps or not _can_go_back(sharing):
             return

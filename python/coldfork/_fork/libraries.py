@@ -150,7 +150,12 @@ LIBRARIES = (
             "django.core.cache.CacheHandler": pools.of_django_caches,
         },
         first_uses=dict.fromkeys(
-            [first_use.django_urls, first_use.django_backends, first_use.django_templates],
+            [
+                first_use.django_urls,
+                first_use.django_backends,
+                first_use.django_template_tags,
+                first_use.django_templates,
+            ],
             "django.core.handlers.base",
         ),
     ),
