@@ -64,6 +64,8 @@ mod _native {
     #[pymodule_export]
     use crate::io_thread::IoThread;
     #[pymodule_export]
+    use crate::run::children::call_in_each_child;
+    #[pymodule_export]
     use crate::signals::{
         note_stop_handlers, restore_stop_handlers, stop_signals_received, was_interrupted,
         withdraw_stop_handlers,

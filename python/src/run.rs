@@ -1,4 +1,7 @@
-//! `coldfork run`, which is all in Python: `coldfork._run`.
+//! `coldfork run`, which is in Python, in `coldfork._run`, but for [`children`].
+
+#[allow(unsafe_code)]
+pub(crate) mod children;
 
 use coldfork::cli::run::Options;
 use pyo3::prelude::*;

@@ -211,6 +211,51 @@ def test_one_line_says_why_nothing_was_frozen(command, reason):
     assert "nothing was frozen" in line and reason in line
 
 
+@pytest.mark.parametrize("handlers", ["", "python.PyOS_AfterFork_Child()"], ids=["none", "Python's"])
+@pytest.mark.parametrize("freeze", ["", "import coldfork; coldfork.freeze(immortal=False)"])
+def test_a_program_that_forks_from_c_is_told_once_unless_it_has_frozen_itself(handlers, freeze):
+    program = script(f"""
+        import ctypes, subprocess
+        python = ctypes.PyDLL(None)
+        assert subprocess.run("true", preexec_fn=int, capture_output=True).stderr == b""
+        {freeze}
+        for _ in range(2):
+            {"python.PyOS_BeforeFork()" if handlers else ""}
+            if not python.fork():
+                {handlers}
+                sys.exit() if {bool(handlers)} else os._exit(len([]))
+            {"python.PyOS_AfterFork_Parent()" if handlers else ""}
+            assert os.wait()[1] == 0
+    """)
+    said = run("--", PYTHON, program)[1]
+    assert said == [] if freeze else len(said) == 1 and "forks from C" in said[0], said
+
+
+@pytest.mark.parametrize(
+    ("flags", "more", "is_told"),
+    [([], "", True), (["--preload", "shop.tasks"], "", False), ([], "log = open('log', 'a')", False)],
+)
+def test_children_that_import_their_tasks_say_once_what_would_share_them(flags, more, is_told):
+    Path("shop").mkdir()
+    Path("shop/tasks.py").write_text(f"TABLE = list(range(300_000))\n{more}")
+    program = script("""
+        import contextlib, importlib
+        def as_rq_does():
+            import colorsys
+            with contextlib.suppress(ImportError):
+                importlib.import_module("shop.tasks.job")
+        in_child(as_rq_does), in_child(as_rq_does)
+    """)
+    said = run(*flags, "--", PYTHON, program)[1]
+    assert ["--preload shop.tasks would share it" in it for it in said] == [True] * is_told
+
+
+def test_a_child_can_start_a_thread_that_a_preloaded_module_has_made():
+    Path("tasks.py").write_text("import threading\nthread = threading.Thread(target=print, args=['ran'])")
+    program = script("in_child(lambda: (it := __import__('tasks').thread, it.start(), it.join()))")
+    assert run("--preload", "tasks", "--", PYTHON, program) == ("ran\n", [])
+
+
 def test_a_shell_s_python_is_frozen_only_if_it_takes_the_shell_s_place():
     script(FORKS)
     printed, [_] = run("sh", "-c", f"yes | head -n 1; {PYTHON} program.py; exec {PYTHON} program.py")

@@ -6,9 +6,9 @@ import os
 import socket
 import stat
 import sys
-import threading
 from collections.abc import Iterable, Iterator
 
+from coldfork import _unstarted
 from coldfork._fork import buffers, executors, generators, multiprocess, policy, survey
 from coldfork._fork.adapters import HARMLESS, Adapters
 from coldfork._fork.inventory import Access, Descriptor, File, Key, Socket
@@ -80,7 +80,7 @@ class Renewal:
             if self._awaited is not None:
                 buffers.renew(self._awaited)
             generators.reseed()
-            _revive_unstarted_threads()
+            _unstarted.revive_threads()
         except Exception as error:
             # Python would only print it here.
             self._failure = error
@@ -120,16 +120,6 @@ class Renewal:
         multiprocess.disown()
         self._adapters.renew()
         self._adapters.restart()
-
-
-def _revive_unstarted_threads() -> None:
-    """Before 3.13.4, a fork marks every other `Thread` as ended, even one that has yet to start."""
-    for thread in list(threading._dangling):  # type: ignore[attr-defined]
-        if not thread._started.is_set():
-            if hasattr(thread, "_is_stopped"):
-                thread._is_stopped = False
-            elif hasattr(thread, "_handle") and thread._handle.is_done():
-                thread._handle = type(thread._handle)()
 
 
 def _twin_sender(number: int) -> int:

@@ -7,9 +7,11 @@ import sys
 import threading
 from collections.abc import Callable
 
+from coldfork import _unstarted
 from coldfork._freeze import collector, ending, plain, roots, steps
 from coldfork._native import heap
 from coldfork._run.settings import Settings, say
+from coldfork._run.unshared import Unshared
 
 # A freeze takes time, and wastes the gaps that it seals. So the heap must grow by a larger share of itself
 # for each further freeze, and a program whose heap only comes and goes is soon frozen for the last time.
@@ -20,6 +22,7 @@ _NEW_FOR_EACH_DROPPED = 16
 
 class Freezer:
     def __init__(self, settings: Settings) -> None:
+        self.unshared = Unshared()
         self.freezes = 0
         self._settings = settings
         self._blocks_when_frozen = 0
@@ -56,8 +59,11 @@ class Freezer:
 
     def _start_child(self) -> None:
         self._lock, self._is_freezing = threading.RLock(), False
+        # Dramatiq's time limits are kept by such a thread, which `--preload` makes before the fork.
+        _unstarted.revive_threads()
         if self.freezes:
             collector.tune()
+            self.unshared.watch_imports()
 
     def _freeze_if_due(self) -> None:
         with self._lock:

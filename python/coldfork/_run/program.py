@@ -23,15 +23,19 @@ def start(encoded: str) -> None:
     freezer, multiprocessing, pid = Freezer(settings), Multiprocessing(settings), os.getpid()
 
     def explain_if_unfrozen() -> None:
-        if os.getpid() != pid or freezer.freezes or multiprocessing.has_fork_server or uvicorn.has_served:
+        if freezer.freezes or multiprocessing.has_fork_server or uvicorn.has_served:
             return
-        if multiprocessing.has_spawned:
+        if os.getpid() != pid or freezer.unshared.has_seen_c_fork:
+            # This is for a fork from C that has run Python's handlers, and so has passed for `subprocess`.
+            freezer.unshared.report_c_fork()
+        elif multiprocessing.has_spawned:
             say("nothing was frozen: multiprocessing used its spawn method, whose children share no heap")
         else:
             say("nothing was frozen: the command ended without forking")
 
     if settings.mode in _FREEZING_MODES:
         freezer.wrap_fork()
+        freezer.unshared.watch_forks()
         uvicorn = Launcher(settings.mode)
         atexit.register(explain_if_unfrozen)
     _set_collector(settings)
