@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 use std::time::{Duration, Instant};
 
 use coldfork_probe::{Counters, FaultTally, Inheritance, Memory};
+use coldfork_probe::{LastRefork, Notice};
 use coldfork_worker::scoreboard::{HEARTBEAT, Scoreboard, Slot};
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::Pid;
 
@@ -75,6 +75,7 @@ pub(crate) struct Master {
     pub(crate) fork_point: Option<ForkPoint>,
     /// The same, for `coldfork inspect` to find.
     fork_point_file: Option<Arc<File>>,
+    refork_file: Option<Arc<File>>,
     pub(crate) settings: Option<Settings>,
     pub(crate) mode: Option<Mode>,
     pub(crate) load_time: Option<Duration>,
@@ -181,11 +182,16 @@ impl Roster {
         let Some(master) = self.masters.get_mut(&id).filter(|it| it.fork_point.is_none()) else {
             return false;
         };
-        let file = memfd_create(ForkPoint::FILE, MFdFlags::MFD_CLOEXEC).ok().map(File::from);
-        let written = file.filter(|file| serde_json::to_writer(file, fork_point).is_ok());
         (master.fork_point, master.fork_point_file) =
-            (Some(fork_point.clone()), written.map(Arc::new));
+            (Some(fork_point.clone()), fork_point.post().map(Arc::new));
         true
+    }
+
+    /// Tells `coldfork inspect`.
+    pub(crate) fn post_refork(&mut self, generation: u32, refusal: Option<String>) {
+        if let Some(master) = self.masters.get_mut(&MasterId::first(generation)) {
+            master.refork_file = LastRefork { refusal }.post().map(Arc::new);
+        }
     }
 
     /// The first master's tally follows all of its descendants, so the others share it.

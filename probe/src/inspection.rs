@@ -4,6 +4,7 @@ mod census;
 mod diagnosis;
 mod gap;
 mod process;
+mod server;
 mod workers;
 
 use std::collections::BTreeMap;
@@ -13,12 +14,13 @@ use serde::{Deserialize, Serialize};
 use self::census::{Census, Parent};
 use self::gap::Gap;
 pub use self::process::{Mapping, Pages, Process, sum};
+use self::server::Server;
 pub use self::workers::Leader;
 use self::workers::Workers;
 use crate::cpython::{self, OwnPages, Reading, Refusal, Subject};
 use crate::proc::{self, Memory, Space, Stat, page_size};
 use crate::run_flags::RunFlags;
-use crate::web_server::{Serves, Surroundings};
+use crate::web_server::{self, Serves, Surroundings};
 use crate::{Cause, Error, ForkPoint, Result, Runtime, Verdict, sys};
 
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
@@ -36,6 +38,9 @@ pub struct Inspection {
     /// Where sharing ends, if this is a coldfork server whose load has such a place.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fork_point: Option<ForkPoint>,
+    /// Why its latest refork was not done, if it was not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refork_refusal: Option<String>,
     /// Each parent before its children.
     pub processes: Vec<Process>,
     /// What could not be measured, and what would allow it.
@@ -80,25 +85,30 @@ impl Inspection {
                 gaps.entry(gap).or_default().push(process.pid);
             }
         }
-        // The process that was named may be the master.
-        let supervisor = processes.first().filter(|it| it.name == "coldfork master");
-        let fork_point = ForkPoint::of(supervisor.map_or(pid, |master| master.parent));
-        let mut inspection = Self { verdict: None, fork_point, processes, notes: Vec::new() };
-        let mut verdict = diagnosis::verdict(&inspection.processes, serves);
-        if let Some(fork_point) = &inspection.fork_point {
-            diagnosis::allow_for(fork_point, &inspection.processes, &mut verdict);
+        let server = Server::among(&processes);
+        // It runs before its interpreter has started.
+        if let Some(pids) = gaps.get_mut(&Gap::HeapRefused(Refusal::NoModules, Runtime::CPython)) {
+            pids.retain(|&it| Some(it) != server.supervisor);
         }
+        gaps.retain(|_, pids| !pids.is_empty());
+        let verdict = diagnosis::verdict(&processes, &server, serves);
         // Nobody looks for the owners of another program's memory until there is some to explain.
         if verdict.cause == Cause::None {
             gaps.remove(&Gap::HeapRefused(Refusal::NoTable, Runtime::Other));
         }
-        inspection.notes = gaps.iter().map(|(gap, pids)| gap.note(pids)).collect();
-        Ok(Self { verdict: Some(verdict), ..inspection })
+        Ok(Self {
+            verdict: Some(verdict),
+            fork_point: server.fork_point,
+            refork_refusal: server.last_refork.and_then(|it| it.refusal),
+            processes,
+            notes: gaps.iter().map(|(gap, pids)| gap.note(pids)).collect(),
+        })
     }
 
     /// How much the workers hold, the cause, and the cure.
     pub fn verdict(&self) -> Verdict {
-        self.verdict.clone().unwrap_or_else(|| diagnosis::verdict(&self.processes, |_| true))
+        let anew = || diagnosis::verdict(&self.processes, &Server::default(), |_| true);
+        self.verdict.clone().unwrap_or_else(anew)
     }
 
     /// The few owners, or else mappings, that hold most of what the verdict is about.
@@ -176,6 +186,7 @@ impl Process {
             arguments: proc::arguments(pid),
             run_flags: RunFlags::of(pid),
             surroundings: Surroundings::of(pid),
+            has_parents_socket: !stat.forked && web_server::share_a_socket(pid, stat.parent),
             rss_bytes: sum([pages.shared_bytes, pages.private_bytes]),
             pss_bytes: Some(memory.pss),
             swap_bytes: Some(memory.swap),

@@ -19,6 +19,8 @@ const NO_SAFE_COMMAND: &str = "No command is known to be safe. coldfork does not
     server's settings, and loading the app before the server's own fork can change its answers. \
     Run fewer workers, or have each load less.";
 
+const STILL_GROWING: &str = "`--watch` shows whether it still grows.";
+
 /// A fork shares a connection, and loses a thread.
 const IF_IT_CAN_BE_SHARED: &str = "Do so only if the imports leave no connection or thread behind.";
 
@@ -34,6 +36,11 @@ pub(crate) struct Worker<'a> {
     pub(crate) imports_coldfork: bool,
     pub(crate) imports_django: bool,
     pub(crate) imported: Imported,
+    pub(crate) has_parents_socket: bool,
+    /// Its server has tried to, or runs on gevent.
+    pub(crate) cannot_refork: bool,
+    /// Then nothing that it does after the load can be shared.
+    pub(crate) has_fork_point: bool,
 }
 
 pub(crate) struct Launch<'a> {
@@ -70,11 +77,11 @@ impl<'a> Launch<'a> {
         let usual = cause.cure_by(Runtime::CPython, &self.command(&[]), &self.freezing());
         match cause {
             Cause::NotPreloaded if self.is_served() || self.is_web_server() => self.serving_early(),
+            Cause::NotPreloaded if self.starts_uvicorn() => {
+                format!("Start it as `{}`, which serves in uvicorn's place.", self.freezing())
+            }
             Cause::NotPreloaded => self.preloading(),
-            Cause::Rewritten | Cause::NewMemory if self.can_refork() => format!(
-                "If it comes from warming up, `{}` shares it. Otherwise: {usual}",
-                self.command(&["--refork-after", "auto"])
-            ),
+            Cause::Rewritten | Cause::NewMemory if self.is_served() => self.warming_up(),
             Cause::NewMemory if self.is_gunicorn() && !self.has("--max-requests") => format!(
                 "Bound the cache or fix the leak, or build the data before the fork. Until then, \
                  recycle workers: `{}`. No freeze helps here.",
@@ -136,6 +143,30 @@ impl<'a> Launch<'a> {
         }
     }
 
+    /// For what coldfork's own workers have made or changed.
+    pub(crate) fn warming_up(&self) -> String {
+        let cure = match self.can_refork() {
+            _ if self.worker.has_fork_point => return STILL_GROWING.to_owned(),
+            true => format!("`{}` shares it.", self.served_with("refork-after", "auto")),
+            false => {
+                format!("`{}` shares what that page needs.", self.served_with("warm-up", "PATH"))
+            }
+        };
+        format!("If it comes from warming up, {cure} {STILL_GROWING}")
+    }
+
+    /// A program that starts the server for itself has no place for its flags.
+    fn served_with(&self, setting: &str, value: &str) -> String {
+        if self.words.is_empty() {
+            return format!("--{setting} {value}");
+        }
+        if self.runs("coldfork") {
+            return self.command(&[&format!("--{setting}"), value]);
+        }
+        let variable = setting.to_uppercase().replace('-', "_");
+        format!("env COLDFORK_{variable}={value} coldfork run -- {}", self.command(&[]))
+    }
+
     /// For any other program whose workers do.
     fn preloading(&self) -> String {
         let started_by = |method| self.worker.arguments.iter().any(|it| it.contains(method));
@@ -191,8 +222,17 @@ impl<'a> Launch<'a> {
         WEB_SERVERS.iter().any(|it| self.runs(it) || self.worker.name.starts_with(it))
     }
 
+    /// Whether the program has uvicorn start its workers. Without their modules to go by, it is
+    /// enough that they have its socket, since `coldfork run` does any other program no harm.
+    fn starts_uvicorn(&self) -> bool {
+        let Worker { arguments, late_imports, imported, has_parents_socket, .. } = self.worker;
+        let is_spawned = arguments.iter().any(|it| it.contains("multiprocessing.spawn"));
+        is_spawned && has_parents_socket && (imported.has_uvicorn || late_imports.is_none())
+    }
+
     fn can_refork(&self) -> bool {
-        self.is_served() && !self.has("--refork-after") && !self.has("--no-preload")
+        let is_ruled_out = self.worker.cannot_refork || self.has("--no-preload");
+        self.is_served() && !is_ruled_out && !self.has("--refork-after")
     }
 
     /// `coldfork run` sees only the forks that Python makes.

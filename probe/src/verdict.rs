@@ -77,7 +77,7 @@ impl Cause {
             Self::Collector => "A collection writes to every object that it examines.",
             Self::Allocator => "New objects fill the holes in shared pages.",
             Self::Rewritten => "The program changes data that was shared at the fork.",
-            Self::NewMemory => "It was allocated after the fork, as by a cache or a leak.",
+            Self::NewMemory => "It was allocated after the fork.",
             Self::NotPreloaded => "Each worker loads its own copy of the app, or of a part of it.",
             Self::None => "No forked process holds much of its own.",
             Self::Unclear => "The measurement fits more than one cause.",

@@ -3,6 +3,8 @@
 //! No cure tells such a server to load the app before it forks. Its workers would then share the
 //! connections that the import opens, and lack its threads. `coldfork serve` sees to both.
 
+use std::collections::HashSet;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::proc;
@@ -43,14 +45,27 @@ pub(crate) struct Imported {
     pub(crate) has_file: bool,
     /// One that `coldfork serve` may not have.
     pub(crate) worker_class: Option<&'static str>,
+    pub(crate) has_uvicorn: bool,
 }
 
 impl Imported {
     pub(crate) fn among(mut has: impl FnMut(&str) -> bool) -> Self {
         let mut classes = ["gevent", "eventlet", "tornado"].into_iter();
         let worker_class = classes.find(|class| has(&format!("gunicorn.workers.g{class}")));
-        Self { has_file: has("__config__"), worker_class }
+        Self { has_file: has("__config__"), worker_class, has_uvicorn: has("uvicorn.server") }
     }
+}
+
+/// Whether two processes have one, other than as a standard stream.
+pub(crate) fn share_a_socket(one: u32, other: u32) -> bool {
+    let sockets = |pid| {
+        let entries = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        let own = entries.filter(|it| !matches!(it.file_name().to_str(), Some("0" | "1" | "2")));
+        let links = own.filter_map(|it| fs::read_link(it.path()).ok());
+        HashSet::<_>::from_iter(links.filter(|it| it.to_string_lossy().starts_with("socket:")))
+    };
+    let ours = sockets(one);
+    !ours.is_empty() && !ours.is_disjoint(&sockets(other))
 }
 
 /// The command that serves the app of `words` as they do. `None` unless they start gunicorn or

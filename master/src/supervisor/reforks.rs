@@ -72,6 +72,7 @@ impl Supervisor {
             Refork::LetGo { slot } => drop(self.drained.remove(&slot)),
             Refork::Refused { generation, worker, cause } => {
                 self.roster.lock().refork_refusals += 1;
+                self.roster.lock().post_refork(generation, Some(cause.clone()));
                 warn!(worker, generation, cause, "a worker was not promoted; the server serves on");
             }
             Refork::Promoted { slot, master } => {
@@ -88,6 +89,7 @@ impl Supervisor {
                 let busiest = (workers.filter(|worker| worker.master == master))
                     .max_by_key(|worker| worker.slot.requests.get());
                 self.roster.lock().reforks += 1;
+                self.roster.lock().post_refork(master.generation, None);
                 self.tell_saving(master, busiest.as_ref().and_then(private_bytes), "reforked");
             }
             Refork::Settled { master, private_bytes } => {

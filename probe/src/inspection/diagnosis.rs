@@ -3,15 +3,22 @@
 use coldfork_format::units::bytes;
 
 use super::process::{Process, sum};
+use super::server::Server;
 use super::workers::Workers;
 use crate::cpython::{Python, Share};
 use crate::launch::{Launch, Worker, is_title};
 use crate::verdict::CURE_FOR_A_PARENT;
-use crate::{Cause, ForkPoint, Runtime, Serves, Verdict, run_flags};
+use crate::{Cause, Runtime, Serves, Verdict, run_flags};
 
 const MIB: u64 = 1 << 20;
 
-pub(super) fn verdict(processes: &[Process], serves: Serves) -> Verdict {
+pub(super) fn verdict(processes: &[Process], server: &Server, serves: Serves) -> Verdict {
+    let mut verdict = of_workers(processes, server, serves);
+    server.explain(processes, &mut verdict);
+    verdict
+}
+
+fn of_workers(processes: &[Process], server: &Server, serves: Serves) -> Verdict {
     let Some(workers) = Workers::of(processes) else { return without_workers(processes) };
     let (worker, root) = (workers.largest(), processes[0].pid);
     let ancestors = std::iter::successors(Some(worker), |it| workers.parent_of(it)).take(64);
@@ -26,21 +33,14 @@ pub(super) fn verdict(processes: &[Process], serves: Serves) -> Verdict {
         imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
         imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
         imported: worker.python.as_ref().map(|it| it.imported).unwrap_or_default(),
+        has_parents_socket: worker.has_parents_socket,
+        cannot_refork: server.last_refork.is_some()
+            || worker.mappings.iter().any(|it| it.name.starts_with("_gevent_")),
+        has_fork_point: server.fork_point.is_some(),
     };
     let launch = Launch::of(&starter.arguments, known, &starter.surroundings, serves);
     let verdict = Diagnosis { launch, runtime: worker.runtime, root, workers }.verdict();
     Verdict { cure: run_flags::keep(starter.run_flags.as_ref(), verdict.cure), ..verdict }
-}
-
-/// What a worker makes in the rest of its load would otherwise pass for a late import or a leak.
-pub(super) fn allow_for(fork_point: &ForkPoint, processes: &[Process], verdict: &mut Verdict) {
-    let own = Workers::of(processes).map_or(0, |it| it.largest().own_bytes());
-    if verdict.cause != Cause::None && fork_point.private_bytes >= own / 2 {
-        verdict.cause = Cause::NotPreloaded;
-        verdict.cure = format!("Sharing ends at {fork_point}.");
-    } else {
-        verdict.summary += &format!(" Sharing ends at {fork_point}.");
-    }
 }
 
 fn without_workers(processes: &[Process]) -> Verdict {
@@ -87,7 +87,7 @@ impl Diagnosis<'_> {
         } else {
             self.of(Cause::NotPreloaded, String::new())
         };
-        if verdict.cause == Cause::NotPreloaded {
+        if verdict.cause == Cause::NotPreloaded && !self.launch.is_served() {
             verdict.cure += " What `--watch` shows to be growing is a cache or a leak instead.";
         }
         verdict.summary =
@@ -224,17 +224,34 @@ impl Diagnosis<'_> {
         if cause == Cause::Rewritten && self.workers.heaps().all(is_mostly_bytecode) {
             verdict.summary +=
                 " The largest part is bytecode, which Python specialises as it runs.";
-            verdict.cure += match self.launch.is_served() {
-                true => " To run that code before the fork, add `--warm-up PATH` for each page.",
-                false => " To warm an app up, have it serve a few requests as it loads.",
-            };
+            if !self.launch.is_served() {
+                verdict.cure += " To warm an app up, have it serve a few requests as it loads.";
+            }
         }
         let leader = self.workers.leaders(cause).into_iter().next();
-        let what = match leader.filter(|_| cause == Cause::NewMemory).as_ref().map(|it| &*it.name) {
-            Some(Share::UNATTRIBUTED) => "garbage or an extension's own",
-            Some(Share::FREED) => "freed space, which an allocator keeps for its next use",
-            Some(Share::NATIVE) => "a C library's own, or large garbage",
-            _ => return verdict,
+        let is_warm =
+            self.launch.is_served() && matches!(cause, Cause::NewMemory | Cause::Rewritten);
+        let what = match leader.as_ref().map(|it| (&*it.name, it.bytes)) {
+            Some((Share::UNATTRIBUTED, _)) if cause == Cause::NewMemory => {
+                "garbage or an extension's own"
+            }
+            Some((Share::FREED, _)) if cause == Cause::NewMemory => {
+                "freed space, which an allocator keeps for its next use"
+            }
+            Some((Share::NATIVE, _)) if cause == Cause::NewMemory => {
+                "a C library's own, or large garbage"
+            }
+            _ if !is_warm => return verdict,
+            // A leak gathers under one global. What a worker warms up is spread over many.
+            Some((name, bytes)) if bytes > most / 2 && !name.ends_with(['*', ')']) => {
+                verdict.cure += " If so, bound it, or build it before the fork.";
+                return verdict;
+            }
+            _ => {
+                verdict.summary +=
+                    " No one global holds most of it, as is usual for a warm worker.";
+                return verdict;
+            }
         };
         // What no global holds cannot be traced to an import, though an import may have made it.
         if !self.workers.are_forked || self.launch.is_gunicorn_without_preload() {
@@ -295,6 +312,9 @@ impl Diagnosis<'_> {
         let percent = 100.0 * part as f64 / copied.max(1) as f64;
         let mut verdict = self.of(cause, format!("{percent:.0}% of the copied pages {evidence}."));
         match (cause, self.runtime) {
+            (Cause::Unclear, Runtime::CPython) if self.launch.is_served() => {
+                verdict.cure = format!("{} {}", self.launch.warming_up(), verdict.cure);
+            }
             (Cause::Unclear, Runtime::CPython) if self.workers.largest().python.is_none() => {
                 verdict.cure = format!(
                     "From CPython 3.12, `{}` cures reference counts, the collector and holes \
@@ -320,7 +340,7 @@ impl Diagnosis<'_> {
         let is_loaded_late = has_loaded || self.launch.is_gunicorn_without_preload();
         let cause = if is_loaded_late { Cause::NotPreloaded } else { Cause::NewMemory };
         let mut verdict = self.of(cause, "That is more than the whole master holds.".to_owned());
-        if !is_loaded_late {
+        if !is_loaded_late && !self.launch.is_served() {
             verdict.cure +=
                 " `--watch` tells a leak, which grows, from data that each worker loads once.";
         }

@@ -40,6 +40,9 @@ pub struct Process {
     pub(super) run_flags: Option<RunFlags>,
     #[serde(skip)]
     pub(super) surroundings: Surroundings,
+    /// Whether it was started anew and yet has one, as a web server's worker does.
+    #[serde(skip)]
+    pub(super) has_parents_socket: bool,
 }
 
 impl Process {
