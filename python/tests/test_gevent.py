@@ -141,6 +141,25 @@ def test_a_thread_that_the_load_leaves_runs_in_each_worker():
         assert point["line"] == 9 and "greenlet" in point["reason"] and point["private_bytes"] < 10 << 20
 
 
+@pytest.mark.parametrize("start", ["gevent.spawn", "ThreadPoolExecutor().submit"])
+def test_work_that_the_import_only_starts_is_done_by_each_worker(start):
+    app = write_app(f"""
+        import gevent, os, threading, uuid
+        from concurrent.futures import ThreadPoolExecutor
+        names, asked = [], threading.Event()
+        def work():
+            {"asked.wait()" if "Pool" in start else ""}
+            names.append(str(uuid.uuid4()))
+        {start}(work)
+        def answer():
+            asked.set()
+            gevent.idle()
+            return os.getpid(), *names
+    """)
+    with on_gevent("--max-requests", 1, app=app, workers=2) as server:
+        assert len({name for (name,) in server.from_several_workers().values()}) == 3
+
+
 def test_a_connection_that_the_load_leaves_is_each_worker_s_own():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         app = write_app(f"""

@@ -38,7 +38,8 @@ def stop_thread_pool(pool: Any) -> Restart | None:
 
     def is_idle() -> bool:
         frames = sys._current_frames()
-        running = (frames[thread.ident].f_code for thread in list(pool._threads) if thread.ident in frames)
+        # Under gevent a thread has no frame there, and may be at work.
+        running = (getattr(frames.get(it.ident), "f_code", None) for it in [*pool._threads] if it.is_alive())
         return pool._work_queue.empty() and all(code is module._worker.__code__ for code in running)
 
     def reset() -> None:

@@ -3,6 +3,7 @@
 import _signal  # type: ignore[import-not-found]
 import os
 import sys
+import weakref
 
 import gevent
 from gevent import monkey
@@ -40,6 +41,10 @@ def settle() -> None:
 class _HubHooks(hooks.Hooks):
     _has_installed_sigchld = False
 
+    def after_load(self, app: object) -> None:
+        for spawn in _spawns:
+            spawn.has_outlived_import = not spawn.dead
+
     def master_ready(self) -> None:
         if monkey.is_module_patched("os"):
             # A spare has the poller of the process that went on with the load.
@@ -58,6 +63,7 @@ class _HubHooks(hooks.Hooks):
 
     def worker_ready(self, worker: hooks.Worker) -> None:
         gevent.Greenlet.remove_spawn_callback(_report_spawn)
+        _spawns.clear()
 
 
 def _open_hub() -> None:
@@ -67,5 +73,23 @@ def _open_hub() -> None:
         watcher.stop()
 
 
+class _Spawn:
+    """A greenlet of the load's, as the watch hears of it."""
+
+    def __init__(self, greenlet: gevent.Greenlet) -> None:
+        self._greenlet = weakref.ref(greenlet)
+        self.has_outlived_import = False
+
+    @property
+    def dead(self) -> bool:
+        """What it does after the import is each worker's to do, though a warm-up may let it finish here."""
+        greenlet = self._greenlet()
+        return not self.has_outlived_import and (greenlet is None or bool(greenlet.dead))
+
+
+_spawns: list[_Spawn] = []
+
+
 def _report_spawn(greenlet: gevent.Greenlet) -> None:
-    sys.audit("coldfork.greenlet", greenlet)
+    _spawns.append(spawn := _Spawn(greenlet))
+    sys.audit("coldfork.greenlet", spawn)
