@@ -1,5 +1,6 @@
 -- Requests the paths in a file, one a line, round and round.
--- Arguments: the file, and optionally a number of responses after which to print "enough".
+-- Arguments: the file, and optionally a number of responses after which to print "enough", and the
+-- bytes to post.
 
 local threads = 0
 function setup(thread)
@@ -28,6 +29,14 @@ function init(args)
     end
   end
 
+  if args[3] then
+    if args[3] ~= "0" then
+      wrk.method, wrk.body = "POST", string.rep("x", tonumber(args[3]))
+    end
+    print("started")
+    io.flush()
+  end
+
   local left = tonumber(args[2])
   if left then
     response = function()
@@ -43,6 +52,8 @@ end
 
 function done(summary, latency)
   local e = summary.errors
+  -- wrk counts an error for each body that ends with a close, as uWSGI's streams do.
+  if e.read == summary.requests then e.read = 0 end
   print(string.format('{"requests": %d, "seconds": %f, "errors": %d, "p99_seconds": %f}',
     summary.requests, summary.duration / 1e6, e.connect + e.read + e.write + e.status + e.timeout,
     latency:percentile(99) / 1e6))

@@ -1,6 +1,7 @@
 """What /proc says about a process tree. Peers and coldfork are all read this way."""
 
 import os
+import time
 from pathlib import Path
 
 MIB = 1 << 20
@@ -30,11 +31,8 @@ def is_busy(pid: int) -> bool:
 
 def cpu_seconds(pid: int) -> float:
     """User and system time of every thread in the tree."""
-    ticks = 0
-    for member in tree(pid):
-        after_name = _after_name(Path(f"/proc/{member}/stat"))
-        ticks += int(after_name[11]) + int(after_name[12])
-    return ticks / os.sysconf("SC_CLK_TCK")
+    # This is the clock that `clock_getcpuclockid` names. /proc counts in hundredths of a second.
+    return sum(time.clock_gettime(~member << 3 | 2) for member in tree(pid))
 
 
 def mebibytes(pid: int, file: str, *fields: str) -> float:

@@ -1,9 +1,10 @@
 """Servers timed side by side."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import median
 
 from . import processes, wrk
@@ -21,6 +22,13 @@ class Rounds:
     per_second: list[float] = field(default_factory=list)
     cpu_microseconds: list[float] = field(default_factory=list)
     p99_milliseconds: list[float] = field(default_factory=list)
+
+    def time(self, server: Running, send: Callable[[], wrk.Load]) -> None:
+        before = processes.cpu_seconds(server.pid)
+        load = send()
+        self.cpu_microseconds.append((processes.cpu_seconds(server.pid) - before) / load.requests * 1e6)
+        self.per_second.append(load.requests / load.seconds)
+        self.p99_milliseconds.append(load.p99_seconds * 1e3)
 
     def ratios_to(self, peer: "Rounds") -> list[float]:
         """Round by round, because neighbours in time share the machine's moods."""
@@ -47,13 +55,15 @@ def timed(
     results = {server.name: Rounds() for server in servers}
     with ExitStack() as stack:
         entrants = [stack.enter_context(running(server, paths[0])) for server in servers]
-        _check_answers(entrants, paths[:CHECKED_PATHS])
+        check_answers(entrants, paths[:CHECKED_PATHS])
         for server in entrants:
             wrk.for_seconds(server.url, paths, 1)
         for number in range(settings.rounds):
             first = number % len(entrants)
             for server in entrants[first:] + entrants[:first]:
-                _time(server, paths, settings.seconds, results[server.name])
+                results[server.name].time(
+                    server, partial(wrk.for_seconds, server.url, paths, settings.seconds)
+                )
 
     ours = results[servers[0].name]
     table(
@@ -78,15 +88,7 @@ def over_best(ratios: dict[str, float], peer: str = "") -> float:
     return min(ratio for name, ratio in ratios.items() if name.startswith(peer))
 
 
-def _time(server: Running, paths: Sequence[str], seconds: int, rounds: Rounds) -> None:
-    before = processes.cpu_seconds(server.pid)
-    load = wrk.for_seconds(server.url, paths, seconds)
-    rounds.cpu_microseconds.append((processes.cpu_seconds(server.pid) - before) / load.requests * 1e6)
-    rounds.per_second.append(load.requests / load.seconds)
-    rounds.p99_milliseconds.append(load.p99_seconds * 1e3)
-
-
-def _check_answers(entrants: Sequence[Running], paths: Sequence[str]) -> None:
+def check_answers(entrants: Sequence[Running], paths: Sequence[str]) -> None:
     for path in paths:
         ours = entrants[0].get(path)
         for peer in entrants[1:]:

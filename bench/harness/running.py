@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import tempfile
 import time
@@ -12,14 +13,15 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from . import processes
-from .tools import BenchError
+from .tools import HOME, BenchError
 
 WORKERS = 4
+CERTIFICATE, KEY = HOME / "loopback.crt", HOME / "loopback.key"
 START_LIMIT_SECONDS = 300
 PR_SET_PDEATHSIG = 1
 PR_SET_THP_DISABLE = 41
@@ -33,6 +35,7 @@ class Server:
     command: Callable[[int, Path], Sequence[str | Path]]
     environment: Mapping[str, str] = field(default_factory=dict)
     huge_pages: bool = True
+    scheme: str = "http"
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,12 @@ class Running:
     pid: int
     url: str
     folder: Path
+    seconds_to_answer: float = 0
 
     def get(self, path: str) -> bytes:
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        trust = ssl.create_default_context(cafile=CERTIFICATE) if self.url.startswith("https") else None
+        handlers = [urllib.request.HTTPSHandler(context=trust)] if trust else []
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), *handlers)
         with direct.open(self.url + path, timeout=START_LIMIT_SECONDS) as response:
             return bytes(response.read())
 
@@ -73,6 +79,7 @@ def running(server: Server, path: str) -> Iterator[Running]:
     port = _free_port()
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("COLDFORK_")}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
+        began = time.monotonic()
         process = subprocess.Popen(
             server.command(port, Path(folder)),
             cwd=folder,
@@ -83,8 +90,9 @@ def running(server: Server, path: str) -> Iterator[Running]:
             preexec_fn=lambda: _prepare(server),
         )
         try:
-            started = Running(server.name, process.pid, f"http://127.0.0.1:{port}", Path(folder))
+            started = Running(server.name, process.pid, f"{server.scheme}://127.0.0.1:{port}", Path(folder))
             _await_answer(started, process, path)
+            started = replace(started, seconds_to_answer=time.monotonic() - began)
             started.await_idle()
             yield started
         except BenchError as error:
@@ -115,9 +123,12 @@ def _await_answer(server: Running, process: subprocess.Popen[bytes], path: str) 
             server.get(path)
             return
         except urllib.error.HTTPError as error:
-            raise BenchError(f"{server.name} answered {path} with {error}") from None
+            # nginx says so until the server behind it listens.
+            if error.code != 502:
+                raise BenchError(f"{server.name} answered {path} with {error}") from None
+            time.sleep(0.005)
         except OSError:
-            time.sleep(0.05)
+            time.sleep(0.005)
     raise BenchError(f"{server.name} did not start")
 
 

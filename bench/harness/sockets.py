@@ -9,14 +9,18 @@ from urllib.parse import urlsplit
 
 from .tools import BenchError
 
-TEXT = b'{"type":"chat","room":"lobby","from":"ada","text":"hello there"}'
-# A mask of zeros leaves the text as it is, and costs the server the same as any other.
-FRAME = bytes([0x81, 0x80 | len(TEXT), 0, 0, 0, 0]) + TEXT
-ECHO = bytes([0x81, len(TEXT)]) + TEXT
 BROWSERS_OFFER = "permessage-deflate; client_max_window_bits"
 PATIENCE = 60
 # One at a time, ten thousand take minutes on a busy machine.
 OPENED_AT_ONCE = 50
+
+
+def _frames(size: int) -> tuple[bytes, bytes]:
+    """A text of under 64 KiB, as a client sends it and as it comes back."""
+    first, *rest = [size] if size < 126 else [126, *size.to_bytes(2)]
+    # A mask of zeros leaves the text as it is, and costs the server the same as any other.
+    text = b"x" * size
+    return bytes([0x81, 0x80 | first, *rest, 0, 0, 0, 0]) + text, bytes([0x81, first, *rest]) + text
 
 
 @contextmanager
@@ -41,7 +45,7 @@ def opened(url: str, count: int, *, offer: str = "") -> Iterator[list[socket.soc
                 head = client.recv(4096)
                 if not (head.startswith(b"HTTP/1.1 101") and head.endswith(b"\r\n\r\n")):
                     raise BenchError(f"{url} answered a handshake with {head!r}")
-                client.sendall(FRAME)
+                client.sendall(_frames(64)[0])
             # The first byte's other bit says that the echo is compressed.
             if any(client.recv(4096)[:1] not in (b"\x81", b"\xc1") for client in group):
                 raise BenchError(f"{url} did not echo a message")
@@ -49,26 +53,27 @@ def opened(url: str, count: int, *, offer: str = "") -> Iterator[list[socket.soc
         yield clients
 
 
-def echo_for(clients: Sequence[socket.socket], seconds: float) -> int:
-    """Keep one message in flight on each connection, and count those that come back in time."""
+def echo_for(clients: Sequence[socket.socket], size: int, seconds: float) -> list[float]:
+    """Keep one message in flight on each connection. Returns the seconds of each that is back in time."""
     by_descriptor = {client.fileno(): client for client in clients}
-    echoed, in_flight = 0, len(clients)
+    frame, echo = _frames(size)
+    sent, waits = dict.fromkeys(by_descriptor, time.monotonic()), []
     with select.epoll() as poller:
         for client in clients:
             client.setblocking(True)
             poller.register(client, select.EPOLLIN)
-            client.send(FRAME)
+            client.sendall(frame)
         end = time.monotonic() + seconds
-        while in_flight:
+        while sent:
             if not (ready := poller.poll(PATIENCE)):
                 raise BenchError("a message never came back")
-            in_time = time.monotonic() < end
             for descriptor, _ in ready:
                 client = by_descriptor[descriptor]
-                if client.recv(len(ECHO), socket.MSG_WAITALL) != ECHO:
+                if client.recv(len(echo), socket.MSG_WAITALL) != echo:
                     raise BenchError("a message came back changed")
-                if in_time:
-                    client.send(FRAME)
-            echoed += len(ready) if in_time else 0
-            in_flight -= 0 if in_time else len(ready)
-    return echoed
+                began, now = sent.pop(descriptor), time.monotonic()
+                if now < end:
+                    waits.append(now - began)
+                    sent[descriptor] = now
+                    client.sendall(frame)
+    return waits

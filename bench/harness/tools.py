@@ -34,11 +34,11 @@ def output(*command: str | Path) -> str:
     return done.stdout
 
 
-def program(name: str) -> str:
-    """A program that `make tools` fetched, or whose Debian package has the same name."""
+def program(name: str, package: str = "") -> str:
+    """A program that `make tools` fetched, or else Debian's. Its package has its name by default."""
     path = f"{os.environ['PATH']}:{ROOT}/target/tools/bin:/usr/sbin"
     if not shutil.which(name, path=path):
-        _install(name)
+        _install(package or name)
     return shutil.which(name, path=path) or name
 
 

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -29,6 +30,21 @@ def for_seconds(url: str, paths: Sequence[str], seconds: int) -> Load:
         return _summary(wrk, url)
 
 
+def repeat(
+    url: str, path: str, headers: Sequence[str], upload: int, connections: int, seconds: float
+) -> Load:
+    """One request over and over, from one thread unless there are many connections."""
+    threads = THREADS if connections >= CONNECTIONS else 1
+    flags = [f"-c{connections}", *(f"-H{header}" for header in headers)]
+    with _wrk(url, [path], threads, 60, "", str(upload), flags=flags) as wrk:
+        # Its own duration is in whole seconds.
+        assert wrk.stdout
+        wrk.stdout.readline()
+        time.sleep(seconds)
+        wrk.send_signal(signal.SIGINT)
+        return _summary(wrk, url)
+
+
 def for_requests(url: str, paths: Sequence[str], requests: int) -> Load:
     """Go round `paths` in order, until `requests` have been answered."""
     with _wrk(url, paths, 1, 3600, str(requests)) as wrk:
@@ -41,12 +57,12 @@ def for_requests(url: str, paths: Sequence[str], requests: int) -> Load:
 
 @contextmanager
 def _wrk(
-    url: str, paths: Sequence[str], threads: int, seconds: int, *limit: str
+    url: str, paths: Sequence[str], threads: int, seconds: int, *arguments: str, flags: Sequence[str] = ()
 ) -> Iterator[subprocess.Popen[str]]:
     with tempfile.NamedTemporaryFile("w") as listing:
         print(*paths, sep="\n", file=listing, flush=True)
         options = [f"-t{threads}", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=60s", f"-s{SCRIPT}"]
-        command = [program("wrk"), *options, url, "--", listing.name, *limit]
+        command = [program("wrk"), *options, *flags, url, "--", listing.name, *arguments]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as wrk:
             try:
                 yield wrk

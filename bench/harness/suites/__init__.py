@@ -4,17 +4,15 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, inspection, memory, modes, refork, soak, speed, waiting
+from . import asgi, crates, growth, inspection, memory, modes, refork, shapes, soak, speed, starting, waiting
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
     "walks": speed.walks,
-    "wsgi-hello": speed.wsgi_hello,
+    "shapes": shapes.shapes,
     "wsgi-catalog": speed.wsgi_catalog,
+    "starting": starting.starting,
     "slow-page": waiting.slow_page,
-    "asgi-hello": asgi.hello,
-    "asgi-fastapi": asgi.fastapi,
-    "asgi-echo": asgi.echo,
     "asgi-memory": asgi.memory,
     "asgi-idle": asgi.idle,
     "asgi-soak": asgi.soak,

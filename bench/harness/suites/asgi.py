@@ -1,14 +1,10 @@
-"""ASGI apps and WebSockets, beside uvicorn and granian."""
+"""The memory of ASGI apps and WebSockets."""
 
 import resource
-from contextlib import ExitStack
-from pathlib import Path
-from statistics import median
 
 from .. import processes, servers, sockets, wrk
-from ..race import over_best, race
-from ..results import Measure, Settings, Target, spread, table
-from ..running import WORKERS, Running, Server, running
+from ..results import Measure, Settings, Target, table
+from ..running import Server, running
 from ..tools import BenchError, Tools
 from .memory import private_memory
 from .soak import growth
@@ -18,88 +14,6 @@ FASTAPI = servers.App("fastapi_hello:app")
 FASTAPI_PATHS = [f"/items/{number}?q=word" for number in range(100)]
 IDLE_SOCKETS = 10_000
 SOAK_REQUESTS = 1_000_000
-
-
-def _uvicorn(folder: Path, app: servers.App, workers: int = WORKERS) -> Server:
-    flags = ["--loop", "uvloop", "--http", "httptools", "--workers", str(workers), "--no-access-log"]
-    flags += [
-        "--no-proxy-headers",
-        "--no-server-header",
-        "--log-level",
-        "warning",
-        "--ws-ping-interval",
-        "3600",
-    ]
-    return Server(
-        "uvicorn",
-        lambda port, _: [folder / "uvicorn", *flags, "--port", str(port), "frozen:app"],
-        app.environment,
-    )
-
-
-def _granian(folder: Path, app: servers.App, *more: str) -> Server:
-    flags = ["--interface", "asgi", "--loop", "uvloop", "--workers", str(WORKERS), "--http", "1", *more]
-    flags += ["--log-level", "warning"]
-    return Server(
-        "granian",
-        lambda port, _: [folder / "granian", *flags, "--port", str(port), "frozen:app"],
-        app.environment,
-    )
-
-
-def _race(tools: Tools, title: str, app: servers.App, paths: list[str], target: float) -> Measure:
-    ours = servers.coldfork(tools.coldfork_for_python, app=app)
-    entrants = [ours, _uvicorn(tools.peers, app), _granian(tools.peers, app, "--no-ws")]
-
-    def measure(settings: Settings) -> list[Target]:
-        ratios = race(title, entrants, paths, settings)
-        return [Target(f"{title}: rate over the best peer's", over_best(ratios), at_least=target)]
-
-    return measure
-
-
-def hello(tools: Tools) -> Measure:
-    """an ASGI hello world, beside uvicorn and granian"""
-    return _race(tools, "ASGI hello world", HELLO, ["/"], 1.25)
-
-
-def fastapi(tools: Tools) -> Measure:
-    """a FastAPI route, beside uvicorn and granian"""
-    return _race(tools, "FastAPI", FASTAPI, FASTAPI_PATHS, 1.1)
-
-
-def echo(tools: Tools) -> Measure:
-    """WebSocket messages echoed, beside uvicorn and granian"""
-    ours = servers.coldfork(tools.coldfork_for_python, "--ws-ping-interval=0", app=HELLO)
-    entrants = [ours, _uvicorn(tools.peers, HELLO), _granian(tools.peers, HELLO)]
-
-    def one_round(server: Running, seconds: int) -> tuple[float, float]:
-        """Messages a second, and the server's CPU microseconds for each."""
-        with sockets.opened(server.url, wrk.CONNECTIONS) as clients:
-            before = processes.cpu_seconds(server.pid)
-            echoed = sockets.echo_for(clients, seconds)
-            return echoed / seconds, (processes.cpu_seconds(server.pid) - before) / echoed * 1e6
-
-    def measure(settings: Settings) -> list[Target]:
-        with ExitStack() as stack:
-            started = [stack.enter_context(running(server, "/")) for server in entrants]
-            for server in started:
-                one_round(server, 1)
-            rounds = [[one_round(it, settings.seconds) for it in started] for _ in range(settings.rounds)]
-        rates = [[rate for rate, _ in figures] for figures in zip(*rounds)]
-        costs = [median(cost for _, cost in figures) for figures in zip(*rounds)]
-        table(
-            f"WebSocket echo of {len(sockets.TEXT)} bytes: {settings.rounds} rounds of {settings.seconds} s",
-            ["server", "messages/s", "CPU µs/message"],
-            (
-                [it.name, spread(rate, ",.0f"), f"{cost:.1f}"]
-                for it, rate, cost in zip(entrants, rates, costs)
-            ),
-        )
-        ratio = min(median(mine / theirs for mine, theirs in zip(rates[0], peer)) for peer in rates[1:])
-        return [Target("WebSocket echo: rate over the best peer's", ratio, at_least=1)]
-
-    return measure
 
 
 def memory(tools: Tools) -> Measure:
@@ -129,7 +43,7 @@ def idle(tools: Tools) -> Measure:
     flags = ["-w1", f"--max-connections={2 * IDLE_SOCKETS}", "--ws-ping-interval=1h"]
     entrants = [
         servers.coldfork(tools.coldfork_for_python, *flags, app=HELLO),
-        _uvicorn(tools.peers, HELLO, 1),
+        servers.uvicorn(tools.peers, HELLO, servers.Setup(workers=1)),
     ]
 
     def kibibytes_each(entrant: Server, offer: str) -> float:

@@ -40,18 +40,6 @@ def walks(tools: Tools) -> Measure:
     return measure
 
 
-def wsgi_hello(tools: Tools) -> Measure:
-    """a WSGI hello world, beside granian"""
-    app = servers.App("hello:app")
-    entrants = [servers.coldfork(tools.coldfork_for_python, app=app), servers.granian(tools.peers, app)]
-
-    def measure(settings: Settings) -> list[Target]:
-        ratios = race("WSGI hello world", entrants, ["/"], settings)
-        return [Target("WSGI hello world: rate over granian's", over_best(ratios), at_least=1.4)]
-
-    return measure
-
-
 def wsgi_catalog(tools: Tools) -> Measure:
     """the reference app's walks, beside granian, uWSGI and gunicorn"""
     paths = servers.walks(tools)
