@@ -1,9 +1,9 @@
-//! ASGI 3, between a worker's I/O thread and the app's event loop on the main thread.
+//! ASGI 3, between a worker's connections and the app's event loop on the main thread.
 //!
-//! The I/O thread never takes the GIL, and the loop never touches a client's socket:
+//! A connection needs no GIL, and runs on whichever thread has the [baton](crate::baton):
 //!
 //! ```text
-//! I/O thread                                        event loop
+//! connection                                        event loop
 //!
 //! http::exchange       ── a new call ─▶ bridge ─▶   dispatcher ─▶ scope ─▶ the app's task
 //! websocket::session                                                          │ receive, send

@@ -1,33 +1,25 @@
-//! How the I/O thread and the event loop wake each other.
+//! How a worker's connections and an event loop get each other to run.
 //!
-//! Waking a thread costs more than a small request does, so both directions work in batches:
-//!
-//! - The loop is woken through one eventfd, by a task that runs only once the I/O thread has read
-//!   every request that is ready.
-//! - While the loop works through a batch, it holds back the wakers of the connections that it has
-//!   answered, for one [`BATCH`]. The app may block at any time, so the I/O thread also looks for
-//!   them within [`MOST_DELAY`].
+//! The loop watches two descriptors. One is readable when a socket is, and the other is an eventfd
+//! for any other news. For either it runs a *batch*: it takes the [baton](crate::baton), reads what
+//! has come, starts and resumes calls, and sends what they have given.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
-use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, Once};
-use std::task::{Poll, Waker};
+use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use crate::baton::{Baton, EventLoop};
 use crate::mutex::lock;
 
-/// How much of the app's time is worth waking the I/O thread for.
-const BATCH: Duration = Duration::from_millis(1);
+/// A loop that has taken no event for this long needs the I/O thread to stand in.
+const AWAY: Duration = Duration::from_micros(500);
 
-/// Long enough that a stream of quick requests keeps putting the timer off.
-const MOST_DELAY: Duration = Duration::from_millis(5);
-
-/// A loop that has taken no event for this long is blocked, and others should not wait for it.
+/// After this long it is blocked, and others should not wait for it.
 const SLOW: Duration = Duration::from_millis(10);
 
 /// The limit on connections does not bound the queue, as a request can outlive its connection.
@@ -35,9 +27,8 @@ const MOST_WAITING: usize = 10_000;
 
 /// Carries each new `Call` to the event loop, and news of the calls under way in both directions.
 pub(super) struct Bridge<Call> {
-    /// The loop's reader.
     eventfd: EventFd,
-    notifier_started: Once,
+    baton: Arc<Baton>,
     queues: Mutex<Queues<Call>>,
 }
 
@@ -45,18 +36,13 @@ struct Queues<Call> {
     calls: VecDeque<Call>,
     /// The calls whose apps wait for something that has now happened.
     changed: Vec<u64>,
-    /// The I/O thread's tasks for which the loop has something.
-    held: Vec<Waker>,
-    /// Taken by whoever wakes the notifier, so that it is woken once.
-    notifier: Option<Waker>,
-    /// Whether the notifier will run within [`MOST_DELAY`] without being woken.
-    timer_set: bool,
-    /// The eventfd has been written, and the loop has yet to find the queues empty.
-    signalled: bool,
-    /// Since when the loop has had something to take, and has not taken it.
+    /// Since when the loop has had something to take, and has not taken it. While this is set, a
+    /// batch is under way or the eventfd has been written, so further news needs no signal.
     due_since: Option<Instant>,
-    /// While more of a batch is to come: when the work on `held` began.
-    batch_began: Option<Instant>,
+    /// More of a batch is to come, so answers may wait for its end.
+    holds_back: bool,
+    /// The eventfd has yet to be read.
+    is_written: bool,
     /// Whether the loop has calls under way. Each heartbeat asks for a batch, which renews this.
     has_running: bool,
     draining: bool,
@@ -64,19 +50,16 @@ struct Queues<Call> {
 }
 
 impl<Call: Send + 'static> Bridge<Call> {
-    pub(super) fn new() -> io::Result<Arc<Self>> {
+    pub(super) fn new(baton: Arc<Baton>) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             eventfd: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
-            notifier_started: Once::new(),
+            baton,
             queues: Mutex::new(Queues {
                 calls: VecDeque::new(),
                 changed: Vec::new(),
-                held: Vec::new(),
-                notifier: None,
-                timer_set: false,
-                signalled: false,
                 due_since: None,
-                batch_began: None,
+                holds_back: false,
+                is_written: false,
                 has_running: false,
                 draining: false,
                 closed: false,
@@ -84,32 +67,37 @@ impl<Call: Send + 'static> Bridge<Call> {
         }))
     }
 
-    // ---- On the I/O thread
+    // ---- For the connections
 
     /// Queues a call, unless too many wait.
-    pub(super) fn submit(self: &Arc<Self>, call: Call) -> bool {
-        // There is no runtime yet when a worker makes its bridge.
-        self.notifier_started.call_once(|| drop(tokio::spawn(self.clone().run_notifier())));
+    pub(super) fn submit(&self, call: Call) -> bool {
         let mut queues = lock(&self.queues);
         let has_room = queues.calls.len() < MOST_WAITING;
         if has_room {
             queues.calls.push_back(call);
-            Self::signal_soon(queues);
+            self.signal(&mut queues);
         }
         has_room
+    }
+
+    /// Has the loop resume the app of a call.
+    pub(super) fn resume(&self, call: u64) {
+        let mut queues = lock(&self.queues);
+        queues.changed.push(call);
+        self.signal(&mut queues);
     }
 
     /// For how long the loop has not come round. An idle loop is asked to, so that the next answer
     /// is also right if a timer of the app's blocks it.
     pub(super) fn stalled_for(&self) -> Duration {
-        let mut queues = lock(&self.queues);
-        let stalled = queues.due_since.map_or(Duration::ZERO, |since| since.elapsed());
-        self.signal(&mut queues);
-        stalled
+        let due_for = self.due_for();
+        self.nudge();
+        // The loop itself may be asking, in a batch that has just begun.
+        if due_for > AWAY { due_for } else { Duration::ZERO }
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        lock(&self.queues).due_since.is_some_and(|since| since.elapsed() > SLOW)
+        self.due_for() > SLOW
     }
 
     pub(super) fn has_unfinished_calls(&self) -> bool {
@@ -119,124 +107,88 @@ impl<Call: Send + 'static> Bridge<Call> {
 
     /// Tells the loop that the worker accepts no more connections, and has a deadline.
     pub(super) fn begin_drain(&self) {
-        let mut queues = lock(&self.queues);
-        queues.draining = true;
-        self.signal(&mut queues);
+        lock(&self.queues).draining = true;
+        self.nudge();
     }
 
     /// Tells the loop that the I/O thread has ended.
     pub(super) fn close(&self) {
         let mut queues = lock(&self.queues);
         queues.closed = true;
-        (queues.notifier, queues.held) = Default::default();
-        self.signal(&mut queues);
+        self.write_eventfd(&mut queues);
     }
 
-    /// The task that signals the loop, and wakes the tasks that the loop has something for.
-    async fn run_notifier(self: Arc<Self>) {
-        let mut timer = pin!(tokio::time::sleep(MOST_DELAY));
-        let mut held = Vec::new();
-        poll_fn(|cx| {
-            let mut queues = lock(&self.queues);
-            queues.notifier = Some(cx.waker().clone());
-            std::mem::swap(&mut held, &mut queues.held);
-            let must_write = queues.has_news() && queues.mark_signalled();
-            let loop_is_working = queues.signalled || queues.batch_began.is_some();
-            queues.timer_set = loop_is_working;
-            drop(queues);
-            if must_write {
-                self.write_eventfd();
-            }
-            held.drain(..).for_each(Waker::wake);
-            if loop_is_working {
-                timer.as_mut().reset((Instant::now() + MOST_DELAY).into());
-                if timer.as_mut().poll(cx).is_ready() {
-                    cx.waker().wake_by_ref();
-                }
-            }
-            Poll::Pending
-        })
-        .await
-    }
-
-    // ---- On either thread
-
-    /// Has the loop resume the app of a call.
-    pub(super) fn resume(&self, call: u64) {
-        let mut queues = lock(&self.queues);
-        queues.changed.push(call);
-        if queues.closed {
-            self.signal(&mut queues);
-        } else {
-            Self::signal_soon(queues);
-        }
-    }
-
-    fn signal_soon(queues: MutexGuard<'_, Queues<Call>>) {
-        if !(queues.signalled && queues.timer_set) {
-            Self::wake_notifier(queues);
-        }
+    fn due_for(&self) -> Duration {
+        lock(&self.queues).due_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     fn signal(&self, queues: &mut Queues<Call>) {
-        if queues.mark_signalled() {
-            self.write_eventfd();
+        if queues.due_since.is_none() {
+            self.write_eventfd(queues);
         }
     }
 
-    fn write_eventfd(&self) {
-        // It fails only if the count is at its limit, and then the loop is woken all the same.
-        let _ = self.eventfd.write(1);
+    fn write_eventfd(&self, queues: &mut Queues<Call>) {
+        queues.due_since.get_or_insert_with(Instant::now);
+        if !std::mem::replace(&mut queues.is_written, true) {
+            // It fails only if the count is at its limit, and then the loop is woken all the same.
+            let _ = self.eventfd.write(1);
+        }
     }
 
-    fn wake_notifier(mut queues: MutexGuard<'_, Queues<Call>>) {
-        let notifier = queues.notifier.take();
-        drop(queues);
-        notifier.into_iter().for_each(Waker::wake);
-    }
-
-    // ---- On the event loop
+    // ---- For the event loop
 
     pub(super) fn descriptor(&self) -> RawFd {
         self.eventfd.as_raw_fd()
+    }
+
+    /// The other one to watch, which the caller has to close. `None` if the worker has ended.
+    pub(super) fn open_sockets_descriptor(&self) -> io::Result<Option<RawFd>> {
+        self.baton.take().map(|engine| Ok(engine.descriptor()?.into_raw_fd())).transpose()
     }
 
     /// Starts a batch. Returns how many calls are in it, and the calls to resume.
     ///
     /// What comes later is left for the next batch, so that the loop's other work gets its turn.
     pub(super) fn begin_batch(&self) -> (usize, Vec<u64>) {
-        let _ = self.eventfd.read();
+        let mut queues = lock(&self.queues);
+        queues.due_since = Some(Instant::now());
+        if std::mem::take(&mut queues.is_written) {
+            let _ = self.eventfd.read();
+        }
+        drop(queues);
+        if let Some(mut engine) = self.baton.take() {
+            engine.poll();
+            engine.note_look();
+        }
         let mut queues = lock(&self.queues);
         (queues.calls.len(), std::mem::take(&mut queues.changed))
     }
 
     /// The next call. If it is the batch's `last`, its answer is not held back.
     pub(super) fn next_call(&self, last: bool) -> Option<Call> {
-        let now = Instant::now();
         let mut queues = lock(&self.queues);
-        (queues.due_since, queues.has_running) = (Some(now), true);
-        queues.batch_began = if last { None } else { queues.batch_began.or(Some(now)) };
+        (queues.due_since, queues.holds_back) = (Some(Instant::now()), !last);
+        queues.has_running = true;
         queues.calls.pop_front()
     }
 
     /// Holds answers back until [`end_batch`](Self::end_batch), for tasks that are about to run.
     pub(super) fn extend_batch(&self) {
-        lock(&self.queues).batch_began.get_or_insert_with(Instant::now);
+        lock(&self.queues).holds_back = true;
     }
 
-    /// Passes on what was held back. Returns whether the worker drains, or the I/O thread has ended.
+    /// Sends what the batch has left. Returns whether the worker drains, or the I/O thread has ended.
     pub(super) fn end_batch(&self, has_running: bool) -> bool {
+        let has_more =
+            self.baton.take().is_some_and(|mut engine| engine.run() && engine.is_ready());
         let mut queues = lock(&self.queues);
+        (queues.due_since, queues.holds_back) = (None, false);
         queues.has_running = has_running;
-        (queues.batch_began, queues.due_since, queues.signalled) = (None, None, false);
-        if queues.has_news() {
+        if has_more || queues.is_written || queues.has_news() {
             self.signal(&mut queues);
         }
-        let is_ending = queues.draining || queues.closed;
-        if !queues.held.is_empty() {
-            Self::wake_notifier(queues);
-        }
-        is_ending
+        queues.draining || queues.closed
     }
 
     pub(super) fn is_draining(&self) -> bool {
@@ -249,41 +201,55 @@ impl<Call: Send + 'static> Bridge<Call> {
         queues.closed && !queues.has_news()
     }
 
-    /// Has the I/O thread run `task`, and any that was held back, by the end of this batch.
-    pub(super) fn wake(&self, task: Option<Waker>) {
-        let mut queues = lock(&self.queues);
-        queues.held.extend(task);
-        if queues.held.is_empty() {
-            return;
+    /// Runs a connection's `task`, which has its whole answer: now, or along with the batch's others.
+    pub(super) fn complete(&self, task: Option<Waker>) {
+        let holds_back = lock(&self.queues).holds_back;
+        match holds_back && !self.baton.is_look_due() {
+            true => self.wake_lazily(task),
+            false => self.run(task),
         }
-        if let (true, Some(began)) = (queues.timer_set, queues.batch_began) {
-            let now = Instant::now();
-            if now - began < BATCH {
-                return;
-            }
-            queues.batch_began = Some(now);
-        }
-        Self::wake_notifier(queues);
     }
 
-    /// Has the I/O thread run `task` soon. More is likely to follow for it at once.
-    pub(super) fn wake_lazily(&self, task: Option<Waker>) {
-        let mut queues = lock(&self.queues);
-        queues.held.extend(task);
-        if !queues.timer_set {
-            Self::wake_notifier(queues);
+    /// Runs `task` now.
+    pub(super) fn run(&self, task: Option<Waker>) {
+        task.into_iter().for_each(Waker::wake);
+        let has_more = self.baton.try_take().is_none_or(|mut engine| {
+            engine.catch_up();
+            engine.is_ready()
+        });
+        if has_more {
+            self.nudge();
+            self.baton.keep_alarm_set();
         }
+    }
+
+    /// Has `task` run by the end of this round of the loop, so that small writes go together.
+    pub(super) fn wake(&self, task: Option<Waker>) {
+        self.wake_lazily(task);
+        self.nudge();
+    }
+
+    /// Has `task` run within a few milliseconds. More is likely to follow for it at once.
+    pub(super) fn wake_lazily(&self, task: Option<Waker>) {
+        if let Some(task) = task {
+            task.wake();
+            self.baton.keep_alarm_set();
+        }
+    }
+}
+
+impl<Call: Send + 'static> EventLoop for Bridge<Call> {
+    fn nudge(&self) {
+        self.signal(&mut lock(&self.queues));
+    }
+
+    fn is_away(&self) -> bool {
+        self.due_for() > AWAY
     }
 }
 
 impl<Call> Queues<Call> {
     fn has_news(&self) -> bool {
         !(self.calls.is_empty() && self.changed.is_empty())
-    }
-
-    /// Returns whether the eventfd has to be written.
-    fn mark_signalled(&mut self) -> bool {
-        self.due_since.get_or_insert_with(Instant::now);
-        !std::mem::replace(&mut self.signalled, true)
     }
 }

@@ -15,9 +15,13 @@ pub(crate) fn note_fork() {
     IS_CHILD.store(true, Ordering::Relaxed);
 }
 
+pub(crate) fn is_child() -> bool {
+    IS_CHILD.load(Ordering::Relaxed)
+}
+
 /// Ends such a child, as `error` would end a Python program.
 pub(crate) fn leave_if_child(py: Python<'_>, error: Option<&PyErr>) {
-    if IS_CHILD.load(Ordering::Relaxed) {
+    if is_child() {
         let error = error.map(|error| error.clone_ref(py).into_value(py));
         let _ = crate::host::host().leave_child.call1(py, (error,));
         signal_hook::low_level::exit(1);

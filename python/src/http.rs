@@ -4,3 +4,4 @@ pub(crate) mod buffers;
 pub(crate) mod file_region;
 pub(crate) mod forwarded;
 pub(crate) mod headers;
+pub(crate) mod room;

@@ -1,8 +1,8 @@
-//! The thread that owns a worker's sockets, so that the app can have the main one.
+//! The thread that attends to a worker's sockets while the app has the main one.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -11,7 +11,9 @@ use coldfork_worker::Worker;
 use coldfork_worker::relay::Siblings;
 use pyo3::prelude::*;
 
+use crate::baton::{Baton, EventLoop};
 use crate::heap::collector::CollectionTimer;
+use crate::http::room;
 use crate::mutex::lock;
 use crate::signals;
 use crate::stacks::{self, Stacks};
@@ -21,6 +23,7 @@ use crate::traceback::Explain;
 pub(crate) struct IoThread {
     /// How long a drain may last before the worker is killed.
     pub(crate) graceful_timeout: Duration,
+    pub(crate) baton: Arc<Baton>,
     unstarted: Mutex<Option<(Worker, Vitals)>>,
     running: Mutex<Option<JoinHandle<io::Result<()>>>>,
 }
@@ -35,7 +38,8 @@ pub(crate) struct Vitals {
 
 impl IoThread {
     pub(crate) fn new(worker: Worker, vitals: Vitals, graceful_timeout: Duration) -> Self {
-        Self { graceful_timeout, unstarted: Some((worker, vitals)).into(), running: None.into() }
+        let unstarted = Some((worker, vitals)).into();
+        Self { graceful_timeout, baton: Arc::default(), unstarted, running: None.into() }
     }
 
     /// The workers that requests can be relayed to. Ask before the start.
@@ -48,19 +52,26 @@ impl IoThread {
     pub(crate) fn start(
         &self,
         front: impl App + Send,
+        event_loop: Option<Arc<dyn EventLoop>>,
         on_end: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
         let (worker, mut vitals) = lock(&self.unstarted).take().expect("a worker is started once");
         let on_interrupt = vitals.on_interrupt.take();
+        let (baton, (is_starting, started)) = (self.baton.clone(), mpsc::channel::<()>());
         let run = move || {
             stacks::take_aborts_here();
-            let serve = || worker.serve(Watched { front, vitals }).map(drop);
+            let serve = || {
+                let alarm = baton.install(worker.start(Watched { front, vitals })?)?;
+                drop(is_starting);
+                baton.stand_by(&alarm, event_loop.as_deref())
+            };
             let outcome = catch_unwind(AssertUnwindSafe(serve));
             if let Some(hook) = on_interrupt.filter(|_| signals::was_interrupted())
                 && let Err(error) = Python::attach(|py| hook.call0(py).explain(py))
             {
                 tracing::error!("a hook failed\n{error}");
             }
+            room::free_spares();
             on_end();
             outcome.unwrap_or_else(|panic| resume_unwind(panic))
         };
@@ -68,6 +79,8 @@ impl IoThread {
         let spawned = signals::while_blocked(|| thread.spawn(run));
         *lock(&self.running) =
             Some(spawned.map_err(|error| coldfork_master::cannot_start("a thread", error))?);
+        // From here on the baton can be taken, unless the start has failed.
+        let _ = started.recv();
         Ok(())
     }
 }
@@ -111,6 +124,7 @@ impl<A: App> App for Watched<A> {
     fn stalled_for(&self) -> Duration {
         // Each heartbeat asks this, so it comes well within the second between SIGABRT and SIGKILL.
         self.vitals.stacks.obey_abort();
+        room::free_spares();
         self.front.stalled_for()
     }
 

@@ -1,22 +1,23 @@
 //! The native half of the `coldfork` Python package: the whole command line, and the protocols.
 //!
 //! - [`host`] gives the package beside this crate the steps of a master and of a worker.
-//! - The app has a worker's main thread, and [`io_thread`] its sockets. [`signals`] keeps each out
-//!   of the other's way.
+//! - The app has a worker's main thread, and does the I/O there when it is free. [`io_thread`] does
+//!   it otherwise, [`baton`] says whose turn it is, and [`signals`] keeps them out of each other's way.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
 //! - [`supervisor`] leaves the interpreter behind in the one process that has no use for it.
 //! - [`run`] hands `coldfork run` to the package.
 //! - [`stacks`] logs where a worker was stuck.
-//! - [`wsgi`] carries a request from the I/O thread to an app thread, and the response back.
+//! - [`wsgi`] carries a request from its connection to an app thread, and the response back.
 //! - [`asgi`] does the same for an event loop, and for WebSockets.
 //! - [`http`](mod@crate::http) has what those two share, and [`forked`] ends a child that a request forks.
-//! - [`bridge`] is how an event loop, asyncio's or gevent's, and the I/O thread wake each other.
+//! - [`bridge`] is how an event loop, asyncio's or gevent's, and the connections get each other to run.
 //!
 //! The extension keeps to the stable ABI, but for a few functions in [`heap`], so one wheel
 //! serves every version.
 
 mod asgi;
+mod baton;
 mod bridge;
 mod forked;
 mod gunicorn;

@@ -1,9 +1,9 @@
-//! PEP 3333, between a worker's I/O thread and its app threads.
+//! PEP 3333, between a worker's connections and its app threads.
 //!
-//! The I/O thread never takes the GIL, and the app threads never touch a socket:
+//! The upload and the reply need no GIL. They run on whichever thread has the [baton](crate::baton):
 //!
 //! ```text
-//! I/O thread    upload ──▶ ┌─────────┐ ──▶ environ ──▶ call ──▶ the app
+//! connection    upload ──▶ ┌─────────┐ ──▶ environ ──▶ call ──▶ the app
 //!                          │ handoff │                             │
 //!               reply  ◀── └─────────┘ ◀── responder ◀── start_response, head
 //!                               │

@@ -9,16 +9,15 @@ use std::time::{Duration, Instant};
 use nix::libc::{self, SOCK_CLOEXEC, SOCK_NONBLOCK};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockAddr;
-use tokio::net::{TcpStream, UnixStream};
 
 use crate::connection::Connection;
 use crate::demand::Pace;
 use crate::scoreboard::Availability;
+use crate::socket::Socket;
 use crate::state::WorkerState;
 use crate::sys::{Watched, above_select};
-use crate::transport::Socket;
 use crate::turn::Turn;
-use crate::{Peer, Refusal, Scheme, session};
+use crate::{Peer, Refusal, Scheme, session, spawn};
 
 /// How soon a worker looks again at a connection that it left to a peer.
 const RECHECK: Duration = Duration::from_millis(1);
@@ -113,6 +112,7 @@ impl Listener {
 
     /// Waits for `time`, or less if one of this worker's connections closes.
     async fn pause(&self, time: Duration) {
+        let _counted = self.worker.pauses.clone();
         let _ = tokio::time::timeout(time, self.worker.connection_closed.notified()).await;
     }
 
@@ -131,13 +131,10 @@ impl Listener {
         };
         let scheme = if self.worker.tls.is_some() { Scheme::Https } else { Scheme::Http };
         let (remote, local) = (remote.as_socket().map(unmapped), local.map(unmapped));
-        let socket = match (above_select(socket), remote) {
-            (socket, Some(_)) => Socket::Tcp(TcpStream::from_std(socket.into())?),
-            (socket, None) => Socket::Unix(UnixStream::from_std(socket.into())?),
-        };
+        let socket = Socket::new(above_select(socket));
         let peer = Peer { remote, local, socket_path: self.socket_path, scheme, proxied: None };
         let connection = Connection::open(self.worker.clone(), peer);
-        tokio::task::spawn_local(session::serve(connection, socket));
+        spawn(session::serve(connection, socket));
         Ok(())
     }
 }

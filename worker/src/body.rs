@@ -48,6 +48,10 @@ impl Body {
         Self(Kind::Upgrade(Box::new(|connection| Box::pin(take_over(connection)))))
     }
 
+    pub(crate) fn is_whole(&self) -> bool {
+        matches!(self.0, Kind::Empty | Kind::Whole(_))
+    }
+
     pub(crate) fn take_upgrade(&mut self) -> Option<TakeOver> {
         match std::mem::take(&mut self.0) {
             Kind::Upgrade(take_over) => return Some(take_over),

@@ -30,6 +30,8 @@ pub(crate) struct Connection {
     pub(crate) closing: Cell<bool>,
     /// The response about to be written has no length and no chunks, as HTTP/1.0 allows.
     pub(crate) close_ends_body: Cell<bool>,
+    /// The response about to be written is the last, and is all there.
+    pub(crate) is_ending: Cell<bool>,
     /// A response has said `101 Switching Protocols`.
     pub(crate) take_over: Cell<Option<TakeOver>>,
     is_upgraded: Cell<bool>,
@@ -51,6 +53,7 @@ impl Connection {
             framing: Framing::new(worker.limits.max_header_size as usize).into(),
             closing: Cell::new(false),
             close_ends_body: Cell::new(false),
+            is_ending: Cell::new(false),
             take_over: Cell::new(None),
             is_upgraded: Cell::new(false),
             worker,

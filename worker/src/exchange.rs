@@ -18,7 +18,7 @@ use crate::admission::admit;
 use crate::connection::Connection;
 use crate::request_body::Incoming;
 use crate::transport::LINGER;
-use crate::{AppError, Body, Refusal, RequestBody, Response, ResponseHeader};
+use crate::{AppError, Body, Refusal, RequestBody, Response, ResponseHeader, spawn};
 
 pub(crate) async fn exchange(
     connection: Rc<Connection>,
@@ -29,6 +29,7 @@ pub(crate) async fn exchange(
     let may_upgrade = version == Version::HTTP_11
         && !request.extensions().is_empty()
         && request.headers().contains_key(UPGRADE);
+    let is_last = asks_to_close(&request);
     let mut exchange = Exchange::begin(connection, &request);
     let connection = &*exchange.connection;
     let worker = &connection.worker;
@@ -40,7 +41,7 @@ pub(crate) async fn exchange(
         Err((refusal, unread)) => {
             worker.slot.count_refusal(refusal);
             if version == Version::HTTP_2 {
-                tokio::task::spawn_local(linger(unread));
+                spawn(linger(unread));
             }
             (plain(refusal.status()), false)
         }
@@ -63,6 +64,7 @@ pub(crate) async fn exchange(
             // Or hyper would add "keep-alive" for an HTTP/1.0 client that asked for it.
             *response.version_mut() = version;
         }
+        connection.is_ending.set(is_last && read_to_end && response.body().is_whole());
         if version == Version::HTTP_10 && !has_length(&response) {
             connection.close_ends_body.set(true);
         }
@@ -74,6 +76,15 @@ pub(crate) async fn exchange(
     exchange.is_apps_to_log = !is_refused && !is_upgrade;
     exchange.wait_for_app(false);
     response.map(|body| Reply { body, exchange, failure: None })
+}
+
+/// Only in the plainest ways, after which hyper is sure to close.
+fn asks_to_close<B>(request: &http::Request<B>) -> bool {
+    let mut options = request.headers().get_all(CONNECTION).into_iter();
+    match options.next() {
+        Some(only) => only.as_bytes().eq_ignore_ascii_case(b"close") && options.next().is_none(),
+        None => request.version() == Version::HTTP_10,
+    }
 }
 
 /// Of the statuses below 200, only a 101 that takes the connection over can be a last word. Any

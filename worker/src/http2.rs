@@ -20,7 +20,7 @@ use crate::connection::Connection;
 use crate::exchange::{Reply, exchange};
 use crate::request_body::Incoming;
 use crate::wire::Wire;
-use crate::{BodyError, Refusal};
+use crate::{BodyError, Refusal, spawn};
 
 const STREAMS: u32 = 128;
 /// How much a client may send ahead of the app's reading, on a stream and in all.
@@ -93,7 +93,7 @@ async fn accept_streams(
     http: &mut h2::server::Connection<&mut Wire<'_>, Bytes>,
 ) {
     while let Some(Ok((request, client))) = http.accept().await {
-        tokio::task::spawn_local(serve_stream(connection.clone(), request, client));
+        spawn(serve_stream(connection.clone(), request, client));
     }
 }
 

@@ -13,9 +13,9 @@
 //! | Module | Job |
 //! |---|---|
 //! | `app`, `body`, `request_body`, `upgrade` | What a service implements and sees |
-//! | `worker`, `state`, `drain` | The runtime, the heartbeat, and what its tasks share |
+//! | `worker`, `engine`, `state`, `drain` | Its life, what runs its tasks, and what they share |
 //! | `accept`, `turn` | Taking connections, and whose turn it is |
-//! | `transport`, `tls` | A client's socket, and its encryption |
+//! | `socket`, `transport`, `tls` | A client's socket, and its encryption |
 //! | `proxy_protocol`, `proxies` | The client that a load balancer names, and who is believed |
 //! | `session`, `connection`, `activity` | One connection: its course, its state, its timeouts |
 //! | `wire`, `framing`, `http1`, `http2` | From bytes to requests, and back |
@@ -45,6 +45,7 @@ mod body;
 mod connection;
 mod demand;
 mod drain;
+mod engine;
 mod exchange;
 mod framing;
 mod http1;
@@ -60,6 +61,7 @@ mod session;
 #[allow(unsafe_code)]
 mod shared_memory;
 mod slot;
+mod socket;
 mod state;
 #[allow(unsafe_code)]
 mod sys;
@@ -73,6 +75,7 @@ mod worker;
 pub use access_log::{AccessLog, AccessTemplate, LogFormat};
 pub use app::{App, CollectorStats, Identity, Peer, Proxied, Request, Response, Scheme};
 pub use body::Body;
+pub use engine::{Engine, spawn};
 pub use framing::RawTarget;
 pub use http;
 pub use http_options::{HttpOptions, ProxyProtocol, ResponseHeader};

@@ -6,7 +6,7 @@ use proxy_header::{Error, ParseConfig, ProxyHeader};
 use tokio::io::AsyncReadExt;
 
 use crate::accept::unmapped;
-use crate::transport::Socket;
+use crate::socket::Socket;
 use crate::{HttpOptions, Peer, Proxied, ProxyProtocol};
 
 const V1_SIGNATURE: &[u8] = b"PROXY ";
@@ -101,7 +101,8 @@ mod tests {
     async fn opened(sent: &[u8], split: usize) -> (Opening, Option<String>, Vec<u8>) {
         let (mut client, server) = UnixStream::pair().unwrap();
         let options = HttpOptions { proxy_protocol: ProxyProtocol::Auto, ..Default::default() };
-        let (mut socket, mut peer, mut rest) = (Socket::Unix(server), Peer::default(), Vec::new());
+        let mut socket = Socket::new(server.into_std().unwrap().into());
+        let (mut peer, mut rest) = (Peer::default(), Vec::new());
         let send = async move {
             client.write_all(&sent[..split]).await.unwrap();
             tokio::task::yield_now().await;

@@ -7,9 +7,10 @@ use std::time::SystemTime;
 use crate::connection::Connection;
 use crate::http1::{self, End};
 use crate::proxy_protocol::{self, Opening};
-use crate::transport::{Socket, Transport};
+use crate::socket::Socket;
+use crate::transport::Transport;
 use crate::wire::Wire;
-use crate::{ProxyProtocol, Refusal, Tls, Upgraded, http2};
+use crate::{ProxyProtocol, Refusal, Tls, Upgraded, http2, spawn};
 
 const SPEAKS_TLS: &str = "This port speaks TLS: use https://\n";
 
@@ -46,12 +47,12 @@ pub(crate) async fn serve(mut connection: Rc<Connection>, mut socket: Socket) {
             wire.transport.close_gently(&[]).await;
         }
         // In a task of its own, so that this one's room is freed.
-        End::Upgraded(take_over) => drop(tokio::task::spawn_local(take_over(Upgraded {
+        End::Upgraded(take_over) => spawn(take_over(Upgraded {
             transport: wire.transport,
             early: wire.unread,
             drain: connection.worker.drain.clone(),
             _counted: connection.upgraded(),
-        }))),
+        })),
     }
 }
 

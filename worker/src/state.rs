@@ -48,6 +48,8 @@ pub(crate) struct WorkerState {
     pub(crate) request_arrived: Option<Notify>,
     /// The heartbeats that have to find it without work before it is idle.
     pub(crate) beats_to_idle: Cell<u8>,
+    /// A listener holds a clone while it leaves a client waiting.
+    pub(crate) pauses: Rc<()>,
     /// As of the last heartbeat.
     pub(crate) was_stuck: Cell<bool>,
     pub(crate) found_stuck: Notify,

@@ -1,52 +1,25 @@
 //! A client's socket, with or without TLS.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use nix::sys::socket::{MsgFlags, recv};
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio_rustls::server::TlsStream;
+
+use crate::socket::Socket;
 
 /// How long a client that is being closed on may go on sending.
 pub(crate) const LINGER: Duration = Duration::from_secs(2);
-/// Parts up to this size in all are gathered and sent, which the kernel does faster than `writev`.
-const GATHER: usize = 1024;
-
-pub(crate) enum Socket {
-    Tcp(TcpStream),
-    Unix(UnixStream),
-}
 
 /// What is written to a TLS transport may stay in its buffer until it is flushed.
 pub(crate) enum Transport {
     Plain(Socket),
     Tls(Box<TlsStream<Socket>>),
-}
-
-impl Socket {
-    /// Waits for the client to send something, and copies it without reading it.
-    pub(crate) async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        let socket = self.as_fd().as_raw_fd();
-        let peek = || Ok(recv(socket, buffer, MsgFlags::MSG_PEEK)?);
-        match self {
-            Self::Tcp(stream) => stream.async_io(Interest::READABLE, peek).await,
-            Self::Unix(stream) => stream.async_io(Interest::READABLE, peek).await,
-        }
-    }
-
-    /// Whether the client opens a TLS handshake. `None` if it leaves first.
-    pub(crate) async fn opens_with_tls(&self) -> Option<bool> {
-        const HANDSHAKE_RECORD: u8 = 22;
-        let mut first = [0];
-        (self.peek(&mut first).await.ok()? > 0).then_some(first == [HANDSHAKE_RECORD])
-    }
 }
 
 impl Transport {
@@ -92,15 +65,6 @@ impl Transport {
     }
 }
 
-impl AsFd for Socket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        match self {
-            Self::Tcp(stream) => stream.as_fd(),
-            Self::Unix(stream) => stream.as_fd(),
-        }
-    }
-}
-
 impl AsFd for Transport {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
@@ -110,76 +74,41 @@ impl AsFd for Transport {
     }
 }
 
-/// Implements [`AsyncWrite`] for an enum of two writers.
-macro_rules! write_to_either {
-    ($enum:ident: $one:ident, $other:ident) => {
-        impl AsyncWrite for $enum {
-            fn poll_write(
-                self: Pin<&mut Self>,
-                cx: &mut Context<'_>,
-                bytes: &[u8],
-            ) -> Poll<io::Result<usize>> {
-                match self.get_mut() {
-                    Self::$one(stream) => Pin::new(stream).poll_write(cx, bytes),
-                    Self::$other(stream) => Pin::new(stream).poll_write(cx, bytes),
-                }
-            }
-
-            fn poll_write_vectored(
-                self: Pin<&mut Self>,
-                cx: &mut Context<'_>,
-                parts: &[IoSlice<'_>],
-            ) -> Poll<io::Result<usize>> {
-                if let Some(gathered) = gather(parts, &mut [MaybeUninit::uninit(); GATHER]) {
-                    return self.poll_write(cx, gathered.filled());
-                }
-                match self.get_mut() {
-                    Self::$one(stream) => Pin::new(stream).poll_write_vectored(cx, parts),
-                    Self::$other(stream) => Pin::new(stream).poll_write_vectored(cx, parts),
-                }
-            }
-
-            fn is_write_vectored(&self) -> bool {
-                true
-            }
-
-            fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-                match self.get_mut() {
-                    Self::$one(stream) => Pin::new(stream).poll_flush(cx),
-                    Self::$other(stream) => Pin::new(stream).poll_flush(cx),
-                }
-            }
-
-            fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-                match self.get_mut() {
-                    Self::$one(stream) => Pin::new(stream).poll_shutdown(cx),
-                    Self::$other(stream) => Pin::new(stream).poll_shutdown(cx),
-                }
-            }
-        }
-    };
-}
-
-write_to_either!(Socket: Tcp, Unix);
-write_to_either!(Transport: Plain, Tls);
-
-fn gather<'s>(parts: &[IoSlice<'_>], space: &'s mut [MaybeUninit<u8>]) -> Option<ReadBuf<'s>> {
-    (parts.iter().map(|part| part.len()).sum::<usize>() <= space.len()).then(|| {
-        let mut gathered = ReadBuf::uninit(space);
-        parts.iter().for_each(|part| gathered.put_slice(part));
-        gathered
-    })
-}
-
-impl AsyncRead for Socket {
-    fn poll_read(
+impl AsyncWrite for Transport {
+    fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         match self.get_mut() {
-            Self::Tcp(stream) => Pin::new(stream).poll_read(cx, buf),
-            Self::Unix(stream) => Pin::new(stream).poll_read(cx, buf),
+            Self::Plain(socket) => Pin::new(socket).poll_write_vectored(cx, parts),
+            Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, parts),
+        }
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match self.get_mut() {
+            Self::Plain(socket) => Pin::new(socket).poll_flush(cx),
+            Self::Tls(stream) => Pin::new(stream).poll_flush(cx),
+        }
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match self.get_mut() {
+            Self::Plain(socket) => Pin::new(socket).poll_shutdown(cx),
+            Self::Tls(stream) => Pin::new(stream).poll_shutdown(cx),
         }
     }
 }

@@ -82,6 +82,9 @@ impl<'c> Wire<'c> {
             self.transport.reset_on_close(true);
             self.resets_on_close = true;
         }
+        if let Transport::Plain(socket) = &mut self.transport {
+            socket.is_ending = self.connection.is_ending.get();
+        }
         let written = write(Pin::new(&mut self.transport));
         match written {
             Poll::Pending => self.connection.activity.write_blocked(),

@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
-use tokio::sync::Notify;
-use tokio::task::{JoinHandle, spawn_local};
+use futures_util::FutureExt;
+use tokio::sync::{Notify, mpsc};
 use tokio::time::MissedTickBehavior;
 
 use crate::accept::Listener;
@@ -14,7 +14,7 @@ use crate::relay::{Siblings, inbox};
 use crate::scoreboard::{HEARTBEAT, Scoreboard};
 use crate::state::{Handler, Notice, WorkerState};
 use crate::sys::Watched;
-use crate::{AccessLog, App, HttpOptions, Limits, Tls};
+use crate::{AccessLog, App, Engine, HttpOptions, Limits, Tls, spawn};
 
 /// What a worker needs in order to serve.
 pub struct Worker {
@@ -54,14 +54,21 @@ impl Worker {
     /// Serves `app` on this thread, and gives it back when told to stop.
     pub fn serve<A: App>(self, app: A) -> io::Result<A> {
         let app = Rc::new(app);
-        self.run(app.clone())?;
-        Ok(Rc::into_inner(app).expect("every task ended with the runtime"))
+        let mut engine = self.engine(app.clone())?;
+        while !engine.has_ended() {
+            engine.wait();
+        }
+        engine.finish()?;
+        Ok(Rc::into_inner(app).expect("every task ended with the engine"))
     }
 
-    fn run(self, app: Rc<dyn Handler>) -> io::Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build_local(Default::default())?;
+    /// For an app that chooses when the worker runs, and on which thread.
+    #[doc(hidden)]
+    pub fn start(self, app: impl App) -> io::Result<Engine> {
+        self.engine(Rc::new(app))
+    }
+
+    fn engine(self, app: Rc<dyn Handler>) -> io::Result<Engine> {
         let worker = Rc::new(WorkerState {
             app,
             limits: self.limits,
@@ -76,21 +83,18 @@ impl Worker {
             connection_closed: Notify::new(),
             request_arrived: self.is_on_demand.then(Notify::new),
             beats_to_idle: Cell::new(0),
+            pauses: Rc::default(),
             was_stuck: Cell::new(false),
             found_stuck: Notify::new(),
         });
-        let outcome = runtime.block_on(async {
-            spawn_local(beat(worker.clone()));
-            spawn_local(crate::demand::report(worker.clone()));
+        Engine::new(worker.clone(), async move {
+            spawn(beat(worker.clone()));
+            spawn(crate::demand::report(worker.clone()));
             tokio::select! {
                 drained = serve_until(&worker, self.listeners, self.drain) => drained,
                 quit = readable(self.quit) => quit,
             }
-        });
-        // A blocking task that the app left running must not hold the worker up.
-        runtime.shutdown_background();
-        worker.publish();
-        outcome
+        })
     }
 }
 
@@ -99,13 +103,16 @@ async fn serve_until(
     listeners: Vec<OwnedFd>,
     drain: Option<OwnedFd>,
 ) -> io::Result<()> {
-    let mut accepting = Vec::new();
+    // Nothing is sent. The channel closes when the last of those that accept has ended.
+    let (is_accepting, mut accepting) = mpsc::channel::<()>(1);
     for socket in listeners {
-        accepting.push(spawn_local(Listener::new(socket, worker.clone())?.accept_until_drain()));
+        let (listener, token) = (Listener::new(socket, worker.clone())?, is_accepting.clone());
+        spawn(listener.accept_until_drain().map(|()| drop(token)));
     }
     if worker.app.takes_relayed() {
+        let token = is_accepting.clone();
         match inbox::open(worker.clone()) {
-            Ok(inbox) => accepting.push(spawn_local(inbox)),
+            Ok(inbox) => spawn(inbox.map(|()| drop(token))),
             Err(error) => tracing::warn!(
                 %error,
                 help = "allow the server unix sockets",
@@ -113,6 +120,7 @@ async fn serve_until(
             ),
         }
     }
+    drop(is_accepting);
     // From the notice on --timeout applies, and the load's time must not count as silence.
     worker.beat();
     worker.show_availability();
@@ -131,7 +139,7 @@ async fn serve_until(
     worker.show_availability();
     if lingers {
         let finished = async {
-            all_closed(worker, &mut accepting).await?;
+            all_closed(worker, &mut accepting).await;
             poll_while(|| worker.app.has_unfinished_calls()).await;
             Ok(())
         };
@@ -146,18 +154,15 @@ async fn serve_until(
     worker.drain.make_urgent();
     (worker.notify)(Notice::Draining);
     worker.app.drain_began();
-    all_closed(worker, &mut accepting).await
+    all_closed(worker, &mut accepting).await;
+    Ok(())
 }
 
-async fn all_closed(worker: &WorkerState, accepting: &mut Vec<JoinHandle<()>>) -> io::Result<()> {
-    while let Some(listener) = accepting.last_mut() {
-        listener.await?;
-        accepting.pop();
-    }
+async fn all_closed(worker: &WorkerState, accepting: &mut mpsc::Receiver<()>) {
+    accepting.recv().await;
     while worker.slot.connections.get() > 0 || worker.slot.guests.get() > 0 {
         worker.connection_closed.notified().await;
     }
-    Ok(())
 }
 
 /// Waits for a byte and takes it, or for the end.

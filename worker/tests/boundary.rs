@@ -26,6 +26,8 @@ impl App for Echo {
             *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
             return response;
         }
+        // An app's own tasks are tokio's, and must get their turn among the worker's.
+        tokio::task::spawn_local(tokio::time::sleep(Duration::from_millis(1))).await.unwrap();
         let raw = request.extensions().get().map(RawTarget::as_bytes).unwrap_or_default();
         let (scheme, target) = (peer.scheme.as_str(), request.uri().path_and_query().unwrap());
         let seen = format!("{scheme} {:?} {target} {}", request.version(), raw.escape_ascii());

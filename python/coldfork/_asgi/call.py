@@ -112,7 +112,7 @@ class Call:
     def _must_yield(self) -> bool:
         """Whether the loop has not come round since the last check.
 
-        The I/O thread fills and empties the queues meanwhile, so a fast client need never make the
+        The connection fills and empties the queues meanwhile, so a fast client need never make the
         app wait. It would starve all others, and look like a blocked loop.
         """
         self._steps = 0

@@ -1,6 +1,7 @@
-"""Calling the app on a worker's event loop, for each request that the I/O thread passes on."""
+"""Calling the app on a worker's event loop, for each request that a connection passes on."""
 
 import asyncio
+import os
 import sys
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -17,11 +18,12 @@ _SIGNAL_CHECK = 0.05
 
 
 class Dispatcher(Protocol):
-    """The native end of the bridge to the I/O thread."""
+    """The native end of the bridge to the connections."""
 
     @property
     def graceful_timeout(self) -> float: ...
     def fileno(self) -> int: ...
+    def open_sockets_fileno(self) -> int | None: ...
     def is_draining(self) -> bool: ...
     def has_ended(self) -> bool: ...
     def begin_batch(self, state: dict[str, Any], start: Callable[[Scope, Channel], None]) -> list[int]: ...
@@ -46,7 +48,7 @@ class Server:
         # A reader runs in a copy of this context, and each task in a copy of that.
         self._loop.add_reader(self._dispatcher.fileno(), self._begin_batch)
         try:
-            await self._ended.wait()
+            await self._watch_sockets()
             tasks = {*self._calls.tasks.values()}
             while tasks and not _native.was_interrupted():
                 _, tasks = await asyncio.wait(tasks, timeout=_SIGNAL_CHECK)
@@ -58,13 +60,24 @@ class Server:
                 self._deadline.cancel()
             self._loop.remove_reader(self._dispatcher.fileno())
 
+    async def _watch_sockets(self) -> None:
+        """This thread does the I/O too, unless it is busy."""
+        if (sockets := self._dispatcher.open_sockets_fileno()) is not None:
+            self._loop.add_reader(sockets, self._begin_batch)
+        try:
+            await self._ended.wait()
+        finally:
+            if sockets is not None:
+                self._loop.remove_reader(sockets)
+                os.close(sockets)
+
     def _begin_batch(self) -> None:
         # A task factory is how tracers follow tasks.
         is_eager = sys.version_info >= (3, 12) and self._loop.get_task_factory() is None
         changed = self._dispatcher.begin_batch(self._state, self._start_now if is_eager else self._start_soon)
         for channel in changed:
             self._calls.resume(channel)
-        if is_eager and len(changed) < 2:
+        if is_eager and not changed:
             self._end_batch()
         else:
             # This comes after the first step of each task that was just started or resumed.

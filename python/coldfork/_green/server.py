@@ -27,12 +27,15 @@ class _Server:
         self._behind: dict[int, Event] = {}
         self._ended = Event()
         self._is_in_batch = False
-        self._watcher = self._hub.loop.io(dispatcher.fileno(), _READ)
+        self._sockets = dispatcher.open_sockets_fileno()
+        descriptors = dispatcher.fileno(), self._sockets
+        self._watchers = [self._hub.loop.io(it, _READ) for it in descriptors if it is not None]
 
     def run(self) -> None:
         """Answer until the I/O thread has ended."""
         os.register_at_fork(after_in_child=self._leave_to_parent)
-        self._watcher.start(self._take_batch)
+        for watcher in self._watchers:
+            watcher.start(self._take_batch)
         try:
             self._ended.wait()
         except BaseException as error:
@@ -52,9 +55,18 @@ class _Server:
 
     def _end_batch(self) -> None:
         self._is_in_batch = False
-        if self._watcher.active and self._dispatcher.end_batch(bool(self._requests)):
-            self._watcher.stop()
+        if self._watchers and self._dispatcher.end_batch(bool(self._requests)):
+            self._stop_watching()
             self._ended.set()
+
+    def _stop_watching(self) -> None:
+        while self._watchers:
+            watcher = self._watchers.pop()
+            watcher.stop()
+            watcher.close()
+        if (sockets := self._sockets) is not None:
+            self._sockets = None
+            os.close(sockets)
 
     def _start(self, call: Callable[[Callable[[int], None]], None]) -> None:
         """Returns when the request first waits."""
@@ -78,7 +90,7 @@ class _Server:
 
     def _leave_to_parent(self) -> None:
         """A child that the app forks has a copy of every request, and must not go on with the others."""
-        self._watcher.stop()
+        self._stop_watching()
         others = self._requests - {gevent.getcurrent()}
 
         def hold(_: str, switch: tuple[greenlet.greenlet, greenlet.greenlet]) -> None:

@@ -12,10 +12,11 @@ use super::link::{Call, End, Protocol};
 use super::scope::{Addresses, Scopes};
 use super::websocket::channel::WebSocketChannel;
 use crate::bridge::Bridge;
+use crate::forked;
 use crate::mutex::lock;
 use crate::traceback::describe;
 
-/// Turns the I/O thread's calls into scopes and channels, for `coldfork._asgi.server`.
+/// Turns the connections' calls into scopes and channels, for `coldfork._asgi.server`.
 #[pyclass(frozen, module = "coldfork._native")]
 pub(crate) struct Dispatcher {
     bridge: Arc<Bridge<Call>>,
@@ -66,8 +67,14 @@ impl Dispatcher {
         self.bridge.descriptor()
     }
 
+    /// The same, when a socket has something. The caller closes it.
+    fn open_sockets_fileno(&self) -> std::io::Result<Option<RawFd>> {
+        self.bridge.open_sockets_descriptor()
+    }
+
     /// Calls `start(scope, channel)` for each new call. Returns the ids of the channels to resume.
     fn begin_batch(&self, state: &Bound<'_, PyDict>, start: &Bound<'_, PyAny>) -> Vec<u64> {
+        forked::leave_if_child(state.py(), None);
         let (calls, changed) = self.bridge.begin_batch();
         for left in (0..calls).rev() {
             let Some(call) = self.bridge.next_call(left == 0 && changed.is_empty()) else { break };

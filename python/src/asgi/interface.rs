@@ -55,15 +55,15 @@ impl Asgi {
 
     /// Starts `io`, and returns the event loop's end of the bridge to it.
     fn start(&self, io: &IoThread) -> PyResult<Dispatcher> {
-        let bridge = Bridge::new()?;
+        let bridge = Bridge::new(io.baton.clone())?;
         let dispatcher = Dispatcher::new(bridge.clone(), self.scopes.clone(), io.graceful_timeout);
         let front = Front { bridge: bridge.clone(), websockets: WebSockets::new(&self.options) };
-        io.start(front, move || bridge.close())?;
+        io.start(front, Some(bridge.clone()), move || bridge.close())?;
         Ok(dispatcher)
     }
 }
 
-/// The I/O thread's end of the bridge.
+/// The connections' end of the bridge.
 struct Front {
     bridge: Arc<Bridge<Call>>,
     websockets: WebSockets,

@@ -1,4 +1,4 @@
-//! What the two threads share of one request or WebSocket: a bounded queue in each direction.
+//! What a connection and the app share of one request or WebSocket: a bounded queue in each direction.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -126,7 +126,7 @@ struct State {
     client_gone: bool,
     app_waits_to_receive: bool,
     app_waits_to_send: bool,
-    /// The I/O thread's tasks that wait to write `inbound`, and to read `outbound`.
+    /// The connection's tasks that wait to write `inbound`, and to read `outbound`.
     feeder: Option<Waker>,
     sender: Option<Waker>,
 }
@@ -201,7 +201,7 @@ impl Link {
         state.outbound.end = is_all.then_some(End::Complete);
         let sender = state.sender.take();
         drop(state);
-        self.bridge.wake_lazily(sender);
+        if is_all { self.bridge.complete(sender) } else { self.bridge.wake_lazily(sender) }
     }
 
     /// Queues a piece, an end or both. Returns whether the queue is now full, or `None` if the
@@ -212,13 +212,18 @@ impl Link {
             return None;
         }
         piece.into_iter().for_each(|piece| state.outbound.push(piece));
-        let is_full = state.outbound.is_full() && end.is_none();
+        let is_last = end.is_some();
+        let is_full = state.outbound.is_full() && !is_last;
         if state.outbound.end.is_none() {
             state.outbound.end = end;
         }
         let sender = state.sender.take();
         drop(state);
-        self.bridge.wake(sender);
+        match (is_last, is_full) {
+            (true, _) => self.bridge.complete(sender),
+            (false, true) => self.bridge.run(sender),
+            (false, false) => self.bridge.wake(sender),
+        }
         Some(is_full)
     }
 
@@ -228,7 +233,7 @@ impl Link {
     }
 }
 
-/// The connection's side, on the I/O thread.
+/// The connection's side.
 impl Link {
     /// Ready once the app has called `receive`.
     pub(super) fn poll_asked(&self, cx: &mut Context<'_>) -> Poll<()> {

@@ -1,4 +1,4 @@
-//! A response's file, which the I/O thread reads after the app has moved on.
+//! A response's file, which the connection reads after the app has moved on.
 
 use std::fs::File;
 use std::hash::{DefaultHasher, Hasher};

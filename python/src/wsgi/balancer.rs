@@ -1,8 +1,8 @@
 //! Which waiting requests go to other workers, and when.
 //!
 //! A worker's *lag* is for how long its app has had no thread to spare for the next request. The
-//! oldest waiting request moves to a sibling whose lag is well below this worker's. Only the I/O
-//! thread's queue is ever taken from, so the app has begun no request that moves.
+//! oldest waiting request moves to a sibling whose lag is well below this worker's. Only the
+//! queue is ever taken from, so the app has begun no request that moves.
 //!
 //! A request that came from a sibling is given back, not passed on. No request then depends on more
 //! than two workers, nor on one that is stuck and has no part in it.
@@ -27,7 +27,7 @@ const QUEUED: Duration = Duration::from_millis(8);
 /// The most that one look sends to one sibling. A pause, as for a collection, holds up a whole queue.
 const BURST: usize = 4;
 
-/// The task on the I/O thread.
+/// The task that moves them.
 pub(super) async fn run(handoff: Arc<Handoff>) {
     let mut _abort_delay = None;
     loop {
@@ -66,7 +66,7 @@ fn move_job(handoff: &Arc<Handoff>, job: Job, sibling: Sibling) {
         reply.0.extensions_mut().insert(GivenBack);
         drop(job.client.send(reply));
     } else if !job.is_cancelled() {
-        tokio::task::spawn_local(relay(handoff.clone(), job, sibling, AbortDelay::ask()));
+        coldfork_worker::spawn(relay(handoff.clone(), job, sibling, AbortDelay::ask()));
     }
 }
 

@@ -1,17 +1,8 @@
-//! The two uses of a descriptor that its type does not vouch for.
+//! Taking a file from Python.
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{BorrowedFd, FromRawFd, RawFd};
-
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-
-/// Has the runtime say when `descriptor` is readable.
-pub(super) fn watch(descriptor: BorrowedFd<'_>) -> io::Result<AsyncFd<BorrowedFd<'_>>> {
-    // SAFETY: the borrow keeps the descriptor open, on the same file, while it is registered.
-    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
-}
+use std::os::fd::{FromRawFd, RawFd};
 
 /// A file of our own, on what Python has open as `descriptor`.
 pub(super) fn duplicate(descriptor: RawFd) -> io::Result<File> {

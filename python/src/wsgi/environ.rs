@@ -173,8 +173,8 @@ impl<'a, 'py> Builder<'a, 'py> {
 
         let bytes_io = self.constants.bytes_io.bind(py);
         let (input, on_disk) = match upload {
-            Upload::Memory(bytes, _) if bytes.is_empty() => (bytes_io.call0()?, false),
-            Upload::Memory(bytes, _) => (bytes_io.call1((PyBytes::new(py, &bytes),))?, false),
+            Upload::Memory(_) if length == 0 => (bytes_io.call0()?, false),
+            Upload::Memory(body) => (bytes_io.call1((PyBytes::new(py, body.bytes()),))?, false),
             Upload::Disk(file, _) => {
                 (py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?, true)
             }

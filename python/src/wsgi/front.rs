@@ -1,11 +1,11 @@
-//! The I/O thread's end of the handoff.
+//! The connections' end of the handoff.
 
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use coldfork::{App, Peer, Request, Response};
+use coldfork_worker::spawn;
 use http::StatusCode;
-use tokio::task::spawn_local;
 
 use super::balancer;
 use super::gil_watch::GilWatch;
@@ -16,7 +16,7 @@ use super::upload::Upload;
 
 pub(super) struct Front {
     handoff: Arc<Handoff>,
-    /// There is no runtime yet when a worker makes its front.
+    /// There is no engine yet when a worker makes its front.
     tasks_started: Once,
     /// With one, a request may take any time.
     gil_watch: Option<GilWatch>,
@@ -36,8 +36,8 @@ impl App for Front {
     /// Receives the request's body, and waits for an app thread to answer it.
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
         self.tasks_started.call_once(|| {
-            spawn_local(self.handoff.clone().dispatch());
-            spawn_local(balancer::run(self.handoff.clone()));
+            spawn(self.handoff.clone().dispatch());
+            spawn(balancer::run(self.handoff.clone()));
         });
         let (head, body) = request.into_parts();
         let (job, reply) = match Upload::receive(body).await {

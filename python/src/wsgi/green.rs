@@ -38,7 +38,7 @@ struct Call {
     place: OwnedSemaphorePermit,
 }
 
-/// The I/O thread's end of the bridge.
+/// The connections' end of the bridge.
 struct Front {
     bridge: Arc<Bridge<Call>>,
     places: Arc<Semaphore>,
@@ -89,11 +89,11 @@ impl GreenDispatcher {
         io: &IoThread,
         greenlets: u32,
     ) -> PyResult<Self> {
-        let bridge = Bridge::new()?;
+        let bridge = Bridge::new(io.baton.clone())?;
         let places = Arc::new(Semaphore::new(greenlets as usize));
         let front = Front { bridge: bridge.clone(), places, calls: AtomicU64::new(0) };
         let to_close = bridge.clone();
-        io.start(front, move || to_close.close())?;
+        io.start(front, Some(bridge.clone()), move || to_close.close())?;
         Ok(Self { application, bridge })
     }
 }
@@ -103,6 +103,11 @@ impl GreenDispatcher {
     /// Readable when there is a batch.
     fn fileno(&self) -> RawFd {
         self.bridge.descriptor()
+    }
+
+    /// The same, when a socket has something. The caller closes it.
+    fn open_sockets_fileno(&self) -> std::io::Result<Option<RawFd>> {
+        self.bridge.open_sockets_descriptor()
     }
 
     /// Calls `start(call)` for each new request. Returns the numbers of the calls to resume.

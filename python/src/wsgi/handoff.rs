@@ -1,39 +1,26 @@
-//! The queues between the I/O thread and the app threads.
+//! The queue between a worker's connections and its app threads.
 //!
-//! Waking a thread costs more than a small request does, so both directions work in batches:
-//!
-//! - App threads are woken by a task, which runs only once the I/O thread has read every request
-//!   that is ready. An app thread then keeps the GIL from one queued request to the next.
-//! - While more requests wait, an app thread leaves its replies to pile up, for one [`BATCH`]. The
-//!   next request may take any time, so a timer makes sure that they go within [`MOST_DELAY`].
+//! A lone app thread does the I/O itself while it has no request, and sends its own replies.
+//! With several, a request may well wait for something, so the I/O thread keeps the baton.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
-use std::io;
-use std::os::fd::AsFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use coldfork_worker::relay::{Siblings, now};
-use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use pyo3::Python;
 use tokio::sync::{Notify, oneshot};
 
-use super::descriptor;
 use super::job::Job;
 use super::reply::{Payload, Reply};
+use crate::baton::Baton;
 use crate::mutex::lock;
 use crate::signals;
 
-/// How much of the app's time is worth waking the I/O thread for.
+/// For how long the replies of several threads may pile up while more requests wait.
 const BATCH: Duration = Duration::from_millis(1);
-
-/// Long enough that a stream of quick requests keeps putting the timer off. Setting a near timer
-/// reprograms the hardware, and that and its expiry each cost as much as a request.
-const MOST_DELAY: Duration = Duration::from_millis(5);
 
 /// The limit on connections does not bound the queue, as a request can outlive its connection.
 const MOST_WAITING: usize = 10_000;
@@ -41,7 +28,8 @@ const MOST_WAITING: usize = 10_000;
 /// A request that has run for this long is taken for a slow one, which others should not wait for.
 const SLOW: Duration = Duration::from_millis(2);
 
-/// How often the main thread, while idle, runs the app's signal handlers.
+/// How often the main thread, while idle, runs the app's signal handlers. With the baton, it does so
+/// at the next event, which is a heartbeat at the latest.
 const SIGNAL_CHECK: Duration = Duration::from_millis(100);
 
 /// The time of what is not happening.
@@ -50,7 +38,10 @@ const NEVER: u64 = u64::MAX;
 pub(crate) struct Handoff {
     queues: Mutex<Queues>,
     job_ready: Condvar,
-    timer: TimerFd,
+    /// Wakes the dispatcher.
+    has_news: Notify,
+    /// Only for a lone app thread.
+    baton: Option<Arc<Baton>>,
     threads: Box<[Times]>,
     pub(super) siblings: Siblings,
     /// Wakes the balancer.
@@ -76,15 +67,12 @@ struct Times {
 #[derive(Default)]
 struct Queues {
     jobs: VecDeque<Job>,
+    /// Of several threads, for the dispatcher to pass on.
     replies: Vec<(oneshot::Sender<Reply>, Reply)>,
+    /// The dispatcher will run within [`BATCH`] without being woken.
+    is_ticking: bool,
     /// App threads that wait for a job.
     idle: usize,
-    /// Taken by whoever wakes the dispatcher, so that it is woken once.
-    dispatcher: Option<Waker>,
-    timer_watched: bool,
-    timer_due: Duration,
-    /// When the work on `replies` began.
-    batch_began: Duration,
     /// When a thread last began a job.
     last_begun: Duration,
     balancer_parked: bool,
@@ -101,18 +89,18 @@ impl Queues {
 }
 
 impl Handoff {
-    pub(crate) fn new(threads: usize, siblings: Siblings) -> io::Result<Arc<Self>> {
-        let flags = TimerFlags::TFD_CLOEXEC | TimerFlags::TFD_NONBLOCK;
-        Ok(Arc::new(Self {
+    pub(crate) fn new(threads: usize, siblings: Siblings, baton: Arc<Baton>) -> Arc<Self> {
+        Arc::new(Self {
             queues: Mutex::default(),
             job_ready: Condvar::new(),
-            timer: TimerFd::new(ClockId::CLOCK_MONOTONIC, flags)?,
+            has_news: Notify::new(),
+            baton: (threads == 1).then_some(baton),
             siblings,
             queue_changed: Notify::new(),
             threads: (0..threads)
                 .map(|_| Times { job_began: NEVER.into(), progress: NEVER.into() })
                 .collect(),
-        }))
+        })
     }
 
     /// One lane for each app thread.
@@ -120,7 +108,7 @@ impl Handoff {
         (0..self.threads.len()).map(|thread| Lane { handoff: self.clone(), thread })
     }
 
-    /// Queues a job, unless too many wait. Call on the I/O thread.
+    /// Queues a job, unless too many wait.
     pub(super) fn submit(&self, mut job: Job) -> bool {
         let mut queues = lock(&self.queues);
         if queues.jobs.len() >= MOST_WAITING {
@@ -135,7 +123,7 @@ impl Handoff {
             }
             _ => queues.jobs.push_back(job),
         }
-        self.job_added(&mut queues);
+        self.announce_job(&mut queues);
         true
     }
 
@@ -144,15 +132,13 @@ impl Handoff {
         let mut queues = lock(&self.queues);
         let place = queues.jobs.partition_point(|waiting| waiting.arrived < job.arrived);
         queues.jobs.insert(place, job);
-        self.job_added(&mut queues);
+        self.announce_job(&mut queues);
     }
 
-    fn job_added(&self, queues: &mut Queues) {
+    fn announce_job(&self, queues: &mut Queues) {
         self.show_lag(queues);
-        if queues.idle > 0
-            && let Some(dispatcher) = queues.dispatcher.take()
-        {
-            dispatcher.wake();
+        if queues.idle > 0 && self.baton.is_none() {
+            self.has_news.notify_one();
         }
         if queues.jobs.len() > queues.idle && std::mem::take(&mut queues.balancer_parked) {
             self.queue_changed.notify_one();
@@ -215,46 +201,23 @@ impl Handoff {
         now().saturating_sub(Duration::from_nanos(time.unwrap_or(NEVER)))
     }
 
-    /// Has the timer wake the dispatcher within [`MOST_DELAY`], if it can.
-    fn keep_timer_set(&self, queues: &mut Queues, now: Duration) -> bool {
-        if queues.timer_due > now + 2 * BATCH {
-            return true;
-        }
-        let delay = Expiration::OneShot(MOST_DELAY.into());
-        let set = queues.timer_watched && self.timer.set(delay, TimerSetTimeFlags::empty()).is_ok();
-        if set {
-            queues.timer_due = now + MOST_DELAY;
-        }
-        set
-    }
-
-    /// The task on the I/O thread that wakes app threads, and passes their replies on.
+    /// The task that wakes several app threads, and passes their replies on. A wake-up costs more than
+    /// a small request does, so both go in batches: a task runs once all ready requests are read.
     pub(super) async fn dispatch(self: Arc<Self>) {
-        let timer = descriptor::watch(self.timer.as_fd());
-        if let Err(error) = &timer {
-            tracing::warn!(%error, "cannot watch a timer, so replies go out one by one");
-        }
-        lock(&self.queues).timer_watched = timer.is_ok();
-        let mut replies = Vec::new();
-        poll_fn(|cx| {
-            // Each expiry is an edge, so the timer is never read.
-            while let Ok(Poll::Ready(Ok(mut expired))) =
-                timer.as_ref().map(|fd| fd.poll_read_ready(cx))
-            {
-                expired.clear_ready();
-            }
-            let mut queues = lock(&self.queues);
-            queues.dispatcher = Some(cx.waker().clone());
-            std::mem::swap(&mut replies, &mut queues.replies);
-            let to_wake = queues.jobs.len().min(queues.idle);
-            drop(queues);
-            for (client, reply) in replies.drain(..) {
-                drop(client.send(reply));
-            }
+        while self.baton.is_none() {
+            let (replies, to_wake, is_ticking) = {
+                let mut queues = lock(&self.queues);
+                queues.is_ticking = queues.jobs.len() > 1;
+                let to_wake = queues.jobs.len().min(queues.idle);
+                (std::mem::take(&mut queues.replies), to_wake, queues.is_ticking)
+            };
+            replies.into_iter().for_each(|(client, reply)| drop(client.send(reply)));
             (0..to_wake).for_each(|_| self.job_ready.notify_one());
-            Poll::Pending
-        })
-        .await
+            match is_ticking {
+                true => drop(tokio::time::timeout(BATCH, self.has_news.notified()).await),
+                false => self.has_news.notified().await,
+            }
+        }
     }
 }
 
@@ -290,42 +253,66 @@ impl Lane {
 
     /// `None` when the worker is leaving, and `Some(None)` when it is time to check for signals.
     fn wait_for_job(&self) -> Option<Option<Job>> {
-        let Handoff { queues, job_ready, .. } = &*self.handoff;
-        let mut queues = lock(queues);
+        let Handoff { queues: shared, job_ready, baton, .. } = &*self.handoff;
+        let mut queues = lock(shared);
         queues.idle += 1;
         self.handoff.show_lag(&queues);
+        drop(queues);
         let nothing_to_do = |queues: &mut Queues| queues.jobs.is_empty() && !queues.closed;
-        queues = if self.thread == 0 {
-            let woken = job_ready.wait_timeout_while(queues, SIGNAL_CHECK, nothing_to_do);
+        queues = if let Some(mut engine) = baton.as_deref().and_then(Baton::take) {
+            let until = now() + SIGNAL_CHECK;
+            let mut is_early = true;
+            while is_early && !engine.has_ended() && nothing_to_do(&mut lock(shared)) {
+                is_early = engine.wait_for_work() < until;
+            }
+            drop(engine);
+            lock(shared)
+        } else if self.thread == 0 {
+            let woken = job_ready.wait_timeout_while(lock(shared), SIGNAL_CHECK, nothing_to_do);
             woken.unwrap_or_else(PoisonError::into_inner).0
         } else {
-            job_ready.wait_while(queues, nothing_to_do).unwrap_or_else(PoisonError::into_inner)
+            job_ready
+                .wait_while(lock(shared), nothing_to_do)
+                .unwrap_or_else(PoisonError::into_inner)
         };
         queues.idle -= 1;
         let job = self.begin_job(&mut queues);
         (job.is_some() || !queues.closed).then_some(job)
     }
 
-    /// Passes a reply to the I/O thread.
     pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply) {
-        let urgent = matches!(reply.0.body(), Payload::Stream(_));
+        self.made_progress();
+        let is_whole = matches!(reply.0.body(), Payload::Whole(_));
         let mut queues = lock(&self.handoff.queues);
-        // Read under the lock, so that a timer which is due later has not been met yet.
-        let now = Duration::from_nanos(self.made_progress());
-        if queues.closed {
-            return;
-        }
-        if queues.replies.is_empty() {
-            queues.batch_began = Duration::from_nanos(self.times().job_began.load(Relaxed));
-        }
-        queues.replies.push((client, reply));
-        let can_wait =
-            !urgent && !queues.jobs.is_empty() && now.saturating_sub(queues.batch_began) < BATCH;
-        if !(can_wait && self.handoff.keep_timer_set(&mut queues, now)) {
-            let dispatcher = queues.dispatcher.take();
+        let may_wait = is_whole && !queues.jobs.is_empty();
+        if let Some(baton) = &self.handoff.baton {
             drop(queues);
-            dispatcher.into_iter().for_each(Waker::wake);
+            drop(client.send(reply));
+            if may_wait && !baton.is_look_due() { baton.keep_alarm_set() } else { self.flush() }
+        } else if !queues.closed {
+            queues.replies.push((client, reply));
+            if !(may_wait && queues.is_ticking) {
+                drop(queues);
+                self.handoff.has_news.notify_one();
+            }
         }
+    }
+
+    /// Sends what the app has given, unless that is the I/O thread's job for now.
+    pub(super) fn flush(&self) {
+        if let Some(mut engine) = self.handoff.baton.as_deref().and_then(Baton::try_take) {
+            engine.catch_up();
+        }
+    }
+
+    /// Blocks until a client has taken more.
+    pub(super) fn wait_for_client<T: Send>(
+        &self,
+        py: Python<'_>,
+        block: impl FnOnce() -> T + Send,
+    ) -> T {
+        self.handoff.baton.as_deref().inspect(|baton| baton.hand_over());
+        self.wait(py, block)
     }
 
     /// Returns the time that it noted.
@@ -340,7 +327,7 @@ impl Lane {
     }
 
     /// Blocks without the GIL, on something that is not the app's fault.
-    pub(super) fn wait<T: Send>(&self, py: Python<'_>, block: impl FnOnce() -> T + Send) -> T {
+    fn wait<T: Send>(&self, py: Python<'_>, block: impl FnOnce() -> T + Send) -> T {
         self.times().progress.store(NEVER, Relaxed);
         // The clock starts before the GIL is back: a thread that never lets go of it stalls the app.
         py.detach(|| {

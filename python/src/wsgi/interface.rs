@@ -47,9 +47,9 @@ impl Wsgi {
         io: &IoThread,
         start_threads: &Bound<'py, PyAny>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        let handoff = Handoff::new(self.threads, io.siblings())?;
+        let handoff = Handoff::new(self.threads, io.siblings(), io.baton.clone());
         let started = start_threads.call1((self.application.threads(&handoff),))?;
-        io.start(Front::new(handoff.clone(), self.long_requests), move || handoff.close())?;
+        io.start(Front::new(handoff.clone(), self.long_requests), None, move || handoff.close())?;
         Ok(started)
     }
 

@@ -1,4 +1,4 @@
-//! A response as it crosses to the I/O thread, and the bodies that are sent from there.
+//! A response as it crosses to the connection, and the bodies that are sent from there.
 
 use std::io;
 use std::pin::Pin;

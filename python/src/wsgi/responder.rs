@@ -165,7 +165,7 @@ impl Responder {
         Ok(())
     }
 
-    /// Leaves the whole body to the I/O thread, if it can be. Says whether it has.
+    /// Leaves the whole body to the connection, if it can be. Says whether it has.
     pub(super) fn send_file(&mut self, file: File, region: Range<u64>) -> bool {
         let available = region.end - region.start;
         self.expect(available);
@@ -223,15 +223,19 @@ impl Responder {
         // Once it has the declared length hyper lets go of the stream, and that is no failure.
         let _ = self.push(py, Piece::End);
         self.state = State::Complete;
+        self.lane.as_ref().inspect(|lane| lane.flush());
     }
 
     fn push(&mut self, py: Python<'_>, piece: Piece) -> Result<(), Refusal> {
         let taken = match (&self.state, &self.lane) {
             (State::Streaming { pieces, .. }, Some(lane)) => {
                 lane.made_progress();
+                if pieces.capacity() == 0 {
+                    lane.flush();
+                }
                 match pieces.try_send(piece) {
                     Err(TrySendError::Full(piece)) => {
-                        lane.wait(py, || pieces.blocking_send(piece).is_ok())
+                        lane.wait_for_client(py, || pieces.blocking_send(piece).is_ok())
                     }
                     sent => sent.is_ok(),
                 }

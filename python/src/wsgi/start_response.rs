@@ -118,7 +118,7 @@ impl StartResponse {
         Ok(Ok(()))
     }
 
-    /// Says whether the I/O thread has taken over the file of a `wsgi.file_wrapper`.
+    /// Says whether the connection has taken over the file of a `wsgi.file_wrapper`.
     pub(super) fn send_file(&self, wrapper: &Bound<'_, PyAny>) -> PyResult<bool> {
         let py = wrapper.py();
         let region: Option<(RawFd, u64, u64)> =

@@ -10,35 +10,53 @@ use coldfork_worker::above_select;
 use http::StatusCode;
 use http_body::Body;
 use http_body_util::{BodyExt, Either, Full};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::http::file_region::FileRegion;
+use crate::http::room::Share;
 
-/// A body of this length is always held in memory.
+/// A longer body needs a declared length and a [`Share`], or it goes to an unnamed file in `TMPDIR`.
 const SMALL: usize = 256 << 10;
-
-/// The bytes that a worker's longer bodies may take in all. One that declares no length, or does not
-/// fit, goes to an unnamed file in `TMPDIR`.
-static ROOM: Semaphore = Semaphore::const_new(16 << 20);
 
 /// The whole body of a request.
 pub(super) enum Upload {
-    /// A body that is not small has a share of the [`ROOM`], for all of its declared length.
-    Memory(Vec<u8>, Option<SemaphorePermit<'static>>),
+    Memory(Memory),
     /// A file that is positioned at its start, and its length.
     Disk(File, u64),
 }
 
+pub(super) enum Memory {
+    Small(Vec<u8>),
+    Large(Share),
+}
+
+impl Memory {
+    pub(super) fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Small(bytes) => bytes,
+            Self::Large(share) => share.bytes(),
+        }
+    }
+
+    /// Says whether there was room for it.
+    fn append(&mut self, data: &[u8]) -> bool {
+        match self {
+            Self::Small(bytes) if bytes.len() + data.len() > SMALL => false,
+            Self::Small(bytes) => {
+                bytes.extend_from_slice(data);
+                true
+            }
+            Self::Large(share) => share.append(data),
+        }
+    }
+}
+
 impl Upload {
-    pub(super) const EMPTY: Self = Self::Memory(Vec::new(), None);
+    pub(super) const EMPTY: Self = Self::Memory(Memory::Small(Vec::new()));
 
     fn expecting(length: Option<u64>) -> Self {
-        let length = length.and_then(|length| u32::try_from(length).ok());
-        let share = length.filter(|&it| it as usize > SMALL).map(|it| ROOM.try_acquire_many(it));
-        match share {
-            Some(Ok(share)) => Self::Memory(Vec::with_capacity(share.num_permits()), Some(share)),
-            _ => Self::EMPTY,
-        }
+        let length = length.and_then(|length| usize::try_from(length).ok());
+        let share = length.filter(|&length| length > SMALL).and_then(Share::take);
+        share.map_or(Self::EMPTY, |share| Self::Memory(Memory::Large(share)))
     }
 
     /// The error is the status to answer with. Where a limit tripped, the worker puts in its own.
@@ -64,7 +82,7 @@ impl Upload {
 
     pub(super) fn len(&self) -> u64 {
         match self {
-            Self::Memory(bytes, _) => bytes.len() as u64,
+            Self::Memory(memory) => memory.bytes().len() as u64,
             Self::Disk(_, length) => *length,
         }
     }
@@ -72,7 +90,7 @@ impl Upload {
     /// A body to relay, which leaves this one as it is.
     pub(super) fn copy(&self) -> io::Result<impl Body<Data = Bytes> + use<>> {
         Ok(match self {
-            Self::Memory(bytes, _) => Either::Left(Full::new(Bytes::copy_from_slice(bytes))),
+            Self::Memory(memory) => Either::Left(Full::new(Bytes::copy_from_slice(memory.bytes()))),
             Self::Disk(file, length) => {
                 Either::Right(FileRegion::new(file.try_clone()?, 0..*length)?)
             }
@@ -81,19 +99,14 @@ impl Upload {
 
     /// These writes go to the page cache, and block no longer than a copy takes.
     fn append(&mut self, data: &[u8]) -> io::Result<()> {
-        let bytes_allowed = match self {
-            Self::Memory(_, Some(share)) => share.num_permits(),
-            _ => SMALL,
-        };
         match self {
-            Self::Memory(bytes, _) if bytes.len() + data.len() <= bytes_allowed => {
-                bytes.extend_from_slice(data);
-            }
-            Self::Memory(bytes, _) => {
-                let mut file = above_select(tempfile::tempfile()?);
-                file.write_all(bytes)?;
-                *self = Self::Disk(file, bytes.len() as u64);
-                self.append(data)?;
+            Self::Memory(memory) => {
+                if !memory.append(data) {
+                    let mut file = above_select(tempfile::tempfile()?);
+                    file.write_all(memory.bytes())?;
+                    *self = Self::Disk(file, self.len());
+                    self.append(data)?;
+                }
             }
             Self::Disk(file, length) => {
                 file.write_all(data)?;

@@ -10,12 +10,11 @@ use http_body_util::{BodyExt, StreamBody};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
-use tokio::task::spawn_local;
 
 use super::packet::{self, Packet, Reader};
 use crate::request_body::Incoming;
 use crate::state::WorkerState;
-use crate::{Request, RequestBody, above_select};
+use crate::{Request, RequestBody, above_select, spawn};
 
 const BACKLOG: i32 = 128;
 /// How long to wait after failing to accept, for want of a descriptor.
@@ -58,7 +57,7 @@ async fn accept(worker: &Rc<WorkerState>, listener: &UnixListener) {
     loop {
         match listener.accept().await {
             Ok((socket, _)) if is_from_sibling(worker, &socket) => {
-                spawn_local(Guest::new(worker.clone()).serve(socket));
+                spawn(Guest::new(worker.clone()).serve(socket));
             }
             Ok(_) => {}
             Err(_) => tokio::time::sleep(STARVED).await,

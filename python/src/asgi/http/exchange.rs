@@ -1,4 +1,4 @@
-//! An HTTP request on the I/O thread: its body goes to the app as the app makes room, and the
+//! An HTTP request on its connection: its body goes to the app as the app makes room, and the
 //! response goes to the client as the app sends it.
 
 use std::future::poll_fn;

@@ -51,7 +51,7 @@ impl Responder {
         self.send(link, bytes.len() as u64, Piece::Bytes(bytes), more)
     }
 
-    /// Leaves the rest of the body to the I/O thread. The file is opened here, so the app hears of
+    /// Leaves the rest of the body to the connection. The file is opened here, so the app hears of
     /// an error, and may remove the file straight away.
     pub(in crate::asgi) fn file(&mut self, link: &Link, message: &Message<'_>) -> PyResult<bool> {
         let path: PathBuf = message.require(intern!(message.py(), "path"))?.extract()?;

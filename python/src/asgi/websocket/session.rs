@@ -1,4 +1,4 @@
-//! An open WebSocket on the I/O thread, from the handshake to the close.
+//! An open WebSocket on its connection, from the handshake to the close.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};

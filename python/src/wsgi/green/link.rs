@@ -5,13 +5,14 @@ use std::pin::Pin;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
 use bytes::Bytes;
 use coldfork::{Body, Response};
+use futures_util::stream;
 use http::StatusCode;
-use http_body::Frame;
-use http_body_util::BodyExt;
+use http_body::Body as _;
+use http_body_util::StreamBody;
 use pyo3::prelude::*;
 use tokio::sync::oneshot;
 
@@ -33,7 +34,7 @@ fn weight(bytes: usize) -> usize {
 pub(super) struct Link {
     bridge: Arc<Bridge<Call>>,
     number: u64,
-    /// The connection's, while it waits for the reply.
+    /// The connection's, while it waits for the greenlet.
     task: Mutex<Option<Waker>>,
     /// The weight of what the app has given of a stream, and of what the connection has taken.
     given: AtomicUsize,
@@ -51,20 +52,20 @@ impl Link {
 
     /// Waits for the greenlet's `reply`, which wakes this task along with the rest of its batch.
     pub(super) async fn response(self: Arc<Self>, mut reply: oneshot::Receiver<Reply>) -> Response {
-        let (in_batch, reader) = (Waker::from(self.clone()), Reader(self));
-        let reply = poll_fn(|cx| {
-            *lock(&reader.0.task) = Some(cx.waker().clone());
-            Pin::new(&mut reply).poll(&mut Context::from_waker(&in_batch))
-        });
+        let reader = Reader { in_batch: Waker::from(self.clone()), link: self };
+        let reply = poll_fn(|cx| reader.poll(cx, |cx| Pin::new(&mut reply).poll(cx)));
         let reply = reply.await.unwrap_or_else(|_| Reply::error(StatusCode::INTERNAL_SERVER_ERROR));
         if !matches!(reply.0.body(), Payload::Stream(_)) {
             return reply.into();
         }
-        let count = move |frame: Frame<Bytes>| {
-            reader.took(frame.data_ref().map_or(0, Bytes::len));
-            frame
-        };
-        Response::from(reply).map(|stream| Body::stream(stream.map_frame(count)))
+        Response::from(reply).map(|mut body| {
+            Body::stream(StreamBody::new(stream::poll_fn(move |cx| {
+                reader.poll(cx, |cx| Pin::new(&mut body).poll_frame(cx)).map_ok(|frame| {
+                    reader.took(frame.data_ref().map_or(0, Bytes::len));
+                    frame
+                })
+            })))
+        })
     }
 
     fn is_ahead_by(&self, bytes: usize) -> bool {
@@ -87,19 +88,28 @@ impl Wake for Link {
 }
 
 /// The connection's side, for as long as it reads.
-struct Reader(Arc<Link>);
+struct Reader {
+    link: Arc<Link>,
+    in_batch: Waker,
+}
 
 impl Reader {
+    /// Has the greenlet's next word come by way of the bridge, which sees that the task then runs.
+    fn poll<T>(&self, cx: &Context<'_>, poll: impl FnOnce(&mut Context<'_>) -> Poll<T>) -> Poll<T> {
+        *lock(&self.link.task) = Some(cx.waker().clone());
+        poll(&mut Context::from_waker(&self.in_batch))
+    }
+
     fn took(&self, bytes: usize) {
-        self.0.taken.fetch_add(weight(bytes), SeqCst);
-        self.0.resume_if_due();
+        self.link.taken.fetch_add(weight(bytes), SeqCst);
+        self.link.resume_if_due();
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.0.is_over.store(true, SeqCst);
-        self.0.resume_if_due();
+        self.link.is_over.store(true, SeqCst);
+        self.link.resume_if_due();
     }
 }
 
