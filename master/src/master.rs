@@ -294,10 +294,15 @@ impl Master {
     }
 
     /// Returns twice.
-    pub fn fork(mut self, vacancy: Vacancy) -> Forked {
+    pub fn fork(self, vacancy: Vacancy) -> Forked {
+        self.fork_by(sys::fork, vacancy)
+    }
+
+    /// The same, with a host's own kind of `fork`, which returns the child's pid in the parent.
+    pub fn fork_by(mut self, fork: fn() -> io::Result<Option<Pid>>, vacancy: Vacancy) -> Forked {
         sys::flush_streams();
         let began = Instant::now();
-        match sys::fork() {
+        match fork() {
             Ok(None) => Forked::Worker(self.into_worker(vacancy, began)),
             Ok(Some(pid)) => {
                 self.workers.push((pid, vacancy.slot));

@@ -11,6 +11,7 @@ _Values = list[tuple[str, list[str]]]
 def serve(process: _native.Process) -> None:
     """Returns only in a fork of the keeper, which has run the command line to read its settings."""
     from coldfork._asgi.detection import is_asgi
+    from coldfork._fork.sharing import Sharing
     from coldfork._gunicorn import keeper
     from coldfork._gunicorn.hooks import begin
     from coldfork._host.lifecycle import Application, Life
@@ -18,11 +19,11 @@ def serve(process: _native.Process) -> None:
     if keeper.resume:
         return keeper.resume(process)
 
-    def adapt(app: Callable[..., object], options: _native.Options) -> Application:
+    def adapt(app: Callable[..., object], options: _native.Options, sharing: Sharing) -> Application:
         if options.interface.startswith("asgi") or options.interface == "auto" and is_asgi(app):
             from coldfork._asgi import application as asgi
 
-            return asgi.Application(app, options)
+            return asgi.Application(app, options, sharing)
         if options.interface == "gevent":
             from coldfork._green import server as green
 

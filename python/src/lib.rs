@@ -3,6 +3,7 @@
 //! - [`host`] gives the package beside this crate the steps of a master and of a worker.
 //! - The app has a worker's main thread, and does the I/O there when it is free. [`io_thread`] does
 //!   it otherwise, [`baton`] says whose turn it is, and [`signals`] keeps them out of each other's way.
+//! - [`carry`] takes the app's threads, and the descriptors between them, through a fork.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
 //! - [`supervisor`] leaves the interpreter behind in the one process that has no use for it.
@@ -19,6 +20,7 @@
 mod asgi;
 mod baton;
 mod bridge;
+mod carry;
 mod forked;
 mod gunicorn;
 mod heap;
@@ -48,6 +50,8 @@ mod _native {
         Asgi, Disconnected, leave_if_forked, log_app_failure, log_cancelled_calls, log_no_lifespan,
         log_private_startup,
     };
+    #[pymodule_export]
+    use crate::carry::exports as carry;
     #[pymodule_export]
     use crate::forked::note_fork;
     #[pymodule_export]

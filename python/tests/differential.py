@@ -5,6 +5,7 @@ taken through the same script. Each request goes to a chosen worker, as the othe
 nothing that is compared depends on timing.
 
     python differential.py 0..1000 --cache FOLDER
+    python differential.py 0..1000 --cache FOLDER --reforks
     python differential.py 17 --keep FOLDER -- --no-preload
 """
 
@@ -40,6 +41,7 @@ from harness import APPS, COLDFORK, ENVIRONMENT, PATIENCE, eventually, suspend
 SERVERS = {
     "gunicorn": [COLDFORK.with_name("gunicorn"), "--no-control-socket", "--asgi-loop", "asyncio"],
     "coldfork": [COLDFORK, "serve"],
+    "reforked": [COLDFORK, "serve", "--config", "reforks.toml"],
 }
 # A letter is a request to that worker. When `a` is recycled, `c` takes its place.
 SCRIPT = "a b a b a a recycle c b c reload d e d e".split()
@@ -47,6 +49,7 @@ MAX_REQUESTS = SCRIPT.count("a") + 1
 # The workers that are alive together.
 PAIRS = "ab", "bc", "de"
 LEFT = "scratch files left"
+REFORK = "refork"
 LOADS = len({*"".join(PAIRS)})
 
 ACTS = {
@@ -197,7 +200,8 @@ def observe(app, folder, server, flags=()):
     if server == "gunicorn" and app.interface == "asgi":
         flags = "-k", "asgi", *flags
     # The old generation holds the lock while the new one loads, so coldfork then replaces one worker.
-    elects_again = server == "coldfork" and not flags and any(it.startswith("election") for it in app.acts)
+    (folder / "reforks.toml").write_text('refork-after = "1"')
+    elects_again = server != "gunicorn" and not flags and any(it.startswith("election") for it in app.acts)
     with Peer() as peer:
         environment = {**ENVIRONMENT, "PEER_PORT": str(peer.server_address[1]), "TMPDIR": str(folder / "tmp")}
         # To compile the server at each start would take longer than the rest.
@@ -223,6 +227,7 @@ def observe(app, folder, server, flags=()):
                 start_new_session=True,
             )
         try:
+            outcome = await_refork(port, folder) if server == "reforked" else None
             answers = follow_script(process, port, folder, elects_again)
             process.terminate()
             status = process.wait(PATIENCE)
@@ -243,7 +248,24 @@ def observe(app, folder, server, flags=()):
         **seen_on_disk(folder),
         "numbers taken": len(peer.taken) * LOADS / (LOADS + elects_again),
         "exit status": status,
+        **({REFORK: outcome} if outcome else {}),
     }
+
+
+def await_refork(port, folder):
+    """The requests for it touch no act, since what one left in a global would be in every new worker."""
+
+    def logged(text):
+        return len(re.findall(text, (folder / "log").read_text()))
+
+    eventually(lambda: logged(" ready "))
+    (folder / "reforks.toml").write_text("")
+    while not logged("does nothing|no more reforks| reforked "):
+        tried = logged("not promoted")
+        ask(port, "", [])
+        eventually(lambda tried=tried: logged("not promoted| reforked |does nothing") > tried)
+    eventually(lambda: logged("worker started") - logged("worker exited|worker promoted") == 2)
+    return "done" if logged(" reforked ") else "refused" if logged("not promoted") else "ruled out"
 
 
 def follow_script(process, port, folder, elects_again):
@@ -339,11 +361,16 @@ def reference(app, folder, cache=None):
     return seen
 
 
-def compare(seed, folder, server="coldfork", flags=(), cache=None):
+def compare(seed, folder, server="coldfork", flags=(), cache=None, reforks=None):
     """How the server differs from gunicorn on this seed's app, as text. It is empty if they agree."""
     app = App(seed)
     right = reference(app, folder / "reference", cache)
     seen = observe(app, folder / server, server, flags)
+    outcome = seen.pop(REFORK, None)
+    (Counter() if reforks is None else reforks).update([outcome] * bool(outcome))
+    # The workers that were refused have had startups of their own.
+    if outcome == "refused" and seen["numbers taken"] > right["numbers taken"] > 0:
+        right["numbers taken"] = seen["numbers taken"]
     # gunicorn never finalizes what a daemon thread's module holds, so to leave fewer is no fault.
     if seen.get(LEFT, 0) < right[LEFT]:
         right[LEFT] = seen.get(LEFT)
@@ -371,16 +398,21 @@ def main():
     parser.add_argument("--cache", type=Path, help="a folder that keeps gunicorn's results")
     parser.add_argument("--keep", type=Path, help="a folder for the apps that differ, with their logs")
     parser.add_argument("--server", choices=SERVERS, default="coldfork", help="what to compare with gunicorn")
+    parser.add_argument(
+        "--reforks", dest="server", action="store_const", const="reforked", help="refork first"
+    )
     arguments = sys.argv[1:]
     end = arguments.index("--") if "--" in arguments else len(arguments)
     options, flags = parser.parse_args(arguments[:end]), arguments[end + 1 :]
     if options.cache:
         options.cache.mkdir(parents=True, exist_ok=True)
 
+    reforks = Counter()
+
     def run(seed):
         with tempfile.TemporaryDirectory(prefix="coldfork-differential-") as folder:
             try:
-                report = compare(seed, Path(folder), options.server, flags, options.cache)
+                report = compare(seed, Path(folder), options.server, flags, options.cache, reforks)
             except AssertionError as error:
                 report = f"seed {seed}: {error}"
             if report:
@@ -392,7 +424,11 @@ def main():
 
     with ThreadPoolExecutor(options.jobs) as pool:
         outcomes = Counter(pool.map(run, options.seeds))
-    print(f"{outcomes['agree']} agree, {outcomes['differ']} differ")
+    print(
+        f"{outcomes['agree']} agree, {outcomes['differ']} differ",
+        *(f"; reforks {it}: {n}" for it, n in reforks.items()),
+        sep="",
+    )
     return bool(outcomes["differ"])
 
 

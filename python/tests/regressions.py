@@ -17,7 +17,7 @@ import coldfork
 from test import support
 
 
-def main(*arguments):
+def main(*arguments, fork=os.fork):
     # Nothing that needs a network, a display or much memory.
     support.use_resources = {}
     support.verbose = 0
@@ -28,7 +28,7 @@ def main(*arguments):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             coldfork.freeze()
-    if child := os.fork():
+    if child := fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     result = unittest.TextTestRunner(verbosity=0).run(suite)
     failed = {getattr(test, "test_case", test).id() for test, _ in result.failures + result.errors}

@@ -280,10 +280,10 @@ def test_a_lifespan_in_the_master_runs_once_for_all_workers():
     assert not server.warnings()
 
 
-def test_a_warm_up_has_a_lifespan_of_its_own_and_survives_an_endless_stream():
+def test_a_warm_up_comes_after_the_one_startup_and_survives_an_endless_stream():
     with Server("asgi_spec:app", "--warm-up", "/flood", "--warm-up", "/about") as server:
         about = server.json("/about")
-    assert (about["startups"], about["started_in"]) == (2, about["pid"])
+    assert about["startups"] == 1
     assert about["sent"] > 0 and not server.logged("failed")
 
 
@@ -304,7 +304,7 @@ def test_an_app_is_served_without_a_lifespan(flags, lifespan):
             ["asgi_spec:app", "-e", "LIFESPAN={port}", "--lifespan", "master"],
             "a socket connected to 127.0.0.1:{port}",
         ),
-        (["asgi_spec:app", "-e", "LIFESPAN=once", "--warm-up", "/about"], "leave out --warm-up"),
+        (["asgi_spec:app", "-e", "LIFESPAN=fails", "--warm-up", "/about"], "the database is away"),
         (["asgi_spec:Legacy"], "--interface asgi2"),
         (["hello:app", "--interface", "asgi"], "is called with (scope, receive, send)"),
     ],

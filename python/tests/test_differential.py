@@ -1,6 +1,7 @@
 """Generated apps do the same under coldfork, with no flag, as under gunicorn."""
 
 import itertools
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 from differential import ACTS, App, compare
@@ -27,6 +28,17 @@ def test_generated_apps_agree_with_gunicorn(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         reports = list(pool.map(lambda seed: compare(seed, tmp_path / str(seed)), seeds))
     assert not any(reports), "\n".join(filter(None, reports))
+
+
+def test_apps_with_threads_agree_after_a_refork(tmp_path):
+    threaded = {name for name in ACTS if name.endswith("_thread")}
+    seeds = [*itertools.islice((it for it in itertools.count() if kinds_of_act(it) <= threaded), 4)]
+    reforks = Counter()
+    with ThreadPoolExecutor(4) as pool:
+        reports = list(
+            pool.map(lambda it: compare(it, tmp_path / str(it), "reforked", reforks=reforks), seeds)
+        )
+    assert not any(reports) and reforks["done"], (reforks, reports)
 
 
 def test_the_comparison_notices_an_id_that_workers_share(tmp_path):

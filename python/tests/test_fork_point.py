@@ -44,7 +44,9 @@ ACTS = {
     "asks for a process id ": "own = __import__('multiprocessing').current_process().pid",
     "from the clock": "own = __import__('random').Random(__import__('time').time_ns() % 2**32)",
     "from the clock ": "from datetime import datetime; __import__('random').seed(str(datetime.now()))",
-    "the thread poller": "from threading import *; Thread(None, Event().wait, 'poller', daemon=True).start()",
+    "the thread poller, which is not carried as it does not come to rest": (
+        "from threading import *; Thread(None, exec, 'poller', ['while True: pass'], daemon=True).start()"
+    ),
     "connected to 127.0.0.1:": "import socket; own = socket.create_connection(('127.0.0.1', int(PEER)))",
     "the open file": "own = open('written', 'w')",
     "the open file ": "own = __import__('sqlite3').connect('data'); own.execute('pragma schema_version')",
@@ -76,15 +78,15 @@ def test_what_comes_before_an_act_is_shared_and_the_log_says_where_that_ends(rea
 @pytest.mark.parametrize(
     "act",
     [
-        "own = os.pipe()",
+        "own, other = os.pipe(); os.close(other)",
         "own = open('/proc/self/stat')",
         "import random; own = random.Random(random.getrandbits(64))",
         "import numpy; own = numpy.random.RandomState(numpy.random.randint(2**20, 2**31))",
         "import numpy; own = numpy.random.default_rng(numpy.random.default_rng().integers(2**20, 2**31))",
         "import weakref; os.mkdir(own := os.urandom(8).hex()); weakref.finalize(os, os.rmdir, own)",
-        "own = __import__('select').epoll()",
+        "own = __import__('ctypes').CDLL(None).inotify_init()",
         "__import__('signal').alarm(3000)",
-        "from ctypes import *; c = CDLL(None); c.pthread_create(byref(c_ulong()), None, c.pause, None)",
+        "from ctypes import *; CDLL('librt.so.1').timer_create(1, None, byref(c_void_p()))",
         "import numpy, time; numpy.random.seed(int(time.time() * 1000) % 2**32)",
         "import numpy, time; seed = time.time_ns() >> 3; own = numpy.random.default_rng(seed)",
     ],

@@ -31,10 +31,14 @@ def regressions(*arguments):
     return json.loads(done.stdout), done.stderr
 
 
-@pytest.mark.parametrize("group", GROUPS)
-def test_they_pass_after_a_freeze(group):
+def needs_regression_tests():
     if not (importlib.util.find_spec("test") and importlib.util.find_spec("test.test_gc")):
         missing("this interpreter has no regression tests: Debian has them in libpython3.X-testsuite")
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_they_pass_after_a_freeze(group):
+    needs_regression_tests()
     outcome, log = regressions(*(f"test_{name}" for name in GROUPS[group].split()))
     assert outcome["ran"] > 50
     if failed := set(outcome["failed"]) - DIFFERENCES.get(sys.version_info[:2], set()):

@@ -355,7 +355,7 @@ def test_a_keeper_shares_a_preloaded_app_with_the_master():
 
 
 def test_the_process_that_began_the_load_has_a_worker_s_hooks():
-    Path("piped.py").write_text(f"import os; ends = os.pipe(); from {APP} import application")
+    Path("piped.py").write_text(f"import os; os.close(os.pipe()[0]); from {APP} import application")
     file = """
 def post_worker_init(worker): worker.log.info("hook init %s %s", worker.age, worker.pid)
 def child_exit(server, worker): server.log.info("hook exit %s %s", worker.age, worker.pid)

@@ -1,5 +1,8 @@
 """Each row of the table of libraries, on the real library: the load is shared whole, and stays right."""
 
+import gzip
+import http.server
+import json
 import os
 import socketserver
 from concurrent.futures import ThreadPoolExecutor
@@ -336,3 +339,30 @@ def test_a_uuid_from_fastuuid_is_each_worker_s_own():
     """)
     with recycling(app) as server:
         assert len({it for (it,) in server.from_several_workers().values()}) == 3
+
+
+@pytest.mark.real_apps
+def test_posthog_sends_each_event_once_from_a_shared_load():
+    events = []
+
+    class Collector(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            body = gzip.decompress(body) if self.headers["Content-Encoding"] == "gzip" else body
+            events.extend(it["event"] for it in json.loads(body)["batch"])
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b"{}")
+
+    app = write_app("""
+        import os, posthog
+        client = posthog.Posthog("key", host=os.environ["PEER"], flush_interval=0.1)
+        def answer(): client.capture(distinct_id="ada", event=request["PATH_INFO"])
+    """)
+    paths = [f"/{n}" for n in range(5)]
+    with serving(Collector) as peer:
+        with recycling(app, env={"PEER": f"http://127.0.0.1:{peer.server_address[1]}"}) as server:
+            for path in paths:
+                server.json(path)
+            assert server.stop() == 0 and server.shares_all()
+    assert sorted(events) == paths

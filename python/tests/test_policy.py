@@ -11,6 +11,7 @@ from coldfork._fork.inventory import (
     Deed,
     Descriptor,
     File,
+    Inner,
     Key,
     Mapping,
     Socket,
@@ -27,6 +28,7 @@ HARMLESS = Harmless(
     thread_names=("janitor",),
     paths=("/dev/shm/sem.",),
     keys={inventory.descriptor(9)},
+    doubt=lambda thread: None if thread.name == "sound" else "it is not",
 )
 THREAD, MAPPING = inventory.thread(1), Key("mapping", 1)
 
@@ -47,6 +49,10 @@ THREAD, MAPPING = inventory.thread(1), Key("mapping", 1)
         (Socket(9, "peer", Use.CONNECTION), Verdict.SHARE),
         (Socket(3, "own", Use.LISTENER), Verdict.FORK_POINT),
         (Descriptor(3, "a pipe"), Verdict.FORK_POINT),
+        (Inner(3, "a pipe"), Verdict.TWIN),
+        (Inner(9, "a pipe"), Verdict.SHARE),
+        (Thread(THREAD, "sound", module="app"), Verdict.CARRY),
+        (Thread(THREAD, "sound", module="known"), Verdict.SHARE),
         (Mapping(MAPPING, "/model", is_writable=False), Verdict.SHARE),
         (Mapping(MAPPING, "/dev/zero", is_writable=True), Verdict.FORK_POINT),
         (Mapping(MAPPING, "/dev/shm/sem.x", is_writable=True), Verdict.SHARE),

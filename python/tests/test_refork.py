@@ -15,7 +15,7 @@ EVENTS = """
     import os
     def note(event):
         with open("events", "a") as events:
-            print(event, os.getpid(), file=events)
+            print(event, os.readlink("/proc/self"), file=events)
 """
 
 
@@ -183,15 +183,14 @@ def test_a_gunicorn_files_hooks_run_too():
 
 
 OBSTACLES = {
-    "the thread poller": "threading.Thread(None, time.sleep, 'poller', [600], daemon=True).start()",
     ", in written.held": "held = connect(os.environ['PORT_OF_PEER'])",
-    "the open file": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
-    "the compressed file": "held = gzip.open('log', 'ab')",
-    "a pipe": "held = os.pipe()",
+    "/data, in written.held": "held = sqlite3.connect('data'); held.execute('select * from sqlite_master')",
+    "/log, in written.held": "held = gzip.open('log', 'ab')",
+    "a pipe": "held, other = os.pipe(); os.close(other)",
     "the temporary file or folder": "held = tempfile.TemporaryDirectory(dir='.')",
     "the temporary file or folder /": "atexit.register(shutil.rmtree, tempfile.mkdtemp(dir='.'))",
     "has an exit handler": "os.mkdir(path := 'tmp%d' % os.getpid()); atexit.register(os.rmdir, path)",
-    "shared memory": "held = mmap.mmap(-1, 4096)",
+    "(deleted), in written.held": "held = mmap.mmap(-1, 4096)",
 }
 
 
@@ -217,7 +216,7 @@ def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
     """)
     with Server(app, "--refork-after", 3, env=peer) as server:
         cause = refusal(server)
-        assert named in cause and "--pre-fork" in cause
+        assert named in cause and "--worker-exit" in cause
         server.json("/")
         server.stop()
     assert not list(Path().glob("tmp*"))
@@ -254,12 +253,13 @@ def test_no_hook_closes_what_a_non_daemon_thread_is_still_using():
         threading.Thread(target=send, name="mailer").start()
         return os.getpid()
     """
-    with Server(write_app(EVENTS + source), "--refork-after", 1, "--worker-exit", "written:leave") as server:
+    flags = "--refork-after", 1, "--worker-exit", "written:leave", "--graceful-timeout", 8
+    with Server(write_app(EVENTS + source), *flags) as server:
         chosen = server.json("/")
         cause = server.wait_for("a worker was not promoted")["cause"]
         Path("go").touch()
         assert server.stop() == 0
-    assert "the thread mailer, which has to be a daemon" in cause
+    assert "the thread mailer" in cause
     assert events(chosen) == ["sent", "exit"]
 
 
@@ -424,7 +424,7 @@ def test_the_first_master_takes_over_and_a_reload_starts_afresh():
 
 
 @pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
-def test_a_lifespan_ends_before_a_refork_and_begins_again_after_it(loop):
+def test_a_lifespan_and_its_tasks_go_on_in_the_new_workers(loop):
     source = """
     lock = asyncio.Lock()
     async def startup():
@@ -443,29 +443,28 @@ def test_a_lifespan_ends_before_a_refork_and_begins_again_after_it(loop):
         master = refork(server, 2)
         worker, has_ended = server.json("/")
         assert not has_ended
-        assert events(master) == ["startup", "shutdown"]
-        assert events(worker) == ["startup"]
+        first = server.wait_for("worker promoted", refork=1)["master_pid"]
+        assert server.stop() == 0
+    assert (events(first), events(master), events(worker)) == (["startup"], [], ["shutdown"])
 
 
 @pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
-def test_what_a_request_left_on_the_loop_is_an_obstacle(loop, peer):
+def test_a_connection_that_a_request_left_on_the_loop_is_an_obstacle(loop, peer):
     app = write_asgi("""
         streams = None
-        async def refresh(): await asyncio.sleep(600)
         async def answer():
-            global streams, task
+            global streams
             if not streams:
-                streams, task = True, asyncio.create_task(refresh())
+                streams = True
                 streams = await asyncio.open_connection("127.0.0.1", int(os.environ["PORT_OF_PEER"]))
                 streams[1].write(b"GET / HTTP/1.1\\r\\nHost: peer\\r\\n\\r\\n")
                 await streams[0].read(1)
     """)
     with Server(app, "--refork-after", 3, "--loop", loop, env=peer) as server:
-        cause = refusal(server)
-    assert "the task refresh" in cause and "connected to 127.0.0.1:" in cause and "shutdown" in cause
+        assert "connected to 127.0.0.1:" in refusal(server)
 
 
-def test_a_connection_that_is_released_after_the_loop_has_closed_is_no_obstacle(peer):
+def test_a_connection_that_an_exit_hook_releases_is_no_obstacle(peer):
     app = write_asgi("""
         import http.client
         client = http.client.HTTPConnection("127.0.0.1", int(os.environ["PORT_OF_PEER"]))
@@ -480,17 +479,22 @@ def test_a_connection_that_is_released_after_the_loop_has_closed_is_no_obstacle(
         assert worker != master and body
 
 
-def test_a_client_that_the_shutdown_closed_for_good_fails_no_request():
-    app = write_asgi("""
-        import io
-        client, renewed = io.StringIO(), None
-        async def startup():
-            global renewed
-            renewed = io.StringIO()
-        async def shutdown(): client.close(), renewed.close()
-        async def answer(): return client.write(""), renewed.write("")
+@pytest.mark.parametrize(
+    ("ending", "named"), [("client.close()", "written.client"), ("stop.set()", "ticker")]
+)
+def test_what_an_exit_hook_has_ended_for_good_fails_no_request(ending, named):
+    app = write_app(f"""
+        import io, threading
+        client, stop = io.StringIO(), threading.Event()
+        ticker = threading.Thread(target=stop.wait, name="ticker", daemon=True)
+        ticker.start()
+        def leave(worker):
+            {ending}
+            stop.is_set() and ticker.join()
+        def answer():
+            assert client.write("a") and ticker.is_alive()
     """)
-    with Server(app, "--refork-after", 3) as server, Traffic(lambda: server.json("/")):
-        cause = server.wait_for("a worker failed")["cause"]
-        assert "written.client" in cause and "written.renewed" not in cause
+    flags = "--refork-after", 3, "--worker-exit", "written:leave"
+    with Server(app, *flags) as server, Traffic(lambda: server.json("/")):
+        assert named in server.wait_for("a worker failed")["cause"]
         server.wait_for("the first master takes over")

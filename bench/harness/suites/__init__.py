@@ -4,7 +4,21 @@ from collections.abc import Callable
 
 from ..results import Measure
 from ..tools import Tools
-from . import asgi, crates, growth, inspection, memory, modes, refork, shapes, soak, speed, starting, waiting
+from . import (
+    asgi,
+    crates,
+    growth,
+    inspection,
+    memory,
+    modes,
+    refork,
+    shapes,
+    soak,
+    speed,
+    starting,
+    threads,
+    waiting,
+)
 
 SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
@@ -19,6 +33,7 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "memory": memory.wordnet,
     "django": memory.django,
     "run": memory.task_queues,
+    "threads": threads.carried,
     "refork": refork.wagtail,
     "refork-fastapi": refork.fastapi,
     "loading": memory.loading,

@@ -141,7 +141,8 @@ impl Supervision {
 
     pub(super) fn refused(&mut self, slot: usize, cause: String) {
         if let Some(worker) = self.workers.get_mut(&slot).filter(|worker| worker.is_chosen) {
-            worker.is_chosen = false;
+            // Its time to leave begins now.
+            (worker.is_chosen, worker.since) = (false, self.now);
             let (generation, worker) = (worker.generation, worker.number);
             self.actions.push(Action::Refork(Refork::Refused { generation, worker, cause }));
             self.set_back(generation);

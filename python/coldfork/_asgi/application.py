@@ -1,19 +1,20 @@
-"""An ASGI app's event loops: one for the load, if that needs it, and one in each worker."""
+"""An ASGI app's event loop and its lifespan. Each begins once, and a fork takes them along as they are."""
 
 import asyncio
 import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from coldfork import _native
-from coldfork._asgi import frameworks, import_loop, loops, remains, warm_up
+from coldfork._asgi import frameworks, import_loop, loops, warm_up
 from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App
 from coldfork._asgi.server import Server
 from coldfork._asgi.shared_startup import SharedStartup
 from coldfork._errors import LoadError
+from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import anonymous_bytes
 from coldfork._gunicorn import config as gunicorn
 from coldfork._host import hooks, refork
@@ -24,7 +25,8 @@ _WORTH_SHARING = 32 << 20
 
 
 class Application(hooks.Hooks):
-    def __init__(self, app: Any, options: _native.Options) -> None:
+    def __init__(self, app: Any, options: _native.Options, sharing: Sharing) -> None:
+        self._sharing, self._has_reforks = sharing, options.reforks
         app = _as_asgi_3(app, options)
         _check_signature(options.app, app)
         self._app: App = hooks.wrap_asgi(app)
@@ -33,111 +35,113 @@ class Application(hooks.Hooks):
         is_bare = options.lifespan == "master" and options.preload is False
         self._mode = "on" if is_bare else options.lifespan
         # Under gunicorn the import's loop is the app's own.
-        self._has_import_loop = False
         if not gunicorn.is_in_use and (kept := import_loop.take()):
-            self._adopt(kept, options)
+            self._worker_loop = lambda: kept
+            if self._mode == "master":
+                self._mode = "on"
+                help = "take the loop in the lifespan, or at its first use"
+                _native.log_warning("--lifespan master does nothing, as the import has kept its loop", help)
+        # A startup that has run in a master is judged as a load is, unless the user has vouched for that.
+        self._skips_warm_up = bool(options.preload and options.warm_up) and self._mode in ("auto", "on")
+        if self._skips_warm_up:
+            help = "leave out --preload, or give --lifespan master or off"
+            _native.log_warning("--warm-up does nothing under --preload, as it needs the app's startup", help)
         self._server = _native.Asgi(
             options, send_raises=frameworks.expects_send_errors(), sends_paths=frameworks.can_send_paths(app)
         )
         self._state: dict[str, Any] = {}
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
-        self._has_warmed_up = False
+        self._stop: Stop | None = None
         self._imported_in = os.getpid()
         self._gives_advice = False
         hooks.register(self)
 
-    def _adopt(self, loop: asyncio.AbstractEventLoop, options: _native.Options) -> None:
-        """It runs once, so nothing may run it in a master."""
-        self._worker_loop, self._has_import_loop = lambda: loop, True
-        cause = "the app's import has kept its event loop"
-        _native.rule_out_reforks(cause)
-        if options.warm_up or self._mode == "master":
-            self._mode = "on" if self._mode == "master" else self._mode
-            help = "take the loop in the lifespan, or at its first use"
-            _native.log_warning(f"--warm-up and --lifespan master do nothing, as {cause}", help)
-
     @contextlib.contextmanager
     def warming_up(self) -> Iterator[Callable[[str], int]]:
-        """The master's loop is always asyncio's, which has no threads or native state to leave behind."""
         if self._mode == "master":
-            runner = self._open(asyncio.SelectorEventLoop)
-            runner.run(SharedStartup(self._app, self._state).start())
-        yield (lambda _: 200) if self._has_import_loop else self._warm_up
-        # The shared startup is suspended in one, if it is a context manager.
-        self._close(generators=self._mode != "master")
+            self._runner = loops.Runner(asyncio.SelectorEventLoop)
+            self.run(SharedStartup(self._app, self._state).start())
+        yield (lambda _: 200) if self._skips_warm_up else self._warm_up
+        if self._mode == "master":
+            # The shared startup is suspended in one, if it is a context manager.
+            self.shut_down(generators=False)
+        elif self._runner and not self._sharing.fork_point:
+            with self._sharing.watch.unheard():
+                self._sharing.adapters.search()
+                self.run(self._sharing.adapters.close_idle_connections_of_loop())
 
     def _warm_up(self, target: str) -> int:
-        """An app may count on its startup before any request, so a warm-up has a lifespan too."""
-        runner = self._runner or self._open(asyncio.SelectorEventLoop)
-        self._has_warmed_up = True
+        """An app may count on its startup before any request."""
+        if not self._runner:
+            with self._sharing.watch.starting_up(is_load_over=False):
+                self._start()
         scope = self._server.warm_up_scope(target)
         scope["state"].update(self._state)
-        status = runner.run(warm_up.request(self._app, scope))
+        status = self.run(warm_up.request(self._app, scope))
         return status if isinstance(status, int) and 100 <= status < 1000 else 500
 
     def worker_ready(self, worker: hooks.Worker) -> None:
         self._gives_advice = worker.number == 0 and worker.pid != self._imported_in
 
     def _start(self) -> None:
-        """Make a worker's loop, and run the app's startup."""
+        """Make the loop, and run the app's startup."""
         before = anonymous_bytes()
-        try:
-            self._open(self._worker_loop)
-        except LoadError as error:
-            if not self._has_warmed_up:
+        self._stop, self._runner = Stop(), loops.Runner(self._worker_loop)
+        if self._mode in ("auto", "on"):
+            lifespan = TaskLifespan(self._app, self._state, required=self._mode == "on")
+            try:
+                self.run(lifespan.start())
+            except BaseException:
+                self.shut_down()
                 raise
-            raise LoadError(
-                f"{error}\nhelp: the warm-up has run the startup once already. "
-                "If it cannot run twice, leave out --warm-up"
-            ) from None
+            self._lifespan = lifespan
+        # Its tasks may not have begun their own yet.
+        self.idle(0)
         taken = anonymous_bytes() - before
         if self._gives_advice and taken >= _WORTH_SHARING:
             _native.log_private_startup(taken >> 20)
 
-    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> None:
-        """Run the app's startup, serve until the worker has drained, run its shutdown, and close the loop."""
-        stop = Stop(may_be_forked=refork.is_enabled())
-        self._start()
-        assert self._runner
-        started_tasks = self._runner.run(remains.started_tasks()) if refork.is_enabled() else set()
+    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> refork.Loop | None:
+        if not self._runner:
+            watching = self._sharing.watch.starting_up(is_load_over=True)
+            with watching if refork.is_enabled() else contextlib.nullcontext():
+                self._start()
+        assert self._stop
+        stop = self._stop.resume()
         on_started()
         dispatcher = self._server.start(io)
         try:
-            self._runner.run(Server(self._app, self._state, dispatcher, stop.announce).serve())
-            stop.withdraw()
-            if refork.is_enabled():
-                refork.note_bridge(dispatcher.fileno())
-                refork.before_shutdown()
-                self._stop_lifespan()
-                refork.note_obstacles(self._runner.run(remains.describe(started_tasks)))
-        finally:
-            with refork.closing_loop():
-                self._close()
+            self.run(Server(self._app, self._state, dispatcher, stop.announce).serve())
+        except BaseException:
+            self.shut_down()
+            raise
+        if refork.is_enabled() and dispatcher.has_ended() and not stop.should_exit:
+            return self
+        if self._has_reforks:
+            _native.rule_out_reforks("the app has been told that its worker stops")
+        self.shut_down()
+        return None
 
-    def _open(self, factory: loops.LoopFactory) -> loops.Runner:
-        self._runner = loops.Runner(factory)
-        if self._mode in ("auto", "on"):
-            lifespan = TaskLifespan(self._app, self._state, required=self._mode == "on")
-            try:
-                self._runner.run(lifespan.start())
-            except BaseException:
-                self._close()
-                raise
-            self._lifespan = lifespan
-        return self._runner
+    def run(self, main: Coroutine[Any, Any, object]) -> object:
+        assert self._runner
+        return self._runner.run(main)
 
-    def _close(self, *, generators: bool = True) -> None:
-        self._stop_lifespan()
-        runner, self._runner = self._runner, None
-        if runner:
-            runner.close(generators=generators)
+    def idle(self, seconds: float) -> None:
+        self.run(asyncio.sleep(seconds))
 
-    def _stop_lifespan(self) -> None:
+    def shut_down(self, *, generators: bool = True) -> None:
+        """Run the app's shutdown, and close the loop."""
         lifespan, self._lifespan = self._lifespan, None
-        if self._runner and lifespan:
-            self._runner.run(lifespan.stop())
-            self._state = {}
+        if self._stop:
+            self._stop.withdraw()
+        try:
+            if lifespan:
+                self.run(lifespan.stop())
+        finally:
+            runner, self._runner = self._runner, None
+            if runner:
+                runner.close(generators=generators)
 
 
 def _as_asgi_3(app: Any, options: _native.Options) -> Any:

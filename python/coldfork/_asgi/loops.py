@@ -2,8 +2,6 @@
 
 import asyncio
 import importlib
-import sys
-import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, cast
 
@@ -15,7 +13,7 @@ LoopFactory = Callable[[], asyncio.AbstractEventLoop]
 T = TypeVar("T")
 
 _PATIENCE = 2
-"""The seconds that a cancelled task, or a thread that was told to stop, has to end."""
+"""The seconds that a cancelled task has to end."""
 
 
 def choose(name: str) -> LoopFactory:
@@ -41,9 +39,10 @@ class Runner:
 
     def __init__(self, factory: LoopFactory) -> None:
         self._loop = factory()
-        asyncio.set_event_loop(self._loop)
 
     def run(self, main: Coroutine[Any, Any, T]) -> T:
+        # A fork unsets it, and so does a hook's `asyncio.run`.
+        asyncio.set_event_loop(self._loop)
         task = self._loop.create_task(main)
         # The app may stop the loop, and `sys.exit` in one of its tasks does. Neither ends a worker.
         while not task.done():
@@ -64,7 +63,6 @@ class Runner:
         finally:
             asyncio.set_event_loop(None)
             self._loop.close()
-            _join_anyio_threads()
 
     async def _wind_up(self, generators: bool) -> None:
         if tasks := other_tasks():
@@ -78,13 +76,3 @@ class Runner:
 
 def other_tasks() -> set[asyncio.Task[Any]]:
     return asyncio.all_tasks() - {asyncio.current_task()}
-
-
-def _join_anyio_threads() -> None:
-    """Starlette runs plain functions on them. Before anyio 4.17, each `run` ends by stopping them."""
-    if backend := sys.modules.get("anyio._backends._asyncio"):
-        for thread in threading.enumerate():
-            if isinstance(thread, getattr(backend, "WorkerThread", ())) and getattr(
-                thread, "stopping", False
-            ):
-                thread.join(_PATIENCE)

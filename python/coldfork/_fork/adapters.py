@@ -11,29 +11,30 @@ from typing import Any, TypeVar
 from coldfork import _native, _tasks
 from coldfork._errors import describe
 from coldfork._fork import generators, policy, search
+from coldfork._fork.carrier import Carrier
 from coldfork._fork.executors import Restart
 from coldfork._fork.inventory import Act, Child, Deed, Item, Key, Thread
-from coldfork._fork.libraries import LIBRARIES, Library
+from coldfork._fork.libraries import HARMLESS, LIBRARIES, Library
 from coldfork._fork.policy import Harmless, Verdict
 from coldfork._fork.survey import Survey
 
 T = TypeVar("T")
 
-HARMLESS = Harmless(
-    callers=tuple(name for it in LIBRARIES for name in it.callers),
-    thread_modules=tuple(name for it in LIBRARIES for name in it.thread_modules),
-    thread_names=tuple(name for it in LIBRARIES for name in it.thread_names),
-    paths=tuple(name for it in LIBRARIES for name in it.paths),
-)
+# The seconds that a thread has to come to rest in.
+_TIME_TO_REST = 1.0
+
 _COMPRESSORS = [name for it in LIBRARIES for name in it.compressors]
-_ADAPTED = [name for it in LIBRARIES for name in (*it.instances_hold, *it.stops, *it.closes)]
+_ADAPTED = [
+    name for it in LIBRARIES for name in (*it.instances_hold, *it.stops, *it.closes, *it.closes_on_loop)
+]
 _RENEWED = [*generators.CLASSES, *(name for it in LIBRARIES for name in it.renews)]
 
 
 class Adapters:
     """In the midst of a load an object may be half made, so none is looked at until `give_up`."""
 
-    def __init__(self) -> None:
+    def __init__(self, carrier: Carrier) -> None:
+        self._carrier = carrier
         self._instances: dict[str, list[Any]] = {}
         self._restarts: dict[int, Restart] = {}
         self._failures: list[Act] = []
@@ -47,15 +48,20 @@ class Adapters:
                 self._attempt(library, _gather, keys, library.holds)
             for holds, it in self._each(library.instances_hold):
                 self._attempt(library, _gather, keys, holds, it)
-        return dataclasses.replace(HARMLESS, keys=keys, paths=HARMLESS.paths if self._is_over else ())
+        paths = HARMLESS.paths if self._is_over else ()
+        return dataclasses.replace(HARMLESS, keys=keys, paths=paths, doubt=self._carrier.doubt)
 
     def obstacles(self, survey: Survey, acts: Iterable[Act]) -> Iterator[Item]:
         """All with which the process must not be forked. Each is looked for only when it is asked for."""
         harmless = self.harmless()
         yield from policy.obstacles(acts, harmless)
-        for item in policy.obstacles(survey.items(), harmless):
-            if not (isinstance(item, Thread) and item.module is None and survey.stops_at_fork(item)):
-                yield item
+        for item in survey.items():
+            if not isinstance(item, Thread):
+                yield from policy.obstacles([item], harmless)
+            # A thread that its library stops for a fork is gone after this, and need not be carried.
+            elif policy.judge(item, harmless) is not Verdict.SHARE:
+                if (item.module or not survey.stops_at_fork(item)) and (doubt := harmless.doubt(item)):
+                    yield dataclasses.replace(item, doubt=doubt)
         yield from compressed_files(self._instances)
         yield from self._failures
 
@@ -71,11 +77,20 @@ class Adapters:
         """Stop and close what is idle, and return the obstacles that are left and that are not mended.
 
         Unless it is to go on `regardless`, it closes nothing while something else is in the way: a thread
-        may count on the session that it would end. Threads have some `patience` in which to end.
+        may count on the session that it would end. Threads have some `patience` in which to end, or to
+        finish with what they hold. If nothing is left, those that a fork is to carry are held.
         """
 
         def left() -> list[Item]:
             return [it for it in self.obstacles(survey, [*acts(), *doubts]) if it.key not in mended]
+
+        def left_at_rest() -> list[Item]:
+            restless = self._carrier.hold(self.harmless(), _TIME_TO_REST)
+            found = [*restless, *left()]
+            if regardless or not any(isinstance(it, Thread | Child | Act) for it in found):
+                self.close_idle_connections()
+                found = left()
+            return found
 
         mended: set[Key] = set()
         self._is_over = True
@@ -89,17 +104,19 @@ class Adapters:
             time.sleep(0.002)
         found = left() if threads else found
         if mend and not any(isinstance(it, Act) for it in found):
-            mended = mend(found)
-        if regardless or not any(
-            isinstance(it, Thread | Child | Act) for it in found if it.key not in mended
-        ):
-            self.close_idle_connections()
-        if found := left():
+            if not self._carrier.hold(self.harmless(), _TIME_TO_REST):
+                mended = mend([*left(), *self._carrier.crew(self.harmless()).carried])
+        if found := left_at_rest():
             # The collector may have been off, and a cycle may hold what the app has dropped.
             self._instances = {}
             gc.collect()
             self.search()
-            found = left()
+            found = left() + [it for it in found if isinstance(it, Thread) and it.key.number in _tasks.ids()]
+        while found and _native.carry.held() and time.monotonic() < deadline:
+            self._carrier.release()
+            time.sleep(0.01)
+            found = left_at_rest()
+        self._carrier.release() if found else self._carrier.release_bystanders(self.harmless())
         return found
 
     def search(self) -> None:
@@ -114,6 +131,18 @@ class Adapters:
         for library in LIBRARIES:
             for close, it in self._each(library.closes):
                 self._attempt(library, close, it)
+
+    async def close_idle_connections_of_loop(self) -> None:
+        import asyncio
+
+        for library in LIBRARIES:
+            for close, it in self._each(library.closes_on_loop):
+                try:
+                    await close(it)
+                except Exception as error:
+                    self._note_failure(library, error)
+        # A transport that has been closed lets go of its socket at the loop's next turn.
+        await asyncio.sleep(0.001)
 
     def close_new_connections(self, survey: Survey) -> None:
         """Call before each fork: a hook or a thread of the master's may have used a pool since the last."""
@@ -140,7 +169,7 @@ class Adapters:
             restart()
 
     def _stop_idle_threads(self) -> None:
-        for library in LIBRARIES:
+        for library in (it for it in LIBRARIES if not (it.is_carried and self._carrier.is_on)):
             if library.stop:
                 self._attempt(library, library.stop)
             for stop, it in self._each(library.stops):
@@ -155,10 +184,13 @@ class Adapters:
         try:
             return step(*arguments)
         except Exception as error:
-            if (failure := Act(Deed.UNREPAIRED, library.name)) not in self._failures:
-                self._failures.append(failure)
-                _native.log_error(f"cannot ready {library.name} for a fork\n{describe(error)}")
+            self._note_failure(library, error)
             return None
+
+    def _note_failure(self, library: Library, error: Exception) -> None:
+        if (failure := Act(Deed.UNREPAIRED, library.name)) not in self._failures:
+            self._failures.append(failure)
+            _native.log_error(f"cannot ready {library.name} for a fork\n{describe(error)}")
 
 
 def _gather(keys: set[Key], holds: Callable[..., Iterable[Key]], *arguments: object) -> None:

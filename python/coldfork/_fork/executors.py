@@ -1,4 +1,4 @@
-"""Stopping whatever runs work on threads or processes of its own, to start it afresh in each worker.
+"""Whatever runs work on threads or processes of its own: whether it is idle, and how to start it afresh.
 
 None of these classes can be started a second time, so their private state is put back as it was made.
 """
@@ -6,11 +6,11 @@ None of these classes can be started a second time, so their private state is pu
 import os
 import queue
 import re
-import selectors
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 from coldfork import _tasks
@@ -132,34 +132,24 @@ def of_process_pool(pool: Any) -> Iterator[Key]:
         yield from multiprocess.of_queue(wakeup)
 
 
-def of_event_loop(loop: Any) -> Iterator[Key]:
-    if _is_idle(loop):
-        ends = loop._ssock, loop._csock, *filter(lambda it: hasattr(it, "fileno"), [loop._selector])
-        yield from (inventory.descriptor(it.fileno()) for it in ends)
+def of_idle_thread_pools() -> Iterator[Key]:
+    module, frames = sys.modules.get("concurrent.futures.thread"), sys._current_frames()
+    for thread in list(getattr(module, "_threads_queues", ())):
+        if module and (frame := frames.get(thread.ident)) and frame.f_code is module._worker.__code__:
+            yield inventory.thread(thread.native_id)
 
 
-def _importing_loop() -> Any:
-    """An import under uvicorn's settings has a loop that only counts as running."""
-    running = getattr(sys.modules.get("asyncio.events"), "_get_running_loop", None)
-    loop = running and running()
-    return loop if hasattr(loop, "_ssock") and hasattr(loop, "_selector") else None
+def call_of_get(thread: threading.Thread) -> FrameType | None:
+    """That of the `Queue.get` in which it waits, if it does."""
+    top = sys._current_frames().get(thread.ident or 0)
+    caller = top.f_back if top and top.f_globals is vars(threading) else None
+    return caller if caller and caller.f_code is queue.Queue.get.__code__ else None
 
 
-def of_importing_loop() -> Iterator[Key]:
-    if loop := _importing_loop():
-        yield from of_event_loop(loop)
-
-
-def renew_importing_loop() -> None:
-    if (loop := _importing_loop()) and (renew := stop_event_loop(loop)):
-        renew()
-
-
-def _is_idle(loop: Any) -> bool:
-    """It watches only its own wake-up socket, and that is not the one which signals are written to."""
-    if loop.is_closed() or loop.is_running():
-        return False
-    return len(loop._selector.get_map()) == 1 and not getattr(loop, "_signal_handlers", None)
+def of_log_listeners() -> Iterator[Key]:
+    targets = ((it, getattr(it, "_target", None)) for it in threading.enumerate())
+    listeners = (it for it, target in targets if getattr(target, "__module__", None) == "logging.handlers")
+    return (inventory.thread(it.native_id) for it in listeners)
 
 
 def of_anyio() -> Iterator[Key]:
@@ -190,19 +180,3 @@ def of_libuv() -> Iterator[Key]:
             ctypes.PyDLL(None).dladdr(ctypes.c_void_p(address), found)
             if b"/uvloop/" in (found[0] or b""):
                 yield inventory.thread(thread)
-
-
-def stop_event_loop(loop: Any) -> Restart | None:
-    """Workers would share its epoll instance and its wake-up socket, and take each other's events."""
-    if not _is_idle(loop):
-        return None
-
-    def renew() -> None:
-        loop._selector.close()
-        loop._selector = selectors.DefaultSelector()
-        loop._ssock.close()
-        loop._csock.close()
-        loop._internal_fds -= 1
-        loop._make_self_pipe()
-
-    return renew

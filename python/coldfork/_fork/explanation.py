@@ -1,6 +1,8 @@
 """Saying where sharing ends, why, and how to share the rest."""
 
+import mmap
 import sys
+import threading
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -36,6 +38,8 @@ def explain(item: Item, place: Place, *, is_exact: bool = True, talk: Place | No
     package = item.by.partition(".")[0] if isinstance(item, Act) else ""
     if package and f"-packages/{package}" in str(getattr(sys.modules.get(package), "__file__", "")):
         reason += f", in {package}"
+    if isinstance(item, Thread) and item.doubt and not talk:
+        reason += f", which is not carried as {item.doubt}"
     if talk:
         reason += f", and may have been elected for that at {talk.file}:{talk.line}"
     match item:
@@ -72,16 +76,49 @@ def name(item: Item) -> str:
             return f"the temporary file or folder {item.name}"
         case Act(deed=Deed.COMPRESSED):
             return f"the compressed file {item.name}"
+        case Act(deed=Deed.PENDING):
+            return item.name
         case Act():
             return f"what code has left that {item.deed.value} {item.name}".strip()
 
 
-def with_owners(items: Iterable[Item]) -> list[str]:
-    """Each by its name, and with the global that holds it where one is found."""
+def refusal(items: Iterable[Item]) -> str:
+    """Why a worker is not promoted: each item, with the global that holds it, and a cure for its kind."""
     items = [*items]
-    owners = search.owners({it.number for it in items if isinstance(it, Descriptor)})
-    held = ((name(it), owners.get(it.number) if isinstance(it, Descriptor) else None) for it in items)
-    return [*dict.fromkeys(_printable(f"{text}, in {owner}" if owner else text) for text, owner in held)]
+    objects = {it.native_id: it for it in threading.enumerate()}
+
+    def held(item: Item) -> object:
+        match item:
+            case Thread():
+                return objects.get(item.key.number)
+            case Mapping():
+                return mmap.mmap
+            case Act(holder=None) | File():
+                return item.name or None
+            case Descriptor():
+                return item.number
+        return getattr(item, "holder", None)
+
+    def phrase(item: Item, owner: str | None) -> str:
+        text = f"{name(item)}, in {owner}" if owner else name(item)
+        if isinstance(item, Act) and item.place and item.deed is not Deed.PENDING:
+            return f"{text}, at {item.place.file}:{item.place.line}"
+        return f"{text}, as {item.doubt}" if isinstance(item, Thread) and item.doubt else text
+
+    phrases = dict.fromkeys(map(phrase, items, search.owners([*map(held, items)])))
+    cures = dict.fromkeys(map(_cure, items))
+    return _printable(f"a fork cannot carry {'; '.join(phrases)}\nhelp: {'. '.join(cures)}")
+
+
+def _cure(item: Item) -> str:
+    match item:
+        case Act(deed=Deed.PENDING):
+            return "Each new worker would do that work again. Start what repeats at import or in the lifespan"
+        case Act(deed=Deed.UUID | Deed.PID):
+            return "Take a worker's identity in a --post-fork hook, or each time that it is needed"
+        case Thread():
+            return "End it in a --worker-exit hook, and start it again in a --post-fork hook"
+    return "Release it in a --worker-exit hook, and make it again in a --post-fork hook or at its next use"
 
 
 def _printable(text: str) -> str:

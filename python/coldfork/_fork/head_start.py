@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from types import CodeType
 from typing import NoReturn
@@ -39,22 +40,20 @@ def take(
     while steps:
         with sharing.watch.unheard():
             try:
-                line, is_spare = spares.fork()
+                line, is_spare = spares.fork(sharing.renewal.fork_spare)
             except OSError:
                 return
             if is_spare:
                 steps = _take_over(line, steps)
                 continue
-            sharing.survey.pass_over([line.descriptor])
-            sharing.renewal.part_from_spare()
         return _Attempt(sharing, spares.Spare(0, line, 0, None, {}), give_way).run(app, steps)
 
 
 def _can_go_back(sharing: Sharing) -> bool:
     """Whether a spare would lack nothing, and a step find the app as a worker's first request does."""
-    modules = (sys.modules.get(it.removesuffix(".")) for it in sharing.with_fork_handler)
     return not (
-        any(callers.is_project_s(getattr(it, "__file__", None) or "<none>") for it in modules)
+        sharing.carrier.handlers.has_project_s
+        or sharing.carrier.crew(sharing.adapters.harmless()).ids()
         or sharing.adapters.has_stopped_any()
         or any(isinstance(it, Child) for it in sharing.survey.items())
         or next(sharing.adapters.obstacles(sharing.survey, sharing.watch.acts()), None)
@@ -147,7 +146,13 @@ class _Attempt:
         if _is_project_s_doing():
             self._give_up("looks for a missing file, or makes a folder")
 
-    def note_fork_handler(self, module: str) -> None:
+    def before_connecting(self) -> None:
+        pass
+
+    def note_thread(self, thread: threading.Thread) -> None:
+        pass
+
+    def before_fork_handler(self) -> None:
         if _is_project_s_doing():
             self._give_up("registers a fork handler")
 

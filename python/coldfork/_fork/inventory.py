@@ -1,7 +1,7 @@
 """What a process holds, and what its load has done, that a fork would not simply copy."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -59,6 +59,11 @@ class Descriptor:
 
 
 @dataclass(frozen=True)
+class Inner(Descriptor):
+    """One of those that lies wholly within the process, as a pipe does if both of its ends are here."""
+
+
+@dataclass(frozen=True)
 class File(Descriptor):
     """A regular file or a folder. Its name is its path."""
 
@@ -87,6 +92,8 @@ class Thread:
     """That of the code which it was started to run, unless the thread is native."""
     work: int | None = None
     """The same for two threads that were started to run the same code."""
+    doubt: str | None = field(default=None, compare=False)
+    """Why it cannot be carried, once that is known."""
 
 
 @dataclass(frozen=True)
@@ -119,6 +126,7 @@ class Deed(enum.Enum):
     UNWATCHED = "uses a version that coldfork cannot watch of"
     GREENLET = "leaves a greenlet running, as a thread is under gevent"
     TIMER = "leaves a timer running"
+    PENDING = "has yet to finish"
     UNREPAIRED = "leaves what coldfork has failed to close:"
 
 
@@ -133,6 +141,8 @@ class Act:
     place: Place | None = None
     since: int | None = None
     """The number of the last spare that was kept before it, if that may not be the latest."""
+    holder: object = field(default=None, compare=False)
+    """The object that has the result, if one is known."""
 
     @property
     def key(self) -> Key:

@@ -3,18 +3,20 @@
 A library that has no row is judged by what the kernel shows, which is safe but may share less.
 """
 
+import gc
 import io
 import os
 import socket
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from coldfork._fork import executors, first_use, inventory, multiprocess, pools
+from coldfork._fork import async_pools, executors, first_use, inventory, multiprocess, pools, runtimes
 from coldfork._fork.executors import Restart
 from coldfork._fork.inventory import Deed, Key
+from coldfork._fork.policy import Harmless
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,30 @@ class Library:
     instances_hold: Mapping[str, Callable[[Any], Iterable[Key]]] = field(default_factory=dict)
     """To find instances takes a search of the heap, so this counts only once the load is over."""
 
+    # Which threads a fork can carry.
+    idle_servants: Callable[[], Iterable[Key]] | None = None
+    """They do only what they are given, so none is an elected leader's."""
+    binds_threads: Callable[[], bool] | None = None
+    """Whether it has native threads that work only under the ids that they began with."""
+    is_carried: bool = False
+    """Whether `stop` and `stops` are only for where threads are not carried."""
+
+    # What a refork must not do twice. See `backlog`.
+    backlogs: Mapping[str, Callable[[Any, bool], Iterable[object]]] = field(default_factory=dict)
+    """The jobs in each. If the second argument is true, it may do them there and then."""
+    own_queues: Mapping[str, Callable[[Any], object]] = field(default_factory=dict)
+    """The queue in each that is no backlog, as the rest of the row deals with it."""
+    pooled: tuple[str, ...] = ()
+    """Classes whose instances wait in a queue to be lent out, and are no jobs."""
+    chores: tuple[str, ...] = ()
+    """Tasks, threads and timers that repeat for as long as a worker lives, so that each needs its own."""
+
     # What is done once the load is over.
     stop: Callable[[], object] | None = None
     stops: Mapping[str, Callable[[Any], Restart | None]] = field(default_factory=dict)
     """Each may return what starts its instance again in a worker."""
     closes: Mapping[str, Callable[[Any], object]] = field(default_factory=dict)
+    closes_on_loop: Mapping[str, Callable[[Any], Awaitable[object]]] = field(default_factory=dict)
 
     first_uses: Mapping[Callable[[object], object], str] = field(default_factory=dict)
     """Steps that a master takes for its workers, each if the load has imported that module."""
@@ -75,8 +96,27 @@ def _settle_hub() -> None:
         hub.settle()
 
 
-def _renew_litellm_pod(manager: Any) -> None:
-    manager.pod_id = str(sys.modules["uuid"].UUID(bytes=os.urandom(16), version=4))
+def _buffered_records(handler: Any, may_act: bool) -> list[object]:
+    """They are dealt with as at an exit."""
+    if may_act and handler.buffer:
+        handler.flush() if getattr(handler, "flushOnClose", True) else handler.buffer.clear()
+    return [*handler.buffer]
+
+
+def _held_by(jobs: object) -> list[object]:
+    """Before 3.13, a `SimpleQueue` has a list, in which it leaves `None` for each job that has been taken."""
+    held = gc.get_referents(jobs)
+    return held if sys.version_info >= (3, 13) else [job for it in held if type(it) is list for job in it]
+
+
+def _renew_running_loop(loop: Any) -> None:
+    """Before 3.12, a thread's note of its running loop has the pid in it."""
+    if sys.version_info < (3, 12) and loop.is_running():
+        loop.call_soon_threadsafe(sys.modules["asyncio"]._set_running_loop, loop)
+
+
+def _new_uuid() -> Any:
+    return sys.modules["uuid"].UUID(bytes=os.urandom(16), version=4)
 
 
 LIBRARIES = (
@@ -86,7 +126,10 @@ LIBRARIES = (
         "A handler only writes whole records, so processes can share its file or socket.",
         holds=_of_log_handlers,
         instances_hold={"logging.handlers.QueueListener": executors.of_log_listener},
+        idle_servants=executors.of_log_listeners,
+        is_carried=True,
         stops={"logging.handlers.QueueListener": executors.stop_log_listener},
+        backlogs={"logging.handlers.BufferingHandler": _buffered_records},
         renews={"logging.handlers.TimedRotatingFileHandler": _renew_rollover},
     ),
     Library(
@@ -105,25 +148,41 @@ LIBRARIES = (
         closes={"multiprocessing.util.ForkAwareLocal": multiprocess.close_proxy_connection},
     ),
     Library(
-        "concurrent.futures",
-        "An idle executor starts its threads or processes again for the next task.",
+        "ThreadPoolExecutor",
+        "An idle thread does nothing until the next task.",
+        idle_servants=executors.of_idle_thread_pools,
+        is_carried=True,
+        stops={"concurrent.futures.thread.ThreadPoolExecutor": executors.stop_thread_pool},
+    ),
+    Library(
+        "ProcessPoolExecutor",
+        "An idle one starts its processes again for the next task.",
         instances_hold={"concurrent.futures.process.ProcessPoolExecutor": executors.of_process_pool},
-        stops={
-            "concurrent.futures.thread.ThreadPoolExecutor": executors.stop_thread_pool,
-            "concurrent.futures.process.ProcessPoolExecutor": executors.stop_process_pool,
+        stops={"concurrent.futures.process.ProcessPoolExecutor": executors.stop_process_pool},
+        own_queues={"concurrent.futures.process.ProcessPoolExecutor": lambda it: it._work_ids},
+    ),
+    Library(
+        "queue",
+        "What waits in one is a job.",
+        backlogs={
+            "queue.Queue": lambda it, _: [*it.queue],
+            "queue.SimpleQueue": lambda it, _: [job for job in _held_by(it) if job is not type(it)],
+            "sched.scheduler": lambda it, _: it.queue,
         },
     ),
     Library(
         "asyncio",
-        "A loop that watches nothing gets a new poller in each worker.",
-        holds=executors.of_importing_loop,
-        instances_hold={"asyncio.selector_events.BaseSelectorEventLoop": executors.of_event_loop},
-        stops={"asyncio.selector_events.BaseSelectorEventLoop": executors.stop_event_loop},
+        "A loop needs only its own poller. What waits in a queue is a job.",
+        renews=dict.fromkeys(
+            ["asyncio.events.AbstractEventLoop"] * (sys.version_info < (3, 12)), _renew_running_loop
+        ),
+        backlogs={"asyncio.queues.Queue": lambda it, _: [*it._queue]},
     ),
     Library(
         "http.client",
         "A connection opens again at its next request. So do those of urllib3, requests and botocore.",
         closes={"http.client.HTTPConnection": pools.of_http_client},
+        pooled=("http.client.HTTPConnection",),
     ),
     Library(
         "compression",
@@ -146,7 +205,7 @@ LIBRARIES = (
         "django",
         "A connection opens again at its next use.",
         closes={
-            "django.db.utils.ConnectionHandler": pools.of_django,
+            "django.db.backends.base.base.BaseDatabaseWrapper": pools.of_django,
             "django.core.cache.CacheHandler": pools.of_django_caches,
         },
         first_uses=dict.fromkeys(
@@ -164,6 +223,8 @@ LIBRARIES = (
         "A pool opens connections as it needs them. A column's default uuid goes into a row.",
         callers=("sqlalchemy.sql.schema.",),
         closes={"sqlalchemy.pool.QueuePool": pools.of_sqlalchemy},
+        closes_on_loop={"sqlalchemy.ext.asyncio.AsyncEngine": async_pools.of_sqlalchemy},
+        pooled=("sqlalchemy.pool.base._ConnectionRecord",),
     ),
     Library(
         "psycopg2",
@@ -176,12 +237,21 @@ LIBRARIES = (
         "A pool that has lent nothing out is opened again.",
         stops={"psycopg_pool.ConnectionPool": executors.stop_psycopg_pool},
     ),
+    Library(
+        "asyncpg",
+        "A pool opens connections as it needs them.",
+        closes_on_loop={"asyncpg.pool.Pool": async_pools.of_asyncpg},
+        pooled=("asyncpg.pool.PoolConnectionHolder",),
+        chores=("asyncpg.pool.",),
+    ),
     Library("peewee", "It connects again at its next query.", closes={"peewee.Database": pools.of_peewee}),
     Library(
         "redis",
         "A pool opens connections as it needs them, and keeps the pid only to notice a fork.",
         callers=("redis.connection.",),
         closes={"redis.connection.ConnectionPool": pools.of_redis},
+        closes_on_loop={"redis.asyncio.connection.ConnectionPool": async_pools.of_redis},
+        pooled=("redis.connection.AbstractConnection",),
     ),
     Library(
         "pymemcache",
@@ -199,6 +269,13 @@ LIBRARIES = (
         "httpx",
         "A pool opens connections as it needs them.",
         closes={"httpcore.ConnectionPool": pools.of_httpcore},
+        closes_on_loop={"httpcore.AsyncConnectionPool": async_pools.of_httpcore},
+    ),
+    Library(
+        "aiohttp",
+        "A connector opens connections as it needs them, and its timers only close old ones.",
+        closes_on_loop={"aiohttp.connector.BaseConnector": async_pools.of_aiohttp},
+        chores=("aiohttp.helpers._weakref_handle",),
     ),
     Library("botocore", "Each uuid names one request.", callers=("botocore.endpoint.", "botocore.handlers.")),
     # Logs and telemetry.
@@ -215,6 +292,12 @@ LIBRARIES = (
         thread_modules=("sentry_sdk.",),
     ),
     Library(
+        "posthog",
+        "It notices a fork, and starts its threads again. Its uuids name an event.",
+        callers=("posthog.client.", "posthog.metrics_capture."),
+        thread_modules=("posthog.",),
+    ),
+    Library(
         "loguru",
         "Its thread reads a queue that workers write to, and its records take the pid as they are made.",
         callers=("loguru.",),
@@ -223,7 +306,15 @@ LIBRARIES = (
     Library("structlog", "It puts the pid in a record.", callers=("structlog.processors.",)),
     Library("tqdm", "Its thread only refreshes a slow progress bar.", thread_modules=("tqdm.",)),
     # Native code.
-    Library("libgomp", "It starts a new pool once the old one has been ended.", stop=executors.stop_openmp),
+    Library(
+        "libgomp",
+        "It starts a new pool once the old one has been ended.",
+        is_carried=True,
+        stop=executors.stop_openmp,
+    ),
+    Library("libzmq", "libzmq wakes no thread in a forked process", binds_threads=runtimes.has_zmq),
+    Library("Go", "Go's runtime keeps the ids of its threads", binds_threads=runtimes.has_go),
+    Library("JVM", "the JVM keeps the ids of its threads", binds_threads=runtimes.has_jvm),
     Library("jemalloc", "It does without its thread after a fork.", thread_names=("jemalloc_bg_thd",)),
     Library("polars", "That thread only deletes old files.", thread_names=("polars-ooc-clea",)),
     Library("uvloop", "libuv starts new threads for look-ups after a fork.", holds=executors.of_libuv),
@@ -233,6 +324,12 @@ LIBRARIES = (
         functions={f"fastuuid.fastuuid.{name}": Deed.UUID for name in ("uuid1", "uuid4", "uuid7")},
     ),
     # Others.
+    Library(
+        "apscheduler",
+        "A job that a request has added must run in one worker. A job's uuid is only its name.",
+        callers=("apscheduler.job.",),
+        backlogs={"apscheduler.jobstores.memory.MemoryJobStore": lambda it, _: it.get_all_jobs()},
+    ),
     Library(
         "psutil",
         "Its import asks which files /proc has for a process.",
@@ -250,8 +347,26 @@ LIBRARIES = (
     Library("airflow", "Its settings put the pid in a debug message.", callers=("airflow.settings.",)),
     Library(
         "litellm",
-        "One uuid is a field's default. The other names the holder of a lock, and is drawn again.",
-        callers=("litellm.models.spend_logs.", "litellm.proxy.db.db_transaction_queue.pod_lock_manager."),
-        renews={"litellm.proxy.db.db_transaction_queue.pod_lock_manager.PodLockManager": _renew_litellm_pod},
+        "One uuid is a field's default. Two name the holder of a lock or a reservation, and are drawn again.",
+        callers=(
+            "litellm.models.spend_logs.",
+            "litellm.proxy.db.db_transaction_queue.pod_lock_manager.",
+            "litellm.proxy.hooks.batch_enqueued_tokens.",
+        ),
+        renews={
+            "litellm.proxy.db.db_transaction_queue.pod_lock_manager.PodLockManager": (
+                lambda it: setattr(it, "pod_id", str(_new_uuid()))
+            ),
+            "litellm.proxy.hooks.batch_enqueued_tokens.BatchEnqueuedTokenStore": (
+                lambda it: setattr(it, "_owner_token", _new_uuid().hex)
+            ),
+        },
     ),
+)
+
+HARMLESS = Harmless(
+    callers=tuple(name for it in LIBRARIES for name in it.callers),
+    thread_modules=tuple(name for it in LIBRARIES for name in it.thread_modules),
+    thread_names=tuple(name for it in LIBRARIES for name in it.thread_names),
+    paths=tuple(name for it in LIBRARIES for name in it.paths),
 )

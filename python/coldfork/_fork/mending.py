@@ -5,15 +5,16 @@ import contextlib
 import gc
 import marshal
 import os
-import select
 import signal
 import warnings
 from collections.abc import Callable
 
+from coldfork._fork import spares
 from coldfork._fork.inventory import Item, Key, Socket, Thread, Use
 from coldfork._fork.renewal import Renewal
 from coldfork._fork.survey import Survey
 from coldfork._freeze import buffered
+from coldfork._native import carry
 
 _PATIENCE = 10
 
@@ -24,8 +25,15 @@ def can_be_mended(item: Item) -> bool:
 
 
 def mended(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Callable[[], object]) -> set[Key]:
-    """The connections that a new worker would close, and the threads that it would start again."""
+    """The connections that a new worker would close, and the threads that it would start again.
+
+    Such a thread is not carried, as its work would then be done twice.
+    """
+    if not any(map(can_be_mended, items)):
+        return set()
     reader, writer = os.pipe()
+    survey.pass_over([reader, writer])
+    renewal.pass_over([reader, writer])
     pid = fork(renewal)
     if pid == 0:
         try:
@@ -34,32 +42,40 @@ def mended(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Calla
             os._exit(0)
     os.close(writer)
     try:
-        answer = select.select([reader], [], [], _PATIENCE)[0] and os.read(reader, 1 << 16)
-        return {Key(*it) for it in marshal.loads(answer)} if answer else set()
+        answer = spares.is_readable(reader, _PATIENCE) and os.read(reader, 1 << 16)
     finally:
         os.close(reader)
         # A handler of the app's may have reaped it.
         with contextlib.suppress(ProcessLookupError, ChildProcessError):
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
+    keys = {Key(*it) for it in marshal.loads(answer)} if answer else set()
+    renewal.carrier.note_restarted(it for it in items if isinstance(it, Thread) and it.key in keys)
+    return keys
 
 
 def fork(renewal: Renewal) -> int:
     """A child that is like a new worker, but unknown to the supervisor."""
-    with warnings.catch_warnings(), renewal.forking():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        return os.fork()
+        return renewal.fork(lambda carries: carry.fork() if carries else os.fork()) or 0
 
 
 def _try(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Callable[[], object]) -> list[Key]:
-    renewal.finish()
+    carried = {*carry.held()}
+    renewal.finish(releases=False)
     run_hooks()
     gc.collect()
     buffered.flush_all()
-    running = collections.Counter(it.work for it in survey.items() if isinstance(it, Thread))
+    threads = [it for it in survey.items() if isinstance(it, Thread) and it.module]
+    # A hook may have ended the old one, in order to start another.
+    lasting = {it.work for it in threads if it.key.number in carried}
+    started = collections.Counter(it.work for it in threads if it.key.number not in carried)
     needed = collections.Counter(it.work for it in items if isinstance(it, Thread))
-    return [
-        it.key
-        for it in items
-        if (running[it.work] >= needed[it.work] if isinstance(it, Thread) else not renewal.is_dead(it.key))
-    ]
+
+    def is_mended(item: Item) -> bool:
+        if not isinstance(item, Thread):
+            return not renewal.is_dead(item.key)
+        return started[item.work] >= needed[item.work] and bool(item.doubt or item.work in lasting)
+
+    return [it.key for it in items if can_be_mended(it) and is_mended(it)]

@@ -4,11 +4,24 @@ Whatever is not known to be safe is a fork point, which may cost memory but neve
 """
 
 import enum
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import TypeGuard
 
-from coldfork._fork.inventory import Access, Act, Child, Deed, File, Item, Key, Mapping, Socket, Thread, Use
+from coldfork._fork.inventory import (
+    Access,
+    Act,
+    Child,
+    Deed,
+    File,
+    Inner,
+    Item,
+    Key,
+    Mapping,
+    Socket,
+    Thread,
+    Use,
+)
 
 
 class Verdict(enum.Enum):
@@ -16,6 +29,10 @@ class Verdict(enum.Enum):
     """Workers may have it in common, or do without it."""
     RENEW = enum.auto()
     """Each worker gets an equal one of its own."""
+    TWIN = enum.auto()
+    """The same, with what is in it."""
+    CARRY = enum.auto()
+    """Each worker gets a running copy."""
     CLOSE = enum.auto()
     """Its pool is asked to close it, if it is idle. If it stays, it is a fork point."""
     FORK_POINT = enum.auto()
@@ -30,6 +47,8 @@ class Harmless:
     thread_names: tuple[str, ...] = ()
     paths: tuple[str, ...] = ()
     keys: Collection[Key] = ()
+    doubt: Callable[[Thread], str | None] = lambda _: "no thread is carried"
+    """Why a thread must not be carried, if so."""
 
 
 def judge(item: Item, harmless: Harmless) -> Verdict:
@@ -42,12 +61,17 @@ def judge(item: Item, harmless: Harmless) -> Verdict:
             return Verdict.RENEW
         case File(access=Access.UPDATE) | Socket(use=Use.CONNECTION):
             return Verdict.CLOSE
-        case Mapping(is_writable=False):
+        case Inner():
+            return Verdict.TWIN
+        # A ring is judged by its descriptor.
+        case Mapping(is_writable=False) | Mapping(name="anon_inode:[io_uring]"):
             return Verdict.SHARE
         case Thread(module=None) if item.name.startswith(harmless.thread_names):
             return Verdict.SHARE
         case Thread(module=str(module)) if f"{module}.".startswith(harmless.thread_modules):
             return Verdict.SHARE
+        case Thread() if not harmless.doubt(item):
+            return Verdict.CARRY
         case Act() if f"{item.by}.".startswith(harmless.callers):
             return Verdict.SHARE
     return Verdict.FORK_POINT

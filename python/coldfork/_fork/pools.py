@@ -4,17 +4,30 @@ A connection that is lent out, or that is the only home of its data, is left ope
 """
 
 import sys
+import threading
 from typing import Any
 
+from coldfork._fork import executors
 
-def of_django(handler: Any) -> None:
-    # Asking for the connections of a Django without settings is an error.
-    for connection in handler.all() if sys.modules["django.conf"].settings.configured else ():
-        if connection.connection is None or connection.autocommit and not connection.in_atomic_block:
+
+def of_django(connection: Any) -> None:
+    """Each thread has its own. Another's is closed only if that thread is idle."""
+    idle = {it.number for it in executors.of_idle_thread_pools()}
+    busy = (
+        it
+        for it in threading.enumerate()
+        if it is not threading.current_thread() and it.native_id not in idle
+    )
+    is_idle = connection.connection is None or connection.autocommit and not connection.in_atomic_block
+    if is_idle and all(it.ident != connection._thread_ident for it in busy):
+        connection.inc_thread_sharing()
+        try:
             connection.close()
-            # Reading `pool` would open one.
-            if getattr(connection, "_connection_pools", None):
-                connection.close_pool()
+        finally:
+            connection.dec_thread_sharing()
+        # Reading `pool` would open one.
+        if getattr(connection, "_connection_pools", None):
+            connection.close_pool()
 
 
 def of_django_caches(_: object) -> None:

@@ -1,6 +1,8 @@
 """Finding the objects of a library, without importing it."""
 
 import gc
+import mmap
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
@@ -14,7 +16,13 @@ _FEWEST_FROZEN_BY_APP = 1000
 # These keep the search for an owner out of the app's data.
 _DEEPEST_OWNER = 6
 _WIDEST_OWNER = 200
-_CONNECTIONS = "socket.socket", "psycopg.Connection", "psycopg2.extensions.connection", "io.FileIO"
+_CONNECTIONS = (
+    "socket.socket",
+    "psycopg.Connection",
+    "psycopg2.extensions.connection",
+    "io.FileIO",
+    "sqlite3.Connection",
+)
 
 
 def loaded_class(name: str) -> type | None:
@@ -38,26 +46,28 @@ def find(names: Iterable[str], *, thaw: bool) -> dict[str, list[Any]]:
     return {name: [it for it in found if kind in type(it).__mro__] for name, kind in classes.items()}
 
 
-def owners(descriptors: set[int]) -> dict[int, str]:
-    """For each descriptor, the nearest global that leads to it."""
-    kinds = tuple(filter(None, map(loaded_class, _CONNECTIONS)))
-    found: dict[int, str] = {}
+def owners(things: list[object]) -> list[str | None]:
+    """For each descriptor, path, class or other object, the nearest global that leads to it."""
+    marks = [it if type(it) in (int, str) else id(it) for it in things]
+    wanted = {mark for mark, it in zip(marks, things, strict=True) if it is not None}
+    kinds = (str, mmap.mmap, *filter(None, map(loaded_class, _CONNECTIONS)))
+    found: dict[object, str] = {}
     seen: set[int] = set()
-    level = [*_globals()] if descriptors else []
+    level = [*_globals()] if wanted else []
     for _ in range(_DEEPEST_OWNER):
         deeper: list[tuple[str, Any]] = []
         for name, value in level:
             if id(value) in seen or issubclass(type(value), (ModuleType, type, FunctionType, CodeType)):
                 continue
             seen.add(id(value))
-            if issubclass(type(value), kinds) and (descriptor := _descriptor_of(value)) in descriptors:
-                found.setdefault(descriptor, name)
-            elif len(held := gc.get_referents(value)) <= _WIDEST_OWNER:
+            own = {id(value), *(_marks_of(value) if issubclass(type(value), kinds) else ())} & wanted
+            found = dict.fromkeys(own, name) | found if own else found
+            if len(held := gc.get_referents(value)) <= _WIDEST_OWNER:
                 deeper += ((name, it) for it in held if _holds_any(it) or issubclass(type(it), kinds))
-        if len(found) == len(descriptors):
+        if len(found) == len(wanted):
             break
         level = deeper
-    return found
+    return [*map(found.get, marks)]
 
 
 def _holds_any(value: object) -> bool:
@@ -69,13 +79,18 @@ def _globals() -> Iterator[tuple[str, Any]]:
     for name, module in list(sys.modules.items()):
         if type(module) is ModuleType and name.partition(".")[0] not in (
             "coldfork",
-            *sys.builtin_module_names,
+            *sys.stdlib_module_names,
         ):
             yield from ((f"{name}.{key}", it) for key, it in list(vars(module).items()) if key[:2] != "__")
 
 
-def _descriptor_of(connection: Any) -> int:
+def _marks_of(it: Any) -> list[object]:
+    """One that is closed, or is another thread's, has none."""
     try:
-        return int(connection.fileno())
+        if type(it) in (str, mmap.mmap):
+            return [it if type(it) is str else id(mmap.mmap)]
+        if hasattr(it, "fileno"):
+            return [it.fileno(), os.readlink(f"/proc/self/fd/{it.fileno()}")]
+        return [path for *_, path in it.execute("pragma database_list").fetchall()]
     except Exception:
-        return -1
+        return []

@@ -9,6 +9,7 @@ import _imp
 import atexit
 import contextlib
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -19,8 +20,9 @@ from coldfork import _freeze, _native
 from coldfork._errors import LoadError
 from coldfork._fork import callers, explanation, inventory, mending, policy, ports, spares
 from coldfork._fork.adapters import Adapters, compressed_files
+from coldfork._fork.carrier import Carrier
 from coldfork._fork.explanation import ForkPoint
-from coldfork._fork.inventory import Access, Act, Child, Deed, File, Item, Key, Mapping, Place
+from coldfork._fork.inventory import Access, Act, Child, Deed, File, Inner, Item, Key, Mapping, Place
 from coldfork._fork.pinned import PinnedCode
 from coldfork._fork.renewal import Renewal
 from coldfork._fork.spares import Line, Spare
@@ -35,6 +37,10 @@ _BETWEEN_ACTS = 32 << 20, 1.0
 _AT_ONCE = 8 << 20, 0.05
 # The seconds that a thread has to end in, once the load is over.
 _PATIENCE = 0.05
+# The seconds that threads have to come to rest in, in the midst of the load.
+_TIME_TO_REST = 0.03
+# A thread's connection waits for the fork, so long at most, or until the load has been idle for so long.
+_LONGEST_WAIT, _IDLE, _IDLE_AT_END, _A_GLANCE = 30, 0.1, 3, 0.05
 _NOWHERE = Place("the app", 1)
 _STANDARD_WITH_FORK_HANDLER = "asyncio.", "concurrent.", "logging.", "multiprocessing.", "threading."
 
@@ -55,30 +61,30 @@ class Sharing:
     def __init__(self, host: Host, *, generation: int, workers: int, has_hooks: bool) -> None:
         self.fork_point: ForkPoint | None = None
         self.is_vouched_for = False
-        self.has_started_over = self.has_lost_claim = False
-        self.adapters = Adapters()
+        self.has_started_over = self.has_talked = self.has_lost_claim = False
         self.pinned = PinnedCode()
         self.survey = Survey()
-        self.renewal = Renewal(self.survey, self.adapters)
-        self.watch = Watch(self)
+        self.carrier = Carrier(self.survey)
+        self.adapters = Adapters(self.carrier)
+        self.renewal = Renewal(self.survey, self.adapters, self.carrier)
+        self.watch = Watch(self, self.carrier.handlers)
         self._host = host
         self._is_reload = generation > 1
         # A lone worker's replacement, at a reload, is the only other process to want its ports.
         self._shares_ports = workers == 1
-        self._can_mend = has_hooks
+        self._has_hooks = has_hooks
         self._loader: int | None = None
-        self._is_rehearsal = False
+        self._is_rehearsal = self._is_imported = self._is_settling = False
         self._spares: list[Spare] = []
         self._before_talk: Spare | None = None
         self._talk_place: Place | None = None
-        self._size_seen = self._size_tried = self._size_at_fork = 0
-        self.with_fork_handler: tuple[str, ...] = _STANDARD_WITH_FORK_HANDLER
+        self._size_seen = self._size_tried = self._size_refused = self._size_at_fork = 0
         self._app_module: Place | None = None
 
     def begin(self, *, is_vouched_for: bool, forced: ForkPoint | None) -> None:
         """Call just before the import. If a fork point is `forced`, it is here."""
         self.is_vouched_for = is_vouched_for
-        self.renewal.withholds_sockets = not is_vouched_for
+        self.renewal.withholds_sockets = self.carrier.is_wanted = not is_vouched_for
         self.watch.start()
         ports.watch(self._may_share_port, self.watch.note_taken)
         with self.watch.unheard():
@@ -107,7 +113,7 @@ class Sharing:
         return self._spares[-1].number if self._spares else 0
 
     def before_module(self, code: CodeType) -> None:
-        if not self.watch.is_serving:
+        if not self._is_imported:
             if callers.is_project_s(code.co_filename):
                 self.pinned.note(code)
             # The app's own module comes last, after the packages that it lies in.
@@ -130,43 +136,76 @@ class Sharing:
         """A load may read the clock, and draw keys."""
 
     def before_act(self) -> None:
-        if self._spares and _has_grown(self._spares[-1].size, anonymous_bytes(), _BEFORE_AN_ACT):
+        if self._spares and _has_grown(
+            self._size_refused or self._spares[-1].size, anonymous_bytes(), _BEFORE_AN_ACT
+        ):
             self._keep_spare_if_safe()
 
+    def before_connecting(self) -> None:
+        """Another thread waits for the fork, as what it wins or is told must be one worker's alone."""
+        if threading.current_thread() is threading.main_thread() or not self.carrier.is_on:
+            return
+        deadline = time.monotonic() + _LONGEST_WAIT
+        idle_since, used = time.monotonic(), time.process_time()
+        while self._loader == os.getpid() and not self.carrier.talkers and time.monotonic() < deadline:
+            time.sleep(_A_GLANCE)
+            if -used + (used := time.process_time()) > _A_GLANCE / 20:
+                idle_since = time.monotonic()
+            # The load may be waiting for this very thread.
+            elif time.monotonic() - idle_since > (_IDLE_AT_END if self._is_settling else _IDLE):
+                break
+
     def before_talk(self) -> None:
+        self.before_connecting()
+        self.has_talked = True
+        if threading.current_thread() is not threading.main_thread():
+            self.carrier.talkers.add(threading.current_thread())
         if self._spares and not self._before_talk:
             self._before_talk, self._talk_place = self._spares[-1], callers.place()
 
-    def note_fork_handler(self, module: str) -> None:
-        self.with_fork_handler += (f"{module}.",)
-        self._can_mend = True
+    def note_thread(self, thread: threading.Thread) -> None:
+        if self.has_talked and not self.watch.is_serving:
+            self.carrier.latecomers.add(thread)
+
+    def before_fork_handler(self) -> None:
+        self.between_acts()
 
     def before_identity(self, act: Act) -> None:
         # A leader's thread may yet follow a talk, or a path may change. Either needs a spare from before.
         if self._before_talk or self.watch.paths.may_be_amid_change():
             self.before_act()
-        elif self._may_fork() and self._is_safe() and not self.adapters.find_renewals():
-            self._fork_here(explanation.explain(act, act.place or self._app_module or _NOWHERE))
+        elif self._may_fork():
+            if self._is_safe() and not self.adapters.find_renewals():
+                self._fork_here(explanation.explain(act, act.place or self._app_module or _NOWHERE))
+            self.carrier.release()
 
     # The end of the load.
 
     def before_warm_up(self, *, is_asked: bool) -> None:
         if is_asked:
             self.before_act()
-        self.watch.is_serving = True
+        self.watch.is_serving = self._is_imported = True
 
     def settle(self) -> None:
         """Returns in a worker if the load has a fork point, and otherwise in what is to be the master."""
         if self._is_rehearsal:
             self.end_rehearsal(has_failed=False)
+        self._is_settling = True
         with self.watch.unheard():
             if self.is_vouched_for:
                 self.adapters.give_up(self.survey, list, regardless=True)
+                self._share_pipes()
                 ports.offer(self.survey.descriptors())
             elif self._loader and (obstacles := self._obstacles()):
                 self._go_back(obstacles)
             self._dismiss_spares()
             self._loader = None
+
+    def _share_pipes(self) -> None:
+        """A load that is vouched for may mean them for its workers. No two can have one event loop's."""
+        inner = [it for it in self.survey.descriptors() if isinstance(it, Inner)]
+        watched = _native.carry.Twins([it.number for it in inner]).of_pollers
+        self.survey.pass_over(it.number for it in inner if it.number not in watched)
 
     def conclude(self) -> int:
         """Call in a worker that has done the rest of the load. Returns the bytes that it has taken."""
@@ -189,10 +228,14 @@ class Sharing:
             os._exit(has_failed)
 
     def _obstacles(self) -> list[Item]:
+        def carried() -> list[inventory.Thread]:
+            return self.carrier.crew(self.adapters.harmless()).carried
+
         def mend(items: list[Item]) -> set[Key]:
             # A pool may yet close a file or a mapping.
             candidates: list[Item] = [it for it in items if not isinstance(it, File | Mapping)]
-            if self._can_mend and candidates and all(map(mending.can_be_mended, candidates)):
+            can_mend = self._has_hooks or self.carrier.handlers.modules
+            if can_mend and all(mending.can_be_mended(it) or it in carried() for it in candidates):
                 return mending.mended(candidates, self.renewal, self.survey, self._host.try_hooks)
             return set()
 
@@ -214,6 +257,7 @@ class Sharing:
             # No second process can have its port.
             if policy.is_side_server(obstacles):
                 self.is_vouched_for = True
+                self.carrier.is_wanted = False
                 return ports.offer(obstacles)
             self._shares_ports = True
             ports.offer(obstacles)
@@ -253,22 +297,33 @@ class Sharing:
 
     def _may_fork(self) -> bool:
         is_here = self._loader == os.getpid() and threading.current_thread() is threading.main_thread()
-        if not is_here or _imp.lock_held():
+        # In the midst of a turn, uvloop's loop has events in hand.
+        loop = getattr(sys.modules.get("asyncio.events"), "_get_running_loop", lambda: None)()
+        if not is_here or _imp.lock_held() or loop and loop.is_running():
             return False
         # Code that has a fork handler may hold the lock which that resets, or be half imported.
-        return not any(
-            f"{callers.module_of(it)}.".startswith(self.with_fork_handler) for it in callers.stack()
-        )
+        modules = *_STANDARD_WITH_FORK_HANDLER, *(f"{it}." for it in self.carrier.handlers.modules)
+        return not any(f"{callers.module_of(it)}.".startswith(modules) for it in callers.stack())
 
     def _is_safe(self) -> bool:
+        """It may leave threads held."""
         if next(self.adapters.obstacles(self.survey, self.watch.acts()), None):
             return False
+        harmless = self.adapters.harmless()
+        if carried := self.carrier.crew(harmless).carried:
+            # Only once the load is over can a handler be tried, to see which threads it starts again.
+            if self.carrier.handlers.has_project_s and any(it.module for it in carried):
+                return False
+            if self.carrier.hold(harmless, _TIME_TO_REST):
+                self._size_refused = anonymous_bytes()
+                return False
+            if next(self.adapters.obstacles(self.survey, self.watch.acts()), None):
+                return False
         # To look for a compressed file takes a search of the heap, and most that are appended to are logs.
-        logs = self.adapters.harmless().keys
         appended = (
             it for it in self.survey.descriptors() if isinstance(it, File) and it.access is Access.APPEND
         )
-        return all(it.key in logs for it in appended) or not next(compressed_files(), None)
+        return all(it.key in harmless.keys for it in appended) or not next(compressed_files(), None)
 
     def _may_share_port(self) -> bool:
         return not self._is_rehearsal and (self._is_reload or self._shares_ports and self._loader is None)
@@ -281,6 +336,7 @@ class Sharing:
         if not allows_reforks:
             _native.rule_out_reforks(fork_point.reason)
         self.pinned.forget()
+        self.carrier.release_bystanders(self.adapters.harmless())
         self._host.fork_midway(first)
         self._size_at_fork = anonymous_bytes()
         self.pinned.use()
@@ -289,17 +345,18 @@ class Sharing:
 
     def _keep_spare_if_safe(self) -> None:
         # The machine may have no process or descriptor to spare, and an earlier one will do.
-        with contextlib.suppress(OSError):
-            if self._may_fork() and self._is_safe():
-                self._keep_spare()
+        if self._may_fork():
+            with contextlib.suppress(OSError):
+                if self._is_safe():
+                    self._keep_spare()
+            self.carrier.release()
 
     def _keep_spare(self) -> None:
-        line, is_spare = spares.fork()
+        line, is_spare = spares.fork(self.renewal.fork_spare)
         if is_spare:
             return self._answer(line)
-        self.survey.pass_over([line.descriptor])
-        self.renewal.part_from_spare()
         self._size_seen = self._size_tried = anonymous_bytes()
+        self._size_refused = 0
         number = self._spares[-1].number + 1 if self._spares else 0
         if number > 1 and self._spares[-1] is not self._before_talk:
             self._spares.pop().dismiss()
@@ -313,6 +370,7 @@ class Sharing:
     def _answer(self, line: Line) -> None:
         """In a spare that has been woken. Returns in each process that is to go on with the load."""
         try:
+            _native.carry.watch(False)
             # They are the loading process's to dismiss.
             while self._spares:
                 self._spares.pop().line.close()
@@ -322,6 +380,7 @@ class Sharing:
                 if (pid := mending.fork(self.renewal)) == 0:
                     self._is_rehearsal = True
                     return self.renewal.finish()
+                _native.carry.watch(False)
                 line.send(os.waitpid(pid, 0)[1] == 0)
                 line.receive()
             if request == "start over":
@@ -336,6 +395,7 @@ class Sharing:
             (file, number, reason, help), self._shares_ports, loader = request
             line.send(os.getpid())
             line.receive()
+            _native.carry.watch(True)
         except BaseException as error:
             _leave_as_spare(error)
 

@@ -10,15 +10,25 @@ import os
 import select
 import socket
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from coldfork import _native
 from coldfork._fork import generators
+from coldfork._fork.cargo import Cargo
 from coldfork._fork.inventory import Place
 from coldfork._freeze import buffered
 
 _LONGEST_MESSAGE = 1 << 16
+# Before gevent can patch it.
+_poll = select.poll
+
+
+def is_readable(descriptor: int, patience: float) -> bool:
+    poller = _poll()
+    poller.register(descriptor, select.POLLIN)
+    return bool(poller.poll(patience * 1000))
 
 
 class Line:
@@ -53,7 +63,7 @@ class Spare:
 
     def is_usable(self) -> bool:
         """Whether it is alive, and the load has not gone on to remove or make one of its paths."""
-        has_hung_up = select.select([self.line.descriptor], [], [], 0)[0]
+        has_hung_up = is_readable(self.line.descriptor, 0)
         return not has_hung_up and all(os.path.lexists(path) == was for path, was in self.paths.items())
 
     def ask(self, request: object) -> Any:
@@ -67,7 +77,18 @@ class Spare:
             end.shutdown(socket.SHUT_RDWR)
 
 
-def fork() -> tuple[Line, bool]:
+def fork_with(cargo: Cargo, line: int) -> bool:
+    has_threads = len(sys._current_frames()) > 1
+    with generators.keeping_typed_seed():
+        if is_spare := _native.fork_spare(line, cargo.twins, has_threads=has_threads, carries=cargo.carries):
+            cargo.revive()
+            cargo.unpack()
+    return is_spare
+
+
+def fork(
+    by: Callable[[int, int], bool] = lambda _, theirs: fork_with(Cargo((), ()), theirs),
+) -> tuple[Line, bool]:
     """Returns at once, with false. In the spare it returns only when it is asked something, with true."""
     ours, theirs = map(Line, socket.socketpair(type=socket.SOCK_SEQPACKET))
     # To find every file would take a search of the heap. Each import of an app would write theirs anyway.
@@ -75,8 +96,7 @@ def fork() -> tuple[Line, bool]:
         buffered.flush(stream)
     is_spare = False
     try:
-        with generators.keeping_typed_seed():
-            is_spare = _native.fork_spare(theirs.descriptor, len(sys._current_frames()) > 1)
+        is_spare = by(ours.descriptor, theirs.descriptor)
     except OSError:
         ours.close()
         raise

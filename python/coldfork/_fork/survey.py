@@ -7,6 +7,7 @@ import re
 import signal
 import socket
 import stat
+import sys
 import threading
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ from coldfork._fork.inventory import (
     Deed,
     Descriptor,
     File,
+    Inner,
     Item,
     Key,
     Mapping,
@@ -37,10 +39,11 @@ _SHARED_MAPPING = re.compile(rb"^(\w+)-\w+ .(.).s \S+ \S+ \S+ *(.*)$", re.MULTIL
 class Survey:
     """Lists what the process has gained since this was made. All before is the server's."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, sees_all_threads: bool = False) -> None:
         self._descriptors: dict[int, tuple[int, int]] = {}
         self._files: set[tuple[int, int]] = set()
-        self._others = {it.key for it in _all_but_descriptors() if not isinstance(it, Act)}
+        unseen = (Act, Thread) if sees_all_threads else Act
+        self._others = {it.key for it in _all_but_descriptors() if not isinstance(it, unseen)}
         self._lasting: set[Key] = set()
         self.pass_over(number for number, _ in _open_descriptors())
 
@@ -56,9 +59,24 @@ class Survey:
     def items(self) -> Iterator[Item]:
         """The quickest to find come first."""
         yield from self.descriptors()
-        yield from (it for it in _all_but_descriptors() if it.key not in self._others)
+        yield from (it for it in _all_but_descriptors() if self.is_new(it))
+
+    def is_new(self, item: Item) -> bool:
+        return item.key not in self._others
 
     def descriptors(self) -> Iterator[Descriptor]:
+        plain: list[Descriptor] = []
+        for it in self._new_descriptors():
+            if type(it) is Descriptor:
+                plain.append(it)
+            else:
+                yield it
+        # Only libuv is known to keep nothing of a ring outside it.
+        offered = [it.number for it in plain if "io_uring" not in it.name or "uvloop" in sys.modules]
+        inner = _native.carry.Twins(offered).numbers if offered else []
+        yield from (Inner(it.number, it.name) if it.number in inner else it for it in plain)
+
+    def _new_descriptors(self) -> Iterator[Descriptor]:
         for number, status in _open_descriptors():
             file = status.st_dev, status.st_ino
             # Another thread may close it.
@@ -111,6 +129,9 @@ def _describe(number: int, status: os.stat_result) -> Descriptor | None:
     try:
         flags = fcntl.fcntl(number, fcntl.F_GETFL)
         if flags & os.O_PATH or stat.S_ISCHR(status.st_mode) and os.major(status.st_rdev) == _MEMORY_DEVICES:
+            return None
+        # A held thread is looking at this one.
+        if name == f"/proc/{os.getpid()}/syscall":
             return None
         if name.startswith("/") and (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
             return _file(number, name, flags)
@@ -196,14 +217,20 @@ def borrow(number: int) -> Iterator[socket.socket]:
 
 
 def _all_but_descriptors() -> Iterator[Item]:
-    yield from _threads()
+    yield from threads()
     yield from _children()
-    if any(signal.getitimer(it)[0] for it in (signal.ITIMER_REAL, signal.ITIMER_VIRTUAL)):
+    if any(signal.getitimer(it)[0] for it in (signal.ITIMER_REAL, signal.ITIMER_VIRTUAL)) or _has_timers():
         yield Act(Deed.TIMER)
     yield from _mappings()
 
 
-def _threads() -> Iterator[Thread]:
+def _has_timers() -> bool:
+    """Those of `timer_create`. A kernel that does not list them cannot carry threads either."""
+    return (timers := Path("/proc/self/timers")).exists() and bool(timers.read_bytes())
+
+
+def threads() -> Iterator[Thread]:
+    """All but this one."""
     pythons = {it.native_id: it for it in threading.enumerate() if type(it).__name__ != "_DummyThread"}
     for native_id in sorted(_tasks.ids() - {threading.get_native_id()}):
         if thread := pythons.get(native_id):

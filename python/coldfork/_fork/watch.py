@@ -19,11 +19,11 @@ from pathlib import Path
 from types import CodeType, FrameType, ModuleType
 from typing import Any, Protocol
 
-from coldfork._fork import callers, generators, inventory, policy
-from coldfork._fork.adapters import HARMLESS
+from coldfork._fork import callers, generators, inventory, patches, policy
+from coldfork._fork.handlers import Handlers
 from coldfork._fork.inventory import Act, Deed, Key, Place
-from coldfork._fork.libraries import LIBRARIES
-from coldfork._fork.patches import Patch
+from coldfork._fork.libraries import HARMLESS, LIBRARIES
+from coldfork._fork.patches import Patch, Span
 from coldfork._fork.paths import Paths
 from coldfork._fork.policy import Verdict
 from coldfork._fork.seeds import Seeds
@@ -45,42 +45,46 @@ class Listener(Protocol):
     def before_act(self) -> None: ...
     def before_talk(self) -> None: ...
     def before_identity(self, act: Act) -> None: ...
-    def note_fork_handler(self, module: str) -> None: ...
+    def before_connecting(self) -> None: ...
+    def before_fork_handler(self) -> None: ...
+    def note_thread(self, thread: threading.Thread) -> None: ...
     def before_module(self, code: CodeType) -> None: ...
 
 
 class Watch:
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: Listener, handlers: Handlers) -> None:
         self.is_serving = False
         """If so, the uuids that are drawn are a request's, unless it imports the code that draws them."""
         self.places: dict[Key, Place | None] = {}
         """Where each descriptor or thread is likely to have come from."""
         self.paths = Paths()
-        self._listener = listener
+        self._listener, self._handlers = listener, handlers
         self._unheard: set[int] = set()
         self._acts: list[Act] = []
         self._seeds = Seeds()
+        self._of_identities: list[tuple[Callable[..., Any], Callable[[], object]]] = []
         self._greenlets: weakref.WeakKeyDictionary[Any, Act] = weakref.WeakKeyDictionary()
 
     def start(self) -> None:
         heard = self._heard
         for function in os.getpid, os.getppid, threading.get_native_id:
-            Patch.IDENTITIES.trip(function, heard(self._on_pid))
-        Patch.IDENTITIES.trip(os.urandom, heard(self._on_entropy))
+            self._trip_identity(function, self._on_pid)
+        self._trip_identity(os.urandom, self._on_entropy)
         clocks = [getattr(time, name + unit) for name in _CLOCKS for unit in ("", "_ns")]
         for clock in *clocks, datetime.datetime.now, datetime.datetime.utcnow:
-            Patch.CLOCKS.trip(clock, heard(self._on_clock))
+            self._trip_identity(clock, self._on_clock)
         for opener in os.pipe, os.pipe2, _socket.socketpair:
             Patch.PIPES.trip(opener, heard(self._on_descriptor))
         Patch.PATHS.trip(os.stat, heard(self._on_stat))
-        Patch.FORK_HANDLERS.trip(os.register_at_fork, heard(self._on_fork_handler))
+        Patch.FORK_HANDLERS.trip(os.register_at_fork, self._note_fork_handler)
         Patch.EXIT_HANDLERS.trip(atexit.register, heard(self._on_exit_handler))
         events: dict[str, Callable[..., object]] = {
             "exec": self._on_exec,
             "open": self._on_open,
             "os.mkdir": self._on_folder,
             **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
-            **dict.fromkeys(["socket.__new__", "mmap.__new__"], self._on_descriptor),
+            "socket.__new__": self._on_socket,
+            "mmap.__new__": self._on_descriptor,
             **dict.fromkeys(["socket.connect", "socket.sendto"], self._on_talk),
             "coldfork.greenlet": self._on_greenlet,
             "sqlite3.connect": self._on_database,
@@ -130,6 +134,20 @@ class Watch:
         finally:
             self._listener, self.is_serving = before
 
+    @contextlib.contextmanager
+    def starting_up(self, *, is_load_over: bool) -> Iterator[None]:
+        """Within, it hears as of a load, since forks of this process will have what the startup leaves."""
+        for function, handler in self._of_identities if is_load_over else ():
+            Patch.IDENTITIES.trip(function, handler)
+        if is_load_over:
+            self._watch_threads()
+        self.is_serving = False
+        try:
+            yield
+        finally:
+            self.is_serving = True
+            patches.end(*[Span.LOAD] * is_load_over)
+
     def _heard(self, handler: Callable[..., object]) -> Callable[..., None]:
         unheard, get_ident = self._unheard, threading.get_ident
 
@@ -149,14 +167,18 @@ class Watch:
 
     # Identities.
 
+    def _trip_identity(self, function: Callable[..., Any], handler: Callable[[], object]) -> None:
+        self._of_identities.append((function, self._heard(handler)))
+        Patch.IDENTITIES.trip(*self._of_identities[-1])
+
     def _on_identity(self, deed: Deed, *_: object) -> None:
         by = next(callers.outside(), None)
         if by is None or self.is_serving and not callers.importing():
             return
         if policy.judge(Act(deed, by=callers.name_of(by)), HARMLESS) is Verdict.FORK_POINT:
             self._listener.before_identity(self._act(deed, by=by))
-            # One of each kind is enough.
-            if all(it.deed is not deed for it in self._acts):
+            # One of each kind from each function is enough.
+            if all((it.deed, it.by) != (deed, callers.name_of(by)) for it in self._acts):
                 self._acts.append(self._act(deed, by=by))
 
     def _on_pid(self) -> None:
@@ -203,6 +225,11 @@ class Watch:
                 os.close(upcoming := os.open("/", os.O_PATH))
                 self.places[inventory.descriptor(upcoming)] = callers.place()
 
+    def _on_socket(self, _: object, family: int, *__: object) -> None:
+        if family != _socket.AF_UNIX:
+            self._listener.before_connecting()
+        self._on_descriptor()
+
     def _on_talk(self, *_: object) -> None:
         self._listener.before_talk()
 
@@ -228,6 +255,7 @@ class Watch:
         @functools.wraps(start)
         def heard_start(thread: threading.Thread) -> None:
             before()
+            self._listener.note_thread(thread)
             start(thread)
             if not self.is_serving:
                 self.places[inventory.thread(thread.native_id)] = callers.place()
@@ -309,10 +337,12 @@ class Watch:
         if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
             self.paths.note_exit_handler(caller)
 
-    def _on_fork_handler(self) -> None:
-        if (caller := next(callers.stack(), None)) and not callers.is_standard(caller.f_code.co_filename):
-            self._listener.between_acts()
-            self._listener.note_fork_handler(callers.module_of(caller))
+    def _note_fork_handler(self) -> None:
+        """It has to hear of coldfork's own too."""
+        caller = sys._getframe(1)
+        if not callers.is_standard(caller.f_code.co_filename):
+            self._heard(self._listener.before_fork_handler)()
+        self._handlers.note(callers.module_of(caller), caller.f_code.co_filename)
 
     # Imports.
 
@@ -333,7 +363,7 @@ class Watch:
         Patch.EXTENSIONS.replace(_imp, "exec_dynamic", execute_and_watch)
         with contextlib.suppress(ImportError):
             from_clock = importlib.import_module("_uuid").generate_time_safe
-            Patch.IDENTITIES.trip(from_clock, self._heard(self._on_entropy))
+            self._trip_identity(from_clock, self._on_entropy)
         for module in list(sys.modules.values()):
             if type(module) is ModuleType:
                 self._on_extension(module)
@@ -345,7 +375,7 @@ class Watch:
             for function, deed in _FUNCTIONS.get(name or "", ()) if not self.is_serving else ():
                 handler = functools.partial(self._on_identity, deed) if deed else self._on_connection
                 if hasattr(module, function):
-                    Patch.IDENTITIES.trip(getattr(module, function), self._heard(handler))
+                    self._trip_identity(getattr(module, function), handler)
         except (AttributeError, OSError, TypeError):
             self._acts.append(self._act(Deed.UNWATCHED, str(name)))
 

@@ -19,12 +19,12 @@ from typing import NoReturn, Protocol
 from coldfork import _freeze, _native
 from coldfork._asgi import import_loop
 from coldfork._errors import describe
-from coldfork._fork import executors, head_start, multiprocess, patches, scratch
+from coldfork._fork import head_start, multiprocess, patches, scratch
 from coldfork._fork.patches import Span
 from coldfork._fork.sharing import Fill, Sharing
 from coldfork._freeze import buffered, lazy_imports
 from coldfork._freeze.modes import Mode
-from coldfork._host import hooks, load, refork, reopening, signals, worker
+from coldfork._host import hooks, load, refork, signals, worker
 from coldfork._host.hooks import Hooks
 from coldfork._native import Duty
 from coldfork._uvicorn import options as uvicorn
@@ -42,8 +42,11 @@ class Application(Protocol):
     def warming_up(self) -> contextlib.AbstractContextManager[Callable[[str], int]]:
         """Within, a GET with no client can be made, which returns its status."""
 
-    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> None:
-        """Start the app and then `io`, and answer until that has ended. Leave no thread of the server's."""
+    def serve(self, io: _native.IoThread, on_started: Callable[[], None]) -> refork.Loop | None:
+        """Start the app and then `io`, and answer until that has ended. Leave no thread of the server's.
+
+        If the worker may be promoted, an app that has a shutdown returns without it.
+        """
 
 
 StartUp = Callable[[_native.Process, Callable[[], Callable[[], object]]], _native.Process]
@@ -55,12 +58,13 @@ class Life:
     def __init__(
         self,
         process: _native.Process,
-        adapt: Callable[[Callable[..., object], _native.Options], Application],
+        adapt: Callable[[Callable[..., object], _native.Options, Sharing], Application],
         start_up: StartUp | None,
     ) -> None:
         self._adapt, self._start_up = adapt, start_up
         self._is_worker = self._is_load_kept = False
         self._clean_up: Callable[[], object] = multiprocess.end
+        self._unfinished: Callable[[], None] | None = None
         self._take(process)
 
     def _take(self, process: _native.Process) -> None:
@@ -73,14 +77,24 @@ class Life:
         app = self._load()
         if not self._is_worker:
             self._fork_workers(is_warm=bool(self._options.warm_up))
-        self._serve(app)
-        while self._promote():
+        while self._promote(loop := self._serve(app)):
+            # Its new workers inherit what it has yet to write. If it has none, that is still its own.
+            self._unfinished = functools.partial(self._finish, loop)
             self._fork_workers(is_warm=True)
-            self._serve(app)
+        if loop:
+            with self._or_fail("cannot run the app in a worker"):
+                loop.shut_down()
+        self._process.leave(self._finish)
+
+    def _finish(self, loop: refork.Loop | None = None) -> None:
+        self._sharing.carrier.release()
+        if loop:
+            loop.shut_down()
         # The master is still suspended in a shared startup, with whatever that has made.
         is_lent = self._options.lifespan == "master" and not self._sharing.fork_point
-        is_own, is_frozen = not (is_lent or self._sharing.is_vouched_for), self._mode.freezes
-        self._process.leave(functools.partial(worker.finish, owns_inherited=is_own, is_frozen=is_frozen))
+        worker.finish(
+            owns_inherited=not (is_lent or self._sharing.is_vouched_for), is_frozen=self._mode.freezes
+        )
 
     # The load. It may become a worker's at any point from `begin` on.
 
@@ -116,7 +130,7 @@ class Life:
                 with sharing.watch.unheard():
                     self._start_server()
                 options = self._options
-            app = self._adapt(found, options)
+            app = self._adapt(found, options, sharing)
             with self._or_fail("cannot load a hook"):
                 hooks.register_worker_flags(options.post_fork, options.worker_exit)
                 if not self._is_worker:
@@ -203,7 +217,6 @@ class Life:
         import_loop.pause()
         self._fork_workers(is_warm=False, midway=True, first_worker=first_worker)
         import_loop.resume()
-        executors.renew_importing_loop()
 
     def give_way(self, master_pid: int) -> NoReturn:
         self._process.hand_over(master_pid, stays=False)
@@ -226,6 +239,7 @@ class Life:
     def _fork_workers(self, *, is_warm: bool, midway: bool = False, first_worker: Fill | None = None) -> None:
         """Returns in each new worker."""
         with self._or_fail("cannot prepare the app for a fork"):
+            self._sharing.carrier.settle()
             if not refork.has_promoted():
                 hooks.call(Hooks.master_ready)
             self._sharing.renewal.note_logs()
@@ -233,7 +247,10 @@ class Life:
             _native.withdraw_stop_handlers()
             self._process.announce(self._mode.name)
         while True:
-            match self._process.next_duty():
+            self._sharing.renewal.rest()
+            duty = self._process.next_duty()
+            _native.carry.watch(True)
+            match duty:
                 case Duty.Fork(slot=slot, worker=number):
                     if self._fork(slot, number, first_worker):
                         return self._start_worker(number, self._sharing.renewal.finish)
@@ -256,8 +273,9 @@ class Life:
         if fill:
             fill(slot, number, functools.partial(_call_in_master, "after a fork", Hooks.worker_forked))
             return False
-        with self._sharing.renewal.forking():
-            pid = self._process.fork(slot, number)
+        pid = self._sharing.renewal.fork(functools.partial(self._process.fork, slot, number))
+        if pid is not None:
+            self._unfinished = None
         if pid:
             _call_in_master("after a fork", Hooks.worker_forked, pid)
         return pid == 0
@@ -267,7 +285,7 @@ class Life:
             _call_in_master("at the stop", Hooks.server_stopped)
         _call_in_master("as the master left", Hooks.master_exit)
         try:
-            self._clean_up()
+            (self._unfinished or self._clean_up)()
         except BaseException as error:
             _native.log_error(f"the master failed as it left\n{describe(error)}")
         buffered.flush_all()
@@ -283,34 +301,39 @@ class Life:
             signals.guard()
             renew()
             if self._options.reforks:
-                refork.after_fork()
-            worker.start(hooks.Worker(number, self._process.generation, os.getpid()))
+                refork.after_fork(self._sharing)
+            with refork.calling_hooks(self._sharing, is_needed=self._options.reforks):
+                worker.start(hooks.Worker(number, self._process.generation, os.getpid()))
 
-    def _serve(self, app: Application) -> None:
-        with self._or_fail("cannot start the app in a worker"):
+    def _serve(self, app: Application) -> refork.Loop | None:
+        calling_hooks = refork.calling_hooks(self._sharing, is_needed=self._options.reforks)
+        with self._or_fail("cannot start the app in a worker"), calling_hooks:
             worker.ready()
         with self._or_fail("cannot run the app in a worker"):
             on_interrupt = worker.interrupted if hooks.exist_for(Hooks.worker_interrupted) else None
             io = self._process.io_thread(self._timer, on_interrupt)
-            app.serve(io, self._on_started)
+            loop = app.serve(io, self._on_started)
             io.join()
+        return loop
 
     def _on_started(self) -> None:
-        reopening.check()
+        if refork.is_enabled():
+            refork.on_started()
         if self._sharing.has_lost_claim or self._sharing.holds_claim():
             self._process.report_claim(is_lost=self._sharing.has_lost_claim)
 
-    def _promote(self) -> bool:
+    def _promote(self, loop: refork.Loop | None) -> bool:
         """Returns whether this worker, which has drained, has become a master."""
         if (descriptors := self._process.await_promotion()) is None:
             return False
         try:
-            refork.before_shutdown()
-            worker.stop()
-            refusal = refork.release(self._sharing, descriptors)
+            patience = self._options.graceful_timeout
+            self._sharing.renewal.pass_over(descriptors)
+            refusal = refork.prepare(self._sharing, loop, descriptors, patience, worker.stop)
         except BaseException as error:
             refusal = f"cannot prepare the app for a fork: {describe(error)}"
         if refusal := _native.reforks_ruled_out_by() or refusal:
+            self._sharing.carrier.release()
             self._process.refuse_promotion(refusal)
             return False
         self._process.promote()

@@ -1,33 +1,45 @@
 """Readying a worker that has served to become a master.
 
-It is judged as a load is, by what it has gained since its fork. But it can only decline.
+It is not shut down. Its threads, its event loop and its tasks go to each new worker as they are, at a moment
+when none of them has work in hand. It is judged as a load is, by what it has gained since its fork. But it
+can only decline.
 """
 
 import contextlib
 import gc
+import math
 import signal
-import sys
-import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any, Protocol
 
-from coldfork import _freeze
-from coldfork._fork import explanation, search
-from coldfork._fork.inventory import Socket, Use
+from coldfork._errors import LoadError
+from coldfork._fork import explanation, mending, policy, survey
+from coldfork._fork.inventory import Act, Item, Thread
+from coldfork._fork.libraries import HARMLESS
 from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import Survey
-from coldfork._host import hooks, reopening, signals, thread_state
+from coldfork._host import backlog, hooks, reopening, signals, thread_state
 
-# The seconds that a request's own threads have to finish.
-_PATIENCE = 2.0
-_HELP = "end or close each in a --pre-fork or --worker-exit hook, or in an ASGI app's lifespan shutdown"
+# The seconds that the backlog has in which to shrink, and that a thread has to end in after the hooks.
+_TIME_FOR_A_JOB = 5.0
+_TIME_TO_END = 2.0
+_BETWEEN_LOOKS = 0.05
+
+
+class Loop(Protocol):
+    """An ASGI app's, which has yet to have its shutdown."""
+
+    def run(self, main: Coroutine[Any, Any, object]) -> object: ...
+    def idle(self, seconds: float) -> None: ...
+    def shut_down(self) -> None: ...
+
 
 _is_enabled = _has_promoted = False
 # It begins after the fork handlers, as they will make again what they have made.
 _survey: Survey
-_renewed_threads: list[threading.Thread] = []
-_noted: list[str] = []
-_working: list[str] = []
+# By their work: the threads that a worker had as it started, and that one of a later master's must have too.
+_residents: dict[int | None, str] = {}
 
 
 def enable() -> None:
@@ -35,6 +47,7 @@ def enable() -> None:
     global _is_enabled
     _is_enabled = True
     thread_state.note_load()
+    backlog.note_start(is_load=True)
 
 
 def is_enabled() -> bool:
@@ -46,90 +59,94 @@ def has_promoted() -> bool:
     return _has_promoted
 
 
-def after_fork() -> None:
+def after_fork(sharing: Sharing) -> None:
     """Call in a new worker, between coldfork's own steps and the app's hooks."""
     global _survey
-    if uvloop := sys.modules.get("uvloop"):
-        # Its first loop opens a pipe for good, which libuv renews at a fork.
-        uvloop.new_event_loop().close()
-    _survey, _renewed_threads[:] = Survey(), threading.enumerate()
-    _noted.clear()
-
-
-def before_shutdown() -> None:
-    """Call in a worker that has drained, before the app hears of it."""
-    if _is_enabled:
-        reopening.note_open()
-
-
-def note_bridge(descriptor: int) -> None:
-    """A traceback that the app keeps, such as a cancelled task's, may hold it open. Nobody reads it again."""
-    _survey.pass_over([descriptor])
-
-
-def note_obstacles(phrases: Iterable[str]) -> None:
-    """For what the closing of an event loop is about to hide."""
-    _noted.extend(phrases)
+    _survey = Survey(sees_all_threads=True)
+    sharing.carrier.begin_again()
+    sharing.has_talked = False
 
 
 @contextlib.contextmanager
-def closing_loop() -> Iterator[None]:
-    """The connections that end with an event loop were its own, and no new loop would have them."""
-    before = {it: explanation.with_owners([it]) for it in _connections()} if _is_enabled else {}
+def calling_hooks(sharing: Sharing, *, is_needed: bool) -> Iterator[None]:
+    """They will be called again in each new worker, so the threads that they start are not to be carried."""
+    before = [*survey.threads()] if is_needed else []
     yield
-    after = _connections() if before else []
-    note_obstacles(phrase for it, [phrase] in before.items() if it not in after)
+    sharing.carrier.note_restarted(it for it in (survey.threads() if is_needed else ()) if it not in before)
 
 
-def _connections() -> list[Socket]:
-    return [it for it in _survey.descriptors() if isinstance(it, Socket) and it.use is Use.CONNECTION]
+def on_started() -> None:
+    """Call in a worker that is about to serve."""
+    running = _running()
+    if not _has_promoted:
+        _residents.update(running)
+        return backlog.note_start(is_load=False)
+    reopening.check()
+    if ended := [name for work, name in _residents.items() if work not in running]:
+        raise LoadError(
+            f"the promoted worker had the thread {', '.join(ended)}, and this one has not started it again\n"
+            "help: start it in a --post-fork hook, or leave it running in the exit hook"
+        )
 
 
-def await_non_daemon_threads() -> bool:
-    """Say whether they have ended. Until then, nothing that they may be using is to be closed."""
-    # The exit itself tells the executors' threads to end.
-    executors = getattr(sys.modules.get("concurrent.futures.thread"), "_threads_queues", {})
-    managers = getattr(sys.modules.get("concurrent.futures.process"), "_threads_wakeups", {})
-    spared = {*_renewed_threads, *executors, *managers}
-    running = [it for it in threading.enumerate() if not it.daemon and it not in spared]
-    deadline = time.monotonic() + _PATIENCE
-    for thread in running:
-        thread.join(max(deadline - time.monotonic(), 0))
-    lasting = (it.name for it in running if it.is_alive())
-    _working[:] = (f"the thread {name}, which has to be a daemon for a hook to end it" for name in lasting)
-    return not _working
+def _running() -> dict[int | None, str]:
+    own = (it for it in survey.threads() if policy.judge(it, HARMLESS) is not policy.Verdict.SHARE)
+    return {it.work: it.name for it in own if it.module}
 
 
-def release(sharing: Sharing, descriptors: list[int]) -> str | None:
-    """Call after the exit hooks, with what the promotion has opened. Returns why it cannot be, if so."""
+def prepare(
+    sharing: Sharing, loop: Loop | None, descriptors: list[int], patience: float, stop: Callable[[], None]
+) -> str | None:
+    """`descriptors` are the promotion's, and `stop` calls the exit hooks. Returns why it cannot be, if so."""
     global _has_promoted
-    left = [*_noted, *(_working or _give_up(sharing, descriptors))]
-    _has_promoted = not left
-    return f"a fork cannot carry {'; '.join(left)}\nhelp: {_HELP}" if left else None
-
-
-def _give_up(sharing: Sharing, descriptors: list[int]) -> list[str]:
     _survey.pass_over(descriptors)
-    hooks.call(hooks.Hooks.before_refork)
-    reopening.note_closed()
-    signals.stop_guarding()
     # The searches below have to see the load's objects too.
     gc.unfreeze()
+    gc.collect()
+    left: list[Item] = [*_await_backlog(sharing, loop, patience)]
+    if not left:
+        for work in _residents.keys() - _running():
+            del _residents[work]
+        reopening.note_open()
+        stop()
+        hooks.call(hooks.Hooks.before_refork)
+        reopening.note_closed()
+        left = _give_up(sharing, loop)
+    _has_promoted = not left
+    return explanation.refusal(left) if left else None
+
+
+def _await_backlog(sharing: Sharing, loop: Loop | None, patience: float) -> list[Act]:
+    end = deadline = time.monotonic() + patience
+    fewest = math.inf
+    while (pending := backlog.pending(sharing.carrier.restarted)) and time.monotonic() < deadline:
+        if len(pending) < fewest:
+            fewest, deadline = len(pending), min(time.monotonic() + _TIME_FOR_A_JOB, end)
+        (loop.idle if loop else time.sleep)(_BETWEEN_LOOKS)
+    return pending
+
+
+def _give_up(sharing: Sharing, loop: Loop | None) -> list[Item]:
+    adapters = sharing.adapters
     for timer in signal.ITIMER_REAL, signal.ITIMER_VIRTUAL, signal.ITIMER_PROF:
         signal.setitimer(timer, 0)
+    adapters.search()
+    if loop:
+        loop.run(adapters.close_idle_connections_of_loop())
+        _await_backlog(sharing, loop, _TIME_TO_END)
     # Some are thread-local, and would be dropped without a word to their peers.
-    sharing.adapters.search()
-    sharing.adapters.close_idle_connections()
-    thread_state.restore()
-    _unbind_from_closed_loops()
-    obstacles = sharing.adapters.give_up(_survey, sharing.watch.acts, patience=_PATIENCE)
+    adapters.close_idle_connections()
+    thread_state.restore(thread_locals=loop is None)
+    signals.stop_guarding()
+
+    def mend(items: list[Item]) -> set[Any]:
+        has_handlers = sharing.carrier.handlers.modules
+        threads: list[Item] = [it for it in items if isinstance(it, Thread)]
+        return mending.mended(threads, sharing.renewal, _survey, tuple) if has_handlers else set()
+
+    def acts() -> list[Act]:
+        return [*sharing.watch.acts(), *backlog.pending(sharing.carrier.restarted)]
+
+    obstacles = adapters.give_up(_survey, acts, patience=_TIME_TO_END, mend=mend)
     sharing.watch.forget()
-    return explanation.with_owners(obstacles)
-
-
-def _unbind_from_closed_loops() -> None:
-    """asyncio's locks and queues take the first loop that waits on them, and refuse every other."""
-    kind = search.loaded_class("asyncio.mixins._LoopBoundMixin")
-    for it in _freeze.instances(kind) if kind else ():
-        if it._loop is not None and it._loop.is_closed():
-            it._loop = None
+    return obstacles

@@ -1,6 +1,6 @@
-"""Checking that a new worker has opened again what the promoted one closed on its way out.
+"""Checking that a new worker has opened again what the promoted one closed in its exit hooks.
 
-A shutdown that closes a client made at import is right for a process that then exits. After a refork,
+A hook that closes a client made at import is right for a process that then exits. After a refork,
 every request that used the client would fail.
 """
 
@@ -41,8 +41,7 @@ _closed: list[_Resource] = []
 
 
 def note_open() -> None:
-    if not _open:
-        _open.extend(it for it in _globals() if _is_closed(it.value) is False)
+    _open.extend(it for it in _globals() if _is_closed(it.value) is False)
 
 
 def note_closed() -> None:
@@ -51,11 +50,11 @@ def note_closed() -> None:
 
 
 def check() -> None:
-    """Call in a new worker, after its hooks and its startup."""
+    """Call in a new worker, after its hooks."""
     if closed := {id(it.value): str(it) for it in _closed if it.is_closed_and_held()}:
         raise LoadError(
             f"the promoted worker closed {', '.join(closed.values())}, and this one has not opened it again\n"
-            "help: make it in the lifespan's startup or in a --post-fork hook, and not at import"
+            "help: make it in a --post-fork hook, or leave it open in the exit hook"
         )
 
 

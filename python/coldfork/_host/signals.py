@@ -22,7 +22,7 @@ _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
 _builtin: Any = sys.modules["_signal"]
 _set_handler = _builtin.signal
 
-_is_guarding = False
+_is_guarding = _is_app_s_child = False
 _masks: dict[int, set[int]] = {}
 
 
@@ -65,6 +65,11 @@ def stop_guarding() -> None:
     _is_guarding = False
 
 
+def is_in_app_s_fork() -> bool:
+    """For a fork handler, to tell a child of the app's from a new worker."""
+    return _is_guarding or _is_app_s_child
+
+
 def run_deferred_handlers() -> None:
     for number in _native.stop_signals_received():
         if callable(handler := signal.getsignal(number)):
@@ -100,7 +105,9 @@ def _unblock() -> None:
 
 def _reset_in_child() -> None:
     """With the worker's handlers, a child's `terminate()` would stop the worker instead."""
+    global _is_app_s_child
     if _is_guarding:
+        _is_app_s_child = True
         stop_guarding()
         _native.note_fork()
         for number in _STOP_SIGNALS:

@@ -16,7 +16,7 @@ from coldfork import _freeze, _native
 from coldfork._errors import describe
 from coldfork._fork.patches import Patch
 from coldfork._freeze import buffered
-from coldfork._host import hooks, refork, signals
+from coldfork._host import hooks, signals
 from coldfork._host.hooks import Hooks, Worker
 
 _Moment = Callable[[Hooks, Worker], None]
@@ -79,8 +79,7 @@ def interrupted() -> None:
 def stop() -> None:
     """Tell the hooks that this process serves no more, though it may live on as a master."""
     _call_once(Hooks.worker_exit)
-    if refork.await_non_daemon_threads():
-        _call_once(Hooks.worker_finished)
+    _call_once(Hooks.worker_finished)
 
 
 def finish(*, owns_inherited: bool, is_frozen: bool) -> None:

@@ -12,22 +12,26 @@ import signal
 import sys
 from types import FrameType
 
+from coldfork._host import signals
 from coldfork._uvicorn import options
 
 
 class Stop:
     """Stands where uvicorn's `Server` would, from before the app's startup until it has drained."""
 
-    def __init__(self, *, may_be_forked: bool) -> None:
+    def __init__(self) -> None:
         # As on that class, whose `handle_exit` may be called on this.
         self.should_exit = self.force_exit = False
         self._captured_signals: list[int] = []
-        # After a refork, each new worker would inherit what the app had noted of this one's stop.
-        self._may_tell_app = not may_be_forked
         self._pid = os.getpid()
         self._was_delivered = False
         self._before = signal.signal(signal.SIGTERM, self.handle_exit) or signal.SIG_DFL
-        os.register_at_fork(after_in_child=self.withdraw)
+        os.register_at_fork(after_in_child=lambda: self.withdraw() if signals.is_in_app_s_fork() else None)
+
+    def resume(self) -> "Stop":
+        """Call in each worker that serves with it, which may be a fork of the one that made it."""
+        self._pid = os.getpid()
+        return self
 
     def handle_exit(self, number: int, frame: FrameType | None) -> None:
         if os.getpid() != self._pid:
@@ -35,7 +39,7 @@ class Stop:
             signal.signal(signal.SIGTERM, self._before)
             signal.raise_signal(number)
         elif not self.should_exit:
-            if self._may_tell_app and (uvicorn := sys.modules.get("uvicorn.server")):
+            if uvicorn := sys.modules.get("uvicorn.server"):
                 uvicorn.Server.handle_exit(self, signal.SIGTERM, frame)
             self.should_exit = True
 
@@ -43,7 +47,7 @@ class Stop:
         """Call on the event loop, when the drain begins."""
         self.handle_exit(signal.SIGTERM, None)
         # Otherwise the app's handler waits for the drain's end, as any other does.
-        if self._may_tell_app and options.is_in_use and callable(signal.getsignal(signal.SIGTERM)):
+        if options.is_in_use and callable(signal.getsignal(signal.SIGTERM)):
             self._was_delivered = True
             with contextlib.suppress(SystemExit, KeyboardInterrupt):
                 # This also wakes the loop, for a handler that was added there.

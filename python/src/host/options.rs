@@ -91,6 +91,12 @@ impl Options {
         self.flags.worker_exit.as_deref()
     }
 
+    /// In seconds.
+    #[getter]
+    fn graceful_timeout(&self) -> f64 {
+        self.settings.graceful_timeout.as_secs_f64()
+    }
+
     #[getter]
     fn reforks(&self) -> bool {
         self.settings.refork_after != ReforkAfter::Off

@@ -12,6 +12,7 @@ use pyo3::prelude::*;
 
 use super::interpreter;
 use super::options::Options;
+use crate::carry::threads;
 use crate::heap::collector::CollectionTimer;
 use crate::io_thread::{IoThread, Vitals};
 use crate::mutex::lock;
@@ -146,18 +147,25 @@ impl Process {
         }
     }
 
-    /// As `os.fork`, but that it returns `None` if it fails.
-    fn fork(&self, py: Python<'_>, slot: usize, worker: u32) -> Option<u32> {
+    /// As `os.fork`, but that it returns `None` if it fails. One that `carries` threads is as
+    /// `carry.fork`.
+    fn fork(&self, py: Python<'_>, slot: usize, worker: u32, carries: bool) -> Option<u32> {
         let mut outcome = Some(0);
-        interpreter::with_fork_handlers(py, || {
-            match self.take_master().fork(Vacancy { slot, worker }) {
+        let mut fork = || {
+            let (master, vacancy) = (self.take_master(), Vacancy { slot, worker });
+            match if carries {
+                master.fork_by(threads::fork, vacancy)
+            } else {
+                master.fork(vacancy)
+            } {
                 Forked::Master(master, pid) => {
                     (lock(&self.role).master, outcome) = (Some(master), pid)
                 }
                 Forked::Worker(child) => lock(&self.role).worker = Some(child),
             }
             outcome == Some(0)
-        });
+        };
+        _ = if carries { fork() } else { interpreter::with_fork_handlers(py, fork) };
         outcome
     }
 

@@ -520,3 +520,126 @@ def pipe(name, way: Literal["pipe", "socketpair"]):
         return {"earlier": earlier.decode()}
 
     return answer
+
+
+def ticking_thread(name, way: Literal["sleep", "event", "timer"]):
+    import threading
+    import time
+
+    lock, ticked, count = threading.Lock(), threading.Condition(), [0]
+
+    def tick():
+        with lock:
+            count[0] += 1
+            time.sleep(0.002)
+            count[0] += 1
+        with ticked:
+            ticked.notify_all()
+
+    def repeat():
+        while True:
+            if way == "timer":
+                timer = threading.Timer(0.01, tick)
+                timer.start()
+                timer.join()
+            else:
+                time.sleep(0.01) if way == "sleep" else threading.Event().wait(0.01)
+                tick()
+
+    threading.Thread(target=repeat, name=name, daemon=True).start()
+
+    def answer(word):
+        with ticked:
+            has_ticked = ticked.wait(20)
+        with lock:
+            copies = [it.name for it in threading.enumerate()].count(name)
+            return {"ticked": has_ticked, "odd": count[0] % 2, "copies": copies}
+
+    return answer
+
+
+def polling_thread(name, way: Literal["select", "poll", "epoll"]):
+    import os
+    import queue
+    import selectors
+    import threading
+
+    kinds = {"select": selectors.SelectSelector, "poll": selectors.PollSelector}
+    selector, heard = kinds.get(way, selectors.EpollSelector)(), queue.SimpleQueue()
+    reader, writer = os.pipe()
+    selector.register(reader, selectors.EVENT_READ)
+
+    def listen():
+        while selector.select():
+            heard.put(os.read(reader, 100).decode())
+
+    threading.Thread(target=listen, daemon=True).start()
+    os.write(writer, b"first")
+    words = [heard.get()]
+
+    def answer(word):
+        os.write(writer, word.encode())
+        words.append(heard.get(timeout=20))
+        return {"words": words}
+
+    return answer
+
+
+def native_thread(name, way: Literal["pause", "sleep"]):
+    import ctypes
+
+    libc, thread = ctypes.CDLL(None), ctypes.c_ulong()
+    libc.pthread_create(ctypes.byref(thread), None, getattr(libc, way), 3000)
+
+    def answer(word):
+        return {"joined": libc.pthread_tryjoin_np(thread, None) == 0}
+
+    return answer
+
+
+def restarted_thread(name, way: Literal["at once", "at its next use"]):
+    import os
+    import queue
+    import threading
+
+    state = {}
+
+    def start():
+        jobs = state["jobs"] = queue.Queue()
+        threading.Thread(
+            target=lambda: [it.set() for it in iter(jobs.get, None)], name=name, daemon=True
+        ).start()
+
+    start()
+    os.register_at_fork(after_in_child=start if way == "at once" else state.clear)
+
+    def answer(word):
+        state or start()
+        state["jobs"].put(done := threading.Event())
+        return {"done": done.wait(20), "copies": [it.name for it in threading.enumerate()].count(name)}
+
+    return answer
+
+
+def asking_thread(name, way: Literal["awaited", "not awaited"]):
+    import os
+    import socket
+    import threading
+
+    state, is_known = {}, threading.Event()
+
+    def ask():
+        with socket.create_connection(("127.0.0.1", int(os.environ["PEER_PORT"])), 20) as link:
+            link.sendall(b"hello\n")
+            state["number"] = link.recv(100).split()[0].decode()
+        is_known.set()
+        threading.Event().wait()
+
+    threading.Thread(target=ask, daemon=True).start()
+    if way == "awaited":
+        is_known.wait(20)
+
+    def answer(word):
+        return {"id": is_known.wait(20) and state["number"]}
+
+    return answer

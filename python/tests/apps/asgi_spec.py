@@ -39,8 +39,6 @@ async def lifespan(scope, receive, send):
     await asyncio.sleep(0.01)
     if LIFESPAN == "fails":
         return await send({"type": "lifespan.startup.failed", "message": "the database is away"})
-    if LIFESPAN == "once" and counts["startups"]:
-        return await send({"type": "lifespan.startup.failed", "message": "it has run before"})
     if LIFESPAN == "large":
         kept.append(os.urandom(1 << 20) * 40)
     if LIFESPAN == "task":

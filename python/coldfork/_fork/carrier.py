@@ -1,0 +1,143 @@
+"""Which threads a fork carries, and holding them meanwhile.
+
+| A thread | In the master | In a worker |
+|---|---|---|
+| That is *carried* | It is held | It goes on |
+| That a hook or a fork handler *restarts* | It is held | It is left behind |
+| That the table of libraries can do without, or that is older than the load | It runs | The same |
+
+A fork that would carry none is a plain one.
+"""
+
+import dataclasses
+import sys
+import threading
+import weakref
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from coldfork._fork import executors, policy, survey
+from coldfork._fork.cargo import Cargo
+from coldfork._fork.handlers import Handlers
+from coldfork._fork.inventory import Key, Thread
+from coldfork._fork.libraries import LIBRARIES
+from coldfork._fork.policy import Harmless, Verdict
+from coldfork._native import carry
+
+# The seconds for which a fork waits for a thread that runs in the master.
+_PATIENCE = 5
+
+
+class Crew(NamedTuple):
+    carried: list[Thread]
+    restarted: list[Thread]
+
+    def ids(self) -> set[int]:
+        return {it.key.number for it in (*self.carried, *self.restarted)}
+
+
+class Carrier:
+    def __init__(self, of_load: survey.Survey) -> None:
+        """Call before the load."""
+        self.handlers = Handlers()
+        self.is_wanted = True
+        self.restarted: set[int | None] = set()
+        """The `work` of such threads."""
+        self.talkers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+        """Those that have talked to something outside."""
+        self.latecomers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+        """Those that a load or a startup has started after such a talk."""
+        self._is_settled = False
+        self._survey = of_load
+        self._refusal = carry.refusal()
+
+    @property
+    def is_on(self) -> bool:
+        return self.is_wanted and not self._refusal
+
+    def doubt(self, thread: Thread) -> str | None:
+        """Why it must not be carried, if so."""
+        if not self.is_on:
+            return self._refusal or "the load is vouched for"
+        if self._is_settled:
+            return None
+        if thread.module is None:
+            return next((it.reason for it in LIBRARIES if it.binds_threads and it.binds_threads()), None)
+        if thread.work in self.restarted or thread.key in idle_servants():
+            return None
+        # One that has gone back to its queue has talked only for the sake of a job.
+        unasked = (it for it in [*self.talkers] if not executors.call_of_get(it))
+        if any(it.native_id == thread.key.number for it in (*self.latecomers, *unasked)):
+            return "it may be an elected leader's"
+        package = thread.module.partition(".")[0]
+        if any(it.partition(".")[0] == package for it in self.handlers.modules):
+            return f"a fork handler of {package} may start another"
+        return None
+
+    def crew(self, harmless: Harmless) -> Crew:
+        threads = [*survey.threads()] if self.is_on else []
+        own = [
+            it for it in threads if self._survey.is_new(it) and policy.judge(it, harmless) is Verdict.CARRY
+        ]
+        restarted = [it for it in own if it.work in self.restarted]
+        carried = [it for it in own if it not in restarted]
+        # No handler of C's is run that would let a library do without its own.
+        others = [it for it in threads if it.module is None and it not in carried] if carried else []
+        return Crew([*carried, *others], restarted)
+
+    def hold(self, harmless: Harmless, patience: float) -> list[Thread]:
+        """Hold every thread, if any has to be. Returns those that are in the way of a fork."""
+        if not self.crew(harmless).ids():
+            return []
+        restless = carry.hold(patience)
+        crew = self.crew(harmless)
+        if not crew.carried:
+            return []
+        found = [(it, "it does not come to rest") for it in survey.threads() if it.key.number in restless]
+        found += ((it, "it waits in a queue that would not forget it") for it in _parked(crew.restarted))
+        return [dataclasses.replace(it, doubt=doubt) for it, doubt in found]
+
+    def release(self) -> None:
+        carry.release(carry.held())
+
+    def release_bystanders(self, harmless: Harmless) -> None:
+        """Let those run that are no business of the workers'."""
+        if held := carry.held():
+            carry.release([*{*held} - self.crew(harmless).ids()])
+            carry.watch(True)
+
+    def pack(self, harmless: Harmless, *, takes_all: bool = False) -> Cargo:
+        """Call just before a fork. A spare `takes_all`, as it is to be a master in turn."""
+        if carried := self.crew(harmless).carried:
+            carry.hold(_PATIENCE)
+            carried = [*survey.threads()] if takes_all else self.crew(harmless).carried
+        inner = (it for it in self._survey.descriptors() if policy.judge(it, harmless) is Verdict.TWIN)
+        return Cargo((it.key.number for it in carried), (it.number for it in inner))
+
+    def settle(self) -> None:
+        """Call in a process that has been judged, and is a master. No doubt comes up there."""
+        self._is_settled = True
+        self.talkers.clear()
+        self.latecomers.clear()
+
+    def begin_again(self) -> None:
+        """Call in a new worker that may be judged in turn."""
+        self.is_wanted, self._is_settled = True, False
+
+    def note_restarted(self, threads: Iterable[Thread]) -> None:
+        servants = idle_servants()
+        self.restarted.update(it.work for it in threads if it.module and it.key not in servants)
+
+
+def idle_servants() -> set[Key]:
+    """The threads that do only what they are given, and have been given nothing."""
+    return {key for it in LIBRARIES if it.idle_servants for key in it.idle_servants()}
+
+
+def _parked(threads: list[Thread]) -> Iterable[Thread]:
+    """From 3.13 a `SimpleQueue` hands its next item to a waiter, and only a plain fork clears those."""
+    frames = {it.native_id: sys._current_frames().get(it.ident or 0) for it in threading.enumerate()}
+    for it in threads if sys.version_info >= (3, 13) else ():
+        rest, frame = carry.rest_of(it.key.number), frames.get(it.key.number)
+        if rest and rest[2] and frame and frame.f_globals is not vars(threading):
+            yield it
