@@ -49,7 +49,11 @@ def rate_ratios(results: dict[str, Rounds]) -> dict[str, float]:
 
 
 def timed(
-    title: str, servers: Sequence[Server], paths: Sequence[str], settings: Settings
+    title: str,
+    servers: Sequence[Server],
+    paths: Sequence[str],
+    settings: Settings,
+    connections: int = wrk.CONNECTIONS,
 ) -> dict[str, Rounds]:
     """Each server's figures, which are also printed."""
     results = {server.name: Rounds() for server in servers}
@@ -57,12 +61,12 @@ def timed(
         entrants = [stack.enter_context(running(server, paths[0])) for server in servers]
         check_answers(entrants, paths[:CHECKED_PATHS])
         for server in entrants:
-            wrk.for_seconds(server.url, paths, 1)
+            wrk.for_seconds(server.url, paths, 1, connections)
         for number in range(settings.rounds):
             first = number % len(entrants)
             for server in entrants[first:] + entrants[:first]:
                 results[server.name].time(
-                    server, partial(wrk.for_seconds, server.url, paths, settings.seconds)
+                    server, partial(wrk.for_seconds, server.url, paths, settings.seconds, connections)
                 )
 
     ours = results[servers[0].name]

@@ -25,8 +25,8 @@ class Load:
     p99_seconds: float
 
 
-def for_seconds(url: str, paths: Sequence[str], seconds: int) -> Load:
-    with _wrk(url, paths, THREADS, seconds) as wrk:
+def for_seconds(url: str, paths: Sequence[str], seconds: int, connections: int = CONNECTIONS) -> Load:
+    with _wrk(url, paths, THREADS, seconds, flags=[f"-c{connections}"]) as wrk:
         return _summary(wrk, url)
 
 

@@ -7,6 +7,7 @@ from ..tools import Tools
 from . import (
     asgi,
     crates,
+    greenlets,
     growth,
     inspection,
     memory,
@@ -26,6 +27,7 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "shapes": shapes.shapes,
     "wsgi-catalog": speed.wsgi_catalog,
     "starting": starting.starting,
+    "gevent": greenlets.gevent,
     "slow-page": waiting.slow_page,
     "asgi-memory": asgi.memory,
     "asgi-idle": asgi.idle,
