@@ -2,6 +2,14 @@
 
 pub(super) use target::*;
 
+/// Where glibc has things, from a thread's pointer.
+pub(super) struct Layout {
+    /// Its id. It says so from 2.34.
+    pub(super) id: Option<usize>,
+    /// Its area for restartable sequences, with the size. It has one from 2.35.
+    pub(super) rseq: Option<(isize, u32)>,
+}
+
 #[cfg(all(target_arch = "x86_64", target_env = "gnu"))]
 mod target {
     use std::arch::asm;
@@ -11,6 +19,7 @@ mod target {
 
     use libc::{REG_RAX, REG_RDI, REG_RIP, REG_RSP, ucontext_t};
 
+    use super::Layout;
     use crate::carry::rest::{Call, Timeout};
 
     pub(crate) const IS_KNOWN: bool = true;
@@ -73,13 +82,21 @@ mod target {
         unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }
     }
 
-    /// Where glibc has each thread's area for restartable sequences, and its size. It has from 2.35.
-    pub(crate) fn rseq_area() -> Option<(isize, u32)> {
-        let (offset, size) = (symbol(c"__rseq_offset"), symbol(c"__rseq_size"));
-        // SAFETY: `<sys/rseq.h>` declares them as constants of these types.
-        let (offset, size) =
-            unsafe { (*offset.cast::<isize>().as_ref()?, *size.cast::<u32>().as_ref()?) };
-        (size > 0).then_some((offset, size.max(32)))
+    pub(in crate::carry) fn layout() -> Layout {
+        let names = [c"_thread_db_pthread_tid", c"__rseq_offset", c"__rseq_size"];
+        let [id, offset, size] = names.map(symbol);
+        // SAFETY: each is null or a constant. Debuggers read the first, as a size, a count and an
+        // offset. `<sys/rseq.h>` declares the others.
+        let (id, offset, size) = unsafe {
+            (
+                id.cast::<[u32; 3]>().as_ref(),
+                offset.cast::<isize>().as_ref(),
+                size.cast::<u32>().as_ref(),
+            )
+        };
+        let rseq =
+            offset.zip(size).filter(|it| *it.1 > 0).map(|(&offset, &size)| (offset, size.max(32)));
+        Layout { id: id.map(|it| it[2] as usize), rseq }
     }
 
     /// The addresses of the structure that has the GIL in it.
@@ -116,8 +133,8 @@ mod target {
     pub(crate) unsafe fn return_from_signal(_: usize) -> ! {
         std::process::abort()
     }
-    pub(crate) fn rseq_area() -> Option<(isize, u32)> {
-        None
+    pub(in crate::carry) fn layout() -> super::Layout {
+        super::Layout { id: None, rseq: None }
     }
     pub(crate) fn python_runtime() -> std::ops::Range<u64> {
         0..0

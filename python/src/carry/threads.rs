@@ -10,7 +10,7 @@
 //! if it had not been scheduled for a while. That is why no fork handler of C's or CPython's is run:
 //! they exist to forget threads, and here none is lost.
 //!
-//! The rest of what the kernel keeps for a thread is the address of its id, its list of robust
+//! The rest of what the kernel keeps for a thread is the word that tells of its end, its list of robust
 //! mutexes and its area for restartable sequences. Each is registered again. Only the id itself
 //! changes. The kernel writes the new one where the C library looks for it.
 //!
@@ -77,6 +77,8 @@ struct Thread {
     context: usize,
     thread_pointer: usize,
     id_address: usize,
+    /// The kernel clears this word when the thread ends.
+    exit_address: usize,
     robust_list: (usize, usize),
     errno: c_int,
 }
@@ -90,7 +92,7 @@ static OWNER: AtomicI32 = AtomicI32::new(0);
 static HEIR: AtomicI32 = AtomicI32::new(0);
 static REVIVAL_FAILURE: AtomicI32 = AtomicI32::new(0);
 static GLIBC_HANDLER: AtomicUsize = AtomicUsize::new(0);
-static RSEQ_AREA: OnceLock<Option<(isize, u32)>> = OnceLock::new();
+static LAYOUT: OnceLock<machine::Layout> = OnceLock::new();
 
 type Handler = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
@@ -229,15 +231,16 @@ pub(crate) fn fork() -> io::Result<Option<Pid>> {
         }
     }
     let own = Thread::this_one(0).ok_or(Errno::ENOTSUP)?;
-    let flags = libc::CLONE_CHILD_SETTID | libc::CLONE_CHILD_CLEARTID | libc::SIGCHLD;
-    // SAFETY: see the module. This is the call that glibc's `fork` makes. Only the list of robust
-    // mutexes is not inherited, and it is at the same address in the child.
+    let flags = libc::CLONE_CHILD_SETTID | libc::SIGCHLD;
+    // SAFETY: see the module. This is the call that glibc's `fork` makes. Only these two
+    // addresses are not inherited, and they mean the same in the child.
     unsafe {
         let child =
             Errno::result(syscall(libc::SYS_clone, flags, 0usize, 0usize, own.id_address, 0usize))?;
         if child != 0 {
             return Ok(Some(Pid::from_raw(child as i32)));
         }
+        syscall(libc::SYS_set_tid_address, own.exit_address);
         syscall(libc::SYS_set_robust_list, own.robust_list.0, own.robust_list.1);
     }
     HEIR.store(getpid().as_raw(), SeqCst);
@@ -286,10 +289,10 @@ fn start(place: &'static Place) -> io::Result<()> {
     // does not exist in this process, and the change above lets only one succeed it. Its handler had
     // the stack below the frame, and will never run again, so `go_on` can have that.
     let id = unsafe {
-        let Thread { context, thread_pointer, id_address, .. } = *place.thread.get();
+        let Thread { context, thread_pointer, id_address, exit_address, .. } = *place.thread.get();
         let stack = ((context - size_of::<usize>()) & !15) as *mut c_void;
         let place = std::ptr::from_ref(place).cast_mut().cast();
-        clone(go_on, stack, flags, place, id_address, thread_pointer, id_address)
+        clone(go_on, stack, flags, place, id_address, thread_pointer, exit_address)
     };
     if id < 0 {
         let error = io::Error::last_os_error();
@@ -321,7 +324,7 @@ fn install_handler() -> io::Result<()> {
         restorer: usize,
         mask: u64,
     }
-    RSEQ_AREA.get_or_init(machine::rseq_area);
+    LAYOUT.get_or_init(machine::layout);
     let (mut old, none, size) = (Action::default(), null::<Action>(), size_of::<u64>());
     // SAFETY: it changes nothing, and `old` outlives the call.
     Errno::result(unsafe { syscall(libc::SYS_rt_sigaction, SIGNAL, none, &mut old, size) })?;
@@ -345,16 +348,19 @@ fn install_handler() -> io::Result<()> {
 impl Thread {
     fn this_one(context: usize) -> Option<Self> {
         let (errno, thread_pointer) = (Errno::last_raw(), machine::thread_pointer());
-        let (mut id_address, mut list, mut length) = (null::<Id>(), 0, 0);
-        // SAFETY: each result is a word that outlives its call. The first is null, or an address
-        // that the kernel will write to when this thread ends.
+        let (mut exit_address, mut robust_list) = (0usize, (0, 0));
+        // SAFETY: each result is a word that outlives its call.
         let is_known = unsafe {
-            libc::prctl(libc::PR_GET_TID_ADDRESS, &mut id_address) == 0
-                && id_address.as_ref() == Some(&gettid().as_raw())
-                && syscall(libc::SYS_get_robust_list, 0, &mut list, &mut length) == 0
+            libc::prctl(libc::PR_GET_TID_ADDRESS, &mut exit_address) == 0
+                && syscall(libc::SYS_get_robust_list, 0, &mut robust_list.0, &mut robust_list.1)
+                    == 0
         };
-        let (id_address, robust_list) = (id_address as usize, (list, length));
-        is_known.then_some(Self { context, thread_pointer, id_address, robust_list, errno })
+        // Before glibc 2.43 they are one word.
+        let id_address = LAYOUT.get()?.id.map_or(exit_address, |offset| thread_pointer + offset);
+        // SAFETY: it is null, or a word of this thread's block.
+        let id = is_known.then(|| unsafe { (id_address as *const Id).as_ref() })??;
+        let thread = Self { context, thread_pointer, id_address, exit_address, robust_list, errno };
+        (*id == gettid().as_raw()).then_some(thread)
     }
 }
 
@@ -396,7 +402,7 @@ extern "C" fn go_on(place: *mut c_void) -> c_int {
             syscall(libc::SYS_rseq, area, size, 0, machine::RSEQ_SIGNATURE)
         };
         if syscall(libc::SYS_set_robust_list, robust_list.0, robust_list.1) != 0
-            || RSEQ_AREA.get().and_then(Option::as_ref).map_or(0, register) != 0
+            || LAYOUT.get().and_then(|it| it.rseq.as_ref()).map_or(0, register) != 0
         {
             REVIVAL_FAILURE.store(Errno::last_raw(), SeqCst);
         }
