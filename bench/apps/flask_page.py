@@ -1,12 +1,8 @@
 """A Flask page with a path parameter and a small template."""
 
-import time
-
 from flask import Flask, render_template, request
 
 app = Flask(__name__)
-LOADED = str(time.monotonic())
-app.add_url_rule("/loaded", view_func=lambda: LOADED)
 PAGE = app.jinja_env.from_string("<h1>{{ q }}</h1>{% for row in rows %}<p>Item {{ row }}</p>{% endfor %}")
 
 

@@ -37,7 +37,8 @@ def _h2load(url: str, streams: int, seconds: float) -> wrk.Load:
     """Each connection has four of the `streams`."""
     with tempfile.NamedTemporaryFile() as log:
         flags = [f"-c{streams // 4}", "-m4", f"-D{seconds * 1e3:.0f}ms", f"--log-file={log.name}"]
-        command = [program("h2load", "nghttp2-client"), *flags, url]
+        # It waits for ever on a server that leaves a connection unattended.
+        command = ["timeout", f"{seconds + 10}", program("h2load", "nghttp2-client"), *flags, url]
         output = subprocess.run(command, capture_output=True, text=True).stdout
         answers = [line.split() for line in Path(log.name).read_text().splitlines()]
     if not re.search(r"protocol: h2\n.* 0 failed", output, re.DOTALL) or len(answers) < 2:

@@ -13,7 +13,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,6 @@ class Running:
     pid: int
     url: str
     folder: Path
-    seconds_to_answer: float = 0
 
     def get(self, path: str) -> bytes:
         trust = ssl.create_default_context(cafile=CERTIFICATE) if self.url.startswith("https") else None
@@ -79,7 +78,6 @@ def running(server: Server, path: str) -> Iterator[Running]:
     port = _free_port()
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("COLDFORK_")}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
-        began = time.monotonic()
         process = subprocess.Popen(
             server.command(port, Path(folder)),
             cwd=folder,
@@ -92,7 +90,6 @@ def running(server: Server, path: str) -> Iterator[Running]:
         try:
             started = Running(server.name, process.pid, f"{server.scheme}://127.0.0.1:{port}", Path(folder))
             _await_answer(started, process, path)
-            started = replace(started, seconds_to_answer=time.monotonic() - began)
             started.await_idle()
             yield started
         except BenchError as error:
@@ -126,9 +123,9 @@ def _await_answer(server: Running, process: subprocess.Popen[bytes], path: str) 
             # nginx says so until the server behind it listens.
             if error.code != 502:
                 raise BenchError(f"{server.name} answered {path} with {error}") from None
-            time.sleep(0.005)
+            time.sleep(0.05)
         except OSError:
-            time.sleep(0.005)
+            time.sleep(0.05)
     raise BenchError(f"{server.name} did not start")
 
 

@@ -149,7 +149,9 @@ def gunicorn(folder: Path, app: App, worker_class: str, name: str = "", workers:
 
 def _gunicorn(folder: Path, app: App, worker_class: str, setup: Setup) -> Server:
     flags = ["--preload", "-w", str(setup.workers), "-k", worker_class, "--no-control-socket"]
-    flags += ["--threads", str(setup.threads), *setup.tls_flags("--certfile", "--keyfile"), "frozen:app"]
+    # A connection of HTTP/2 holds one of its threads.
+    threads = setup.connections if setup.http2 and worker_class == "gthread" else setup.threads
+    flags += ["--threads", str(threads), *setup.tls_flags("--certfile", "--keyfile"), "frozen:app"]
     flags += ["--access-logfile", "-"] * setup.access_log + ["--http-protocols", "h2,h1"] * setup.http2
     name = f"gunicorn, {worker_class}"
     return setup.server(name, lambda *place: [folder / "gunicorn", *flags, "-b", setup.address(*place)], app)

@@ -16,7 +16,6 @@ from . import (
     shapes,
     soak,
     speed,
-    starting,
     threads,
     waiting,
 )
@@ -26,7 +25,6 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "walks": speed.walks,
     "shapes": shapes.shapes,
     "wsgi-catalog": speed.wsgi_catalog,
-    "starting": starting.starting,
     "gevent": greenlets.gevent,
     "slow-page": waiting.slow_page,
     "asgi-memory": asgi.memory,

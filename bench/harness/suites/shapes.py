@@ -160,6 +160,9 @@ def _race(row: Row, started: list[Running], nginx: Running, settings: Settings) 
     if row.requests.headers == CLOSE or row.requests.path.startswith("/stream/"):
         # It keeps every connection open, even where only a close can end the body.
         started = [server for server in started if server.name != "uWSGI, keep-alive"]
+    if row.requests.upload >= MIB:
+        # It resets many of these connections.
+        started = [server for server in started if server.name != "gunicorn, asgi"]
     if not row.requests.upload:
         check_answers(started, [row.requests.path])
     # The first round is also the warm-up.
