@@ -12,7 +12,8 @@ pytestmark = pytest.mark.usefixtures("outside_checkout")
 SITE = """
 import django.conf
 django.conf.settings.configure(
-    ROOT_URLCONF="urls", ALLOWED_HOSTS=["*"], SECRET_KEY="test", MIDDLEWARE={middleware},
+    ROOT_URLCONF="urls", ALLOWED_HOSTS=["*"], SECRET_KEY="test", STATIC_URL="static/",
+    MIDDLEWARE={middleware},
     TEMPLATES=[{{"BACKEND": "django.template.backends.django.DjangoTemplates", "DIRS": ["pages"]}}],
 )
 from django.core.{kind} import get_{kind}_application
@@ -96,12 +97,25 @@ def test_a_step_that_fails_leaves_nothing_behind():
     urls = """
         import site_
         site_.tries += 1
-        open("settings.txt").close()
+        os.stat("settings.txt")
         answer = lambda: site_.tries
     """
     with Server(django_site(urls, after="tries = 0")) as server:
         Path("settings.txt").touch()
         assert server.json("/")[1] == 1
+
+
+def test_the_views_read_a_data_file_as_it_is_at_the_first_request():
+    Path("prices.txt").write_text("before")
+    with Server(django_site("prices = open('prices.txt').read()\nanswer = lambda: prices")) as server:
+        Path("prices.txt").write_text("after")
+        assert server.json("/")[1] == "after"
+
+
+def test_a_relative_static_url_gets_the_prefix_that_a_proxy_names():
+    urls = "from django.conf import settings\nsettings.STATIC_URL\nanswer = lambda: settings.STATIC_URL"
+    with Server(django_site(urls), "--forwarder-headers", "SCRIPT_NAME") as server:
+        assert server.json("/shop/", headers={"SCRIPT_NAME": "/shop"})[1] == "/shop/static/"
 
 
 def test_the_views_of_an_asgi_app_find_its_loop():
@@ -147,3 +161,44 @@ def test_a_pattern_that_a_middleware_adds_can_be_reversed():
     )
     with Server(app) as server:
         assert server.json("/")[1] == "/late"
+
+
+MODELS = """
+    import flask
+    from sqlalchemy import Column, ForeignKey, Integer, event, orm
+    app, Base = flask.Flask(__name__), orm.declarative_base()
+    class Shop(Base):
+        __tablename__, id = "shop", Column(Integer, primary_key=True)
+    def add_items():
+        global Item
+        class Item(Base):
+            __tablename__, id = "item", Column(ForeignKey("shop.id"), primary_key=True)
+    def use():
+        was_configured = Shop.__mapper__.configured
+        return [was_configured, Shop().items]
+"""
+
+
+@pytest.mark.parametrize(
+    ("rest", "is_shared"),
+    [
+        ("add_items(); Shop.items = orm.relationship('Item'); app.get('/')(use)", True),
+        # The model that it names is not there yet, so the step fails.
+        ("Shop.items = orm.relationship('Item'); app.get('/')(lambda: add_items() or use())", False),
+        # A mapper that has been configured would look for that model at once.
+        (
+            "app.before_request(lambda: setattr(Shop, 'items', orm.relationship('Item')) or add_items())\n"
+            "app.get('/')(use)",
+            False,
+        ),
+        (
+            "add_items(); Shop.items = orm.relationship('Item'); app.get('/')(use)\n"
+            "event.listen(orm.Mapper, 'after_configured', list)",
+            False,
+        ),
+    ],
+)
+def test_sqlalchemy_s_mappers_are_configured_unless_more_may_come(rest, is_shared):
+    Path("models.py").write_text(textwrap.dedent(MODELS) + rest)
+    with Server("models:app") as server:
+        assert server.json("/") == [is_shared, []]

@@ -4,6 +4,7 @@ Each function is a step, and is given the app. `head_start` runs them, and undoe
 """
 
 import contextlib
+import functools
 import importlib
 import inspect
 import os
@@ -15,6 +16,12 @@ from coldfork._fork import callers
 
 # Beyond so many, most would never be used.
 _MOST_TEMPLATES = 2000
+
+Step = Callable[[object], object]
+
+
+class TooEarly(Exception):
+    """A step has done what may come out otherwise at a request. The text completes "it …"."""
 
 
 def _module(name: str) -> Any:
@@ -51,17 +58,50 @@ _WRAPPERS: dict[str, Callable[[Any], object]] = {
 }
 
 
-def _django_settings(app: object) -> Any:
-    """`None` if other code is around Django's, as that may set things up before a first request."""
-    while unwrap := _WRAPPERS.get(f"{type(app).__module__}.{type(app).__name__}"):
-        app = unwrap(app)
-    is_django_s = isinstance(app, _module("django.core.handlers.base").BaseHandler) and not _is_project_s(app)
-    return _module("django.conf").settings if is_django_s else None
+class _Prefixes:
+    """Stands in for the prefix of the request's path, which a relative `STATIC_URL` keeps for good."""
+
+    is_asked = False
+
+    @property
+    def value(self) -> str:
+        self.is_asked = True
+        return "/"
 
 
-def django_urls(app: object) -> None:
+def _for_django(step: Callable[[Any], None]) -> Step:
+    """The step is given the settings. Other code around Django's may set things up, so then none is taken."""
+
+    @functools.wraps(step)
+    def take(app: object) -> None:
+        while unwrap := _WRAPPERS.get(f"{type(app).__module__}.{type(app).__name__}"):
+            app = unwrap(app)
+        if not isinstance(app, _module("django.core.handlers.base").BaseHandler) or _is_project_s(app):
+            return
+        urls, connected = (
+            _module("django.urls.base"),
+            _module("django.db.backends.signals").connection_created,
+        )
+        prefixes, urls._prefixes, connections = urls._prefixes, _Prefixes(), []
+
+        def note(**arguments: object) -> None:
+            """A driver may connect in C, where the watch does not hear it."""
+            connections.append(arguments)
+
+        connected.connect(note)
+        step(_module("django.conf").settings)
+        connected.disconnect(note)
+        if urls._prefixes.is_asked or connections:
+            raise TooEarly("uses a database" if connections else "asks for the prefix of the request's path")
+        urls._prefixes = prefixes
+
+    return take
+
+
+@_for_django
+def django_urls(settings: Any) -> None:
     """`manage.py` imports them with no request too, for its checks."""
-    if not getattr(settings := _django_settings(app), "ROOT_URLCONF", None):
+    if not getattr(settings, "ROOT_URLCONF", None):
         return
     resolver = _module("django.urls").get_resolver()
     resolver.url_patterns  # noqa: B018
@@ -73,10 +113,9 @@ def django_urls(app: object) -> None:
         resolver.reverse_dict  # noqa: B018
 
 
-def django_backends(app: object) -> None:
+@_for_django
+def django_backends(settings: Any) -> None:
     """The classes that the settings name, and what the ORM works out about its models."""
-    if not (settings := _django_settings(app)):
-        return
     is_installed = _module("django.apps").apps.is_installed
     names = [it["BACKEND"] for it in (*settings.CACHES.values(), *getattr(settings, "STORAGES", {}).values())]
     names += settings.AUTHENTICATION_BACKENDS if is_installed("django.contrib.auth") else []
@@ -90,14 +129,14 @@ def django_backends(app: object) -> None:
         model._meta.fields_map  # noqa: B018
 
 
-def django_template_tags(app: object) -> None:
-    for engine in _django_engines() if _django_settings(app) else ():
+@_for_django
+def django_template_tags(settings: Any) -> None:
+    for engine in _django_engines():
         engine.template_context_processors  # noqa: B018
 
 
-def django_templates(app: object) -> None:
-    if not _django_settings(app):
-        return
+@_for_django
+def django_templates(settings: Any) -> None:
     for engine in _django_engines():
         _compile_for_django(engine, "")
     renderers = _module("django.forms.renderers")
@@ -122,6 +161,36 @@ def _compile_for_django(engine: Any, prefix: str) -> None:
                 # A package has templates for apps that are not installed. Such an error is not cached.
                 with contextlib.suppress(_module("django.template").TemplateSyntaxError, UnicodeDecodeError):
                     loader.get_template(name)
+
+
+# SQLAlchemy.
+
+
+def sqlalchemy_mappers(app: object) -> None:
+    """A first query does this. Code that runs before that may add to the models, or listen for it."""
+    mapper = _module("sqlalchemy.orm.mapper")
+    mappers = [it for registry in mapper._all_registries() for it in registry.mappers]
+    # They are told once that all the models are there, and more may yet be imported.
+    listeners = mapper.Mapper.dispatch._for_class(mapper.Mapper)
+    is_heard = listeners.before_configured or listeners.after_configured
+    if mappers and not is_heard and _goes_straight_to_views(app):
+        _module("sqlalchemy.orm").configure_mappers()
+
+
+def _goes_straight_to_views(app: Any) -> bool:
+    """Whether it is an app of Flask's or Starlette's with no startup, and nothing of the project's ahead."""
+    kinds = {f"{it.__module__}.{it.__name__}" for it in type(app).__mro__}
+    if "flask.app.Flask" in kinds and "wsgi_app" not in vars(app):
+        ahead = [it for functions in app.before_request_funcs.values() for it in functions]
+    elif "starlette.applications.Starlette" in kinds:
+        router = app.router
+        if type(router.lifespan_context).__name__ != "_DefaultLifespan" or vars(router).get("on_startup"):
+            return False
+        ahead = [it for each in app.user_middleware for it in (each.cls, *each.kwargs.values())]
+        ahead += [it.dependency for it in getattr(router, "dependencies", ())]
+    else:
+        return False
+    return not any(map(_is_project_s, [app, *ahead]))
 
 
 GUESSES = (django_templates,)

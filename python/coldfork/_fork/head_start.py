@@ -1,6 +1,6 @@
 """Running the steps of `first_use` in a master that shares its whole load.
 
-The app has not asked for them, so a step may only compute and read files. One that fails, or that is about
+The app has not asked for them, so a step may only compute and import. One that fails, or that is about
 to do anything else, is given up there and then: a spare from before becomes the master, and leaves it out.
 """
 
@@ -15,15 +15,16 @@ from typing import NoReturn
 
 from coldfork import _native
 from coldfork._fork import callers, first_use, generators, patches, spares
+from coldfork._fork.first_use import Step, TooEarly
 from coldfork._fork.inventory import Act, Child
 from coldfork._fork.libraries import LIBRARIES
 from coldfork._fork.patches import Patch, Span
 from coldfork._fork.sharing import Sharing
 
-Step = Callable[[object], object]
-
 # It opens a socket to learn whether the machine has IPv6, and closes it.
 _PROBES = ("urllib3.util.connection._has_ipv6",)
+# What is there does not change as a server runs.
+_OF_THE_SYSTEM = "/usr/share/", "/usr/lib/", "/etc/mime.types"
 
 
 def take(
@@ -90,6 +91,8 @@ class _Attempt:
             try:
                 with self._listening():
                     step(app)
+            except TooEarly as error:
+                self._give_up(str(error))
             except BaseException as error:
                 self._give_up(f"raises {type(error).__name__}")
             with watch.unheard():
@@ -138,9 +141,13 @@ class _Attempt:
     def before_identity(self, act: Act) -> None:
         self._give_up(act.deed.value)
 
-    def before_reading(self) -> None:
-        if _is_project_s_doing():
-            self._give_up("reads the clock or draws a secret")
+    def before_reading(self, path: str | None = None) -> None:
+        path = path and os.path.abspath(path)
+        is_fixed = path and (
+            path.endswith(".py") or path.startswith(_OF_THE_SYSTEM) or not callers.is_project_s(path)
+        )
+        if not is_fixed and _is_project_s_doing():
+            self._give_up(f"reads {path}" if path else "reads the clock or draws a secret")
 
     def between_acts(self) -> None:
         if _is_project_s_doing():

@@ -132,8 +132,8 @@ class Sharing:
             self._size_tried = size
             self._keep_spare_if_safe()
 
-    def before_reading(self) -> None:
-        """A load may read the clock, and draw keys."""
+    def before_reading(self, path: str | None = None) -> None:
+        """A load may read the clock and files, and draw keys."""
 
     def before_act(self) -> None:
         if self._spares and _has_grown(
