@@ -10,6 +10,15 @@ pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 
 @needs_immortals
+def test_a_freeze_with_nothing_new_makes_next_to_nothing_immortal():
+    program = """
+        later = [coldfork.freeze() for _ in range(12)][2:]
+        print(sum(it.immortal_objects for it in later))
+    """
+    assert int(run(program, "pymalloc")) < 500
+
+
+@needs_immortals
 def test_reading_a_frozen_heap_copies_nothing():
     program = """
         records = {str(n): {"name": f"record {n}", "pair": (n, n + 0.5), "to": []} for n in range(50_000)}

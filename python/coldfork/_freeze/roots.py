@@ -10,7 +10,10 @@ from coldfork._freeze import search
 from coldfork._native import heap
 
 _CODE_MEMBERS = "consts", "names", "filename", "name", "qualname", "linetable", "exceptiontable"
-_TYPE_MEMBERS = "__name__", "__qualname__", "__mro__", "__bases__"
+_TYPE_MEMBERS = "__mro__", "__bases__"
+# A static type makes these anew when it is asked, and each freeze would keep another pair.
+_HEAP_TYPE_MEMBERS = *_TYPE_MEMBERS, "__name__", "__qualname__"
+_IS_HEAP_TYPE = 1 << 9
 
 
 def running(frame: FrameType | None) -> Iterator[FrameType]:
@@ -56,7 +59,9 @@ def members(holder: Any) -> Iterator[object]:
     if type(holder) is CodeType:
         yield from (getattr(holder, f"co_{name}") for name in _CODE_MEMBERS)
     elif issubclass(type(holder), type):
-        yield from (vars(type)[name].__get__(holder) for name in _TYPE_MEMBERS)
+        is_heap_type = vars(type)["__flags__"].__get__(holder) & _IS_HEAP_TYPE
+        names = _HEAP_TYPE_MEMBERS if is_heap_type else _TYPE_MEMBERS
+        yield from (vars(type)[name].__get__(holder) for name in names)
     else:
         ndarray = sys.modules["numpy"].ndarray
         base = ndarray.base.__get__(holder)
