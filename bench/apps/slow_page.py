@@ -7,6 +7,6 @@ from typing import Any
 
 def app(environ: dict[str, Any], start_response: Callable[..., object]) -> list[bytes]:
     if environ["PATH_INFO"] == "/slow":
-        time.sleep(0.3)
+        time.sleep(float(environ["QUERY_STRING"] or 0.3))
     start_response("200 OK", [("Content-Length", "2")])
     return [b"ok"]

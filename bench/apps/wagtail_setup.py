@@ -11,6 +11,9 @@ from django.core.management import call_command
 Path("demo/settings/local.py").write_text(
     'SECRET_KEY = "only for the benchmark"\nALLOWED_HOSTS = ["*"]\nSESSION_COOKIE_AGE = 10**9\n'
 )
+Path("demo/settings/slow.py").write_text(
+    'from .production import *\nMIDDLEWARE = [*MIDDLEWARE, "with_backend.middleware"]\n'
+)
 django.setup()
 call_command("migrate", stdout=sys.stderr, verbosity=0)
 call_command("collectstatic", interactive=False, verbosity=0)

@@ -102,6 +102,39 @@ class Tools:
         return self.peers / self.coldfork_on(PEERS_PYTHON).name
 
     @cached_property
+    def free_threaded(self) -> Path:
+        """The `bin` folder of an environment with Wagtail, on conda-forge's free-threaded CPython."""
+        folder = HOME / "free-threaded/bin"
+        if self._build:
+            if not folder.exists():
+                if not shutil.which("micromamba"):
+                    raise BenchError(
+                        "micromamba is missing\nhelp: install it, to get a free-threaded CPython"
+                    )
+                run(
+                    "micromamba",
+                    "create",
+                    "-qy",
+                    "-p",
+                    folder.parent,
+                    "-c",
+                    "conda-forge",
+                    "python-freethreading",
+                )
+            run(
+                UV,
+                "pip",
+                "install",
+                "-q",
+                "--compile-bytecode",
+                "--python",
+                folder / "python",
+                "wagtail",
+                "gunicorn",
+            )
+        return folder
+
+    @cached_property
     def _wheel(self) -> Path:
         """The one that would be published."""
         shutil.rmtree(HOME / "dist", ignore_errors=True)

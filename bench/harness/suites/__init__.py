@@ -7,6 +7,7 @@ from ..tools import Tools
 from . import (
     asgi,
     crates,
+    demand,
     greenlets,
     growth,
     inspection,
@@ -36,6 +37,8 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "threads": threads.carried,
     "refork": refork.wagtail,
     "refork-fastapi": refork.fastapi,
+    "burst": demand.burst,
+    "day": demand.day,
     "loading": memory.loading,
     "modes": modes.modes,
     "ranking": modes.ranking,

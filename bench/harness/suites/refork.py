@@ -44,12 +44,13 @@ class Memory:
 def wagtail(tools: Tools) -> Measure:
     """Wagtail under a logged-in editor, with 4 and 16 workers, beside gunicorn"""
     command = tools.coldfork_for_python
-    site = _wagtail_site(command.parent)
+    site = wagtail_site(command.parent)
 
     def measure(_: Settings) -> list[Target]:
-        few = _compare("Wagtail", site, command, 4, ["off", "auto", WAGTAIL_LIST])
-        many = _compare("Wagtail", site, command, 16, ["auto"])
+        few = compare("Wagtail", site, command, 4, ["off", "auto", WAGTAIL_LIST])
+        many = compare("Wagtail", site, command, 16, ["auto"])
         targets = [_auto_beside_list("Wagtail", few, WAGTAIL_LIST)]
+        targets += beside_plain("Wagtail", few)
         for workers, found, most_pss in (4, few, 0.7), (16, many, 0.45):
             ours, peer, what = found["auto"], found["preload"], f"Wagtail, {workers} workers, reforked"
             targets += [
@@ -69,10 +70,19 @@ def fastapi(tools: Tools) -> Measure:
     site = Site(servers.App("fastapi_admin:app"), folder, paths.split(), {}, "uvicorn_worker.UvicornWorker")
 
     def measure(_: Settings) -> list[Target]:
-        found = _compare("FastAPI", site, command, 4, ["off", "auto", FASTAPI_LIST])
+        found = compare("FastAPI", site, command, 4, ["off", "auto", FASTAPI_LIST])
         return [_auto_beside_list("FastAPI", found, FASTAPI_LIST)]
 
     return measure
+
+
+def beside_plain(name: str, found: dict[str, Memory]) -> list[Target]:
+    bounds = ("off", "with no flag", 0.3), ("auto", "reforked", 0.1)
+    return [
+        Target(f"{name}, {how}: private memory over plain gunicorn's", ratio, at_most=most)
+        for key, how, most in bounds
+        for ratio in [found[key].private / found["plain"].private]
+    ]
 
 
 def _auto_beside_list(name: str, found: dict[str, Memory], counts: str) -> Target:
@@ -80,7 +90,7 @@ def _auto_beside_list(name: str, found: dict[str, Memory], counts: str) -> Targe
     return Target(f"{name}: all PSS with --refork-after auto, over {counts}", ratio, at_most=1.2)
 
 
-def _wagtail_site(programs: Path) -> Site:
+def wagtail_site(programs: Path) -> Site:
     """Its starter site, with the production settings."""
     folder, variables = HOME / "wagtail", {"DJANGO_SETTINGS_MODULE": "demo.settings.production"}
     if not (saved := folder / "editor.json").exists():
@@ -94,7 +104,7 @@ def _wagtail_site(programs: Path) -> Site:
     return Site(app, folder, editor["paths"], {"Cookie": editor["cookie"]}, "sync")
 
 
-def _compare(name: str, site: Site, command: Path, workers: int, whens: Sequence[str]) -> dict[str, Memory]:
+def compare(name: str, site: Site, command: Path, workers: int, whens: Sequence[str]) -> dict[str, Memory]:
     def server(title: str, *words: str | Path) -> Server:
         def line(port: int, folder: Path) -> list[str | Path]:
             admin = ["--admin", f"unix:{folder}/admin"] if words[0] == command else []
