@@ -124,11 +124,10 @@ def test_none_is_forked_when_the_cpus_are_short():
 def test_no_request_fails_as_workers_come_go_are_recycled_and_are_reforked():
     flags = "--max-workers", 4, "--worker-idle-timeout", "100ms", "--max-requests", 40, "--refork-after", 10
     with Server(write_app(WSGI), *flags) as server, Traffic(lambda: server.json("/"), clients=1):
-        for burst in range(3):
+        for _ in range(2):
+            eventually(lambda: server.stats()["reforks"])
             with Traffic(lambda: server.json("/?0.03"), clients=6):
                 eventually(lambda: (it := server.stats()["demand"])["added"] - it["let_go"] == 3)
-                if burst == 1:
-                    eventually(lambda: server.stats()["reforks"])
             eventually(lambda: len(pids(server)) == 1)
     assert not server.warnings()
 

@@ -76,9 +76,10 @@ impl Listener {
             }
             if !(pace.allows(&self.worker) && turn.is_ours(&self.worker)) {
                 if self.has_backlog() {
-                    self.pause(RECHECK).await;
+                    self.pause(pace.put_off().max(RECHECK)).await;
                 } else {
                     turn.pass();
+                    pace.pass();
                     ready.clear_ready();
                 }
                 continue;

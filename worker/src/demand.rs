@@ -14,6 +14,8 @@ use crate::state::{Notice, WorkerState};
 const WAIT: Duration = Duration::from_millis(3);
 /// The time that an app is given to show whether new connections hold it up.
 const MOMENT: Duration = Duration::from_millis(1);
+/// Many blocked workers that each looked every moment would take the CPU from the new ones.
+const LONGEST_PAUSE: Duration = Duration::from_millis(10);
 
 /// Shows how many more workers the app's queue would keep busy, and wakes the supervisor.
 pub(crate) async fn report(worker: Rc<WorkerState>) {
@@ -34,16 +36,22 @@ pub(crate) async fn report(worker: Rc<WorkerState>) {
     }
 }
 
-/// How fast one listener accepts: one connection in a moment, then twice as many in each next one.
+/// How fast one listener accepts: one connection in a moment, and twice as many in each next one
+/// while its queue lasts. So an app that is merely overloaded starves no new client.
 pub(crate) struct Pace {
     moment_began: Instant,
     allowed: u32,
     taken: u32,
+    /// Whether it has left a connection waiting in this moment.
+    is_behind: bool,
+    /// How long the app had made no progress, at the last look.
+    stalled: Duration,
 }
 
 impl Pace {
     pub(crate) fn new() -> Self {
-        Self { moment_began: Instant::now(), allowed: 1, taken: 0 }
+        let (moment_began, stalled) = (Instant::now(), Duration::ZERO);
+        Self { moment_began, allowed: 1, taken: 0, is_behind: false, stalled }
     }
 
     /// Whether the connection that is waiting may be taken now.
@@ -51,17 +59,15 @@ impl Pace {
         if worker.request_arrived.is_none() || worker.app.takes_relayed() {
             return true;
         }
-        if worker.app.stalled_for() > MOMENT {
-            self.allowed = 1;
+        let before = std::mem::replace(&mut self.stalled, worker.app.stalled_for());
+        if self.stalled > MOMENT && !(self.is_behind && self.stalled < before) {
             return false;
         }
         worker.slot.came_for_connection.set(since_boot().as_nanos() as u64);
-        let passed = self.moment_began.elapsed();
-        if passed >= MOMENT {
-            // A longer gap is a lull, or a request that has blocked this very thread.
-            let keeps_up = self.taken >= self.allowed && passed < WAIT;
-            let allowed = if keeps_up { self.allowed.saturating_mul(2) } else { 1 };
-            *self = Self { allowed, ..Self::new() };
+        if self.moment_began.elapsed() >= MOMENT {
+            let is_short = self.is_behind && self.taken >= self.allowed;
+            let allowed = if is_short { self.allowed.saturating_mul(2) } else { 1 };
+            *self = Self { allowed, stalled: self.stalled, ..Self::new() };
         }
         // Those that it has taken may have been answered already.
         self.taken < self.allowed || worker.slot.connections.get() == 0
@@ -69,5 +75,16 @@ impl Pace {
 
     pub(crate) fn count(&mut self) {
         self.taken += 1;
+    }
+
+    /// It leaves a connection waiting. Returns how soon to look again.
+    pub(crate) fn put_off(&mut self) -> Duration {
+        self.is_behind = true;
+        (self.stalled / 8).min(LONGEST_PAUSE)
+    }
+
+    /// Nothing is waiting any more.
+    pub(crate) fn pass(&mut self) {
+        self.is_behind = false;
     }
 }

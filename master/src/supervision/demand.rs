@@ -12,6 +12,7 @@ use super::{Action, Dismissal, Load, Shortage, State, Supervision};
 const LEAST_PRIVATE: u64 = 16 << 20;
 /// For this long after its fork, the cgroup's figures may lack most of a worker's memory.
 const GROWING: Duration = Duration::from_secs(2);
+const LEAST_EXPECTED: u32 = 4;
 
 /// One generation's workers beyond the least.
 #[derive(Default)]
@@ -28,9 +29,15 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    /// The most workers that it has had work for.
-    pub(super) fn peak(&self) -> u32 {
-        self.needed.len() as u32
+    /// How many workers a refork should reckon with. It is best done before the first burst, whose
+    /// workers then start warm, so a few are counted from the start.
+    pub(super) fn expected(&self, most: Option<u32>) -> u32 {
+        most.map_or(0, |most| most.min(LEAST_EXPECTED).max(self.needed.len() as u32))
+    }
+
+    /// Whether a burst is building up. A refork would take the CPU that it needs.
+    pub(super) fn is_growing(&self, now: Instant) -> bool {
+        self.growing.back().is_some_and(|&since| now - since < GROWING)
     }
 
     fn note_need(&mut self, workers: usize, now: Instant) {

@@ -261,13 +261,16 @@ impl Supervision {
         let is_paused = lineage.paused_until.is_some_and(|until| self.now < until);
         // A newer generation will soon replace this one, and one with no first master needs that.
         let is_last = self.generations.range(number + 1..).all(|(_, newer)| !newer.is_candidate());
-        let may_begin = is_last && generation.has_master && !is_paused;
+        let may_begin = is_last
+            && generation.has_master
+            && !is_paused
+            && !generation.demand.is_growing(self.now);
         // In an exclusive generation, a worker that lingered would keep the lock from its successor.
         if !may_begin || lineage.setbacks >= MAX_SETBACKS || generation.is_exclusive {
             return None;
         }
-        // The next burst is likely to be like the last.
-        let workers = generation.wanted_workers().max(generation.demand.peak());
+        let expected = generation.demand.expected(generation.policy.max_workers);
+        let workers = generation.wanted_workers().max(expected);
         let lingers = |worker: &Worker| worker.state == State::Lingering;
         let is_held = |worker: &Worker| lingers(worker) && self.now - worker.since >= HEAD_START;
         if !self.slots_of(number, |worker| worker.is_chosen && !is_held(worker)).is_empty()

@@ -159,7 +159,7 @@ fn workers_that_cannot_start_are_not_forked_at_each_look() {
 }
 
 #[test]
-fn a_lone_worker_is_reforked_for_the_bursts_that_it_has_seen() {
+fn a_lone_worker_is_reforked_for_the_bursts_to_come_but_not_as_one_builds_up() {
     let policy = Policy { refork_after: ReforkAfter::Auto, ..World::on_demand(0).policy };
     let mut world = World::with(policy, 0);
     let reforks_at = |world: &mut World, requests| {
@@ -170,8 +170,8 @@ fn a_lone_worker_is_reforked_for_the_bursts_that_it_has_seen() {
         }]));
         world.actions.iter().any(|it| matches!(it, Action::Refork(Refork::Began { .. })))
     };
-    world.bear_requests(1, 1);
+    world.bear_requests(1, 2);
     assert!(!reforks_at(&mut world, 100) && !reforks_at(&mut world, 200));
-    world.bear_requests(1, 6);
+    world.bear_requests(2, 1);
     assert!(reforks_at(&mut world, 300));
 }
