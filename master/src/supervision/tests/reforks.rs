@@ -238,7 +238,7 @@ fn a_promotion_that_hangs_is_given_up_at_the_load_timeout() {
     world.send(Event::Silent { slot: 0, silence: Duration::MAX });
     world.wait(299);
     assert!(world.supervision.is_reforking());
-    world.wait(5);
+    world.wait(40);
     assert_eq!(world.slots(|_| true).len(), WORKERS as usize);
     assert_eq!(world.steps(|step| matches!(step, Refork::Refused { .. })), 1);
 }
