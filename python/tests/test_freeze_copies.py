@@ -153,9 +153,10 @@ def test_freezing_often_takes_little_memory():
         records = [{"name": fresh(str(n))} for n in range(40_000)]
         zeros = bytes(256 << 20)
         assert zeros.count(1) == 0
+        freeze = coldfork.freeze  # This imports it.
         before = resident()
         for _ in range(12):
-            coldfork.freeze()
+            freeze()
         assert resident() < before * 1.05, (before, resident())
         """,
         "pymalloc",
