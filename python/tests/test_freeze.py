@@ -10,12 +10,13 @@ pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 
 @needs_immortals
-def test_a_freeze_with_nothing_new_makes_next_to_nothing_immortal():
+def test_a_freeze_with_nothing_new_keeps_next_to_nothing():
     program = """
         later = [coldfork.freeze() for _ in range(12)][2:]
-        print(sum(it.immortal_objects for it in later))
+        print(sum(it.immortal_objects for it in later), sum(it.sealed_malloc_bytes for it in later))
     """
-    assert int(run(program, "pymalloc")) < 500
+    objects, sealed = map(int, run(program, "pymalloc").split())
+    assert objects < 500 and sealed < 160 << 10
 
 
 @needs_immortals

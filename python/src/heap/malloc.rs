@@ -40,6 +40,10 @@ mod glibc {
     /// would add up over many freezes.
     const OPEN_END: usize = 64 << 10;
 
+    /// Less than this is not worth sealing. Each freeze cuts a little off the open holes, and so would
+    /// otherwise seal their ends, until the heap had to grow.
+    const LEAST_SEALED: usize = 64 << 10;
+
     pub(super) fn seal() -> usize {
         let Some(bottom) = start_of_arena() else { return 0 };
         // SAFETY: these calls have no preconditions. Trimming also merges neighbouring holes.
@@ -48,17 +52,26 @@ mod glibc {
             libc::sbrk(0).addr().saturating_sub(libc::mallinfo().keepcost as u32 as usize)
         };
         let cached = (4 * HEADER..=LARGEST_CACHED).rev().step_by(2 * HEADER);
-        let (mut sealed, mut open) = (0, Open::default());
+        let (mut sealed, mut open, mut first) = (0, Open::default(), Open::default());
         for chunk in OPEN_CHUNKS.into_iter().chain([8 << 10, 4 << 10, 2 << 10]).chain(cached) {
             while let Some(hole) = take_hole(chunk, bottom..top) {
                 if OPEN_CHUNKS.contains(&chunk) || hole.addr() + OPEN_END > top {
                     open.push(hole);
                 } else {
                     sealed += chunk;
+                    if sealed < LEAST_SEALED {
+                        first.push(hole);
+                    }
                 }
             }
         }
         drop(open);
+        if sealed < LEAST_SEALED {
+            drop(first);
+            sealed = 0;
+        } else {
+            std::mem::forget(first);
+        }
         // SAFETY: as above.
         unsafe { libc::malloc_trim(0) };
         sealed
