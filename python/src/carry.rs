@@ -2,12 +2,14 @@
 //!
 //! - [`rest`] tells whether a thread is at rest, and so can be held.
 //! - [`threads`] holds them, forks, and starts each again in the child. [`machine`] has its registers.
+//! - [`owners`] finds those that hold a lock which would not know them in a child.
 //! - [`twins`] copies each descriptor that lies within the process, with [`pairs`] and [`ring`].
 //!
 //! `_fork/carrier.py` has the order of these steps.
 
 #[allow(unsafe_code)]
 mod machine;
+mod owners;
 mod pairs;
 mod rest;
 #[allow(unsafe_code)]
@@ -63,6 +65,7 @@ fn rehearse() -> io::Result<()> {
 
 #[pyo3::pymodule(name = "carry")]
 pub(crate) mod exports {
+    use std::collections::BTreeSet;
     use std::io;
     use std::time::Duration;
 
@@ -92,6 +95,12 @@ pub(crate) mod exports {
     #[pyfunction]
     fn held() -> Vec<Id> {
         threads::held()
+    }
+
+    /// Those of the held threads that hold a lock which knows its owner by the kernel's id.
+    #[pyfunction]
+    fn lock_owners() -> io::Result<BTreeSet<Id>> {
+        super::owners::among(&threads::held())
     }
 
     /// If it is at rest: its system call's first argument, and whether that has a timeout, and is

@@ -147,7 +147,7 @@ def prepare():
             return carry.fork()
 
         if child := renewal.fork(carrying):
-            carrier.release()
+            carry.watch(False)
         else:
             renewal.finish()
         return child
@@ -169,6 +169,8 @@ def stress(forks):
                 traceback.print_exc()
                 os._exit(1)
         statuses[os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])] += 1
+        carry.release(carry.held())
+        time.sleep(random.random() * 5 * MOMENT)
     workload.check()
     print(json.dumps(statuses), flush=True)
 
@@ -181,6 +183,7 @@ def regress(*names):
     def fork_and_end_threads():
         if (child := fork()) == 0:
             workload.check()
+        carry.release(carry.held())
         workload.end()
         return child
 

@@ -227,3 +227,51 @@ def test_the_threads_of_libzmq_are_a_fork_point():
     with recycling(app) as server:
         assert [*server.from_several_workers().values()] == [[42]] * 3
         assert "libzmq" in server.fork_point()["reason"]
+
+
+NOT_CARRIED = {
+    "a lock that knows its id": """
+import sqlite3
+database, is_inside, go = sqlite3.connect(":memory:", check_same_thread=False), threading.Event(), []
+def slow():
+    is_inside.set()
+    while not go: time.sleep(0.01)
+database.create_function("slow", 0, slow)
+thread = start(lambda: database.execute("select slow()").fetchall())
+is_inside.wait()
+def ask(): return go.append(1) or thread.join() or database.execute("select 42").fetchone()[0]
+""",
+    "multiprocessing": """
+jobs, results = __import__("multiprocessing").SimpleQueue(), queue.Queue()
+start(lambda: [results.put(it * 2) for it in iter(jobs.get, 0)])
+def ask(): return jobs.put(21) or results.get()
+""",
+    "an elected leader's": """
+claimed, go, name = threading.Event(), threading.Event(), os.urandom(8).hex()
+def work():
+    open(name, "w").close(), claimed.set(), go.wait()
+    os.rename(name, "done")
+thread = start(work)
+claimed.wait()
+def ask(): return go.set() or thread.join() or 42
+""",
+}
+
+
+@pytest.mark.parametrize("reason", NOT_CARRIED)
+def test_a_thread_whose_copies_would_go_wrong_is_a_fork_point(reason):
+    with recycling(write_app(START + NOT_CARRIED[reason] + TABLE + ANSWER)) as server:
+        assert all(answer == [42, pid] for pid, answer in server.from_several_workers().items())
+        assert reason in server.fork_point()["reason"]
+        assert server.stop() == 0 and not server.warnings() and not server.logged("Traceback")
+
+
+def test_a_hook_s_thread_for_another_job_replaces_none():
+    source = """
+def every(job): threading.Event().wait()
+def hook(worker): start(every, "heartbeat", name="heartbeat")
+start(every, "refresh", name="refresh")
+def answer(): return [it.name for it in threading.enumerate()]
+"""
+    with Server(write_app(START + source), "--post-fork", "written:hook") as server:
+        assert {"heartbeat", "refresh"} <= {*server.json("/")} and server.shares_all()

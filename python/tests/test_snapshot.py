@@ -77,6 +77,18 @@ WAYS_TO_PUT_OFF = {
     "queue": "jobs = queue.Queue(); start(lambda: [do(it) for it in iter(jobs.get, 0)]); give = jobs.put",
     "simple queue": "q = queue.SimpleQueue(); start(lambda: [*map(do, iter(q.get, 0))]); give = q.put",
     "executor": "give = functools.partial(concurrent.futures.ThreadPoolExecutor(1).submit, do)",
+    "polled queue": """
+jobs = queue.SimpleQueue()
+def poll():
+    while True:
+        try:
+            job = jobs.get(timeout=0.05)
+        except queue.Empty:
+            continue
+        time.sleep(0.2), finish(job)
+start(poll)
+give = jobs.put
+""",
     "timer": "give = lambda job: threading.Timer(0.5, finish, [job]).start()",
     "log": """
 log = logging.Logger("audit")
@@ -128,6 +140,7 @@ def answer():
     [
         "jobs.put_nowait(job)",
         "tasks.append(asyncio.create_task(later(job)))",
+        "tasks.append(asyncio.create_task(unless_cancelled(job)))",
         "asyncio.get_running_loop().call_later(0.5, finish, job)",
     ],
 )
@@ -135,6 +148,11 @@ def test_a_job_that_waits_on_the_loop_is_done_once(give, loop):
     Path("looping.py").write_text(f"""{SLOW_JOB}
 jobs, tasks = asyncio.Queue(), []
 async def later(job): finish(await asyncio.sleep(0.2, job))
+async def unless_cancelled(job):
+    try:
+        await asyncio.wait_for(asyncio.Event().wait(), 0.5)
+    except TimeoutError:
+        finish(job)
 async def consume():
     while True:
         await later(await jobs.get())
@@ -152,6 +170,21 @@ def test_a_job_that_will_not_be_done_soon_is_named_in_a_refusal():
     app = write_app("import queue\njobs = queue.Queue()\ndef answer(): jobs.put('mail')")
     with Server(app, "--refork-after", 3, "--graceful-timeout", 2) as server:
         assert "the jobs of a Queue, in written.jobs" in refusal(server)
+
+
+def test_a_thread_that_its_client_starts_again_under_a_new_pid_is_a_refusal():
+    app = write_app("""
+        import os, threading
+        pid = None
+        def send(): threading.Event().wait()
+        def answer():
+            global pid
+            if pid != os.getpid():
+                pid = os.getpid()
+                threading.Thread(target=send, daemon=True).start()
+    """)
+    with Server(app, "--refork-after", 3) as server:
+        assert "its owner keeps the process id" in refusal(server)
 
 
 def test_ordinary_apps_need_no_hook():

@@ -17,7 +17,7 @@ from coldfork._errors import LoadError
 from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import anonymous_bytes
 from coldfork._gunicorn import config as gunicorn
-from coldfork._host import hooks, refork
+from coldfork._host import backlog, hooks, refork
 from coldfork._uvicorn.stop import Stop
 
 _WORTH_SHARING = 32 << 20
@@ -52,6 +52,7 @@ class Application(hooks.Hooks):
         self._state: dict[str, Any] = {}
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
+        self._patience = options.graceful_timeout
         self._stop: Stop | None = None
         self._imported_in = os.getpid()
         self._gives_advice = False
@@ -68,6 +69,7 @@ class Application(hooks.Hooks):
             self.shut_down(generators=False)
         elif self._runner and not self._sharing.fork_point:
             with self._sharing.watch.unheard():
+                backlog.wait(self.idle, self._patience)
                 self._sharing.adapters.search()
                 self.run(self._sharing.adapters.close_idle_connections_of_loop())
 
@@ -76,6 +78,7 @@ class Application(hooks.Hooks):
         if not self._runner:
             with self._sharing.watch.starting_up(is_load_over=False):
                 self._start()
+            backlog.note_start(is_load=True)
         scope = self._server.warm_up_scope(target)
         scope["state"].update(self._state)
         status = self.run(warm_up.request(self._app, scope))

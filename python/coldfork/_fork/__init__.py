@@ -12,7 +12,7 @@ to the fork point: the first thing that has to be one process's own. Each worker
 | `libraries` | What is known of each library. `adapters` applies it, by `pools`, `executors` and others |
 | `sharing` | Finds the fork point, with `spares` to go back to, and `mending` to try the app's own repairs |
 | `head_start` | Takes the steps of `first_use`, and goes back if one does more than compute |
-| `carrier` | Which threads a fork carries, and `cargo`, `handlers` and `runtimes` for that |
+| `carrier` | Which threads a fork carries, and `cargo`, `handlers`, `targets` and `runtimes` for that |
 | `explanation` | Says where it is, and why |
 | `renewal` | A new worker's repairs: `generators`, `buffers` and `ports` |
 | `pinned` | Keeps the code after the fork point as it was loaded |

@@ -53,8 +53,8 @@ class Cargo:
         self.ids: set[int] = set()
         """Those of the threads in the child."""
         self.twins = carry.Twins([*descriptors])
-        self._forker = os.getpid()
-        others = (it for it in threading.enumerate() if it.native_id not in (*self._traits, self._forker))
+        own = threading.current_thread()
+        others = (it for it in threading.enumerate() if it is not own and it.native_id not in self._traits)
         self._left = [it for it in others if it.native_id and type(it).__name__ != "_DummyThread"]
         self._waits = [*filter(None, map(_wait_of, self._left))]
 
@@ -68,7 +68,7 @@ class Cargo:
             self._traits[old].give_to(new)
         for thread in self._left:
             _forget(thread)
-        new_ids[self._forker] = os.getpid()
+        new_ids[threading.current_thread().native_id or 0] = os.getpid()
         for thread in threading.enumerate():
             thread._native_id = new_ids.get(thread.native_id or 0, thread.native_id)  # type: ignore[attr-defined]
 

@@ -10,13 +10,15 @@ A fork that would carry none is a plain one.
 """
 
 import dataclasses
+import os
 import sys
 import threading
 import weakref
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from coldfork._fork import executors, policy, survey
+from coldfork import _native
+from coldfork._fork import executors, policy, runtimes, survey, targets
 from coldfork._fork.cargo import Cargo
 from coldfork._fork.handlers import Handlers
 from coldfork._fork.inventory import Key, Thread
@@ -42,7 +44,7 @@ class Carrier:
         self.handlers = Handlers()
         self.is_wanted = True
         self.restarted: set[int | None] = set()
-        """The `work` of such threads."""
+        """The `job` of such threads."""
         self.talkers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
         """Those that have talked to something outside."""
         self.latecomers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
@@ -63,12 +65,17 @@ class Carrier:
             return None
         if thread.module is None:
             return next((it.reason for it in LIBRARIES if it.binds_threads and it.binds_threads()), None)
-        if thread.work in self.restarted or thread.key in idle_servants():
+        if thread.job in self.restarted or thread.key in idle_servants():
             return None
         # One that has gone back to its queue has talked only for the sake of a job.
         unasked = (it for it in [*self.talkers] if not executors.call_of_get(it))
         if any(it.native_id == thread.key.number for it in (*self.latecomers, *unasked)):
             return "it may be an elected leader's"
+        if runtimes.has_shared_locks():
+            return "it may use a queue or a lock of multiprocessing, which workers would share"
+        own = (it for it in threading.enumerate() if it.native_id == thread.key.number)
+        if any(targets.is_owner_keeping(it, os.getpid()) for it in own):
+            return "its owner keeps the process id, and so may start another"
         package = thread.module.partition(".")[0]
         if any(it.partition(".")[0] == package for it in self.handlers.modules):
             return f"a fork handler of {package} may start another"
@@ -79,7 +86,7 @@ class Carrier:
         own = [
             it for it in threads if self._survey.is_new(it) and policy.judge(it, harmless) is Verdict.CARRY
         ]
-        restarted = [it for it in own if it.work in self.restarted]
+        restarted = [it for it in own if it.job in self.restarted]
         carried = [it for it in own if it not in restarted]
         # No handler of C's is run that would let a library do without its own.
         others = [it for it in threads if it.module is None and it not in carried] if carried else []
@@ -89,11 +96,16 @@ class Carrier:
         """Hold every thread, if any has to be. Returns those that are in the way of a fork."""
         if not self.crew(harmless).ids():
             return []
+        if not (self._is_settled or carry.held()):
+            # Some make their library seed its generator again at the next use, as Rust's `rand` does.
+            _native.run_native_fork_handlers()
         restless = carry.hold(patience)
         crew = self.crew(harmless)
         if not crew.carried:
             return []
         found = [(it, "it does not come to rest") for it in survey.threads() if it.key.number in restless]
+        owners = set() if found or self._is_settled else carry.lock_owners()
+        found += ((it, "it holds a lock that knows its id") for it in crew.carried if it.key.number in owners)
         found += ((it, "it waits in a queue that would not forget it") for it in _parked(crew.restarted))
         return [dataclasses.replace(it, doubt=doubt) for it, doubt in found]
 
@@ -126,7 +138,7 @@ class Carrier:
 
     def note_restarted(self, threads: Iterable[Thread]) -> None:
         servants = idle_servants()
-        self.restarted.update(it.work for it in threads if it.module and it.key not in servants)
+        self.restarted.update(it.job for it in threads if it.module and it.key not in servants)
 
 
 def idle_servants() -> set[Key]:

@@ -113,7 +113,10 @@ def refusal(items: Iterable[Item]) -> str:
 def _cure(item: Item) -> str:
     match item:
         case Act(deed=Deed.PENDING):
-            return "Each new worker would do that work again. Start what repeats at import or in the lifespan"
+            return (
+                "Each new worker would do that work again. Start what repeats at import or in the lifespan, "
+                "and have a queue's consumer call task_done"
+            )
         case Act(deed=Deed.UUID | Deed.PID):
             return "Take a worker's identity in a --post-fork hook, or each time that it is needed"
         case Thread():

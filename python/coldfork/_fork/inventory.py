@@ -92,6 +92,8 @@ class Thread:
     """That of the code which it was started to run, unless the thread is native."""
     work: int | None = None
     """The same for two threads that were started to run the same code."""
+    job: int | None = None
+    """The same if they were also given the same names and functions."""
     doubt: str | None = field(default=None, compare=False)
     """Why it cannot be carried, once that is known."""
 

@@ -69,13 +69,13 @@ def _try(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Callabl
     buffered.flush_all()
     threads = [it for it in survey.items() if isinstance(it, Thread) and it.module]
     # A hook may have ended the old one, in order to start another.
-    lasting = {it.work for it in threads if it.key.number in carried}
-    started = collections.Counter(it.work for it in threads if it.key.number not in carried)
-    needed = collections.Counter(it.work for it in items if isinstance(it, Thread))
+    lasting = {it.job for it in threads if it.key.number in carried}
+    started = collections.Counter(it.job for it in threads if it.key.number not in carried)
+    needed = collections.Counter(it.job for it in items if isinstance(it, Thread))
 
     def is_mended(item: Item) -> bool:
         if not isinstance(item, Thread):
             return not renewal.is_dead(item.key)
-        return started[item.work] >= needed[item.work] and bool(item.doubt or item.work in lasting)
+        return started[item.job] >= needed[item.job] and bool(item.doubt or item.job in lasting)
 
     return [it.key for it in items if can_be_mended(it) and is_mended(it)]

@@ -1,7 +1,8 @@
-"""Noticing the native runtimes whose threads cannot be carried."""
+"""Noticing the native runtimes, and the locks, with which threads cannot be carried."""
 
 import re
 import signal
+import sys
 from pathlib import Path
 
 from coldfork._fork import survey
@@ -19,3 +20,10 @@ def has_go() -> bool:
 
 def has_jvm() -> bool:
     return b"/libjvm.so\n" in Path("/proc/self/maps").read_bytes()
+
+
+def has_shared_locks() -> bool:
+    return (
+        "multiprocessing.synchronize" in sys.modules
+        and b"/dev/shm/sem." in Path("/proc/self/maps").read_bytes()
+    )

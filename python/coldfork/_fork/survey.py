@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from coldfork import _native, _tasks
-from coldfork._fork import inventory
+from coldfork._fork import inventory, targets
 from coldfork._fork.inventory import (
     Access,
     Act,
@@ -234,11 +234,7 @@ def threads() -> Iterator[Thread]:
     pythons = {it.native_id: it for it in threading.enumerate() if type(it).__name__ != "_DummyThread"}
     for native_id in sorted(_tasks.ids() - {threading.get_native_id()}):
         if thread := pythons.get(native_id):
-            # Its stack would mislead: tracers wrap every thread.
-            work = getattr(thread, "_target", None) or getattr(thread, "function", None) or type(thread)
-            code = getattr(getattr(work, "__func__", work), "__code__", work)
-            module = str(getattr(work, "__module__", None))
-            yield Thread(inventory.thread(native_id), thread.name, module, id(code))
+            yield Thread(inventory.thread(native_id), thread.name, *targets.identify(thread))
         else:
             with contextlib.suppress(OSError):
                 name = Path(f"/proc/self/task/{native_id}/comm").read_text(errors="replace")

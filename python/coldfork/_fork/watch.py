@@ -82,6 +82,7 @@ class Watch:
             "exec": self._on_exec,
             "open": self._on_open,
             "os.mkdir": self._on_folder,
+            **dict.fromkeys(["os.rename", "os.remove", "os.link", "os.symlink", "os.rmdir"], self._on_change),
             **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
             "socket.__new__": self._on_socket,
             "mmap.__new__": self._on_descriptor,
@@ -285,8 +286,14 @@ class Watch:
         if not flags & (os.O_WRONLY | os.O_RDWR):
             self._on_look(path, next(callers.outside(), None))
         elif not flags & os.O_APPEND:
+            self._on_change()
             self._on_descriptor()
             self._on_making(path, is_exclusive=bool(flags & os.O_EXCL), is_own=bool(flags & os.O_EXCL))
+
+    def _on_change(self, *_: object) -> None:
+        """A thread may be claiming a job, or be halfway through one. The main thread's paths are followed."""
+        if threading.current_thread() is not threading.main_thread() and not _is_library_s_own_file():
+            self._on_talk()
 
     def _on_folder(self, path: Any, *_: object) -> None:
         if not _is_library_s_own_file() and (caller := next(callers.stack(), None)):
@@ -388,8 +395,8 @@ for _path, _deed in (it for library in LIBRARIES for it in library.functions.ite
 
 
 def _is_library_s_own_file() -> bool:
-    """A module, or a temporary file, which has an event of its own. Call it from an event's handler."""
-    caller = sys._getframe(2).f_back
+    """A module, or a temporary file, which has an event of its own."""
+    caller = next(callers.stack(), None)
     return caller is None or callers.module_of(caller).startswith(("importlib._bootstrap", "tempfile"))
 
 

@@ -79,8 +79,15 @@ def _other_threads() -> list[object]:
     own = sys._getframe()
     stacks = [top for top in sys._current_frames().values() if top is not own]
     del own
-    functions = (frame for top in stacks for frame in roots.running(top) if roots.is_function(frame))
-    return [value for frame in functions for value in roots.variables(frame)]
+    functions = [frame for top in stacks for frame in roots.running(top) if roots.is_function(frame)]
+    named = (frame.f_globals.get(name) for frame in functions for name in frame.f_code.co_names)
+    return [*(value for frame in functions for value in roots.variables(frame)), *filter(_frees_in_c, named)]
+
+
+def _frees_in_c(it: object) -> bool:
+    """Such a finalizer could free what a thread is in the midst of using, as SQLite's does."""
+    is_native = type(getattr(type(it), "__del__", None)) is types.WrapperDescriptorType
+    return is_native and not issubclass(type(it), _IO_BASE)
 
 
 def _holders_first(objects: Iterable[object]) -> Iterator[object]:

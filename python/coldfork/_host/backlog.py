@@ -3,13 +3,19 @@
 What was there when the worker started to serve is every worker's anyway, and is no backlog.
 """
 
+import functools
 import gc
+import math
+import sys
 import threading
+import time
 import weakref
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from types import FrameType
 from typing import Any
 
-from coldfork._fork import executors, policy, search, survey
+from coldfork._fork import callers, executors, policy, search, survey
 from coldfork._fork.inventory import Act, Deed
 from coldfork._fork.libraries import HARMLESS, LIBRARIES
 from coldfork._native import carry
@@ -20,48 +26,68 @@ _POOLED = [name for it in LIBRARIES for name in it.pooled]
 _CHORES = tuple(name for it in LIBRARIES for name in it.chores)
 _TASKS = "asyncio.tasks.Task", "asyncio.tasks._PyTask"
 _TIMERS = "asyncio.events.TimerHandle", "uvloop.loop.TimerHandle"
-_IDLE_WAITS = "asyncio.queues.Queue.get", "asyncio.locks.Event.wait", "asyncio.locks.Condition.wait"
+_TIMEOUTS = "asyncio.timeouts.Timeout"
+_GET = "asyncio.queues.Queue.get"
+_EVENTS = "asyncio.locks.Event.wait", "asyncio.locks.Condition.wait"
+# The seconds that it has in which to shrink.
+_TIME_FOR_A_JOB = 5.0
+_BETWEEN_LOOKS = 0.05
 
 # By id: each holder, what it held at the start, and how many jobs were unfinished.
 _holders: dict[int, tuple[Any, str, list[Any], int]] = {}
-# By id: each thread and task of the start, and whether it was waiting for work.
-_residents: dict[int, tuple[object, bool]] = {}
-# The names of the start's tasks and timers, which may have successors.
-_routines: set[str] = set()
+# By id: each thread and task of the start, and where it rested, unless it was waiting for work.
+_residents: dict[int, tuple[object, object]] = {}
+# By name, how many tasks and timers of the start were under way. Each may have a successor.
+_routines: Counter[str] = Counter()
 # Pools, and the own queues of libraries. They may outlast their items and their owners.
 _skipped: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def note_start(*, is_load: bool) -> None:
-    """Call at the end of the load, and again once a first master's worker has started."""
-    found = search.find([*_ITEMS, *_TASKS, *_TIMERS], thaw=is_load)
+    """Call at the end of the load, and again once an app has started, before any request."""
+    found = search.find([*_ITEMS, *_TASKS, *_TIMERS, _TIMEOUTS], thaw=is_load)
     known = [(it, name) for it, name, *_ in _holders.values()]
     known += ((it, name) for name in _ITEMS for it in found[name])
     for holder, name in known:
         _holders[id(holder)] = holder, name, [*_ITEMS[name](holder, False)], _unfinished(holder)
-    for it, name, is_idle in (*_threads(), *_tasks(found)):
-        _residents[id(it)] = it, is_idle
-        _routines.update([] if is_idle or isinstance(it, threading.Thread) else [name])
-    _routines.update(_timers(found))
+    for it, _, place in _threads():
+        _residents.setdefault(id(it), (it, place))
+    _routines.clear()
+    _routines.update((*(name for _, name, is_idle in _tasks(found) if not is_idle), *_timers(found)))
 
 
-def pending(restarted: set[int | None]) -> list[Act]:
-    """One for each piece. The threads of `restarted` work are a hook's, and are not carried."""
-    found = search.find([*_ITEMS, *_TASKS, *_TIMERS, *_OWN_QUEUES], thaw=True)
+def pending(restarted: Collection[int | None] = ()) -> list[Act]:
+    """One for each piece. The threads of `restarted` jobs are a hook's, and are not carried."""
+    found = search.find([*_ITEMS, *_TASKS, *_TIMERS, _TIMEOUTS, *_OWN_QUEUES], thaw=True)
     _skipped.update(queue_of(it) for name, queue_of in _OWN_QUEUES.items() for it in found[name])
-    skipped = {*map(id, _skipped)}
+    skipped, patient = {*map(id, _skipped)}, _patient_waits(found)
     holders = ((it, name) for name in _ITEMS for it in found[name] if id(it) not in skipped)
-    acts = [act for it, name in holders for act in _waiting_in(it, name)]
-    for it, name, is_idle in (*_threads(restarted), *_tasks(found)):
-        _, was_idle = _residents.get(id(it), (None, name not in _routines))
-        if was_idle and not is_idle and not name.startswith(_CHORES):
-            what = f"the thread {it.name}" if isinstance(it, threading.Thread) else f"the task {name}"
-            acts.append(Act(Deed.PENDING, what, holder=it))
-    late = (it for it in _timers(found) if it not in _routines and not it.startswith(_CHORES))
-    return [*acts, *(Act(Deed.PENDING, f"a timer for {it}") for it in late)]
+    acts = [act for it, name in holders for act in _waiting_in(it, name, id(it) in patient)]
+    for it, name, place in _threads(restarted):
+        # Where an executor's thread is says nothing of whose job it has.
+        is_routine = place == _residents.get(id(it), (it, None))[1] and not name.startswith("concurrent.")
+        if place and not is_routine and not name.startswith(_CHORES):
+            acts.append(Act(Deed.PENDING, f"the thread {it.name}", holder=it))
+    busy = [(f"the task {name}", name, it) for it, name, is_idle in _tasks(found) if not is_idle]
+    busy += ((f"a timer for {name}", name, None) for name in _timers(found))
+    late = {*(Counter(name for _, name, _ in busy if not name.startswith(_CHORES)) - _routines)}
+    return [*acts, *(Act(Deed.PENDING, what, holder=it) for what, name, it in busy if name in late)]
 
 
-def _waiting_in(holder: Any, name: str) -> list[Act]:
+def wait(
+    idle: Callable[[float], object], patience: float, restarted: Collection[int | None] = ()
+) -> list[Act]:
+    """Let it be worked off, for as long as it shrinks. Returns what is left."""
+    end = deadline = time.monotonic() + patience
+    fewest = math.inf
+    while (left := pending(restarted)) and time.monotonic() < deadline:
+        if len(left) < fewest:
+            fewest, deadline = len(left), min(time.monotonic() + _TIME_FOR_A_JOB, end)
+        idle(_BETWEEN_LOOKS)
+    return left
+
+
+def _waiting_in(holder: Any, name: str, is_awaited: bool) -> list[Act]:
     *_, first, unfinished = _holders.get(id(holder), (None, name, [], 0))
     pooled = (type(None), *filter(None, map(search.loaded_class, _POOLED)))
     items, old = [*_ITEMS[name](holder, True)], {*map(id, first)}
@@ -69,7 +95,7 @@ def _waiting_in(holder: Any, name: str) -> list[Act]:
         _skipped.add(holder)
     count = sum(id(it) not in old and not issubclass(type(it), pooled) for it in items)
     # A consumer may have taken a job, or be gathering a batch.
-    is_at_work = not items and _unfinished(holder) > unfinished and not _is_awaited(holder)
+    is_at_work = not items and _unfinished(holder) > unfinished and not is_awaited
     return [Act(Deed.PENDING, f"the jobs of a {type(holder).__name__}", holder=holder)] * (count + is_at_work)
 
 
@@ -78,40 +104,59 @@ def _unfinished(holder: object) -> int:
     return int(fields.get("unfinished_tasks") or fields.get("_unfinished_tasks") or 0)
 
 
-def _is_awaited(jobs: Any) -> bool:
-    """Whether a consumer waits for the next, however long that takes."""
-    gets = filter(None, map(executors.call_of_get, threading.enumerate()))
-    is_by_thread = any(it.f_locals["self"] is jobs and it.f_locals["timeout"] is None for it in gets)
-    return is_by_thread or bool(getattr(jobs, "_getters", None))
+def _patient_waits(found: dict[str, list[Any]]) -> set[int]:
+    """The ids of the queues at which a consumer waits for the next job, however long that takes."""
+    gets = [
+        it
+        for it in map(executors.call_of_get, threading.enumerate())
+        if it and it.f_locals["timeout"] is None
+    ]
+    gets += (
+        frames[-1] for _, frames, is_timed in _waits(found) if not is_timed and _name(frames[-1]) == _GET
+    )
+    return {id(it.f_locals["self"]) for it in gets}
 
 
-def _threads(but: Collection[int | None] = ()) -> Iterator[tuple[Any, str, bool]]:
-    """Each with the name of its module, and whether it waits for work. A native one is always given it."""
-    objects = {it.native_id: it for it in threading.enumerate()}
+def _threads(but: Collection[int | None] = ()) -> Iterator[tuple[Any, str, object]]:
+    """Each with its module's name, and where it is, unless it waits for work. A native one always does."""
+    objects, frames = {it.native_id: it for it in threading.enumerate()}, sys._current_frames()
     for it in survey.threads():
-        thread = objects.get(it.key.number)
-        if (
-            thread
-            and it.module
-            and it.work not in but
-            and policy.judge(it, HARMLESS) is not policy.Verdict.SHARE
-        ):
+        thread, is_own = objects.get(it.key.number), policy.judge(it, HARMLESS) is not policy.Verdict.SHARE
+        if thread and it.module and is_own and it.job not in but:
             rest = carry.rest_of(it.key.number)
             is_idle = rest and not rest[1] or executors.call_of_get(thread)
-            yield thread, f"{it.module}.", bool(is_idle)
+            stack = callers.stack(top) if (top := frames.get(thread.ident or 0)) else ()
+            own = next((it for it in stack if not callers.is_standard(it.f_code.co_filename)), top)
+            yield (
+                thread,
+                f"{it.module}.",
+                None if is_idle else (own and own.f_code.co_filename, own and own.f_lineno),
+            )
 
 
 def _tasks(found: dict[str, list[Any]]) -> Iterator[tuple[Any, str, bool]]:
-    for task in (it for name in _TASKS for it in found[name]):
-        if not (task.done() or task.get_loop().is_closed()):
-            calls = [*_calls(task.get_coro())]
-            yield task, calls[0] if calls else task.get_name(), any(it in _IDLE_WAITS for it in calls[-1:])
+    """Each with its name, and whether it waits for work. A wait with a timeout may end in work of its own."""
+    for task, frames, is_timed in _waits(found):
+        yield task, _name(frames[0]), _name(frames[-1]) in (_GET, *(() if is_timed else _EVENTS))
 
 
-def _calls(coroutine: Any) -> Iterator[str]:
-    while frame := getattr(coroutine, "cr_frame", None):
-        yield f"{frame.f_globals.get('__name__')}.{coroutine.__qualname__}"
-        coroutine = coroutine.cr_await
+def _waits(found: dict[str, list[Any]]) -> Iterator[tuple[Any, list[FrameType], bool]]:
+    """Each task, its frames from the outermost, and whether its wait has a timeout."""
+    timed = {id(it._task) for it in found[_TIMEOUTS] if it._timeout_handler}
+    for task in (it for name in _TASKS for it in found[name] if not (it.done() or it.get_loop().is_closed())):
+        frames, coroutine = [], task.get_coro()
+        while frame := getattr(coroutine, "cr_frame", None):
+            frames.append(frame)
+            coroutine = coroutine.cr_await
+        # Before 3.12, `wait_for` waits for a task of its own.
+        is_awaited_in_time = any(
+            type(it) is functools.partial for it, _ in task._callbacks or () if sys.version_info < (3, 12)
+        )
+        yield task, frames or [sys._getframe()], id(task) in timed or is_awaited_in_time
+
+
+def _name(frame: FrameType) -> str:
+    return f"{callers.module_of(frame)}.{getattr(frame.f_code, 'co_qualname', frame.f_code.co_name)}"
 
 
 def _timers(found: dict[str, list[Any]]) -> Iterator[str]:

@@ -7,7 +7,6 @@ can only decline.
 
 import contextlib
 import gc
-import math
 import signal
 import time
 from collections.abc import Callable, Coroutine, Iterator
@@ -21,10 +20,8 @@ from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import Survey
 from coldfork._host import backlog, hooks, reopening, signals, thread_state
 
-# The seconds that the backlog has in which to shrink, and that a thread has to end in after the hooks.
-_TIME_FOR_A_JOB = 5.0
+# The seconds that a thread has to end in, after the hooks.
 _TIME_TO_END = 2.0
-_BETWEEN_LOOKS = 0.05
 
 
 class Loop(Protocol):
@@ -117,13 +114,7 @@ def prepare(
 
 
 def _await_backlog(sharing: Sharing, loop: Loop | None, patience: float) -> list[Act]:
-    end = deadline = time.monotonic() + patience
-    fewest = math.inf
-    while (pending := backlog.pending(sharing.carrier.restarted)) and time.monotonic() < deadline:
-        if len(pending) < fewest:
-            fewest, deadline = len(pending), min(time.monotonic() + _TIME_FOR_A_JOB, end)
-        (loop.idle if loop else time.sleep)(_BETWEEN_LOOKS)
-    return pending
+    return backlog.wait(loop.idle if loop else time.sleep, patience, sharing.carrier.restarted)
 
 
 def _give_up(sharing: Sharing, loop: Loop | None) -> list[Item]:

@@ -7,12 +7,14 @@
 //! Once every other thread does, the whole state of the program is in memory, and a fork copies it.
 //! The child starts a kernel thread for each, on the same thread-local block, which calls
 //! `rt_sigreturn` on that frame. So each goes on from where it was, with each lock that it held, as
-//! if it had not been scheduled for a while. That is why no fork handler of C's or CPython's is run:
-//! they exist to forget threads, and here none is lost.
+//! if it had not been scheduled for a while. No fork handler of C's or CPython's is run, as they
+//! would forget those threads and reset their locks.
 //!
 //! The rest of what the kernel keeps for a thread is the word that tells of its end, its list of robust
-//! mutexes and its area for restartable sequences. Each is registered again. Only the id itself
-//! changes. The kernel writes the new one where the C library looks for it.
+//! mutexes and its area for restartable sequences. Each is registered again. The id itself changes,
+//! and the kernel writes the new one where the C library looks for it. A lock that has the old id in
+//! it could not be unlocked, and one in shared memory would have an owner in each child. So the host
+//! carries no thread that [holds the first kind](super::owners), or may use the second.
 //!
 //! A held thread may have a lock that the main thread comes to need. That cannot be unsound, but it
 //! would hang. So one of the held threads [`watch`]es the main one, and lets all go if it waits.
