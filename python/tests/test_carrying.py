@@ -247,9 +247,9 @@ start(lambda: [results.put(it * 2) for it in iter(jobs.get, 0)])
 def ask(): return jobs.put(21) or results.get()
 """,
     "an elected leader's": """
-claimed, go, name = threading.Event(), threading.Event(), os.urandom(8).hex()
+claimed, go = threading.Event(), threading.Event()
 def work():
-    open(name, "w").close(), claimed.set(), go.wait()
+    open(name := os.urandom(8).hex(), "w").close(), claimed.set(), go.wait()
     os.rename(name, "done")
 thread = start(work)
 claimed.wait()

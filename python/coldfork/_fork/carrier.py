@@ -50,6 +50,7 @@ class Carrier:
         self.latecomers: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
         """Those that a load or a startup has started after such a talk."""
         self._is_settled = False
+        self._inherited: weakref.WeakSet[threading.Thread] | None = None
         self._survey = of_load
         self._refusal = carry.refusal()
 
@@ -74,7 +75,9 @@ class Carrier:
         if runtimes.has_shared_locks():
             return "it may use a queue or a lock of multiprocessing, which workers would share"
         own = (it for it in threading.enumerate() if it.native_id == thread.key.number)
-        if any(targets.is_owner_keeping(it, os.getpid()) for it in own):
+        # A load that asks for the pid has a fork point, but nothing sees a request do so.
+        late = (it for it in own if self._inherited is not None and it not in self._inherited)
+        if any(targets.is_owner_keeping(it, os.getpid()) for it in late):
             return "its owner keeps the process id, and so may start another"
         package = thread.module.partition(".")[0]
         if any(it.partition(".")[0] == package for it in self.handlers.modules):
@@ -135,6 +138,7 @@ class Carrier:
     def begin_again(self) -> None:
         """Call in a new worker that may be judged in turn."""
         self.is_wanted, self._is_settled = True, False
+        self._inherited = weakref.WeakSet(threading.enumerate())
 
     def note_restarted(self, threads: Iterable[Thread]) -> None:
         servants = idle_servants()
