@@ -346,6 +346,7 @@ impl Signals {
     fn catch() -> io::Result<Self> {
         // Only now, or the threads that the app started would have taken this name too.
         nix::sys::prctl::set_name(c"coldfork master")?;
+        crate::stop_signals::note_app_s_sigchld()?;
         let (child_exited, writer) = UnixStream::pair()?;
         let on_child_exit = signal_hook::low_level::pipe::register(SIGCHLD, writer)?;
         let had_hup = Arc::default();

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use signal_hook::SigId;
@@ -15,6 +15,19 @@ use crate::sys::Dispositions;
 /// `signal_hook` installs a signal's handler only once in a program. A promoted master takes
 /// these out, so its workers have to put them back.
 static HANDLERS: OnceLock<Dispositions> = OnceLock::new();
+
+/// What the app has had SIGCHLD do. A master needs that signal, and gives it back to its workers.
+static APP_S_SIGCHLD: Mutex<Option<Dispositions>> = Mutex::new(None);
+
+fn app_s_sigchld() -> MutexGuard<'static, Option<Dispositions>> {
+    APP_S_SIGCHLD.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Call before a master takes the signal. A promoted one has done so as it stopped being a worker.
+pub(crate) fn note_app_s_sigchld() -> io::Result<()> {
+    app_s_sigchld().get_or_insert(Dispositions::of(&[SIGCHLD])?);
+    Ok(())
+}
 
 /// Whether each has come since this process became a worker.
 static RECEIVED: LazyLock<[(i32, Arc<AtomicBool>); 3]> =
@@ -46,6 +59,7 @@ impl StopSignals {
     fn register() -> io::Result<(Self, [OwnedFd; 2])> {
         let as_in_master = Dispositions::of(&[SIGTERM, SIGINT, SIGQUIT, SIGCHLD])?;
         let mut caught = Self { actions: Vec::new(), as_in_master };
+        app_s_sigchld().take().map_or(Ok(()), |it| it.restore())?;
         // Actions run in this order, so the thread that a descriptor wakes finds the flag set.
         for (signal, flag) in &*RECEIVED {
             flag.store(false, Ordering::SeqCst);
@@ -60,6 +74,7 @@ impl StopSignals {
     /// Makes these signals, and the one that a master reaps by, do what they did in the master.
     pub(crate) fn release(self) -> io::Result<()> {
         self.actions.into_iter().for_each(|action| _ = signal_hook::low_level::unregister(action));
+        note_app_s_sigchld()?;
         self.as_in_master.restore()
     }
 

@@ -48,6 +48,31 @@ def test_no_worker_inherits_a_shutdown(flags, loop):
         assert server.stop() == 0 and server.shares_all()
 
 
+@pytest.mark.parametrize("loop", LOOPS)
+def test_a_loop_still_hears_of_its_children(loop):
+    app = write_asgi("""
+        async def answer():
+            child = await asyncio.create_subprocess_exec("sh", "-c", "exit 7")
+            return await asyncio.wait_for(child.wait(), 30)
+    """)
+    with Server(app, "--refork-after", "3,3", "--loop", loop) as server:
+        refork(server, 2)
+        assert server.json("/") == 7
+
+
+def test_a_child_s_end_interrupts_no_thread_of_a_worker():
+    app = write_app("""
+        import re, signal
+        def answer():
+            caught = re.search(r"SigCgt:\\s*(\\w+)", open("/proc/self/status").read())[1]
+            return int(caught, 16) >> signal.SIGCHLD - 1 & 1
+    """)
+    with Server(app, "--refork-after", 3) as server:
+        assert server.json("/") == 0
+        refork(server)
+        assert server.json("/") == 0
+
+
 @pytest.mark.parametrize("identity", ["os.getpid()", "uuid.uuid4().hex"])
 def test_an_identity_from_the_startup_is_one_worker_s(identity):
     app = write_asgi(f"""
