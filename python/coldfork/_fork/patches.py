@@ -23,6 +23,7 @@ class Patch(enum.Enum):
     PATHS = Span.LOAD, "os.stat"
     PIPES = Span.LOAD, "os.pipe", "socket.socketpair"
     THREADS = Span.LOAD, "threading.Thread.start"
+    HOOKS_THREADS = Span.STEP, "threading.Thread.start"
     PORTS = Span.LOAD, "socket.socket.bind"
     EVENT_LOOP = Span.LOAD, "BaseDefaultEventLoopPolicy.get_event_loop"
     PINNED_CODE = Span.LOAD, "SourceFileLoader.get_code"

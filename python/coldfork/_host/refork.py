@@ -6,16 +6,19 @@ can only decline.
 """
 
 import contextlib
+import functools
 import gc
 import signal
+import threading
 import time
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Protocol
 
 from coldfork._errors import LoadError
-from coldfork._fork import explanation, mending, policy, survey
+from coldfork._fork import explanation, mending, patches, policy, survey
 from coldfork._fork.inventory import Act, Item, Thread
 from coldfork._fork.libraries import HARMLESS
+from coldfork._fork.patches import Patch, Span
 from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import Survey
 from coldfork._host import backlog, hooks, reopening, signals, thread_state
@@ -67,9 +70,22 @@ def after_fork(sharing: Sharing) -> None:
 @contextlib.contextmanager
 def calling_hooks(sharing: Sharing, *, is_needed: bool) -> Iterator[None]:
     """They will be called again in each new worker, so the threads that they start are not to be carried."""
-    before = [*survey.threads()] if is_needed else []
+    starters, start = [threading.current_thread()], threading.Thread.start
+
+    @functools.wraps(start)
+    def noting_start(thread: threading.Thread) -> None:
+        # A carried thread may start one meanwhile.
+        if threading.current_thread() in starters:
+            starters.append(thread)
+        start(thread)
+
+    if is_needed:
+        Patch.HOOKS_THREADS.replace(threading.Thread, "start", noting_start)
     yield
-    sharing.carrier.note_restarted(it for it in (survey.threads() if is_needed else ()) if it not in before)
+    patches.end(Span.STEP)
+    if started := {it.native_id for it in starters[1:]}:
+        sharing.carrier.note_restarted(it for it in survey.threads() if it.key.number in started)
+    starters.clear()
 
 
 def on_started() -> None:
