@@ -158,8 +158,15 @@ def prepare():
 def stress(forks):
     workload, fork = prepare()
     statuses = collections.Counter()
-    for _ in range(forks):
-        if (child := fork()) == 0:
+    while statuses.total() - statuses["declined"] < forks and statuses["declined"] < forks:
+        try:
+            child = fork()
+        except OSError:
+            # A server's master declines such a fork too, and is asked again.
+            statuses["declined"] += 1
+            carry.release(carry.held())
+            continue
+        if child == 0:
             try:
                 signal.alarm(60)
                 workload.check()

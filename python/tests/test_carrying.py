@@ -191,7 +191,7 @@ def carrying(*arguments):
 def test_busy_threads_go_on_rightly_in_every_child():
     forks = int(os.environ.get("COLDFORK_TEST_FORKS", 60))
     statuses, log = carrying(forks)
-    assert statuses == {"0": forks}, log
+    assert statuses.pop("declined", 0) < forks / 10 and statuses == {"0": forks}, log
 
 
 def test_cpython_s_own_tests_pass_in_such_a_child():

@@ -112,6 +112,10 @@ class Carrier:
         found += ((it, "it waits in a queue that would not forget it") for it in _parked(crew.restarted))
         return [dataclasses.replace(it, doubt=doubt) for it, doubt in found]
 
+    def hold_all(self) -> None:
+        """For the moment of a fork, which fails if one will not come to rest."""
+        carry.hold(_PATIENCE)
+
     def release(self) -> None:
         carry.release(carry.held())
 
@@ -124,7 +128,7 @@ class Carrier:
     def pack(self, harmless: Harmless, *, takes_all: bool = False) -> Cargo:
         """Call just before a fork. A spare `takes_all`, as it is to be a master in turn."""
         if carried := self.crew(harmless).carried:
-            carry.hold(_PATIENCE)
+            self.hold_all()
             carried = [*survey.threads()] if takes_all else self.crew(harmless).carried
         inner = (it for it in self._survey.descriptors() if policy.judge(it, harmless) is Verdict.TWIN)
         return Cargo((it.key.number for it in carried), (it.number for it in inner))

@@ -76,9 +76,10 @@ class Renewal:
         with generators.keeping_typed_seed():
             if carries:
                 handlers.run("before")
-            self._cargo = self.carrier.pack(harmless)
-            if carries:
+                # Again, as a thread that runs in the master may have written since.
+                self.carrier.hold_all()
                 buffered.flush_all()
+            self._cargo = self.carrier.pack(harmless)
             is_alone = self._cargo.carries or len(sys._current_frames()) == 1
             self._awaited = None if is_alone else buffered.awaited_descriptors()
             wakeup = signal.set_wakeup_fd(-1)
