@@ -163,42 +163,31 @@ def test_a_pattern_that_a_middleware_adds_can_be_reversed():
         assert server.json("/")[1] == "/late"
 
 
-MODELS = """
-    import flask
-    from sqlalchemy import Column, ForeignKey, Integer, event, orm
-    app, Base = flask.Flask(__name__), orm.declarative_base()
-    class Shop(Base):
-        __tablename__, id = "shop", Column(Integer, primary_key=True)
-    def add_items():
-        global Item
-        class Item(Base):
-            __tablename__, id = "item", Column(ForeignKey("shop.id"), primary_key=True)
-    def use():
-        was_configured = Shop.__mapper__.configured
-        return [was_configured, Shop().items]
-"""
+@pytest.mark.parametrize("is_installed", [False, True])
+def test_the_views_find_what_a_middleware_prepares(is_installed):
+    app = django_site("key = os.environ.get('KEY')\nanswer = lambda: key", middleware=["site_.prepare"])
+    prepare = "import os\ndef prepare(inner): return lambda it: os.environ.update(KEY='set') or inner(it)\n"
+    folder = Path("lib/site-packages" if is_installed else ".")
+    folder.mkdir(parents=True, exist_ok=True)
+    Path("site_.py").rename(folder / "site_.py").write_text(
+        prepare + SITE.format(kind="wsgi", middleware=["site_.prepare"])
+    )
+    with Server(app, "--pythonpath", folder) as server:
+        assert server.json("/")[1] == "set"
 
 
 @pytest.mark.parametrize(
-    ("rest", "is_shared"),
+    ("act", "right"),
     [
-        ("add_items(); Shop.items = orm.relationship('Item'); app.get('/')(use)", True),
-        # The model that it names is not there yet, so the step fails.
-        ("Shop.items = orm.relationship('Item'); app.get('/')(lambda: add_items() or use())", False),
-        # A mapper that has been configured would look for that model at once.
-        (
-            "app.before_request(lambda: setattr(Shop, 'items', orm.relationship('Item')) or add_items())\n"
-            "app.get('/')(use)",
-            False,
-        ),
-        (
-            "add_items(); Shop.items = orm.relationship('Item'); app.get('/')(use)\n"
-            "event.listen(orm.Mapper, 'after_configured', list)",
-            False,
-        ),
+        ("os.remove('marker') or __import__('time').time() > 0", True),
+        ("open('marker', 'a').write('a') and os.path.getsize('marker')", 1),
+        ("'new' in os.listdir()", True),
+        ("__import__('time').localtime() and os.path.getsize('urls.py') > 0 and os.access('new', 0)", True),
     ],
 )
-def test_sqlalchemy_s_mappers_are_configured_unless_more_may_come(rest, is_shared):
-    Path("models.py").write_text(textwrap.dedent(MODELS) + rest)
-    with Server("models:app") as server:
-        assert server.json("/") == [is_shared, []]
+def test_the_views_change_and_list_files_at_the_first_request(act, right):
+    Path("marker").touch()
+    with Server(django_site(f"seen = {act}\nanswer = lambda: seen")) as server:
+        assert Path("marker").read_text() == ""
+        Path("new").touch()
+        assert server.json("/")[1] == right

@@ -191,6 +191,24 @@ async def app(scope, receive, send):
     check_each_job_is_done_once("looping:app", "--loop", loop, "--lifespan", "off")
 
 
+def test_a_worker_that_is_not_promoted_finishes_its_tasks():
+    app = write_asgi("""
+        async def job():
+            while not os.path.exists("go"):
+                await asyncio.sleep(0.01)
+            open("done", "w").close()
+        async def answer():
+            global task
+            task = os.path.exists("asked") or asyncio.create_task(job())
+            open("asked", "w").close()
+    """)
+    with Server(app, "--refork-after", 1) as server:
+        server.json("/")
+        server.wait_for("a worker was not promoted")
+        Path("go").touch()
+        eventually(Path("done").exists)
+
+
 def test_a_job_that_will_not_be_done_soon_is_named_in_a_refusal():
     app = write_app("import queue\njobs = queue.Queue()\ndef answer(): jobs.put('mail')")
     with Server(app, "--refork-after", 3, "--graceful-timeout", 2) as server:

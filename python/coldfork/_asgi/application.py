@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import os
+import time
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
@@ -19,6 +20,9 @@ from coldfork._fork.survey import anonymous_bytes
 from coldfork._gunicorn import config as gunicorn
 from coldfork._host import backlog, hooks, refork
 from coldfork._uvicorn.stop import Stop
+
+_SHARE_FOR_TASKS = 0.8
+"""The part of `--graceful-timeout` that leaves the rest for the app's shutdown."""
 
 _WORTH_SHARING = 32 << 20
 """The bytes that a worker's startup must take for the log to suggest `--lifespan master`."""
@@ -53,6 +57,7 @@ class Application(hooks.Hooks):
         self._runner: loops.Runner | None = None
         self._lifespan: TaskLifespan | None = None
         self._patience = options.graceful_timeout
+        self._startup_s_tasks: set[asyncio.Task[Any]] | None = None
         self._stop: Stop | None = None
         self._imported_in = os.getpid()
         self._gives_advice = False
@@ -99,8 +104,7 @@ class Application(hooks.Hooks):
                 self.shut_down()
                 raise
             self._lifespan = lifespan
-        # Its tasks may not have begun their own yet.
-        self.idle(0)
+        self._startup_s_tasks = self._runner.run(_begun_tasks())
         taken = anonymous_bytes() - before
         if self._gives_advice and taken >= _WORTH_SHARING:
             _native.log_private_startup(taken >> 20)
@@ -133,11 +137,21 @@ class Application(hooks.Hooks):
     def idle(self, seconds: float) -> None:
         self.run(asyncio.sleep(seconds))
 
+    async def _finish_tasks(self, but: set[asyncio.Task[Any]]) -> None:
+        """A worker that leaves only to save memory should cost the app none of its jobs."""
+        deadline = time.monotonic() + self._patience * _SHARE_FOR_TASKS
+        while backlog.is_any_busy(loops.other_tasks() - but) and time.monotonic() < deadline:
+            if _native.was_interrupted():
+                break
+            await asyncio.sleep(0.1)
+
     def shut_down(self, *, generators: bool = True) -> None:
         """Run the app's shutdown, and close the loop."""
         lifespan, self._lifespan = self._lifespan, None
         if self._stop:
             self._stop.withdraw()
+            if self._startup_s_tasks is not None and not self._stop.should_exit:
+                self.run(self._finish_tasks(self._startup_s_tasks))
         try:
             if lifespan:
                 self.run(lifespan.stop())
@@ -145,6 +159,12 @@ class Application(hooks.Hooks):
             runner, self._runner = self._runner, None
             if runner:
                 runner.close(generators=generators)
+
+
+async def _begun_tasks() -> set[asyncio.Task[Any]]:
+    # They may not have begun their own yet.
+    await asyncio.sleep(0)
+    return loops.other_tasks()
 
 
 def _as_asgi_3(app: Any, options: _native.Options) -> Any:

@@ -1,16 +1,18 @@
 """Which code is acting: the standard library's, a package's, or the project's own."""
 
+import contextlib
 import functools
 import os
 import sys
 import threading
 from collections.abc import Iterator
-from types import FrameType
+from types import FrameType, ModuleType
 
 from coldfork._fork.inventory import Place
 
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _STANDARD = os.path.dirname(os.__file__) + os.sep
+_installed_project: tuple[str, ...] = ()
 
 
 def stack(frame: FrameType | None = None) -> Iterator[FrameType]:
@@ -35,8 +37,22 @@ def is_standard(file: str) -> bool:
     return file.startswith(("<frozen ", _OURS)) or file.startswith(_STANDARD) and "-packages/" not in file
 
 
-@functools.cache
 def is_project_s(file: str) -> bool:
+    return file.startswith(_installed_project) or _is_not_installed(file)
+
+
+@contextlib.contextmanager
+def counting_as_project(package: ModuleType | None) -> Iterator[None]:
+    """Within, it is the project's even if it has been installed as a library is."""
+    global _installed_project
+    folders = (os.path.join(it, "") for it in getattr(package, "__path__", ()))
+    _installed_project = (*folders, *filter(None, [getattr(package, "__file__", None)]))
+    yield
+    _installed_project = ()
+
+
+@functools.cache
+def _is_not_installed(file: str) -> bool:
     return not (is_standard(file) or file.startswith("<") or "-packages/" in file)
 
 

@@ -69,14 +69,23 @@ class _Prefixes:
         return "/"
 
 
+def _ahead_of_django_s_views() -> list[object]:
+    names = _module("django.conf").settings.MIDDLEWARE
+    receivers = _module("django.core.signals").request_started._live_receivers(None)
+    middleware = map(_module("django.utils.module_loading").import_string, names)
+    return [*middleware, *(it for kind in receivers for it in (kind if isinstance(kind, list) else [kind]))]
+
+
 def _for_django(step: Callable[[Any], None]) -> Step:
-    """The step is given the settings. Other code around Django's may set things up, so then none is taken."""
+    """The step is given the settings. Code ahead of the views may set things up, so then none is taken."""
 
     @functools.wraps(step)
     def take(app: object) -> None:
         while unwrap := _WRAPPERS.get(f"{type(app).__module__}.{type(app).__name__}"):
             app = unwrap(app)
         if not isinstance(app, _module("django.core.handlers.base").BaseHandler) or _is_project_s(app):
+            return
+        if any(map(_is_project_s, _ahead_of_django_s_views())):
             return
         urls, connected = (
             _module("django.urls.base"),
@@ -105,12 +114,7 @@ def django_urls(settings: Any) -> None:
         return
     resolver = _module("django.urls").get_resolver()
     resolver.url_patterns  # noqa: B018
-    # Code that runs ahead of them may add a pattern, which a table made by now would lack.
-    ahead = [*map(_module("django.utils.module_loading").import_string, settings.MIDDLEWARE)]
-    receivers = _module("django.core.signals").request_started._live_receivers(None)
-    ahead += [it for kind in receivers for it in (kind if isinstance(kind, list) else [kind])]
-    if not any(map(_is_project_s, ahead)):
-        resolver.reverse_dict  # noqa: B018
+    resolver.reverse_dict  # noqa: B018
 
 
 @_for_django
@@ -161,36 +165,6 @@ def _compile_for_django(engine: Any, prefix: str) -> None:
                 # A package has templates for apps that are not installed. Such an error is not cached.
                 with contextlib.suppress(_module("django.template").TemplateSyntaxError, UnicodeDecodeError):
                     loader.get_template(name)
-
-
-# SQLAlchemy.
-
-
-def sqlalchemy_mappers(app: object) -> None:
-    """A first query does this. Code that runs before that may add to the models, or listen for it."""
-    mapper = _module("sqlalchemy.orm.mapper")
-    mappers = [it for registry in mapper._all_registries() for it in registry.mappers]
-    # They are told once that all the models are there, and more may yet be imported.
-    listeners = mapper.Mapper.dispatch._for_class(mapper.Mapper)
-    is_heard = listeners.before_configured or listeners.after_configured
-    if mappers and not is_heard and _goes_straight_to_views(app):
-        _module("sqlalchemy.orm").configure_mappers()
-
-
-def _goes_straight_to_views(app: Any) -> bool:
-    """Whether it is an app of Flask's or Starlette's with no startup, and nothing of the project's ahead."""
-    kinds = {f"{it.__module__}.{it.__name__}" for it in type(app).__mro__}
-    if "flask.app.Flask" in kinds and "wsgi_app" not in vars(app):
-        ahead = [it for functions in app.before_request_funcs.values() for it in functions]
-    elif "starlette.applications.Starlette" in kinds:
-        router = app.router
-        if type(router.lifespan_context).__name__ != "_DefaultLifespan" or vars(router).get("on_startup"):
-            return False
-        ahead = [it for each in app.user_middleware for it in (each.cls, *each.kwargs.values())]
-        ahead += [it.dependency for it in getattr(router, "dependencies", ())]
-    else:
-        return False
-    return not any(map(_is_project_s, [app, *ahead]))
 
 
 GUESSES = (django_templates,)

@@ -9,8 +9,9 @@ import itertools
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from types import CodeType
+from types import CodeType, ModuleType
 from typing import NoReturn
 
 from coldfork import _native
@@ -47,7 +48,8 @@ def take(
             if is_spare:
                 steps = _take_over(line, steps)
                 continue
-        return _Attempt(sharing, spares.Spare(0, line, 0, None, {}), give_way).run(app, steps)
+        package = sys.modules.get(options.app.partition(":")[0].partition(".")[0])
+        return _Attempt(sharing, spares.Spare(0, line, 0, None, {}), give_way).run(app, package, steps)
 
 
 def _can_go_back(sharing: Sharing) -> bool:
@@ -84,12 +86,12 @@ class _Attempt:
         self._sharing, self._spare, self._give_way = sharing, spare, give_way
         self._at_stake: dict[int, Step] = {}
 
-    def run(self, app: object, steps: list[Step]) -> None:
+    def run(self, app: object, package: ModuleType | None, steps: list[Step]) -> None:
         adapters, survey, watch = self._sharing.adapters, self._sharing.survey, self._sharing.watch
         for number, step in enumerate(steps):
             self._at_stake, drawn = {number: step}, generators.draws()
             try:
-                with self._listening():
+                with callers.counting_as_project(package), self._listening():
                     step(app)
             except TooEarly as error:
                 self._give_up(str(error))
@@ -112,6 +114,8 @@ class _Attempt:
         # Under ASGI, a first request would find the worker's loop running.
         for name in ("get_running_loop", "get_event_loop") if "_asyncio" in sys.modules else ():
             Patch.FIRST_USE.trip(getattr(sys.modules["_asyncio"], name), self._before_asking_for_loop)
+        for clock in time.strftime, time.localtime, time.gmtime, time.ctime, time.asctime:
+            Patch.FIRST_USE.trip(clock, self.before_reading)
         with self._sharing.watch.heard_by(self):
             yield
         patches.end(Span.STEP)
@@ -137,6 +141,9 @@ class _Attempt:
 
     def before_talk(self) -> None:
         self._give_up("acts outside the process")
+
+    def before_change(self, *, appends: bool) -> None:
+        self._give_up("changes a file")
 
     def before_identity(self, act: Act) -> None:
         self._give_up(act.deed.value)

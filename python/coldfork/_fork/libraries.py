@@ -225,7 +225,6 @@ LIBRARIES = (
         closes={"sqlalchemy.pool.QueuePool": pools.of_sqlalchemy},
         closes_on_loop={"sqlalchemy.ext.asyncio.AsyncEngine": async_pools.of_sqlalchemy},
         pooled=("sqlalchemy.pool.base._ConnectionRecord",),
-        first_uses={first_use.sqlalchemy_mappers: "sqlalchemy.orm"},
     ),
     Library(
         "psycopg2",

@@ -18,7 +18,7 @@ class Span(enum.Enum):
 class Patch(enum.Enum):
     """Each value is how long it lasts, and what it changes."""
 
-    FIRST_USE = Span.STEP, "asyncio.get_running_loop", "asyncio.get_event_loop"
+    FIRST_USE = Span.STEP, "asyncio.get_running_loop", "asyncio.get_event_loop", "time.strftime"
     IDENTITIES = Span.LOAD, "os.getpid", "os.getppid", "threading.get_native_id", "os.urandom", "time.time"
     PATHS = Span.LOAD, "os.stat"
     PIPES = Span.LOAD, "os.pipe", "socket.socketpair"

@@ -163,6 +163,11 @@ class Sharing:
         if self._spares and not self._before_talk:
             self._before_talk, self._talk_place = self._spares[-1], callers.place()
 
+    def before_change(self, *, appends: bool) -> None:
+        """A thread may be claiming a job, or be halfway through one. The main thread's paths are followed."""
+        if not appends and threading.current_thread() is not threading.main_thread():
+            self.before_talk()
+
     def note_thread(self, thread: threading.Thread) -> None:
         if self.has_talked and not self.watch.is_serving:
             self.carrier.latecomers.add(thread)

@@ -46,6 +46,7 @@ class Listener(Protocol):
     def before_talk(self) -> None: ...
     def before_identity(self, act: Act) -> None: ...
     def before_connecting(self) -> None: ...
+    def before_change(self, *, appends: bool) -> None: ...
     def before_fork_handler(self) -> None: ...
     def note_thread(self, thread: threading.Thread) -> None: ...
     def before_module(self, code: CodeType) -> None: ...
@@ -82,6 +83,7 @@ class Watch:
             "exec": self._on_exec,
             "open": self._on_open,
             "os.mkdir": self._on_folder,
+            **dict.fromkeys(["os.listdir", "os.scandir"], self._on_listing),
             **dict.fromkeys(["os.rename", "os.remove", "os.link", "os.symlink", "os.rmdir"], self._on_change),
             **dict.fromkeys(["tempfile.mkdtemp", "tempfile.mkstemp"], self._on_scratch),
             "socket.__new__": self._on_socket,
@@ -285,15 +287,20 @@ class Watch:
             return
         if not flags & (os.O_WRONLY | os.O_RDWR):
             self._on_look(path, next(callers.outside(), None))
-        elif not flags & os.O_APPEND:
+        elif flags & os.O_APPEND:
+            self._listener.before_change(appends=True)
+        else:
             self._on_change()
             self._on_descriptor()
             self._on_making(path, is_exclusive=bool(flags & os.O_EXCL), is_own=bool(flags & os.O_EXCL))
 
     def _on_change(self, *_: object) -> None:
-        """A thread may be claiming a job, or be halfway through one. The main thread's paths are followed."""
-        if threading.current_thread() is not threading.main_thread() and not _is_library_s_own_file():
-            self._on_talk()
+        if not _is_library_s_own_file():
+            self._listener.before_change(appends=False)
+
+    def _on_listing(self, path: object) -> None:
+        if not self.is_serving and not _is_library_s_own_file():
+            self._listener.before_reading(os.fsdecode(path) if isinstance(path, str | bytes | Path) else ".")
 
     def _on_folder(self, path: Any, *_: object) -> None:
         if not _is_library_s_own_file() and (caller := next(callers.stack(), None)):

@@ -87,6 +87,13 @@ def wait(
     return left
 
 
+def is_any_busy(tasks: Collection[Any]) -> bool:
+    """Whether one of them has more to do than to wait for work."""
+    timeouts = search.find([_TIMEOUTS], thaw=False) if tasks else {_TIMEOUTS: []}
+    found = {_TASKS[0]: [*tasks], _TASKS[1]: [], **timeouts}
+    return any(not (is_idle or name.startswith(_CHORES)) for _, name, is_idle in _tasks(found))
+
+
 def _waiting_in(holder: Any, name: str, is_awaited: bool) -> list[Act]:
     *_, first, unfinished = _holders.get(id(holder), (None, name, [], 0))
     pooled = (type(None), *filter(None, map(search.loaded_class, _POOLED)))
