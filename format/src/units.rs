@@ -94,10 +94,15 @@ pub fn parse_bytes(text: &str) -> Result<u64, ParseError> {
 /// Reads a duration such as `500ms`, `1.5s` or `1h30m`. A bare number is in seconds.
 pub fn parse_duration(text: &str) -> Result<Duration, ParseError> {
     let text = text.trim();
-    let duration = match text.parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+    let duration = match (text.parse::<f64>(), humantime::parse_duration(text)) {
+        (Ok(seconds), _) if seconds.is_finite() && seconds >= 0.0 => {
+            Some(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+        }
+        (_, Err(humantime::DurationError::NumberOverflow)) if !text.contains('.') => {
+            Some(Duration::MAX)
+        }
         // Nobody means months by `5M`.
-        Err(_) => humantime::parse_duration(text).ok().filter(|_| !text.contains('M')),
+        (_, parsed) => parsed.ok().filter(|_| !text.contains('M')),
     };
     match duration.ok_or(ParseError("expected a duration such as 30, 500ms, 10s, 5m or 1h"))? {
         // It is added to the present time, which must not overflow.

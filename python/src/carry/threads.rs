@@ -360,7 +360,7 @@ impl Thread {
         // Before glibc 2.43 they are one word.
         let id_address = LAYOUT.get()?.id.map_or(exit_address, |offset| thread_pointer + offset);
         // SAFETY: it is null, or a word of this thread's block.
-        let id = is_known.then(|| unsafe { (id_address as *const Id).as_ref() })??;
+        let id = unsafe { (id_address as *const Id).as_ref() }.filter(|_| is_known)?;
         let thread = Self { context, thread_pointer, id_address, exit_address, robust_list, errno };
         (*id == gettid().as_raw()).then_some(thread)
     }
