@@ -87,10 +87,15 @@ fn is_owner_s_field(memory: &File, address: u64, id: Id) -> bool {
         read.map_or(-1, |()| i32::from_ne_bytes(bytes))
     };
     let [state, depth, users, kind] = [-8, -4, 4, 8].map(field);
-    let is_locked = matches!(state, 1 | 2) || state & libc::FUTEX_TID_MASK as i32 == id;
-    let knows_owner = (0..1024).contains(&kind) && !matches!(kind & 127, 0 | 3);
-    let is_mutex =
-        is_locked && knows_owner && (0..1 << 16).contains(&depth) && (1..1 << 16).contains(&users);
+    // Its type is in the lowest bits. A robust or a priority-inheriting one has the id in its state too.
+    let is_plain_and_locked = matches!(state, 1 | 2) && [12, 16, 20, 24, 28].map(field) == [0; 5];
+    let knows_owner = match kind & 127 {
+        libc::PTHREAD_MUTEX_RECURSIVE => is_plain_and_locked && depth > 0,
+        libc::PTHREAD_MUTEX_ERRORCHECK => is_plain_and_locked && depth == 0,
+        other => other >= 16 && state & libc::FUTEX_TID_MASK as i32 == id,
+    };
+    let are_small = [depth, users.wrapping_sub(1), kind].iter().all(|it| (0..1024).contains(it));
+    let is_mutex = knows_owner && are_small;
     // It is in a writer's phase and locked, both of its futexes are set, and its padding is clear.
     let [readers, phase, writers, padding, more] = [-24, -16, -12, -8, -4].map(field);
     is_mutex
