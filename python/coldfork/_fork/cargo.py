@@ -84,7 +84,7 @@ class Cargo:
 
 def _wait_of(thread: threading.Thread) -> tuple[Any, object] | None:
     frame = sys._current_frames().get(thread.ident or 0)
-    if frame and frame.f_code is threading.Condition.wait.__code__:
+    if frame and frame.f_code == threading.Condition.wait.__code__:
         return frame.f_locals["self"]._waiters, frame.f_locals.get("waiter")
     return None
 

@@ -40,7 +40,7 @@ def stop_thread_pool(pool: Any) -> Restart | None:
         frames = sys._current_frames()
         # Under gevent a thread has no frame there, and may be at work.
         running = (getattr(frames.get(it.ident), "f_code", None) for it in [*pool._threads] if it.is_alive())
-        return pool._work_queue.empty() and all(code is module._worker.__code__ for code in running)
+        return pool._work_queue.empty() and all(code == module._worker.__code__ for code in running)
 
     def reset() -> None:
         for thread in pool._threads:
@@ -135,7 +135,7 @@ def of_process_pool(pool: Any) -> Iterator[Key]:
 def of_idle_thread_pools() -> Iterator[Key]:
     module, frames = sys.modules.get("concurrent.futures.thread"), sys._current_frames()
     for thread in list(getattr(module, "_threads_queues", ())):
-        if module and (frame := frames.get(thread.ident)) and frame.f_code is module._worker.__code__:
+        if module and (frame := frames.get(thread.ident)) and frame.f_code == module._worker.__code__:
             yield inventory.thread(thread.native_id)
 
 
@@ -143,7 +143,7 @@ def call_of_get(thread: threading.Thread) -> FrameType | None:
     """That of the `Queue.get` in which it waits, if it does."""
     top = sys._current_frames().get(thread.ident or 0)
     caller = top.f_back if top and top.f_globals is vars(threading) else None
-    return caller if caller and caller.f_code is queue.Queue.get.__code__ else None
+    return caller if caller and caller.f_code == queue.Queue.get.__code__ else None
 
 
 def of_log_listeners() -> Iterator[Key]:

@@ -143,7 +143,8 @@ class Sharing:
 
     def before_connecting(self) -> None:
         """Another thread waits for the fork, as what it wins or is told must be one worker's alone."""
-        if threading.current_thread() is threading.main_thread() or not self.carrier.is_on:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main or self.watch.is_serving or not self.carrier.is_on:
             return
         deadline = time.monotonic() + _LONGEST_WAIT
         idle_since, used = time.monotonic(), time.process_time()
