@@ -120,7 +120,8 @@ def kinto(database_url):
         ask("PUT", record, 201, json={"data": {"content": data}})
         assert ask("GET", record, 200).json()["data"]["content"] == data
 
-    return Site("kinto_site:app", "/v1/__heartbeat__", visit)
+    # Its load has a fork point, so workers warm up at once. Their heartbeats would write to one row.
+    return Site("kinto_site:app", "/v1/", visit)
 
 
 def radicale(_):

@@ -92,7 +92,7 @@ ANSWER = "def answer(): return os.getpid(), ask(), loaded_in\n"
 def test_what_is_loaded_after_a_thread_has_started_is_shared(load):
     with recycling(write_app(START + LOADS[load] + TABLE + ANSWER)) as server:
         master = server.stats()["masters"][0]["pid"]
-        assert [*server.from_several_workers().values()] == [[42, master]] * 3
+        assert [*server.from_several_workers().values()] == [[42, master]] * 3, server.fork_point()
         assert server.stop() == 0 and server.shares_all()
 
 

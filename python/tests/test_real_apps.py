@@ -54,5 +54,5 @@ def test_an_app_answers_as_under_gunicorn(name, database_url):
         assert server.stop() == 0
     for answers in traffic.answers:
         assert answers == expected
-    assert not server.warnings()
+    assert not server.warnings(), "\n".join(it["message"] for it in server.log)
     print(f"{name}: {len(traffic.answers) * len(expected)} requests")

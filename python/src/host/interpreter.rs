@@ -77,8 +77,12 @@ pub(crate) fn expect_success(child: Pid) -> io::Result<()> {
 /// Forks as C does, to no end but that libraries' own handlers run. Some stop their threads then.
 #[pyfunction]
 pub(crate) fn run_native_fork_handlers(py: Python<'_>) -> io::Result<()> {
-    let Some(child) = fork(py)? else { signal_hook::low_level::exit(0) };
-    // A handler may hang in it.
+    // It does not end by itself. While `fork` has this thread's signals blocked, another would be woken.
+    let Some(child) = fork(py)? else {
+        loop {
+            nix::unistd::pause();
+        }
+    };
     let _ = kill(child, Signal::SIGKILL);
     let _ = reap(child);
     Ok(())
