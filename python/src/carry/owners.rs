@@ -56,7 +56,9 @@ fn used_mappings() -> io::Result<BTreeSet<(u64, u64)>> {
             (name, _) if name.ends_with(':') => {}
             (range, access) => {
                 let page = |text| u64::from_str_radix(text, 16).ok().map(|it| it / PAGE);
-                let range = range.split_once('-').filter(|_| access == Some("rw-p"));
+                // This thread's stack is strewn with the ids that it is looking for.
+                let is_searched = access == Some("rw-p") && !line.ends_with("[stack]");
+                let range = range.split_once('-').filter(|_| is_searched);
                 current = range.and_then(|(start, end)| page(start).zip(page(end)));
             }
         }
@@ -92,12 +94,13 @@ fn is_owner_s_field(memory: &File, address: u64, id: Id) -> bool {
     let knows_owner = match kind & 127 {
         libc::PTHREAD_MUTEX_RECURSIVE => is_plain_and_locked && depth > 0,
         libc::PTHREAD_MUTEX_ERRORCHECK => is_plain_and_locked && depth == 0,
-        other => other >= 16 && state & libc::FUTEX_TID_MASK as i32 == id,
+        16..=19 | 32..=35 | 48..=51 => state & libc::FUTEX_TID_MASK as i32 == id && field(12) == 0,
+        _ => false,
     };
     let are_small = [depth, users.wrapping_sub(1), kind].iter().all(|it| (0..1024).contains(it));
     let is_mutex = knows_owner && are_small;
     // It is in a writer's phase and locked, both of its futexes are set, and its padding is clear.
     let [readers, phase, writers, padding, more] = [-24, -16, -12, -8, -4].map(field);
-    is_mutex
-        || (readers & 3 == 3 && phase & !2 == 1 && writers & !2 == 1 && (padding, more) == (0, 0))
+    let is_clear = [padding, more, field(8), field(12), field(16), field(20)] == [0; 6];
+    is_mutex || (readers & 3 == 3 && phase & !2 == 1 && writers & !2 == 1 && is_clear)
 }
