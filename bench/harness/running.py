@@ -13,7 +13,7 @@ import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from .tools import HOME, BenchError
 WORKERS = 4
 CERTIFICATE, KEY = HOME / "loopback.crt", HOME / "loopback.key"
 START_LIMIT_SECONDS = 300
+POLL_SECONDS = 0.005
 PR_SET_PDEATHSIG = 1
 PR_SET_THP_DISABLE = 41
 
@@ -44,6 +45,8 @@ class Running:
     pid: int
     url: str
     folder: Path
+    # Until its first answer.
+    start_seconds: float = 0
 
     def get(self, path: str) -> bytes:
         trust = ssl.create_default_context(cafile=CERTIFICATE) if self.url.startswith("https") else None
@@ -78,6 +81,7 @@ def running(server: Server, path: str) -> Iterator[Running]:
     port = _free_port()
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("COLDFORK_")}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
+        began = time.monotonic()
         process = subprocess.Popen(
             server.command(port, Path(folder)),
             cwd=folder,
@@ -90,6 +94,7 @@ def running(server: Server, path: str) -> Iterator[Running]:
         try:
             started = Running(server.name, process.pid, f"{server.scheme}://127.0.0.1:{port}", Path(folder))
             _await_answer(started, process, path)
+            started = replace(started, start_seconds=time.monotonic() - began)
             started.await_idle()
             yield started
         except BenchError as error:
@@ -123,9 +128,9 @@ def _await_answer(server: Running, process: subprocess.Popen[bytes], path: str) 
             # nginx says so until the server behind it listens.
             if error.code != 502:
                 raise BenchError(f"{server.name} answered {path} with {error}") from None
-            time.sleep(0.05)
+            time.sleep(POLL_SECONDS)
         except OSError:
-            time.sleep(0.05)
+            time.sleep(POLL_SECONDS)
     raise BenchError(f"{server.name} did not start")
 
 

@@ -28,6 +28,7 @@ http {{
     server {{
         listen 127.0.0.1:{port} reuseport;
         location /file/ {{ alias {files}/; }}
+        location /answer/ {{ alias {files}/; }}
         location / {{ {answer} }}
     }}
 }}

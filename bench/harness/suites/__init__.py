@@ -17,6 +17,7 @@ from . import (
     shapes,
     soak,
     speed,
+    starting,
     threads,
     waiting,
 )
@@ -25,6 +26,7 @@ SUITES: dict[str, Callable[[Tools], Measure]] = {
     "healthz": speed.healthz,
     "walks": speed.walks,
     "shapes": shapes.shapes,
+    "start": starting.starting,
     "wsgi-catalog": speed.wsgi_catalog,
     "gevent": greenlets.gevent,
     "slow-page": waiting.slow_page,

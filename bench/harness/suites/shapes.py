@@ -119,7 +119,7 @@ def shapes(tools: Tools) -> Measure:
     wanted = os.environ.get("SHAPES", "").split("|")
     groups: dict[tuple[str, str, Setup], list[Row]] = defaultdict(list)
     for row in _rows():
-        if row.requests.path.startswith("/file/"):
+        if row.requests.path.startswith(("/file/", "/answer/")):
             FILES.mkdir(exist_ok=True)
             size = row.requests.path.rpartition("/")[2]
             (FILES / size).write_bytes(b"x" * int(size))
@@ -170,7 +170,8 @@ def _race(row: Row, started: list[Running], nginx: Running, settings: Settings) 
     time(ours, Rounds())
     peers = sorted(peers, key=lambda peer: time(peer, Rounds()).per_second, reverse=True)[:FINALISTS]
     # nginx runs no app, and so shows what the kernel and the load generator allow.
-    has_floor = row.is_in_mean and row.requests.path.split("/")[1] in ("", "file")
+    kind = row.requests.path.split("/")[1]
+    has_floor = row.setup == Setup(1, row.setup.connections) and kind in ("", "file", "answer")
     field = [ours, *peers, *[nginx] * has_floor]
     figures = {server.name: Rounds() for server in field}
     for number in range(max(settings.rounds // 3, 1)):
