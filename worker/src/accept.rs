@@ -85,9 +85,13 @@ impl Listener {
                 continue;
             }
             match self.accept() {
-                // Those already open get their share of the thread.
                 Ok(()) => {
                     pace.count();
+                    // An `accept` makes a socket even to find that no one waits.
+                    if !self.has_backlog() {
+                        ready.clear_ready();
+                    }
+                    // Those already open get their share of the thread.
                     tokio::task::coop::consume_budget().await;
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
