@@ -76,26 +76,17 @@ unsafe impl Send for Movable {}
 impl Baton {
     /// Has the I/O thread give it up, if need be. `None` once the worker has ended.
     pub(crate) fn take(&self) -> Option<Held<'_>> {
-        self.take_or(|| {
+        // A child that the app has forked has a copy of every connection, and must leave them be.
+        if forked::is_child() {
+            return None;
+        }
+        let engine = self.try_lock().or_else(|| {
             self.is_wanted.store(true, SeqCst);
             self.lines.get()?.while_it_holds.wake_by_ref();
             let engine = lock(&self.engine);
             self.is_wanted.store(false, SeqCst);
             Some(engine)
-        })
-    }
-
-    /// `None` also if another thread holds it.
-    pub(crate) fn try_take(&self) -> Option<Held<'_>> {
-        self.take_or(|| None)
-    }
-
-    fn take_or<'a>(&'a self, wait: impl FnOnce() -> Option<Guard<'a>>) -> Option<Held<'a>> {
-        // A child that the app has forked has a copy of every connection, and must leave them be.
-        if forked::is_child() {
-            return None;
-        }
-        let engine = self.try_lock().or_else(wait)?;
+        })?;
         let has_ended = engine.as_ref()?.0.has_ended();
         let held = Held { baton: self, engine: Some(engine) };
         (!has_ended).then_some(held)

@@ -213,7 +213,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     /// Runs `task` now.
     pub(super) fn run(&self, task: Option<Waker>) {
         task.into_iter().for_each(Waker::wake);
-        let has_more = self.baton.try_take().is_none_or(|mut engine| {
+        let has_more = self.baton.take().is_none_or(|mut engine| {
             engine.catch_up();
             engine.is_ready()
         });

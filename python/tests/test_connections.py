@@ -4,6 +4,7 @@ import http.client
 import json
 import os
 import resource
+from pathlib import Path
 
 import pytest
 from harness import Server, get, read_until
@@ -79,6 +80,34 @@ def test_a_response_is_whole_if_its_bytes_are_untouched(server, tmp_path, change
     file = tmp_path / "export"
     file.write_bytes(b"a" * SIZE)
     assert download(server, file, lambda: change(file)) == b"a" * SIZE
+
+
+EXITS = """
+import os, time
+
+class Body(list):
+    def close(self):
+        os._exit(0)
+
+def wsgi(environ, start_response):
+    time.sleep(0.05)
+    start_response("200 OK", [("Content-Length", "4")])
+    return Body([b"last"])
+
+async def asgi(scope, receive, send):
+    if scope["type"] == "http":
+        time.sleep(0.05)
+        await send({"type": "http.response.start", "status": 200})
+        await send({"type": "http.response.body", "body": b"last"})
+        os._exit(0)
+"""
+
+
+@pytest.mark.parametrize("app", ["wsgi", "asgi"])
+def test_a_slow_answer_is_sent_though_the_app_exits_right_after_it(app, outside_checkout):
+    Path("exits.py").write_text(EXITS)
+    with Server(f"exits:{app}") as server:
+        assert server.request("/").data == b"last"
 
 
 def test_a_thousand_clients_leave_the_app_descriptors_that_select_takes(server):

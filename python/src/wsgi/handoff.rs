@@ -298,9 +298,9 @@ impl Lane {
         }
     }
 
-    /// Sends what the app has given, unless that is the I/O thread's job for now.
+    /// Has a lone thread send what the app has given, before the app goes on and perhaps exits.
     pub(super) fn flush(&self) {
-        if let Some(mut engine) = self.handoff.baton.as_deref().and_then(Baton::try_take) {
+        if let Some(mut engine) = self.handoff.baton.as_deref().and_then(Baton::take) {
             engine.catch_up();
         }
     }
