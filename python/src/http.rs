@@ -5,3 +5,5 @@ pub(crate) mod file_region;
 pub(crate) mod forwarded;
 pub(crate) mod headers;
 pub(crate) mod room;
+#[allow(unsafe_code)]
+mod unfinished_bytes;

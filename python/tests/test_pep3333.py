@@ -15,7 +15,7 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
-from harness import PATIENCE, Server, eventually, get, read_until
+from harness import PATIENCE, Server, eventually, get, read_until, write_app
 
 DATA = random.Random(1).randbytes(3_000_000)
 
@@ -147,6 +147,24 @@ def test_uploads(server, size, chunked):
     environ = server.json("/", "POST", iter([data[:1000], data[1000:]]) if chunked else data)
     assert (environ["digest"], environ["CONTENT_LENGTH"]) == (sha256(data), str(size))
     assert "HTTP_TRANSFER_ENCODING" not in environ
+
+
+def test_a_large_upload_in_the_buffer_that_another_left_is_ordinary_bytes(outside_checkout):
+    app = write_app("""
+        import ctypes, hashlib
+        kept = []
+        def answer():
+            body = request["wsgi.input"].read()
+            kept.append(body)
+            assert hash(body) == hash(bytes(bytearray(body))) and ctypes.string_at(body) == body
+            return [hashlib.sha256(it).hexdigest() for it in kept]
+    """)
+    bodies = [
+        bytes([n + 1]) * size for n, size in enumerate([512 << 10, 300_000, 512 << 10, 400_001, 1 << 20])
+    ]
+    with Server(app, env={"PYTHONMALLOC": "debug"}) as server:
+        for count, body in enumerate(bodies, 1):
+            assert server.json("/", "POST", body) == [sha256(it) for it in bodies[:count]]
 
 
 def test_large_uploads_share_a_bounded_memory_and_the_rest_go_to_files(tmp_path):

@@ -1,63 +1,87 @@
 //! The memory in which a worker holds large request bodies.
 
 use std::sync::Mutex;
+use std::time::Duration;
 
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::unfinished_bytes::UnfinishedBytes;
 use crate::mutex::lock;
 
-/// The most that they take in all, with those that are spare.
-const ROOM: usize = 16 << 20;
+/// Room is given in these, so that bodies of about one length can use each other's buffers.
+const UNIT: usize = 256 << 10;
+/// The most that they take in all, with the buffers that are spare.
+const UNITS: usize = (16 << 20) / UNIT;
+/// How long a body waits for room. Quick senders make room in less time than a file would cost.
+const PATIENCE: Duration = Duration::from_millis(25);
 
-static STOCK: Mutex<Stock> = Mutex::new(Stock { lent: 0, spare: Vec::new() });
-
-struct Stock {
-    lent: usize,
-    /// `malloc` would give these back to the kernel, and to fault a page in costs more than to fill it.
-    spare: Vec<Vec<u8>>,
-}
+static ROOM: Semaphore = Semaphore::const_new(UNITS);
+/// A connection has no GIL to make a `bytes` with, so each body leaves one for the next.
+static SPARES: Mutex<Vec<UnfinishedBytes>> = Mutex::new(Vec::new());
 
 /// A buffer that never grows.
-pub(crate) struct Share(Vec<u8>);
+pub(crate) struct Share {
+    buffer: Buffer,
+    room: SemaphorePermit<'static>,
+}
+
+enum Buffer {
+    Python(UnfinishedBytes),
+    Own(Vec<u8>),
+}
 
 impl Share {
-    /// One that holds `length` bytes, if there is room.
-    pub(crate) fn take(length: usize) -> Option<Self> {
-        let mut stock = lock(&STOCK);
-        let fits =
-            |spare: &Vec<u8>| (length..=length.saturating_mul(2)).contains(&spare.capacity());
-        let buffer = match stock.spare.iter().position(fits) {
-            Some(place) => stock.spare.swap_remove(place),
-            None if length <= ROOM - stock.lent => {
-                stock.spare.clear();
-                Vec::with_capacity(length)
+    /// One that holds `length` bytes, if there is room soon.
+    pub(crate) async fn take(length: usize) -> Option<Self> {
+        let units = Some(length.div_ceil(UNIT)).filter(|&units| units <= UNITS)?;
+        let room = tokio::time::timeout(PATIENCE, ROOM.acquire_many(units as u32));
+        let room = room.await.ok()?.ok()?;
+        let mut spares = lock(&SPARES);
+        let buffer = match spares.iter().position(|spare| spare.capacity() == units * UNIT) {
+            Some(place) => Buffer::Python(spares.swap_remove(place)),
+            None => {
+                spares.clear();
+                Buffer::Own(Vec::with_capacity(units * UNIT))
             }
-            None => return None,
         };
-        stock.lent += buffer.capacity();
-        Some(Self(buffer))
+        Some(Self { buffer, room })
+    }
+
+    fn capacity(&self) -> usize {
+        self.room.num_permits() * UNIT
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
+        match &self.buffer {
+            Buffer::Python(bytes) => bytes.filled(),
+            Buffer::Own(bytes) => bytes,
+        }
     }
 
     /// Says whether there was room for it.
     pub(crate) fn append(&mut self, data: &[u8]) -> bool {
-        let fits = data.len() <= self.0.capacity() - self.0.len();
-        self.0.extend_from_slice(if fits { data } else { &[] });
+        let fits = data.len() <= self.capacity() - self.bytes().len();
+        match &mut self.buffer {
+            Buffer::Python(bytes) if fits => bytes.append(data),
+            Buffer::Own(bytes) if fits => bytes.extend_from_slice(data),
+            _ => {}
+        }
         fits
+    }
+
+    pub(crate) fn into_python(self, py: Python<'_>) -> PyResult<Bound<'_, PyBytes>> {
+        let spare = UnfinishedBytes::new(py, self.capacity())?;
+        lock(&SPARES).push(spare);
+        Ok(match self.buffer {
+            Buffer::Python(bytes) => bytes.finish(py),
+            Buffer::Own(bytes) => PyBytes::new(py, &bytes),
+        })
     }
 }
 
 /// Call now and then, so that a burst leaves no worker large.
 pub(crate) fn free_spares() {
-    lock(&STOCK).spare = Vec::new();
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        let mut stock = lock(&STOCK);
-        stock.lent -= self.0.capacity();
-        self.0.clear();
-        stock.spare.push(std::mem::take(&mut self.0));
-    }
+    *lock(&SPARES) = Vec::new();
 }

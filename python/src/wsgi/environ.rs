@@ -1,7 +1,6 @@
 //! Building the `environ` of a request.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::IntoRawFd;
 use std::os::unix::ffi::OsStringExt;
@@ -14,7 +13,8 @@ use http::uri::Authority;
 use http::{Method, Version};
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyDict, PyString};
+use pyo3::types::{PyDict, PyString};
+use rustc_hash::FxHashMap;
 
 use super::upload::Upload;
 use crate::http::forwarded::{Trust, says_https};
@@ -118,7 +118,7 @@ pub(super) struct Builder<'a, 'py> {
     /// The template with the last request's two addresses filled in.
     template: Bound<'py, PyDict>,
     addresses: (Option<SocketAddr>, Option<IpAddr>),
-    keys: HashMap<HeaderName, Bound<'py, PyString>>,
+    keys: FxHashMap<HeaderName, Bound<'py, PyString>>,
 }
 
 pub(super) struct Environ<'py> {
@@ -132,7 +132,7 @@ pub(super) struct Environ<'py> {
 impl<'a, 'py> Builder<'a, 'py> {
     pub(super) fn new(py: Python<'py>, constants: &'a Constants) -> Self {
         let template = constants.template.bind(py).clone();
-        Self { constants, template, addresses: (None, None), keys: HashMap::new() }
+        Self { constants, template, addresses: (None, None), keys: FxHashMap::default() }
     }
 
     /// For requests that the master makes up. Apps parse the client's address, so there is one.
@@ -174,7 +174,7 @@ impl<'a, 'py> Builder<'a, 'py> {
         let bytes_io = self.constants.bytes_io.bind(py);
         let (input, on_disk) = match upload {
             Upload::Memory(_) if length == 0 => (bytes_io.call0()?, false),
-            Upload::Memory(body) => (bytes_io.call1((PyBytes::new(py, body.bytes()),))?, false),
+            Upload::Memory(body) => (bytes_io.call1((body.into_python(py)?,))?, false),
             Upload::Disk(file, _) => {
                 (py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?, true)
             }
@@ -333,8 +333,8 @@ fn add_host(
 
 /// A WSGI string has one character for each byte.
 fn latin1<'py>(py: Python<'py>, bytes: &[u8]) -> Bound<'py, PyString> {
-    match std::str::from_utf8(bytes) {
-        Ok(text) if text.is_ascii() => PyString::new(py, text),
+    match bytes.is_ascii().then(|| PyString::from_bytes(py, bytes)) {
+        Some(Ok(text)) => text,
         _ => PyString::new(py, &bytes.iter().copied().map(char::from).collect::<String>()),
     }
 }

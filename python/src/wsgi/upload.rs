@@ -10,6 +10,8 @@ use coldfork_worker::above_select;
 use http::StatusCode;
 use http_body::Body;
 use http_body_util::{BodyExt, Either, Full};
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
 
 use crate::http::file_region::FileRegion;
 use crate::http::room::Share;
@@ -30,10 +32,17 @@ pub(super) enum Memory {
 }
 
 impl Memory {
-    pub(super) fn bytes(&self) -> &[u8] {
+    fn bytes(&self) -> &[u8] {
         match self {
             Self::Small(bytes) => bytes,
             Self::Large(share) => share.bytes(),
+        }
+    }
+
+    pub(super) fn into_python(self, py: Python<'_>) -> PyResult<Bound<'_, PyBytes>> {
+        match self {
+            Self::Small(bytes) => Ok(PyBytes::new(py, &bytes)),
+            Self::Large(share) => share.into_python(py),
         }
     }
 
@@ -53,12 +62,6 @@ impl Memory {
 impl Upload {
     pub(super) const EMPTY: Self = Self::Memory(Memory::Small(Vec::new()));
 
-    fn expecting(length: Option<u64>) -> Self {
-        let length = length.and_then(|length| usize::try_from(length).ok());
-        let share = length.filter(|&length| length > SMALL).and_then(Share::take);
-        share.map_or(Self::EMPTY, |share| Self::Memory(Memory::Large(share)))
-    }
-
     /// The error is the status to answer with. Where a limit tripped, the worker puts in its own.
     pub(super) async fn receive(body: RequestBody) -> Result<Self, StatusCode> {
         let cannot_store = |error: io::Error| {
@@ -66,7 +69,13 @@ impl Upload {
             tracing::error!(%error, directory = %directory.display(), "cannot store an upload: check TMPDIR");
             StatusCode::INTERNAL_SERVER_ERROR
         };
-        let (mut upload, mut body) = (Self::expecting(body.size_hint().exact()), pin!(body));
+        let (mut upload, mut body) = (Self::EMPTY, pin!(body));
+        if let Some(Ok(length)) = body.size_hint().exact().map(usize::try_from)
+            && length > SMALL
+            && let Some(share) = Box::pin(Share::take(length)).await
+        {
+            upload = Self::Memory(Memory::Large(share));
+        }
         while !body.is_end_stream()
             && let Some(frame) = body.frame().await
         {
