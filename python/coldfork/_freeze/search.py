@@ -7,10 +7,13 @@ from typing import Any
 
 from coldfork._native import heap
 
+_MRO = vars(type)["__mro__"]
+
 
 def instances(*types: type, immortal: bool = True) -> list[Any]:
     """The containers of these types and their subclasses, but for those that `gc.freeze()` hides."""
-    return select(lambda kind: any(type.__subclasscheck__(base, kind) for base in types), immortal=immortal)
+    bases = {*map(id, types)}
+    return select(lambda kind: not bases.isdisjoint(map(id, _ancestry(kind))), immortal=immortal)
 
 
 def select(wanted: Callable[[type], object], *, immortal: bool = True) -> list[Any]:
@@ -35,4 +38,4 @@ def has_finalizer(kind: type) -> bool:
 
 def _ancestry(kind: type) -> tuple[type, ...]:
     """Read through `type`, so that no code of a metaclass runs."""
-    return vars(type)["__mro__"].__get__(kind) or ()
+    return _MRO.__get__(kind) or ()
