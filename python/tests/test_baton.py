@@ -2,10 +2,11 @@
 
 import socket
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from harness import Server, get, read_until, write_app
+from harness import Server, Traffic, get, read_until, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -74,3 +75,31 @@ def test_a_download_goes_on_while_a_timer_of_the_apps_blocks_the_loop(loop):
 def test_an_idle_worker_keeps_its_timeouts(interface):
     with serve(interface, "--header-timeout", "300ms") as server, server.send(b"GET / HT") as client:
         assert read_until(client).startswith(b"HTTP/1.1 408")
+
+
+def test_every_thread_is_woken_while_requests_wait():
+    app = write_app("""
+        import threading
+        barrier = threading.Barrier(5)
+        def answer():
+            return barrier.wait() if request["PATH_INFO"] == "/meet" else None
+    """)
+    with Server(app, "--threads", 6) as server, ThreadPoolExecutor(5) as pool:
+        with Traffic(lambda: server.json("/")):
+            for _ in range(40):
+                assert sorted(pool.map(server.json, ["/meet"] * 5)) == [0, 1, 2, 3, 4]
+
+
+def test_a_worker_whose_threads_are_shut_out_of_the_gil_stops_accepting():
+    app = write_app("""
+        import ctypes, os
+        def answer():
+            if request["PATH_INFO"] == "/hold":
+                os.write(1, b"holding\\n")
+                ctypes.PyDLL(None).sleep(600)
+    """)
+    with Server(app, "--threads", 8, "--log-level", "debug") as server, server.send(get("/hold")):
+        server.wait_for("holding")
+        with server.send(get("/")):
+            server.wait_for("stops accepting")
+            server.process.kill()

@@ -1,7 +1,9 @@
 //! The queue between a worker's connections and its app threads.
 //!
 //! A lone app thread does the I/O itself while it has no request, and sends its own replies.
-//! With several, a request may well wait for something, so the I/O thread keeps the baton.
+//! With several, a request may well wait for something, so the I/O thread keeps the baton. They are
+//! woken one at a time, each once the last has the GIL. So one thread does a run of quick requests,
+//! and the next is ready for the moment when it waits.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
@@ -27,6 +29,9 @@ const MOST_WAITING: usize = 10_000;
 
 /// A request that has run for this long is taken for a slow one, which others should not wait for.
 const SLOW: Duration = Duration::from_millis(2);
+
+/// A thread that has waited this long for the GIL shows that no other could take a request.
+const SHUT_OUT: Duration = Duration::from_millis(100);
 
 /// How often the main thread, while idle, runs the app's signal handlers. With the baton, it does so
 /// at the next event, which is a heartbeat at the latest.
@@ -73,13 +78,33 @@ struct Queues {
     is_ticking: bool,
     /// App threads that wait for a job.
     idle: usize,
+    summons: Summons,
     /// When a thread last began a job.
     last_begun: Duration,
     balancer_parked: bool,
     closed: bool,
 }
 
+/// The call for one more of several threads.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Summons {
+    #[default]
+    None,
+    Sent,
+    /// This thread has woken, and waits for the GIL.
+    Heard(usize),
+}
+
 impl Queues {
+    /// Returns whether to notify a thread.
+    fn summon(&mut self) -> bool {
+        let is_due = self.summons == Summons::None && self.idle > 0 && !self.jobs.is_empty();
+        if is_due {
+            self.summons = Summons::Sent;
+        }
+        is_due
+    }
+
     fn backlog(&self) -> Option<Backlog> {
         let oldest = self.jobs.front().filter(|_| self.jobs.len() > self.idle)?;
         let now = now();
@@ -137,7 +162,7 @@ impl Handoff {
 
     fn announce_job(&self, queues: &mut Queues) {
         self.show_lag(queues);
-        if queues.idle > 0 && self.baton.is_none() {
+        if queues.idle > 0 && queues.summons == Summons::None && self.baton.is_none() {
             self.has_news.notify_one();
         }
         if queues.jobs.len() > queues.idle && std::mem::take(&mut queues.balancer_parked) {
@@ -180,7 +205,9 @@ impl Handoff {
 
     /// Whether every app thread is taken by a slow request.
     pub(crate) fn is_busy(&self) -> bool {
+        let waited = |thread: usize| self.since(Some(self.threads[thread].progress.load(Relaxed)));
         self.since(self.threads.iter().map(|times| times.job_began.load(Relaxed)).max()) > SLOW
+            || matches!(lock(&self.queues).summons, Summons::Heard(it) if waited(it) > SHUT_OUT)
     }
 
     pub(crate) fn workers_short(&self, wait: Duration) -> usize {
@@ -205,14 +232,15 @@ impl Handoff {
     /// a small request does, so both go in batches: a task runs once all ready requests are read.
     pub(super) async fn dispatch(self: Arc<Self>) {
         while self.baton.is_none() {
-            let (replies, to_wake, is_ticking) = {
+            let (replies, is_summoned, is_ticking) = {
                 let mut queues = lock(&self.queues);
                 queues.is_ticking = queues.jobs.len() > 1;
-                let to_wake = queues.jobs.len().min(queues.idle);
-                (std::mem::take(&mut queues.replies), to_wake, queues.is_ticking)
+                (std::mem::take(&mut queues.replies), queues.summon(), queues.is_ticking)
             };
             replies.into_iter().for_each(|(client, reply)| drop(client.send(reply)));
-            (0..to_wake).for_each(|_| self.job_ready.notify_one());
+            if is_summoned {
+                self.job_ready.notify_one();
+            }
             match is_ticking {
                 true => drop(tokio::time::timeout(BATCH, self.has_news.notified()).await),
                 false => self.has_news.notified().await,
@@ -231,15 +259,28 @@ pub(super) struct Lane {
 impl Lane {
     /// The next job, or `None` when the worker is leaving. Gives up the GIL only if it must wait.
     pub(super) fn next_job(&self, py: Python<'_>) -> Option<Job> {
-        let mut job = self.begin_job(&mut lock(&self.handoff.queues));
-        while job.is_none() {
+        let mut has_waited = false;
+        loop {
+            let mut queues = lock(&self.handoff.queues);
+            if queues.summons == Summons::Heard(self.thread) {
+                queues.summons = Summons::None;
+            }
+            if let Some(job) = self.begin_job(&mut queues) {
+                if queues.summon() {
+                    drop(queues);
+                    self.handoff.job_ready.notify_one();
+                }
+                return Some(job);
+            } else if queues.closed {
+                return None;
+            }
+            drop(queues);
             self.times().job_began.store(NEVER, Relaxed);
-            job = self.wait(py, || self.wait_for_job())?;
-            if job.is_none() {
+            if std::mem::replace(&mut has_waited, true) {
                 signals::run_handlers(py);
             }
+            self.wait(py, || self.wait_for_job());
         }
-        job
     }
 
     fn begin_job(&self, queues: &mut Queues) -> Option<Job> {
@@ -251,14 +292,20 @@ impl Lane {
         Some(job)
     }
 
-    /// `None` when the worker is leaving, and `Some(None)` when it is time to check for signals.
-    fn wait_for_job(&self) -> Option<Option<Job>> {
+    /// Also returns when the worker is leaving, or it is time to check for signals.
+    fn wait_for_job(&self) {
         let Handoff { queues: shared, job_ready, baton, .. } = &*self.handoff;
         let mut queues = lock(shared);
         queues.idle += 1;
         self.handoff.show_lag(&queues);
         drop(queues);
-        let nothing_to_do = |queues: &mut Queues| queues.jobs.is_empty() && !queues.closed;
+        let nothing_to_do = |queues: &mut Queues| {
+            // Another thread has done the job that this one was woken for.
+            if queues.jobs.is_empty() && queues.summons == Summons::Sent {
+                queues.summons = Summons::None;
+            }
+            queues.jobs.is_empty() && !queues.closed
+        };
         queues = if let Some(mut engine) = baton.as_deref().and_then(Baton::take) {
             let until = now() + SIGNAL_CHECK;
             let mut is_early = true;
@@ -276,8 +323,9 @@ impl Lane {
                 .unwrap_or_else(PoisonError::into_inner)
         };
         queues.idle -= 1;
-        let job = self.begin_job(&mut queues);
-        (job.is_some() || !queues.closed).then_some(job)
+        if !queues.jobs.is_empty() {
+            (queues.summons, queues.last_begun) = (Summons::Heard(self.thread), now());
+        }
     }
 
     pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply) {
