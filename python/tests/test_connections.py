@@ -58,9 +58,10 @@ def write(file, mode, data, at=0):
         lambda file: file.write_bytes(b"b" * SIZE),
         lambda file: file.write_bytes(b"b" * (SIZE + 1)),
         lambda file: write(file, "r+b", b"b", at=SIZE - 100_000),
+        lambda file: file.write_bytes(b"a" * (SIZE - 100_000) + b"b" + b"a" * 100_000),
         lambda file: os.truncate(file, SIZE // 2),
     ],
-    ids=["rewritten", "rewritten longer", "one byte", "truncated"],
+    ids=["rewritten", "rewritten longer", "one byte", "one byte and longer", "truncated"],
 )
 def test_a_response_is_cut_if_its_file_is_changed(server, tmp_path, change):
     file = tmp_path / "export"

@@ -1,13 +1,12 @@
 //! A response's file, which the connection reads after the app has moved on.
 
 use std::fs::File;
-use std::hash::{DefaultHasher, Hasher};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use http_body::Frame;
@@ -17,6 +16,10 @@ const BLOCK: u64 = 64 << 10;
 /// How many places of the region are sampled, and how much of each.
 const SAMPLES: u64 = 4;
 const SAMPLE: u64 = 1 << 10;
+/// A file that was written this lately may be the request's own, which the next will write again,
+/// and with the same samples. So each of its blocks is noted, up to a length that takes 0.1 s.
+const FRESH: Duration = Duration::from_secs(10);
+const LONGEST_NOTED: u64 = 256 << 20;
 
 /// A part of a plain file, read at the client's pace.
 ///
@@ -29,7 +32,9 @@ pub(crate) struct FileRegion {
     next: u64,
     seen: Version,
     /// Tells an append from a longer rewrite, and shows a write too quick for the file's clock.
-    samples: u64,
+    samples: u32,
+    /// The checksums of a [`FRESH`] file's blocks that are yet to be read.
+    noted: std::vec::IntoIter<u32>,
     first: Option<Bytes>,
 }
 
@@ -50,40 +55,53 @@ impl FileRegion {
     /// Reads the first block at once, so that nothing can happen to a small file.
     pub(crate) fn new(file: File, whole: Range<u64>) -> io::Result<Self> {
         let seen = Version::of(&file)?;
-        let mut region = Self { file, next: whole.start, whole, seen, samples: 0, first: None };
+        let is_fresh = !seen.modified.elapsed().is_ok_and(|age| age > FRESH);
+        let (samples, noted, first) = Default::default();
+        let mut region = Self { file, next: whole.start, whole, seen, samples, noted, first };
         region.first = Some(region.read_block()?).filter(|block| !block.is_empty());
         if region.next < region.whole.end {
             region.samples = region.sample()?;
+            if is_fresh {
+                let end = region.whole.end.min(region.next + LONGEST_NOTED);
+                let starts = (region.next..end).step_by(BLOCK as usize);
+                let sums = starts.map(|start| Ok(crc32fast::hash(&region.block_at(start)?)));
+                region.noted = sums.collect::<io::Result<Vec<_>>>()?.into_iter();
+            }
             region.file = coldfork_worker::above_select(region.file);
         }
         Ok(region)
     }
 
+    fn block_at(&self, start: u64) -> io::Result<Vec<u8>> {
+        let mut block = vec![0; (self.whole.end - start).min(BLOCK) as usize];
+        self.file.read_exact_at(&mut block, start).map(|()| block)
+    }
+
     fn read_block(&mut self) -> io::Result<Bytes> {
-        let mut block = vec![0; (self.whole.end - self.next).min(BLOCK) as usize];
-        self.file.read_exact_at(&mut block, self.next)?;
+        let block = self.block_at(self.next)?;
         self.next += block.len() as u64;
         Ok(block.into())
     }
 
     /// Only for a region of more than a block. The samples include both of its ends.
-    fn sample(&self) -> io::Result<u64> {
-        let (mut hasher, mut sample) = (DefaultHasher::new(), [0; SAMPLE as usize]);
+    fn sample(&self) -> io::Result<u32> {
+        let (mut hasher, mut sample) = (crc32fast::Hasher::new(), [0; SAMPLE as usize]);
         let span = self.whole.end - self.whole.start - SAMPLE;
         for number in 0..SAMPLES {
             self.file
                 .read_exact_at(&mut sample, self.whole.start + span * number / (SAMPLES - 1))?;
-            hasher.write(&sample);
+            hasher.update(&sample);
         }
-        Ok(hasher.finish())
+        Ok(hasher.finalize())
     }
 
     /// A write sets the file's time before it changes the data, so this comes after the read.
-    fn check_unchanged(&mut self) -> io::Result<()> {
+    fn check_unchanged(&mut self, block: &[u8]) -> io::Result<()> {
         let now = Version::of(&self.file)?;
         let has_grown = now.length > self.seen.length;
         let needs_sampling = has_grown || self.next == self.whole.end;
-        if now != self.seen && !has_grown && !self.is_growing()?
+        if self.noted.next().is_some_and(|sum| sum != crc32fast::hash(block))
+            || now != self.seen && !has_grown && !self.is_growing()?
             || needs_sampling && self.sample()? != self.samples
         {
             return Err(io::Error::other("it was written to"));
@@ -96,7 +114,7 @@ impl FileRegion {
 
     /// An append that is under way has set the time, and not yet the length.
     fn is_growing(&self) -> io::Result<bool> {
-        std::thread::sleep(std::time::Duration::from_millis(1));
+        std::thread::sleep(Duration::from_millis(1));
         Ok(self.file.metadata()?.len() > self.seen.length && self.sample()? == self.samples)
     }
 }
@@ -114,7 +132,7 @@ impl http_body::Body for FileRegion {
         }
         let block = self.first.take().map(Ok).unwrap_or_else(|| {
             let block = self.read_block()?;
-            self.check_unchanged().map(|()| block)
+            self.check_unchanged(&block).map(|()| block)
         });
         if let Err(error) = &block {
             tracing::warn!(
