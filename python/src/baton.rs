@@ -93,7 +93,8 @@ impl Baton {
     }
 
     /// Until it is, answers may be held back while more are being made. To write them together saves
-    /// their clients a wake-up each, and the alarm bounds the delay if the next one is slow.
+    /// their clients a wake-up each, and the alarm bounds the delay if the next one is slow. It may
+    /// also crash, so only the answer to a safe method is held, which its client can ask for again.
     pub(crate) fn is_look_due(&self) -> bool {
         Duration::from_nanos(self.last_look.load(SeqCst)) + LOOK_EVERY < now()
     }

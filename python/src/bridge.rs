@@ -201,10 +201,11 @@ impl<Call: Send + 'static> Bridge<Call> {
         queues.closed && !queues.has_news()
     }
 
-    /// Runs a connection's `task`, which has its whole answer: now, or along with the batch's others.
-    pub(super) fn complete(&self, task: Option<Waker>) {
+    /// Runs a connection's `task`, which has its whole answer: now, or if the request's method
+    /// `is_safe`, along with the batch's others.
+    pub(super) fn complete(&self, task: Option<Waker>, is_safe: bool) {
         let holds_back = lock(&self.queues).holds_back;
-        match holds_back && !self.baton.is_look_due() {
+        match is_safe && holds_back && !self.baton.is_look_due() {
             true => self.wake_lazily(task),
             false => self.run(task),
         }

@@ -1,12 +1,14 @@
 """The app's thread does the I/O when it is free, and the I/O thread when it is not."""
 
+import os
+import signal
 import socket
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from harness import Server, Traffic, get, read_until, write_app
+from harness import Server, Traffic, get, read_until, suspend, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -81,9 +83,10 @@ def test_every_thread_is_woken_while_requests_wait():
     app = write_app("""
         import threading
         barrier = threading.Barrier(5)
-        def answer():
-            return barrier.wait() if request["PATH_INFO"] == "/meet" else None
-    """)
+        def meets(environ, start_response):
+            start_response("200 OK", [])
+            return [b"%d" % (environ["PATH_INFO"] == "/meet" and barrier.wait())]
+    """).replace(":app", ":meets")
     with Server(app, "--threads", 6) as server, ThreadPoolExecutor(5) as pool:
         with Traffic(lambda: server.json("/")):
             for _ in range(40):
@@ -92,14 +95,93 @@ def test_every_thread_is_woken_while_requests_wait():
 
 def test_a_worker_whose_threads_are_shut_out_of_the_gil_stops_accepting():
     app = write_app("""
-        import ctypes, os
+        import ctypes
+        sleep_with_gil = ctypes.PyDLL(None).sleep
         def answer():
-            if request["PATH_INFO"] == "/hold":
-                os.write(1, b"holding\\n")
-                ctypes.PyDLL(None).sleep(600)
+            sleep_with_gil(600)
     """)
-    with Server(app, "--threads", 8, "--log-level", "debug") as server, server.send(get("/hold")):
-        server.wait_for("holding")
-        with server.send(get("/")):
-            server.wait_for("stops accepting")
-            server.process.kill()
+    with Server(app, "--threads", 8, "--log-level", "debug") as server:
+        # More than it has threads, so that one is left to wait.
+        clients = [server.send(get("/")) for _ in range(9)]
+        server.wait_for("stops accepting")
+        server.process.kill()
+        for client in clients:
+            client.close()
+
+
+TOGETHER = """
+    import os
+    def act(path):
+        if path == "/crash":
+            os._exit(1)
+        return b"%d" % os.getpid() if path == "/" else path.encode()
+
+    def wsgi(environ, start_response):
+        start_response("200 OK", [])
+        return [act(environ["PATH_INFO"])]
+
+    async def asgi(scope, receive, send):
+        body = act(scope["path"])
+        await send({"type": "http.response.start", "status": 200})
+        if scope["path"].startswith("/file"):
+            with open("report", "wb") as report:
+                report.write(body)
+            await send({"type": "http.response.pathsend", "path": os.path.abspath("report")})
+        else:
+            await send({"type": "http.response.body", "body": body})
+"""
+
+
+def answers_in_one_batch(interface, flags, method, paths):
+    write_app(TOGETHER)
+    with Server(f"written:{interface}", "--lifespan", "off", *flags) as server:
+        clients = [server.connect() for _ in paths]
+        for client in clients:
+            client.request("GET", "/")
+            pid = int(client.getresponse().read())
+        suspend(pid)
+        for client, path in zip(clients, paths):
+            client.request(method, path)
+        os.kill(pid, signal.SIGCONT)
+        return [it.getresponse().read().decode() for it, path in zip(clients, paths) if path != "/crash"]
+
+
+@pytest.mark.parametrize("interface, flags", [("wsgi", []), ("wsgi", ["-k", "gevent"]), ("asgi", [])])
+def test_a_crash_loses_no_answer_to_a_change_that_was_made_before_it(interface, flags):
+    assert answers_in_one_batch(interface, flags, "POST", ["/a", "/b", "/crash"]) == ["/a", "/b"]
+
+
+def test_each_client_gets_a_file_as_its_own_request_left_it():
+    paths = [f"/file{n}" for n in range(4)]
+    assert answers_in_one_batch("asgi", [], "GET", paths) == paths
+
+
+def test_a_child_that_returns_a_long_stream_ends():
+    app = write_app("""
+        import os
+        def stream(environ, start_response):
+            start_response("200 OK", [])
+            yield b"status "
+            if child := os.fork():
+                yield b"%d" % os.waitpid(child, 0)[1]
+            else:
+                yield from [b"child"] * 1000
+    """)
+    with Server(app.replace(":app", ":stream")) as server:
+        assert server.request("/").data == b"status 0"
+
+
+def test_a_stream_frees_the_blocks_that_it_has_sent():
+    app = write_app("""
+        import sys, time
+        def stream(environ, start_response):
+            start_response("200 OK", [])
+            blocks = [bytes(100_000) for _ in range(60)]
+            for number in range(60):
+                yield blocks[number]
+                # The I/O thread then sends it.
+                time.sleep(0.005)
+            yield b"%d" % sum(sys.getrefcount(blocks[number]) > 2 for number in range(60))
+    """)
+    with Server(app.replace(":app", ":stream")) as server:
+        assert int(server.request("/").data.lstrip(b"\0")) < 40

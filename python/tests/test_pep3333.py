@@ -186,6 +186,19 @@ def test_large_uploads_share_a_bounded_memory_and_the_rest_go_to_files(tmp_path)
                     assert sha256(DATA).encode() in read_until(client)
 
 
+def test_large_uploads_keep_their_share_while_the_app_has_them(outside_checkout):
+    app = write_app("""
+        import io, threading
+        barrier = threading.Barrier(7)
+        def holds(environ, start_response):
+            barrier.wait()
+            start_response("200 OK", [])
+            return [b"%d" % isinstance(environ["wsgi.input"], io.BytesIO)]
+    """).replace(":app", ":holds")
+    with Server(app, "--threads", 7) as server, ThreadPoolExecutor(7) as pool:
+        assert sum(pool.map(lambda _: server.json("/", "POST", DATA), range(7))) == 5
+
+
 def test_the_input_reads_as_a_file(server):
     assert server.request("/lines", "POST", b"abc\ndefg\nh\ni").data == b"ab|c\n|def|g\n|h\n|i|"
 

@@ -1,16 +1,17 @@
 //! What a connection and the app share of one request or WebSocket: a bounded queue in each direction.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use coldfork::Peer;
+use http::Method;
 use http::request::Parts;
 
 use crate::bridge::Bridge;
+use crate::http::file_region::FileRegion;
 use crate::mutex::lock;
 
 /// A queue that holds this many bytes makes its writer wait.
@@ -38,8 +39,7 @@ pub(super) enum Piece {
     Bytes(Bytes),
     /// Valid UTF-8.
     Text(Bytes),
-    /// The first so many bytes of a file.
-    File(File, u64),
+    File(Box<FileRegion>),
 }
 
 /// Why a WebSocket closed.
@@ -112,6 +112,7 @@ impl Queue {
 pub(super) struct Link {
     id: u64,
     bridge: Arc<Bridge<Call>>,
+    is_safe: bool,
     state: Mutex<State>,
 }
 
@@ -139,10 +140,15 @@ impl State {
 }
 
 impl Link {
-    pub(super) fn new(bridge: &Arc<Bridge<Call>>) -> Arc<Self> {
+    pub(super) fn new(bridge: &Arc<Bridge<Call>>, method: &Method) -> Arc<Self> {
         static CALLS: AtomicU64 = AtomicU64::new(0);
         let id = CALLS.fetch_add(1, Ordering::Relaxed);
-        Arc::new(Self { id, bridge: bridge.clone(), state: Mutex::default() })
+        Arc::new(Self {
+            id,
+            bridge: bridge.clone(),
+            is_safe: method.is_safe(),
+            state: Mutex::default(),
+        })
     }
 
     pub(super) fn id(&self) -> u64 {
@@ -201,7 +207,11 @@ impl Link {
         state.outbound.end = is_all.then_some(End::Complete);
         let sender = state.sender.take();
         drop(state);
-        if is_all { self.bridge.complete(sender) } else { self.bridge.wake_lazily(sender) }
+        if is_all {
+            self.bridge.complete(sender, self.is_safe)
+        } else {
+            self.bridge.wake_lazily(sender)
+        }
     }
 
     /// Queues a piece, an end or both. Returns whether the queue is now full, or `None` if the
@@ -220,7 +230,7 @@ impl Link {
         let sender = state.sender.take();
         drop(state);
         match (is_last, is_full) {
-            (true, _) => self.bridge.complete(sender),
+            (true, _) => self.bridge.complete(sender, self.is_safe),
             (false, true) => self.bridge.run(sender),
             (false, false) => self.bridge.wake(sender),
         }

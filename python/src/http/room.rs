@@ -24,8 +24,11 @@ static SPARES: Mutex<Vec<UnfinishedBytes>> = Mutex::new(Vec::new());
 /// A buffer that never grows.
 pub(crate) struct Share {
     buffer: Buffer,
-    room: SemaphorePermit<'static>,
+    room: Room,
 }
+
+/// A body's part of the memory, which it keeps while the app has it.
+pub(crate) struct Room(SemaphorePermit<'static>);
 
 enum Buffer {
     Python(UnfinishedBytes),
@@ -37,7 +40,7 @@ impl Share {
     pub(crate) async fn take(length: usize) -> Option<Self> {
         let units = Some(length.div_ceil(UNIT)).filter(|&units| units <= UNITS)?;
         let room = tokio::time::timeout(PATIENCE, ROOM.acquire_many(units as u32));
-        let room = room.await.ok()?.ok()?;
+        let room = Room(room.await.ok()?.ok()?);
         let mut spares = lock(&SPARES);
         let buffer = match spares.iter().position(|spare| spare.capacity() == units * UNIT) {
             Some(place) => Buffer::Python(spares.swap_remove(place)),
@@ -49,10 +52,6 @@ impl Share {
         Some(Self { buffer, room })
     }
 
-    fn capacity(&self) -> usize {
-        self.room.num_permits() * UNIT
-    }
-
     pub(crate) fn bytes(&self) -> &[u8] {
         match &self.buffer {
             Buffer::Python(bytes) => bytes.filled(),
@@ -62,7 +61,7 @@ impl Share {
 
     /// Says whether there was room for it.
     pub(crate) fn append(&mut self, data: &[u8]) -> bool {
-        let fits = data.len() <= self.capacity() - self.bytes().len();
+        let fits = data.len() <= self.room.size() - self.bytes().len();
         match &mut self.buffer {
             Buffer::Python(bytes) if fits => bytes.append(data),
             Buffer::Own(bytes) if fits => bytes.extend_from_slice(data),
@@ -71,13 +70,21 @@ impl Share {
         fits
     }
 
-    pub(crate) fn into_python(self, py: Python<'_>) -> PyResult<Bound<'_, PyBytes>> {
-        let spare = UnfinishedBytes::new(py, self.capacity())?;
-        lock(&SPARES).push(spare);
-        Ok(match self.buffer {
-            Buffer::Python(bytes) => bytes.finish(py),
-            Buffer::Own(bytes) => PyBytes::new(py, &bytes),
-        })
+    pub(crate) fn into_python(self, py: Python<'_>) -> (Bound<'_, PyBytes>, Room) {
+        match self.buffer {
+            Buffer::Python(bytes) => (bytes.finish(py), self.room),
+            Buffer::Own(bytes) => (PyBytes::new(py, &bytes), self.room),
+        }
+    }
+}
+
+impl Room {
+    fn size(&self) -> usize {
+        self.0.num_permits() * UNIT
+    }
+
+    pub(crate) fn pass_on(self, py: Python<'_>) -> PyResult<()> {
+        UnfinishedBytes::new(py, self.size()).map(|spare| lock(&SPARES).push(spare))
     }
 }
 

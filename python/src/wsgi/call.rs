@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use coldfork::Peer;
 use coldfork_config::python::Options;
-use http::{Method, StatusCode, Uri};
+use http::{StatusCode, Uri};
 use pyo3::exceptions::PyBrokenPipeError;
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -76,7 +76,7 @@ impl Application {
         // The target lies in the connection's read buffer, which hyper reuses if it is let go of.
         drop(head.uri);
         let method = head.method;
-        let mut responder = Responder::new(client, method == Method::HEAD, head.headers, lane);
+        let mut responder = Responder::new(client, &method, head.headers, lane);
         responder.is_paced = pace.is_some();
         let start_response = Bound::new(py, StartResponse::new(responder, pace));
         let (environ, start_response) = match (environ, start_response) {
@@ -98,12 +98,14 @@ impl Application {
         };
         match self.callable.bind(py).call1((&environ.dict, &start_response)) {
             Ok(body) => {
+                forked::leave_if_child(py, None);
                 self.send(exchange, &body).unwrap_or_else(report);
                 close(&body).unwrap_or_else(report);
             }
             Err(error) => report(error),
         }
         environ.spool.iter().try_for_each(close).unwrap_or_else(report);
+        environ.room.into_iter().try_for_each(|room| room.pass_on(py)).unwrap_or_else(report);
     }
 
     /// Sends what the app returned.

@@ -13,11 +13,12 @@ use http::uri::Authority;
 use http::{Method, Version};
 use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::types::{PyDict, PyString};
+use pyo3::types::{PyBytes, PyDict, PyString};
 use rustc_hash::FxHashMap;
 
-use super::upload::Upload;
+use super::upload::{Memory, Upload};
 use crate::http::forwarded::{Trust, says_https};
+use crate::http::room::Room;
 
 /// Clients choose header names, so the keys that are remembered are limited, in number and length.
 const MOST_KEYS: usize = 256;
@@ -127,6 +128,7 @@ pub(super) struct Environ<'py> {
     pub(super) target: Bound<'py, PyString>,
     /// The upload's file, to be closed after the response.
     pub(super) spool: Option<Bound<'py, PyAny>>,
+    pub(super) room: Option<Room>,
 }
 
 impl<'a, 'py> Builder<'a, 'py> {
@@ -172,15 +174,22 @@ impl<'a, 'py> Builder<'a, 'py> {
         }
 
         let bytes_io = self.constants.bytes_io.bind(py);
-        let (input, on_disk) = match upload {
-            Upload::Memory(_) if length == 0 => (bytes_io.call0()?, false),
-            Upload::Memory(body) => (bytes_io.call1((body.into_python(py)?,))?, false),
+        let (mut spool, mut room) = (None, None);
+        let input = match upload {
+            Upload::Memory(_) if length == 0 => bytes_io.call0()?,
+            Upload::Memory(Memory::Small(body)) => bytes_io.call1((PyBytes::new(py, &body),))?,
+            Upload::Memory(Memory::Large(share)) => {
+                let (body, taken) = share.into_python(py);
+                room = Some(taken);
+                bytes_io.call1((body,))?
+            }
             Upload::Disk(file, _) => {
-                (py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?, true)
+                let file = py.import("io")?.call_method1("open", (file.into_raw_fd(), "rb"))?;
+                spool.insert(file).clone()
             }
         };
         dict.set_item(intern!(py, "wsgi.input"), &input)?;
-        Ok(Environ { dict, target, spool: on_disk.then_some(input) })
+        Ok(Environ { dict, target, spool, room })
     }
 
     /// A new dict, with the two ends of the connection.

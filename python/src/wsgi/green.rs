@@ -147,8 +147,12 @@ impl GreenCall {
     /// Answers the request. `wait(number)` is to return once a batch has resumed that number.
     fn __call__(&self, py: Python<'_>, wait: Py<PyAny>) {
         let Some(Call { job, link, place }) = lock(&self.call).take() else { return };
-        self.application.run_in_greenlet(py, job, Pace::new(link, wait));
+        let is_safe = job.head.method.is_safe();
+        self.application.run_in_greenlet(py, job, Pace::new(link.clone(), wait));
         forked::leave_if_child(py, None);
+        if !is_safe {
+            link.bridge.run(None);
+        }
         drop(place);
     }
 }

@@ -328,11 +328,11 @@ impl Lane {
         }
     }
 
-    pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply) {
+    pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply, is_safe: bool) {
         self.made_progress();
         let is_whole = matches!(reply.0.body(), Payload::Whole(_));
         let mut queues = lock(&self.handoff.queues);
-        let may_wait = is_whole && !queues.jobs.is_empty();
+        let may_wait = is_safe && is_whole && !queues.jobs.is_empty();
         if let Some(baton) = &self.handoff.baton {
             drop(queues);
             drop(client.send(reply));

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use pyo3::exceptions::{PyBrokenPipeError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use tokio::sync::mpsc::error::TrySendError;
@@ -58,6 +58,7 @@ enum State {
 pub(super) struct Responder {
     state: State,
     head_only: bool,
+    is_safe: bool,
     /// The request's map, emptied. hyper takes it back for the next request.
     pub(super) spare_headers: Option<HeaderMap>,
     /// `None` in a warm-up, where the caller takes the reply afterwards and nobody reads a stream,
@@ -70,12 +71,18 @@ pub(super) struct Responder {
 impl Responder {
     pub(super) fn new(
         client: oneshot::Sender<Reply>,
-        head_only: bool,
+        method: &Method,
         spare_headers: HeaderMap,
         lane: Option<Lane>,
     ) -> Self {
-        let spare_headers = Some(spare_headers);
-        Self { state: State::Unsent(client, None), head_only, spare_headers, lane, is_paced: false }
+        Self {
+            state: State::Unsent(client, None),
+            head_only: method == Method::HEAD,
+            is_safe: method.is_safe(),
+            spare_headers: Some(spare_headers),
+            lane,
+            is_paced: false,
+        }
     }
 
     /// Where the head is kept, unless it has been sent.
@@ -214,7 +221,7 @@ impl Responder {
 
     fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply) {
         match &self.lane {
-            Some(lane) => lane.deliver(client, reply),
+            Some(lane) => lane.deliver(client, reply, self.is_safe),
             None => drop(client.send(reply)),
         }
     }

@@ -15,7 +15,10 @@ use super::green::Pace;
 use super::head::Head;
 use super::reply::BLOCK;
 use super::responder::{Refusal, Responder};
+use crate::forked;
 use crate::http::buffers;
+
+const RELEASE_EVERY: usize = 1 << 20;
 
 /// The `start_response` of one request.
 #[pyclass(frozen, module = "coldfork._native")]
@@ -54,6 +57,9 @@ impl StartResponse {
 
     fn write(&self, block: &Bound<'_, PyAny>) -> PyResult<()> {
         let (py, block) = (block.py(), buffers::share(as_block(block)?));
+        if forked::is_child() {
+            return Err(Refusal::Disconnected.into());
+        }
         match self.send(py, block)? {
             Ok(()) | Err(Refusal::Unwanted) => Ok(()),
             Err(refusal) => Err(refusal.into()),
@@ -104,8 +110,15 @@ impl StartResponse {
         py: Python<'py>,
         blocks: impl Iterator<Item = PyResult<Bound<'py, PyAny>>>,
     ) -> PyResult<Result<(), Refusal>> {
+        let mut since_release = 0;
         for block in blocks {
             let block = buffers::share(as_block(&block?)?);
+            forked::leave_if_child(py, None);
+            // The blocks that were lent and sent are freed only as the GIL is taken.
+            if since_release > RELEASE_EVERY {
+                py.detach(|| since_release = 0);
+            }
+            since_release += block.len();
             // An empty block does not send the head, so the app can still replace it.
             let sent = match block.is_empty() {
                 true => self.responder(py).pause(),
@@ -115,6 +128,7 @@ impl StartResponse {
                 return Ok(sent);
             }
         }
+        forked::leave_if_child(py, None);
         Ok(Ok(()))
     }
 

@@ -10,8 +10,6 @@ use coldfork_worker::above_select;
 use http::StatusCode;
 use http_body::Body;
 use http_body_util::{BodyExt, Either, Full};
-use pyo3::prelude::*;
-use pyo3::types::PyBytes;
 
 use crate::http::file_region::FileRegion;
 use crate::http::room::Share;
@@ -36,13 +34,6 @@ impl Memory {
         match self {
             Self::Small(bytes) => bytes,
             Self::Large(share) => share.bytes(),
-        }
-    }
-
-    pub(super) fn into_python(self, py: Python<'_>) -> PyResult<Bound<'_, PyBytes>> {
-        match self {
-            Self::Small(bytes) => Ok(PyBytes::new(py, &bytes)),
-            Self::Large(share) => share.into_python(py),
         }
     }
 

@@ -24,7 +24,7 @@ pub(in crate::asgi) async fn answer(
     peer: Peer,
 ) -> Response {
     let (head, body) = request.into_parts();
-    let link = Attached(Link::new(bridge));
+    let link = Attached(Link::new(bridge, &head.method));
     let mut upload = if body.is_end_stream() {
         link.0.feed(None, Some(End::Complete));
         None
@@ -99,7 +99,7 @@ impl Upload {
 struct Stream {
     link: Attached,
     upload: Option<Upload>,
-    file: Option<FileRegion>,
+    file: Option<Box<FileRegion>>,
 }
 
 impl http_body::Body for Stream {
@@ -117,14 +117,14 @@ impl http_body::Body for Stream {
         }
         loop {
             if let Some(region) = file.as_mut().filter(|region| !region.is_end_stream()) {
-                return Pin::new(region).poll_frame(cx);
+                return Pin::new(&mut **region).poll_frame(cx);
             }
             return Poll::Ready(match ready!(link.poll_sent(cx)) {
                 Next::Piece(Piece::Bytes(data) | Piece::Text(data), _) => {
                     Some(Ok(Frame::data(data)))
                 }
-                Next::Piece(Piece::File(opened, length), _) => {
-                    *file = Some(FileRegion::new(opened, 0..length)?);
+                Next::Piece(Piece::File(region), _) => {
+                    *file = Some(region);
                     continue;
                 }
                 Next::End(End::Complete) => None,

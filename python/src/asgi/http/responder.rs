@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 
 use crate::asgi::link::{End, Link, Piece};
 use crate::asgi::message::{Message, disconnected};
+use crate::http::file_region::FileRegion;
 use crate::http::headers::allows_body;
 
 /// A response whose head has been sent.
@@ -52,7 +53,7 @@ impl Responder {
     }
 
     /// Leaves the rest of the body to the connection. The file is opened here, so the app hears of
-    /// an error, and may remove the file straight away.
+    /// an error, and the client gets the file as it is now.
     pub(in crate::asgi) fn file(&mut self, link: &Link, message: &Message<'_>) -> PyResult<bool> {
         let path: PathBuf = message.require(intern!(message.py(), "path"))?.extract()?;
         let unreadable = |error: std::io::Error| {
@@ -68,7 +69,8 @@ impl Responder {
             // It may have grown since the app measured it.
             length = length.min(owed);
         }
-        self.send(link, length, Piece::File(file, length), false)
+        let region = FileRegion::new(file, 0..length).map_err(unreadable)?;
+        self.send(link, length, Piece::File(region.into()), false)
     }
 
     fn send(&mut self, link: &Link, length: u64, piece: Piece, more: bool) -> PyResult<bool> {

@@ -79,7 +79,7 @@ impl WebSockets {
         else {
             return plain(StatusCode::BAD_REQUEST);
         };
-        let link = Attached(Link::new(bridge));
+        let link = Attached(Link::new(bridge, &http::Method::GET));
         if !bridge.submit(Call { protocol: Protocol::WebSocket, head, peer, link: link.0.clone() })
         {
             return plain(StatusCode::SERVICE_UNAVAILABLE);

@@ -32,7 +32,7 @@ fn weight(bytes: usize) -> usize {
 }
 
 pub(super) struct Link {
-    bridge: Arc<Bridge<Call>>,
+    pub(super) bridge: Arc<Bridge<Call>>,
     number: u64,
     /// The connection's, while it waits for the greenlet.
     task: Mutex<Option<Waker>>,
