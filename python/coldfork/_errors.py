@@ -17,5 +17,9 @@ def describe(error: BaseException) -> str:
     frames = error.__traceback__
     while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
         frames = frames.tb_next
-    text = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+    return printable("".join(traceback.format_exception(type(error), error, frames)).rstrip())
+
+
+def printable(text: str) -> str:
+    """The extension takes only UTF-8, and a path or a message may have a lone surrogate."""
     return text.encode(errors="backslashreplace").decode()

@@ -1,12 +1,31 @@
-"""This process's threads as the kernel sees them, be they Python's or not."""
+"""This process's threads, be they Python's or not, and its size, as the kernel sees them."""
 
 import os
+import sys
+import threading
+from types import FrameType
 
 from coldfork._native import carry
 
 
 def ids() -> set[int]:
     return set(map(int, os.listdir("/proc/self/task")))
+
+
+def frame_of(thread: threading.Thread | None) -> FrameType | None:
+    """Its innermost. Under gevent a thread has none."""
+    return sys._current_frames().get(thread and thread.ident or 0)
+
+
+def anonymous_bytes() -> int:
+    """The resident memory that is no file's."""
+    # This runs at each import, and a file object would take longer than the rest.
+    statm = os.open("/proc/self/statm", os.O_RDONLY)
+    try:
+        _, resident, of_files, *_ = os.read(statm, 256).split()
+    finally:
+        os.close(statm)
+    return (int(resident) - int(of_files)) * os.sysconf("SC_PAGE_SIZE")
 
 
 def first_argument(thread: int) -> int | None:

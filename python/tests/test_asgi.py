@@ -306,7 +306,7 @@ def test_an_app_is_served_without_a_lifespan(flags, lifespan):
         ),
         (["asgi_spec:app", "-e", "LIFESPAN=fails", "--warm-up", "/about"], "the database is away"),
         (["asgi_spec:Legacy"], "--interface asgi2"),
-        (["hello:app", "--interface", "asgi"], "is called with (scope, receive, send)"),
+        (["hello:app", "--interface", "asgi"], "would be called with (scope, receive, send)"),
     ],
 )
 def test_a_failed_startup_fails_the_load(arguments, message):

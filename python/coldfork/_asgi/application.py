@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import inspect
 import os
 import time
 from collections.abc import Callable, Coroutine, Iterator
@@ -14,11 +13,10 @@ from coldfork._asgi.lifespan import TaskLifespan
 from coldfork._asgi.protocol import App
 from coldfork._asgi.server import Server
 from coldfork._asgi.shared_startup import SharedStartup
-from coldfork._errors import LoadError
 from coldfork._fork.sharing import Sharing
-from coldfork._fork.survey import anonymous_bytes
 from coldfork._gunicorn import config as gunicorn
-from coldfork._host import backlog, hooks, refork
+from coldfork._host import backlog, hooks, load, refork
+from coldfork._tasks import anonymous_bytes
 from coldfork._uvicorn.stop import Stop
 
 _SHARE_FOR_TASKS = 0.8
@@ -32,7 +30,7 @@ class Application(hooks.Hooks):
     def __init__(self, app: Any, options: _native.Options, sharing: Sharing) -> None:
         self._sharing, self._has_reforks = sharing, options.reforks
         app = _as_asgi_3(app, options)
-        _check_signature(options.app, app)
+        load.check_call(options.app, app, ["scope", "receive", "send"])
         self._app: App = hooks.wrap_asgi(app)
         self._worker_loop = loops.choose(options.event_loop)
         # With no app in the master, each worker is the first to have it.
@@ -172,22 +170,3 @@ def _as_asgi_3(app: Any, options: _native.Options) -> Any:
         await app(scope)(receive, send)
 
     return call_twice if options.interface == "asgi2" else app
-
-
-def _check_signature(name: str, app: App) -> None:
-    """Refuse now what would fail at every call, so that a reload to it changes nothing."""
-    try:
-        signature = inspect.signature(app, follow_wrapped=False)
-    except Exception:
-        return  # Extensions and proxies need not say.
-    try:
-        signature.bind("scope", "receive", "send")
-    except TypeError:
-        advice = {
-            0: f"if it makes the app, write '{name}()'",
-            1: "for an ASGI 2 app, give --interface asgi2",
-        }.get(len(signature.parameters), "a WSGI app is a plain function, and needs no --interface")
-        raise LoadError(
-            f"{name} takes ({', '.join(signature.parameters)}), "
-            f"and an ASGI app is called with (scope, receive, send)\nhelp: {advice}"
-        ) from None

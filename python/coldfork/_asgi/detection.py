@@ -9,14 +9,13 @@ def is_asgi(app: Callable[..., object]) -> bool:
     """Whether `app` looks like `await app(scope, receive, send)`. Where nothing tells, it does not."""
     while isinstance(app, functools.partial) and not app.args:
         app = app.func
-    takes = {count for count in (2, 3) if _takes(app, count)}
     if inspect.isclass(app):
         return hasattr(app, "__await__") or _first_parameter(app) == "scope"
     # `__call__` is looked up on the object, because some middleware chooses it for each instance.
     if any(map(inspect.iscoroutinefunction, [app, app.__call__])):  # type: ignore[operator]
         return True
     # A plain function may return the awaitable of the app that it wraps.
-    return takes == {3} or _first_parameter(app) == "scope"
+    return _takes(app, 3) and not _takes(app, 2) or _first_parameter(app) == "scope"
 
 
 def _takes(app: Callable[..., object], count: int) -> bool:

@@ -121,8 +121,8 @@ class TaskLifespan(Lifespan):
 class DetachedLifespan(Lifespan):
     """A lifespan that belongs to no loop between its startup and its shutdown.
 
-    A loop does not survive a fork, and a task cannot change loops. So the coroutine is stepped by
-    hand, by whichever task awaits a phase.
+    The startup's loop is closed before the fork, and a task cannot change loops. So the coroutine is
+    stepped by hand, by whichever task awaits a phase.
     """
 
     def __init__(self, app: App, state: dict[str, Any]) -> None:

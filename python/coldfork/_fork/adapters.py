@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gc
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,7 +17,7 @@ from coldfork._fork.executors import Restart
 from coldfork._fork.inventory import Act, Child, Deed, Item, Key, Thread
 from coldfork._fork.libraries import HARMLESS, LIBRARIES, Library
 from coldfork._fork.policy import Harmless, Verdict
-from coldfork._fork.survey import Survey
+from coldfork._fork.survey import Survey, threads
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ _RENEWED = [*generators.CLASSES, *(name for it in LIBRARIES for name in it.renew
 
 
 class Adapters:
-    """In the midst of a load an object may be half made, so none is looked at until `give_up`."""
+    """In the midst of a load an object may be half made, so none is looked at until `end_load`."""
 
     def __init__(self, carrier: Carrier) -> None:
         self._carrier = carrier
@@ -53,15 +54,7 @@ class Adapters:
 
     def obstacles(self, survey: Survey, acts: Iterable[Act]) -> Iterator[Item]:
         """All with which the process must not be forked. Each is looked for only when it is asked for."""
-        harmless = self.harmless()
-        yield from policy.obstacles(acts, harmless)
-        for item in survey.items():
-            if not isinstance(item, Thread):
-                yield from policy.obstacles([item], harmless)
-            # A thread that its library stops for a fork is gone after this, and need not be carried.
-            elif policy.judge(item, harmless) is not Verdict.SHARE:
-                if (item.module or not survey.stops_at_fork(item)) and (doubt := harmless.doubt(item)):
-                    yield dataclasses.replace(item, doubt=doubt)
+        yield from _in_the_way(itertools.chain(acts, survey.items()), survey, self.harmless())
         yield from compressed_files(self._instances)
         yield from self._failures
 
@@ -72,52 +65,69 @@ class Adapters:
         *,
         patience: float = 0,
         mend: Callable[[list[Item]], set[Key]] | None = None,
-        regardless: bool = False,
     ) -> list[Item]:
         """Stop and close what is idle, and return the obstacles that are left and that are not mended.
 
-        Unless it is to go on `regardless`, it closes nothing while something else is in the way: a thread
-        may count on the session that it would end. Threads have some `patience` in which to end, or to
-        finish with what they hold. If nothing is left, those that a fork is to carry are held.
+        Threads have some `patience` in which to end, or to finish with what they hold. If nothing is left,
+        those that a fork is to carry are held.
         """
 
         def left() -> list[Item]:
             return [it for it in self.obstacles(survey, [*acts(), *doubts]) if it.key not in mended]
 
-        def left_at_rest() -> list[Item]:
-            restless = self._carrier.hold(self.harmless(), _TIME_TO_REST)
-            found = [*restless, *left()]
-            if regardless or not any(isinstance(it, Thread | Child | Act) for it in found):
-                self.close_idle_connections()
-                found = left()
-            return found
-
         mended: set[Key] = set()
-        self._is_over = True
-        self.search()
-        doubts = generators.sort_out(self._instances)
-        self._stop_idle_threads()
-        deadline, found = time.monotonic() + patience, left()
-        while (threads := {it.key.number for it in found if isinstance(it, Thread)}) & _tasks.ids():
-            if time.monotonic() > deadline:
-                break
-            time.sleep(0.002)
-        found = left() if threads else found
-        if mend and not any(isinstance(it, Act) for it in found):
-            if not self._carrier.hold(self.harmless(), _TIME_TO_REST):
-                mended = mend([*left(), *self._carrier.crew(self.harmless()).carried])
-        if found := left_at_rest():
-            # The collector may have been off, and a cycle may hold what the app has dropped.
-            self._instances = {}
-            gc.collect()
-            self.search()
+        doubts = self.end_load()
+        deadline = time.monotonic() + patience
+        self._await_threads(survey, deadline)
+        if mend and not self._hold():
+            found = left()
+            if not any(isinstance(it, Act) for it in found):
+                mended = mend([*found, *self._carrier.crew(self.harmless()).carried])
+        if found := self._left_at_rest(left):
+            self.collect()
             found = left() + [it for it in found if isinstance(it, Thread) and it.key.number in _tasks.ids()]
         while found and _native.carry.held() and time.monotonic() < deadline:
             self._carrier.release()
             time.sleep(0.01)
-            found = left_at_rest()
+            found = self._left_at_rest(left)
         self._carrier.release() if found else self._carrier.release_bystanders(self.harmless())
         return found
+
+    def end_load(self) -> list[Act]:
+        """Stop the idle threads that are not to be carried. Returns the generators that are in doubt."""
+        self._is_over = True
+        self.search()
+        doubts = generators.sort_out(self._instances)
+        for library in (it for it in LIBRARIES if not (it.is_carried and self._carrier.is_on)):
+            if library.stop:
+                self._attempt(library, library.stop)
+            for stop, it in self._each(library.stops):
+                if restart := self._attempt(library, stop, it):
+                    self._restarts[id(it)] = restart
+        return doubts
+
+    def _await_threads(self, survey: Survey, deadline: float) -> None:
+        new = filter(survey.is_new, threads())
+        ids = {it.key.number for it in _in_the_way(new, survey, self.harmless())}
+        while ids & _tasks.ids() and time.monotonic() < deadline:
+            time.sleep(0.002)
+
+    def _hold(self) -> list[Thread]:
+        return self._carrier.hold(self.harmless(), _TIME_TO_REST)
+
+    def _left_at_rest(self, left: Callable[[], list[Item]]) -> list[Item]:
+        """It closes nothing while something else is in the way: a thread may count on the session."""
+        found = [*self._hold(), *left()]
+        if any(isinstance(it, Thread | Child | Act) for it in found):
+            return found
+        self.close_idle_connections()
+        return left()
+
+    def collect(self) -> None:
+        """The collector may have been off, and a cycle may hold what the app has dropped."""
+        self._instances = {}
+        gc.collect()
+        self.search()
 
     def search(self) -> None:
         self._instances = search.find([*_ADAPTED, *_COMPRESSORS, *_RENEWED], thaw=True)
@@ -168,14 +178,6 @@ class Adapters:
         for restart in restarts.values():
             restart()
 
-    def _stop_idle_threads(self) -> None:
-        for library in (it for it in LIBRARIES if not (it.is_carried and self._carrier.is_on)):
-            if library.stop:
-                self._attempt(library, library.stop)
-            for stop, it in self._each(library.stops):
-                if restart := self._attempt(library, stop, it):
-                    self._restarts[id(it)] = restart
-
     def _each(self, row: Mapping[str, T]) -> Iterator[tuple[T, Any]]:
         return ((function, it) for name, function in row.items() for it in self._instances.get(name, ()))
 
@@ -191,6 +193,16 @@ class Adapters:
         if (failure := Act(Deed.UNREPAIRED, library.name)) not in self._failures:
             self._failures.append(failure)
             _native.log_error(f"cannot ready {library.name} for a fork\n{describe(error)}")
+
+
+def _in_the_way(items: Iterable[Item], survey: Survey, harmless: Harmless) -> Iterator[Item]:
+    for item in items:
+        if not isinstance(item, Thread):
+            yield from policy.obstacles([item], harmless)
+        # A thread that its library stops for a fork is gone after this, and need not be carried.
+        elif policy.judge(item, harmless) is not Verdict.SHARE:
+            if (item.module or not survey.stops_at_fork(item)) and (doubt := harmless.doubt(item)):
+                yield dataclasses.replace(item, doubt=doubt)
 
 
 def _gather(keys: set[Key], holds: Callable[..., Iterable[Key]], *arguments: object) -> None:

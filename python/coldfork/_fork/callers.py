@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from types import FrameType, ModuleType
 
+from coldfork import _tasks
 from coldfork._fork.inventory import Place
 
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -73,7 +74,7 @@ def place() -> Place | None:
     """The innermost line of the project's, which is the one that its author can change."""
     frames = [*stack()]
     if (main := threading.main_thread()) is not threading.current_thread():
-        frames += stack(sys._current_frames().get(main.ident or 0))
+        frames += stack(_tasks.frame_of(main))
     frames = [it for it in frames if not is_standard(file := it.f_code.co_filename) and file[:1] != "<"]
     frame = next((it for it in frames if is_project_s(it.f_code.co_filename)), frames[0] if frames else None)
     return frame and Place(frame.f_code.co_filename, frame.f_lineno or 0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from coldfork import _tasks
 from coldfork._native import carry
 
 
@@ -83,7 +84,7 @@ class Cargo:
 
 
 def _wait_of(thread: threading.Thread) -> tuple[Any, object] | None:
-    frame = sys._current_frames().get(thread.ident or 0)
+    frame = _tasks.frame_of(thread)
     if frame and frame.f_code == threading.Condition.wait.__code__:
         return frame.f_locals["self"]._waiters, frame.f_locals.get("waiter")
     return None

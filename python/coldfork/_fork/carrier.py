@@ -17,7 +17,7 @@ import weakref
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from coldfork import _native
+from coldfork import _native, _tasks
 from coldfork._fork import executors, policy, runtimes, survey, targets
 from coldfork._fork.cargo import Cargo
 from coldfork._fork.handlers import Handlers
@@ -64,20 +64,18 @@ class Carrier:
             return self._refusal or "the load is vouched for"
         if self._is_settled:
             return None
-        if thread.module is None:
+        if thread.module is None or (own := thread.holder) is None:
             return next((it.reason for it in LIBRARIES if it.binds_threads and it.binds_threads()), None)
         if thread.job in self.restarted or thread.key in idle_servants():
             return None
         # One that has gone back to its queue has talked only for the sake of a job.
-        unasked = (it for it in [*self.talkers] if not executors.call_of_get(it))
-        if any(it.native_id == thread.key.number for it in (*self.latecomers, *unasked)):
+        if own in self.latecomers or own in self.talkers and not executors.call_of_get(own):
             return "it may be an elected leader's"
         if runtimes.has_shared_locks():
             return "it may use a queue or a lock of multiprocessing, which workers would share"
-        own = (it for it in threading.enumerate() if it.native_id == thread.key.number)
         # A load that asks for the pid has a fork point, but nothing sees a request do so.
-        late = (it for it in own if self._inherited is not None and it not in self._inherited)
-        if any(targets.is_owner_keeping(it, os.getpid()) for it in late):
+        is_late = self._inherited is not None and own not in self._inherited
+        if is_late and targets.is_owner_keeping(own, os.getpid()):
             return "its owner keeps the process id, and so may start another"
         package = thread.module.partition(".")[0]
         if any(it.partition(".")[0] == package for it in self.handlers.modules):
@@ -156,8 +154,7 @@ def idle_servants() -> set[Key]:
 
 def _parked(threads: list[Thread]) -> Iterable[Thread]:
     """From 3.13 a `SimpleQueue` hands its next item to a waiter, and only a plain fork clears those."""
-    frames = {it.native_id: sys._current_frames().get(it.ident or 0) for it in threading.enumerate()}
     for it in threads if sys.version_info >= (3, 13) else ():
-        rest, frame = carry.rest_of(it.key.number), frames.get(it.key.number)
+        rest, frame = carry.rest_of(it.key.number), _tasks.frame_of(it.holder)
         if rest and rest[2] and frame and frame.f_globals is not vars(threading):
             yield it

@@ -37,10 +37,7 @@ def stop_thread_pool(pool: Any) -> Restart | None:
     module = sys.modules["concurrent.futures.thread"]
 
     def is_idle() -> bool:
-        frames = sys._current_frames()
-        # Under gevent a thread has no frame there, and may be at work.
-        running = (getattr(frames.get(it.ident), "f_code", None) for it in [*pool._threads] if it.is_alive())
-        return pool._work_queue.empty() and all(code == module._worker.__code__ for code in running)
+        return pool._work_queue.empty() and all(_awaits_task(it) for it in [*pool._threads] if it.is_alive())
 
     def reset() -> None:
         for thread in pool._threads:
@@ -133,15 +130,18 @@ def of_process_pool(pool: Any) -> Iterator[Key]:
 
 
 def of_idle_thread_pools() -> Iterator[Key]:
-    module, frames = sys.modules.get("concurrent.futures.thread"), sys._current_frames()
-    for thread in list(getattr(module, "_threads_queues", ())):
-        if module and (frame := frames.get(thread.ident)) and frame.f_code == module._worker.__code__:
-            yield inventory.thread(thread.native_id)
+    threads = list(getattr(sys.modules.get("concurrent.futures.thread"), "_threads_queues", ()))
+    return (inventory.thread(it.native_id) for it in threads if _awaits_task(it))
+
+
+def _awaits_task(thread: threading.Thread) -> bool:
+    frame = _tasks.frame_of(thread)
+    return frame is not None and frame.f_code == sys.modules["concurrent.futures.thread"]._worker.__code__
 
 
 def call_of_get(thread: threading.Thread) -> FrameType | None:
     """That of the `Queue.get` in which it waits, if it does."""
-    top = sys._current_frames().get(thread.ident or 0)
+    top = _tasks.frame_of(thread)
     caller = top.f_back if top and top.f_globals is vars(threading) else None
     return caller if caller and caller.f_code == queue.Queue.get.__code__ else None
 

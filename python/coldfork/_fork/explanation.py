@@ -2,10 +2,10 @@
 
 import mmap
 import sys
-import threading
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from coldfork._errors import printable
 from coldfork._fork import search
 from coldfork._fork.inventory import (
     Access,
@@ -35,9 +35,9 @@ _LATER = "To share the rest, do that at its first use, or in a --post-fork hook"
 def explain(item: Item, place: Place, *, is_exact: bool = True, talk: Place | None = None) -> ForkPoint:
     deed = f"{item.deed.value} {item.name}".strip() if isinstance(item, Act) else f"leaves {name(item)}"
     reason, help = f"{'' if is_exact else 'somewhere after this line, '}the load {deed}", _LATER
-    package = item.by.partition(".")[0] if isinstance(item, Act) else ""
-    if package and f"-packages/{package}" in str(getattr(sys.modules.get(package), "__file__", "")):
-        reason += f", in {package}"
+    if isinstance(item, Act) and (package := item.by.partition(".")[0]):
+        is_installed = f"-packages/{package}" in str(getattr(sys.modules.get(package), "__file__", ""))
+        reason += f", in {item.by}" if is_installed else ""
     if isinstance(item, Thread) and item.doubt and not talk:
         reason += f", which is not carried as {item.doubt}"
     if talk:
@@ -51,7 +51,7 @@ def explain(item: Item, place: Place, *, is_exact: bool = True, talk: Place | No
             help = "To share the rest, give it no seed or a literal one, or make it at its first use"
         case Act(deed=Deed.UNREPAIRED | Deed.UNWATCHED):
             help = "If the app is safe to fork, --preload shares all of it"
-    return ForkPoint(Place(_printable(place.file), place.line), _printable(reason), help)
+    return ForkPoint(Place(printable(place.file), place.line), printable(reason), help)
 
 
 def name(item: Item) -> str:
@@ -85,12 +85,9 @@ def name(item: Item) -> str:
 def refusal(items: Iterable[Item]) -> str:
     """Why a worker is not promoted: each item, with the global that holds it, and a cure for its kind."""
     items = [*items]
-    objects = {it.native_id: it for it in threading.enumerate()}
 
     def held(item: Item) -> object:
         match item:
-            case Thread():
-                return objects.get(item.key.number)
             case Mapping():
                 return mmap.mmap
             case Act(holder=None) | File():
@@ -107,7 +104,7 @@ def refusal(items: Iterable[Item]) -> str:
 
     phrases = dict.fromkeys(map(phrase, items, search.owners([*map(held, items)])))
     cures = dict.fromkeys(map(_cure, items))
-    return _printable(f"a fork cannot carry {'; '.join(phrases)}\nhelp: {'. '.join(cures)}")
+    return printable(f"a fork cannot carry {'; '.join(phrases)}\nhelp: {'. '.join(cures)}")
 
 
 def _cure(item: Item) -> str:
@@ -122,7 +119,3 @@ def _cure(item: Item) -> str:
         case Thread():
             return "End it in a --worker-exit hook, and start it again in a --post-fork hook"
     return "Release it in a --worker-exit hook, and make it again in a --post-fork hook or at its next use"
-
-
-def _printable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()

@@ -1,6 +1,7 @@
 """What a process holds, and what its load has done, that a fork would not simply copy."""
 
 import enum
+import threading
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -94,6 +95,8 @@ class Thread:
     """The same for two threads that were started to run the same code."""
     job: int | None = None
     """The same if they were also given the same names and functions."""
+    holder: threading.Thread | None = field(default=None, compare=False)
+    """Its object, unless it is native."""
     doubt: str | None = field(default=None, compare=False)
     """Why it cannot be carried, once that is known."""
 

@@ -9,10 +9,9 @@ import signal
 import warnings
 from collections.abc import Callable
 
-from coldfork._fork import spares
+from coldfork._fork import spares, survey
 from coldfork._fork.inventory import Item, Key, Socket, Thread, Use
 from coldfork._fork.renewal import Renewal
-from coldfork._fork.survey import Survey
 from coldfork._freeze import buffered
 from coldfork._native import carry
 
@@ -24,7 +23,7 @@ def can_be_mended(item: Item) -> bool:
     return is_connection or isinstance(item, Thread) and item.module is not None
 
 
-def mended(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Callable[[], object]) -> set[Key]:
+def mended(items: list[Item], renewal: Renewal, run_hooks: Callable[[], object]) -> set[Key]:
     """The connections that a new worker would close, and the threads that it would start again.
 
     Such a thread is not carried, as its work would then be done twice.
@@ -32,12 +31,11 @@ def mended(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Calla
     if not any(map(can_be_mended, items)):
         return set()
     reader, writer = os.pipe()
-    survey.pass_over([reader, writer])
     renewal.pass_over([reader, writer])
     pid = fork(renewal)
     if pid == 0:
         try:
-            os.write(writer, marshal.dumps([tuple(it) for it in _try(items, renewal, survey, run_hooks)]))
+            os.write(writer, marshal.dumps([tuple(it) for it in _try(items, renewal, run_hooks)]))
         finally:
             os._exit(0)
     os.close(writer)
@@ -61,13 +59,13 @@ def fork(renewal: Renewal) -> int:
         return renewal.fork(lambda carries: carry.fork() if carries else os.fork()) or 0
 
 
-def _try(items: list[Item], renewal: Renewal, survey: Survey, run_hooks: Callable[[], object]) -> list[Key]:
+def _try(items: list[Item], renewal: Renewal, run_hooks: Callable[[], object]) -> list[Key]:
     carried = {*carry.held()}
     renewal.finish(releases=False)
     run_hooks()
     gc.collect()
     buffered.flush_all()
-    threads = [it for it in survey.items() if isinstance(it, Thread) and it.module]
+    threads = [it for it in survey.threads() if it.module]
     # A hook may have ended the old one, in order to start another.
     lasting = {it.job for it in threads if it.key.number in carried}
     started = collections.Counter(it.job for it in threads if it.key.number not in carried)

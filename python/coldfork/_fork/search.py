@@ -53,7 +53,7 @@ def owners(things: list[object]) -> list[str | None]:
     kinds = (str, mmap.mmap, *filter(None, map(loaded_class, _CONNECTIONS)))
     found: dict[object, str] = {}
     seen: set[int] = set()
-    level = [*_globals()] if wanted else []
+    level = [(f"{module}.{name}", it) for module, name, it in app_globals()] if wanted else []
     for _ in range(_DEEPEST_OWNER):
         deeper: list[tuple[str, Any]] = []
         for name, value in level:
@@ -75,13 +75,12 @@ def _holds_any(value: object) -> bool:
     return not issubclass(type(value), ModuleType) and bool(gc.get_referents(value))
 
 
-def _globals() -> Iterator[tuple[str, Any]]:
+def app_globals() -> Iterator[tuple[str, str, Any]]:
+    """Each with the name of its module, and its own."""
     for name, module in list(sys.modules.items()):
-        if type(module) is ModuleType and name.partition(".")[0] not in (
-            "coldfork",
-            *sys.stdlib_module_names,
-        ):
-            yield from ((f"{name}.{key}", it) for key, it in list(vars(module).items()) if key[:2] != "__")
+        package = name.partition(".")[0]
+        if type(module) is ModuleType and package != "coldfork" and package not in sys.stdlib_module_names:
+            yield from ((name, key, it) for key, it in list(vars(module).items()) if key[:2] != "__")
 
 
 def _marks_of(it: Any) -> list[object]:

@@ -26,8 +26,9 @@ from coldfork._fork.inventory import Access, Act, Child, Deed, File, Inner, Item
 from coldfork._fork.pinned import PinnedCode
 from coldfork._fork.renewal import Renewal
 from coldfork._fork.spares import Line, Spare
-from coldfork._fork.survey import Survey, anonymous_bytes
+from coldfork._fork.survey import Survey
 from coldfork._fork.watch import Watch
+from coldfork._tasks import anonymous_bytes
 
 # A spare costs about half a millisecond for each MiB. It is worth that once the load has grown by so many
 # bytes, and by such a part of itself.
@@ -101,7 +102,7 @@ class Sharing:
         with self.watch.unheard():
             first = self._spares.pop(0)
             self._dismiss_spares()
-            _clean_up()
+            clean_up()
             master_pid = first.ask("start over")
             first.line.send(os.getpid())
             self._host.give_way(master_pid)
@@ -199,7 +200,9 @@ class Sharing:
         self._is_settling = True
         with self.watch.unheard():
             if self.is_vouched_for:
-                self.adapters.give_up(self.survey, list, regardless=True)
+                self.adapters.end_load()
+                self.adapters.close_idle_connections()
+                self.adapters.collect()
                 self._share_pipes()
                 ports.offer(self.survey.descriptors())
             elif self._loader and (obstacles := self._obstacles()):
@@ -230,22 +233,20 @@ class Sharing:
 
     def end_rehearsal(self, *, has_failed: bool) -> None:
         if self._is_rehearsal:
-            _clean_up()
+            clean_up()
             os._exit(has_failed)
 
     def _obstacles(self) -> list[Item]:
-        def carried() -> list[inventory.Thread]:
-            return self.carrier.crew(self.adapters.harmless()).carried
-
         def mend(items: list[Item]) -> set[Key]:
             # A pool may yet close a file or a mapping.
             candidates: list[Item] = [it for it in items if not isinstance(it, File | Mapping)]
-            can_mend = self._has_hooks or self.carrier.handlers.modules
-            if can_mend and all(mending.can_be_mended(it) or it in carried() for it in candidates):
-                return mending.mended(candidates, self.renewal, self.survey, self._host.try_hooks)
+            carried = self.carrier.crew(self.adapters.harmless()).carried
+            if all(mending.can_be_mended(it) or it in carried for it in candidates):
+                return mending.mended(candidates, self.renewal, self._host.try_hooks)
             return set()
 
-        return self.adapters.give_up(self.survey, self.watch.acts, patience=_PATIENCE, mend=mend)
+        mender = mend if self._has_hooks or self.carrier.handlers.modules else None
+        return self.adapters.give_up(self.survey, self.watch.acts, patience=_PATIENCE, mend=mender)
 
     def _go_back(self, obstacles: list[Item]) -> None:
         since = min(it.since if isinstance(it, Act) and it.since is not None else 1 << 30 for it in obstacles)
@@ -418,7 +419,7 @@ def _has_grown(before: int, now: int, enough: tuple[int, float]) -> bool:
     return now - before >= max(enough[0], enough[1] * before)
 
 
-def _clean_up() -> None:
+def clean_up() -> None:
     """As at the exit of a process that has loaded and will not serve."""
     atexit._run_exitfuncs()
     _freeze.finish_writes(inherited=False)

@@ -99,17 +99,6 @@ class _Closed(Exception):
     pass
 
 
-def anonymous_bytes() -> int:
-    """The resident memory that is no file's."""
-    # This runs at each import, and a file object would take longer than the rest.
-    statm = os.open("/proc/self/statm", os.O_RDONLY)
-    try:
-        _, resident, of_files, *_ = os.read(statm, 256).split()
-    finally:
-        os.close(statm)
-    return (int(resident) - int(of_files)) * os.sysconf("SC_PAGE_SIZE")
-
-
 def _open_descriptors() -> Iterator[tuple[int, os.stat_result]]:
     for number in sorted(map(int, os.listdir("/proc/self/fd"))):
         try:
@@ -234,7 +223,7 @@ def threads() -> Iterator[Thread]:
     pythons = {it.native_id: it for it in threading.enumerate() if type(it).__name__ != "_DummyThread"}
     for native_id in sorted(_tasks.ids() - {threading.get_native_id()}):
         if thread := pythons.get(native_id):
-            yield Thread(inventory.thread(native_id), thread.name, *targets.identify(thread))
+            yield Thread(inventory.thread(native_id), thread.name, *targets.identify(thread), thread)
         else:
             with contextlib.suppress(OSError):
                 name = Path(f"/proc/self/task/{native_id}/comm").read_text(errors="replace")

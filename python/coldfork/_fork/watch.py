@@ -59,6 +59,8 @@ class Watch:
         self.places: dict[Key, Place | None] = {}
         """Where each descriptor or thread is likely to have come from."""
         self.paths = Paths()
+        self.starters: list[threading.Thread] = []
+        """A thread that one of these starts is added to them."""
         self._listener, self._handlers = listener, handlers
         self._unheard: set[int] = set()
         self._acts: list[Act] = []
@@ -142,8 +144,6 @@ class Watch:
         """Within, it hears as of a load, since forks of this process will have what the startup leaves."""
         for function, handler in self._of_identities if is_load_over else ():
             Patch.IDENTITIES.trip(function, handler)
-        if is_load_over:
-            self._watch_threads()
         self.is_serving = False
         try:
             yield
@@ -259,6 +259,8 @@ class Watch:
         def heard_start(thread: threading.Thread) -> None:
             before()
             self._listener.note_thread(thread)
+            if self.starters and threading.current_thread() in self.starters:
+                self.starters.append(thread)
             start(thread)
             if not self.is_serving:
                 self.places[inventory.thread(thread.native_id)] = callers.place()

@@ -31,7 +31,6 @@ from coldfork._gunicorn import prometheus, staleness
 from coldfork._host import signals
 
 _LONGEST_REQUEST = 1 << 17
-_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
 
 
 class _Refusal(NamedTuple):
@@ -157,7 +156,7 @@ class Keeper:
         """Returns in each fork, with the request for it."""
         gc.enable()
         # A service manager may signal the whole tree, and `on_exit` is to come last.
-        caught = [*filter(signals.is_unhandled, _STOP_SIGNALS)]
+        caught = [*filter(signals.is_unhandled, signals.STOP_SIGNALS)]
         for number in caught:
             signal.signal(number, lambda *_: None)
         with socket.socket(fileno=line.descriptor) as requests:

@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import Any
 
 from coldfork import _native
-from coldfork._errors import LoadError
+from coldfork._errors import LoadError, printable
 from coldfork._gunicorn import rotation
 from coldfork._gunicorn.access import Atoms, atoms
 from coldfork._gunicorn.config import Config, find_dotted
@@ -19,7 +19,7 @@ _OWN_CLASSES = "simple", "gunicorn.glogging.Logger", "gunicorn.instrument.statsd
 class _ErrorHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            _native.log_as_app(record.levelno, _encodable(self.format(record)))
+            _native.log_as_app(record.levelno, printable(self.format(record)))
         except Exception:
             self.handleError(record)
 
@@ -27,13 +27,9 @@ class _ErrorHandler(logging.Handler):
 class _AccessHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            _native.log_request(_encodable(self.format(record)))
+            _native.log_request(printable(self.format(record)))
         except Exception:
             self.handleError(record)
-
-
-def _encodable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()
 
 
 class Log:

@@ -15,13 +15,9 @@ class Statsd:
         self._prefix = f"{cfg.statsd_prefix.rstrip('.')}." if cfg.statsd_prefix else ""
         self._tags = f"|#{cfg.dogstatsd_tags}" if cfg.dogstatsd_tags else ""
         address = cfg.statsd_host
-        family = (
-            socket.AF_UNIX
-            if isinstance(address, str)
-            else socket.AF_INET6
-            if ":" in address[0]
-            else socket.AF_INET
-        )
+        family = socket.AF_UNIX
+        if not isinstance(address, str):
+            family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
             self._socket.connect(address)

@@ -16,9 +16,10 @@ from types import FrameType
 from typing import Any
 
 from coldfork._fork import callers, executors, policy, search, survey
-from coldfork._fork.inventory import Act, Deed
+from coldfork._fork.inventory import Act, Deed, Thread
 from coldfork._fork.libraries import HARMLESS, LIBRARIES
 from coldfork._native import carry
+from coldfork._tasks import frame_of
 
 _ITEMS = {name: items for it in LIBRARIES for name, items in it.backlogs.items()}
 _OWN_QUEUES = {name: of for it in LIBRARIES for name, of in it.own_queues.items()}
@@ -31,7 +32,8 @@ _GET = "asyncio.queues.Queue.get"
 _EVENTS = "asyncio.locks.Event.wait", "asyncio.locks.Condition.wait"
 # The seconds that it has in which to shrink.
 _TIME_FOR_A_JOB = 5.0
-_BETWEEN_LOOKS = 0.05
+# A look searches the whole heap and keeps the GIL. The jobs get so many times as long, or these seconds.
+_SHARE_FOR_JOBS, _BETWEEN_LOOKS = 4, 0.05
 
 # By id: each holder, what it held at the start, and how many jobs were unfinished.
 _holders: dict[int, tuple[Any, str, list[Any], int]] = {}
@@ -79,11 +81,12 @@ def wait(
 ) -> list[Act]:
     """Let it be worked off, for as long as it shrinks. Returns what is left."""
     end = deadline = time.monotonic() + patience
-    fewest = math.inf
+    fewest, looked = math.inf, time.monotonic()
     while (left := pending(restarted)) and time.monotonic() < deadline:
         if len(left) < fewest:
             fewest, deadline = len(left), min(time.monotonic() + _TIME_FOR_A_JOB, end)
-        idle(_BETWEEN_LOOKS)
+        idle(max(_BETWEEN_LOOKS, _SHARE_FOR_JOBS * (time.monotonic() - looked)))
+        looked = time.monotonic()
     return left
 
 
@@ -92,6 +95,12 @@ def is_any_busy(tasks: Collection[Any]) -> bool:
     timeouts = search.find([_TIMEOUTS], thaw=False) if tasks else {_TIMEOUTS: []}
     found = {_TASKS[0]: [*tasks], _TASKS[1]: [], **timeouts}
     return any(not (is_idle or name.startswith(_CHORES)) for _, name, is_idle in _tasks(found))
+
+
+def app_threads() -> Iterator[Thread]:
+    """The Python threads that the table of libraries does not excuse."""
+    pythons = (it for it in survey.threads() if it.module)
+    return (it for it in pythons if policy.judge(it, HARMLESS) is not policy.Verdict.SHARE)
 
 
 def _waiting_in(holder: Any, name: str, is_awaited: bool) -> list[Act]:
@@ -126,19 +135,14 @@ def _patient_waits(found: dict[str, list[Any]]) -> set[int]:
 
 def _threads(but: Collection[int | None] = ()) -> Iterator[tuple[Any, str, object]]:
     """Each with its module's name, and where it is, unless it waits for work. A native one always does."""
-    objects, frames = {it.native_id: it for it in threading.enumerate()}, sys._current_frames()
-    for it in survey.threads():
-        thread, is_own = objects.get(it.key.number), policy.judge(it, HARMLESS) is not policy.Verdict.SHARE
-        if thread and it.module and is_own and it.job not in but:
-            rest = carry.rest_of(it.key.number)
+    for it in app_threads():
+        if (thread := it.holder) and it.job not in but:
+            rest, top = carry.rest_of(it.key.number), frame_of(thread)
             is_idle = rest and not rest[1] or executors.call_of_get(thread)
-            stack = callers.stack(top) if (top := frames.get(thread.ident or 0)) else ()
+            stack = callers.stack(top) if top else ()
             own = next((it for it in stack if not callers.is_standard(it.f_code.co_filename)), top)
-            yield (
-                thread,
-                f"{it.module}.",
-                None if is_idle else (own and own.f_code.co_filename, own and own.f_lineno),
-            )
+            place = own and own.f_code.co_filename, own and own.f_lineno
+            yield thread, f"{it.module}.", None if is_idle else place
 
 
 def _tasks(found: dict[str, list[Any]]) -> Iterator[tuple[Any, str, bool]]:

@@ -16,12 +16,12 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import NoReturn, Protocol
 
-from coldfork import _freeze, _native
+from coldfork import _native
 from coldfork._asgi import import_loop
 from coldfork._errors import describe
 from coldfork._fork import head_start, multiprocess, patches, scratch
 from coldfork._fork.patches import Span
-from coldfork._fork.sharing import Fill, Sharing
+from coldfork._fork.sharing import Fill, Sharing, clean_up
 from coldfork._freeze import buffered, lazy_imports
 from coldfork._freeze.modes import Mode
 from coldfork._host import hooks, load, refork, signals, worker
@@ -302,12 +302,11 @@ class Life:
             renew()
             if self._options.reforks:
                 refork.after_fork(self._sharing)
-            with refork.calling_hooks(self._sharing, is_needed=self._options.reforks):
+            with refork.calling_hooks(self._sharing):
                 worker.start(hooks.Worker(number, self._process.generation, os.getpid()))
 
     def _serve(self, app: Application) -> refork.Loop | None:
-        calling_hooks = refork.calling_hooks(self._sharing, is_needed=self._options.reforks)
-        with self._or_fail("cannot start the app in a worker"), calling_hooks:
+        with self._or_fail("cannot start the app in a worker"), refork.calling_hooks(self._sharing):
             worker.ready()
         with self._or_fail("cannot run the app in a worker"):
             on_interrupt = worker.interrupted if hooks.exist_for(Hooks.worker_interrupted) else None
@@ -355,8 +354,7 @@ class Life:
             if not (self._is_worker and sharing and sharing.is_vouched_for):
                 with contextlib.suppress(RuntimeError):
                     threading.Timer(_TIME_TO_CLEAN_UP, fail).start()
-                atexit._run_exitfuncs()
-                _freeze.finish_writes(inherited=False)
+                clean_up()
             fail()
 
 

@@ -56,7 +56,7 @@ def check_call(name: str, found: Callable[..., object], parameters: list[str]) -
         is_async = any(map(inspect.iscoroutinefunction, [found, type(found).__call__]))
     except Exception:
         return  # Extensions and proxies need not say.
-    if is_async:
+    if is_async and "scope" not in parameters:
         raise LoadError(
             f"{name} is async, and would be called as a plain function\n"
             f"help: {'leave out --interface' if 'environ' in parameters else 'define it without async'}"
@@ -64,8 +64,15 @@ def check_call(name: str, found: Callable[..., object], parameters: list[str]) -
     try:
         signature.bind(*parameters)
     except TypeError:
-        is_app = "environ" in parameters
-        advice = f"if it makes the app, write '{name}()'" if is_app else "change its parameters"
+        match parameters, len(signature.parameters):
+            case (["environ", *_], _) | (["scope", *_], 0):
+                advice = f"if it makes the app, write '{name}()'"
+            case ["scope", *_], 1:
+                advice = "for an ASGI 2 app, give --interface asgi2"
+            case ["scope", *_], _:
+                advice = "a WSGI app is a plain function, and needs no --interface"
+            case _:
+                advice = "change its parameters"
         raise LoadError(
             f"{name} takes ({', '.join(signature.parameters)}), "
             f"and would be called with ({', '.join(parameters)})\nhelp: {advice}"

@@ -6,7 +6,6 @@ can only decline.
 """
 
 import contextlib
-import functools
 import gc
 import signal
 import threading
@@ -15,10 +14,8 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Protocol
 
 from coldfork._errors import LoadError
-from coldfork._fork import explanation, mending, patches, policy, survey
+from coldfork._fork import explanation, mending, survey
 from coldfork._fork.inventory import Act, Item, Thread
-from coldfork._fork.libraries import HARMLESS
-from coldfork._fork.patches import Patch, Span
 from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import Survey
 from coldfork._host import backlog, hooks, reopening, signals, thread_state
@@ -68,24 +65,13 @@ def after_fork(sharing: Sharing) -> None:
 
 
 @contextlib.contextmanager
-def calling_hooks(sharing: Sharing, *, is_needed: bool) -> Iterator[None]:
+def calling_hooks(sharing: Sharing) -> Iterator[None]:
     """They will be called again in each new worker, so the threads that they start are not to be carried."""
-    starters, start = [threading.current_thread()], threading.Thread.start
-
-    @functools.wraps(start)
-    def noting_start(thread: threading.Thread) -> None:
-        # A carried thread may start one meanwhile.
-        if threading.current_thread() in starters:
-            starters.append(thread)
-        start(thread)
-
-    if is_needed:
-        Patch.HOOKS_THREADS.replace(threading.Thread, "start", noting_start)
+    sharing.watch.starters = starters = [threading.current_thread()]
     yield
-    patches.end(Span.STEP)
-    if started := {it.native_id for it in starters[1:]}:
-        sharing.carrier.note_restarted(it for it in survey.threads() if it.key.number in started)
-    starters.clear()
+    sharing.watch.starters = []
+    if starters[1:]:
+        sharing.carrier.note_restarted(it for it in survey.threads() if it.holder in starters)
 
 
 def on_started() -> None:
@@ -103,8 +89,7 @@ def on_started() -> None:
 
 
 def _running() -> dict[int | None, str]:
-    own = (it for it in survey.threads() if policy.judge(it, HARMLESS) is not policy.Verdict.SHARE)
-    return {it.work: it.name for it in own if it.module}
+    return {it.work: it.name for it in backlog.app_threads()}
 
 
 def prepare(
@@ -147,13 +132,12 @@ def _give_up(sharing: Sharing, loop: Loop | None) -> list[Item]:
     signals.stop_guarding()
 
     def mend(items: list[Item]) -> set[Any]:
-        has_handlers = sharing.carrier.handlers.modules
-        threads: list[Item] = [it for it in items if isinstance(it, Thread)]
-        return mending.mended(threads, sharing.renewal, _survey, tuple) if has_handlers else set()
+        return mending.mended([it for it in items if isinstance(it, Thread)], sharing.renewal, tuple)
 
     def acts() -> list[Act]:
         return [*sharing.watch.acts(), *backlog.pending(sharing.carrier.restarted)]
 
-    obstacles = adapters.give_up(_survey, acts, patience=_TIME_TO_END, mend=mend)
+    mender = mend if sharing.carrier.handlers.modules else None
+    obstacles = adapters.give_up(_survey, acts, patience=_TIME_TO_END, mend=mender)
     sharing.watch.forget()
     return obstacles

@@ -7,12 +7,13 @@ every request that used the client would fail.
 import contextlib
 import gc
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
 from coldfork._errors import LoadError
+from coldfork._fork.search import app_globals
+from coldfork._freeze.search import namespace
 
 _FLAGS = "closed", "is_closed", "_closed", "_shutdown"
 _NEVER_CLOSED = type, ModuleType, FunctionType, BuiltinFunctionType, str, bytes, int, float, tuple
@@ -24,16 +25,16 @@ _WIDEST_HOLDER = 100
 class _Resource:
     """A global, or one of its attributes."""
 
-    module: ModuleType
+    module: str
     name: str
     value: object
 
     def is_closed_and_held(self) -> bool:
-        held = _with_attributes(vars(self.module).get(self.name))
+        held = _with_attributes(namespace(sys.modules.get(self.module)).get(self.name))
         return _is_closed(self.value) is True and any(it is self.value for it in held)
 
     def __str__(self) -> str:
-        return f"the {type(self.value).__name__} in {self.module.__name__}.{self.name}"
+        return f"the {type(self.value).__name__} in {self.module}.{self.name}"
 
 
 _open: list[_Resource] = []
@@ -41,7 +42,9 @@ _closed: list[_Resource] = []
 
 
 def note_open() -> None:
-    _open.extend(it for it in _globals() if _is_closed(it.value) is False)
+    for module, name, value in app_globals():
+        held = filter(_can_be_closed, _with_attributes(value)) if _can_be_closed(value) else ()
+        _open.extend(_Resource(module, name, it) for it in held if _is_closed(it) is False)
 
 
 def note_closed() -> None:
@@ -58,14 +61,8 @@ def check() -> None:
         )
 
 
-def _globals() -> Iterator[_Resource]:
-    for name, module in list(sys.modules.items()):
-        package = name.partition(".")[0]
-        if type(module) is ModuleType and package != "coldfork" and package not in sys.stdlib_module_names:
-            for key, value in list(vars(module).items()):
-                if not (key.startswith("__") or issubclass(type(value), _NEVER_CLOSED)):
-                    held = (it for it in _with_attributes(value) if not issubclass(type(it), _NEVER_CLOSED))
-                    yield from (_Resource(module, key, it) for it in held)
+def _can_be_closed(value: object) -> bool:
+    return not issubclass(type(value), _NEVER_CLOSED)
 
 
 def _with_attributes(value: object) -> list[object]:

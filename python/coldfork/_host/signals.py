@@ -16,7 +16,7 @@ from typing import Any
 from coldfork import _native
 from coldfork._fork.patches import Patch
 
-_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
+STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
 
 # `signal.signal` looks this module's function up at each call, however the app has imported it.
 _builtin: Any = sys.modules["_signal"]
@@ -28,7 +28,7 @@ _masks: dict[int, set[int]] = {}
 
 def interrupt_load_at_stop() -> None:
     """Call in a master. Until it forks, a stop raises in the load, which can then finish its writes."""
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         if is_unhandled(number):
             signal.signal(number, _interrupt_load)
 
@@ -41,7 +41,7 @@ def _interrupt_load(number: int, _: object) -> None:
     # A handler of the app's may go on to call the one that it replaced.
     if not _is_guarding:
         # The supervisor's signal may follow a service manager's, and must not cut the exit short.
-        for it in filter(is_unhandled, _STOP_SIGNALS):
+        for it in filter(is_unhandled, STOP_SIGNALS):
             signal.signal(it, lambda *_: None)
         raise SystemExit(f"stopped by {signal.Signals(number).name}")
 
@@ -54,7 +54,7 @@ def guard() -> None:
         Patch.STOP_SIGNALS.replace(_builtin, "signal", _set_handler_beside_worker)
         os.register_at_fork(before=_block, after_in_parent=_unblock, after_in_child=_reset_in_child)
     _is_guarding = True
-    for number in _STOP_SIGNALS:
+    for number in STOP_SIGNALS:
         if signal.getsignal(number) is _interrupt_load:
             signal.signal(number, signal.SIG_DFL)
 
@@ -78,7 +78,7 @@ def run_deferred_handlers() -> None:
 
 
 def _set_handler_beside_worker(number: int, handler: Any, /) -> Any:
-    if not (_is_guarding and number in _STOP_SIGNALS):
+    if not (_is_guarding and number in STOP_SIGNALS):
         return _set_handler(number, handler)
     with _blocked():
         previous = _set_handler(number, handler)
@@ -96,7 +96,7 @@ def _blocked() -> Iterator[None]:
 
 
 def _block() -> None:
-    _masks[threading.get_ident()] = {*signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)}
+    _masks[threading.get_ident()] = {*signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)}
 
 
 def _unblock() -> None:
@@ -110,6 +110,6 @@ def _reset_in_child() -> None:
         _is_app_s_child = True
         stop_guarding()
         _native.note_fork()
-        for number in _STOP_SIGNALS:
+        for number in STOP_SIGNALS:
             signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
     _unblock()

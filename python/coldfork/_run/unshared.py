@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from coldfork import _native
+from coldfork import _native, _tasks
 from coldfork._run.settings import say
 
 # An import that takes less is not worth a line.
@@ -106,8 +106,6 @@ def _holdings() -> tuple[int, set[str]] | None:
     """This process's bytes, and its threads and descriptors. It may have no /proc, or no descriptor left."""
     try:
         held = {f"{kind}/{it}" for kind in ("task", "fd") for it in os.listdir(f"/proc/self/{kind}")}
-        with open("/proc/self/statm", "rb") as statm:
-            _, resident, of_files, *_ = statm.read().split()
+        return _tasks.anonymous_bytes(), held
     except OSError:
         return None
-    return (int(resident) - int(of_files)) * mmap.PAGESIZE, held
