@@ -78,6 +78,7 @@ def test_a_trusted_proxy_names_the_client_and_the_scheme(server, forwarded_for, 
     assert (scope["client"], scope["scheme"]) == (client, "https")
 
 
+@pytest.mark.one_version
 def test_a_root_path_is_added_and_a_stranger_is_not_believed():
     with Server("asgi_spec:wrapped", "--root-path", "/api/", "--forwarded-allow-ips", "10.0.0.1") as server:
         scope = server.json("/scope", headers={"X-Forwarded-For": "192.0.2.1", "X-Forwarded-Proto": "https"})
@@ -85,6 +86,7 @@ def test_a_root_path_is_added_and_a_stranger_is_not_believed():
     assert (scope["client"][0], scope["scheme"]) == ("127.0.0.1", "http")
 
 
+@pytest.mark.one_version
 def test_a_unix_socket_is_the_server_and_has_no_client(tmp_path):
     with Server("asgi_spec:app", "-b", f"unix:{tmp_path}/s"), socket.socket(socket.AF_UNIX) as client:
         client.connect(f"{tmp_path}/s")
@@ -262,6 +264,7 @@ def test_an_endless_stream_does_not_cost_the_app_its_shutdown():
     assert [record["calls"] for record in server.warnings()] == [1]
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("lifespan, lines", [("auto", 1), ("master", 0)])
 def test_a_large_startup_in_each_worker_is_pointed_out_once(lifespan, lines):
     with Server("asgi_spec:app", "--lifespan", lifespan, workers=2, env={"LIFESPAN": "large"}) as server:
@@ -287,12 +290,14 @@ def test_a_warm_up_comes_after_the_one_startup_and_survives_an_endless_stream():
     assert about["sent"] > 0 and not server.logged("failed")
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("flags, lifespan", [(["--lifespan", "off"], ""), ([], "unknown")])
 def test_an_app_is_served_without_a_lifespan(flags, lifespan):
     with Server("asgi_spec:opaque", "--interface", "asgi", *flags, env={"LIFESPAN": lifespan}) as server:
         assert server.json("/about")["startups"] == 0
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     "arguments, message",
     [
@@ -317,6 +322,7 @@ def test_a_failed_startup_fails_the_load(arguments, message):
     assert (done.returncode, done.stderr.count(message.format(port=port))) == (1, 1), done.stderr
 
 
+@pytest.mark.one_version
 def test_reloads_and_recycling_under_load_fail_no_request():
     pids, errors, stop = set(), [], threading.Event()
 

@@ -11,6 +11,7 @@ from harness import APPS, HAS_IMMORTALS, PATIENCE, Server, coldfork
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 
+@pytest.mark.one_version
 @pytest.mark.only_where(HAS_IMMORTALS)
 def test_compare_runs_the_app_in_each_mode():
     flags = "--pythonpath", APPS, "-e", "RECORDS=50000", "--path", "/read", "--requests", 4, "-w", 1

@@ -9,7 +9,7 @@ import pytest
 from harness import COLDFORK, PATIENCE, Server, Traffic, eventually, get, read_until, write_app
 from websockets.sync.client import connect
 
-pytestmark = pytest.mark.usefixtures("outside_checkout")
+pytestmark = [pytest.mark.one_version, pytest.mark.usefixtures("outside_checkout")]
 
 ON_DEMAND = "--max-workers", 4, "--worker-idle-timeout", "300ms"
 HOLD = """

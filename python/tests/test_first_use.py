@@ -93,6 +93,7 @@ def test_what_the_views_draw_as_they_are_imported_is_each_worker_s_own(own):
     assert server.shares_all()
 
 
+@pytest.mark.one_version
 def test_a_step_that_fails_leaves_nothing_behind():
     urls = """
         import site_
@@ -112,6 +113,7 @@ def test_the_views_read_a_data_file_as_it_is_at_the_first_request():
         assert server.json("/")[1] == "after"
 
 
+@pytest.mark.one_version
 def test_a_relative_static_url_gets_the_prefix_that_a_proxy_names():
     urls = "from django.conf import settings\nsettings.STATIC_URL\nanswer = lambda: settings.STATIC_URL"
     with Server(django_site(urls), "--forwarder-headers", "SCRIPT_NAME") as server:
@@ -131,6 +133,7 @@ def test_the_views_of_an_asgi_app_find_its_loop():
         assert server.json("/")[1] is True
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("after", "flags"),
     [
@@ -146,6 +149,7 @@ def test_the_views_find_what_the_project_prepares_in_a_worker(after, flags):
         assert server.json("/")[1] == "ready"
 
 
+@pytest.mark.one_version
 def test_a_pattern_that_a_middleware_adds_can_be_reversed():
     after = """
         def late(inner):
@@ -163,6 +167,7 @@ def test_a_pattern_that_a_middleware_adds_can_be_reversed():
         assert server.json("/")[1] == "/late"
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("is_installed", [False, True])
 def test_the_views_find_what_a_middleware_prepares(is_installed):
     app = django_site("key = os.environ.get('KEY')\nanswer = lambda: key", middleware=["site_.prepare"])

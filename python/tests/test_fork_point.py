@@ -97,6 +97,7 @@ def test_what_is_known_only_afterwards_is_each_worker_s_own(act):
         assert server.fork_point()["file"].endswith("written.py")
 
 
+@pytest.mark.one_version
 def test_no_worker_goes_on_from_a_place_that_counts_on_a_file_which_has_gone():
     act = "open(it := os.urandom(8).hex(), 'w').close(); _ = TABLE * 40; os.getpid(); os.rename(it, 'all')"
     with recycling(write_app(TABLE_THEN.format(act=act))) as server:
@@ -137,12 +138,14 @@ def test_an_event_of_multiprocessing_is_each_worker_s_own_if_there_is_a_fork_poi
         assert list(server.from_several_workers().values()) == [[False]] * 3
 
 
+@pytest.mark.one_version
 def test_what_comes_after_a_talk_is_shared_up_to_an_identity():
     act = "os.system('true'); more = b'x' * (30 << 20); os.getpid()"
     with recycling(write_app(TABLE_THEN.format(act=act))) as server:
         assert server.fork_point()["private_bytes"] < 8 << 20
 
 
+@pytest.mark.one_version
 def test_a_spare_keeps_no_lock_that_the_load_has_let_go_of():
     act = """
 import fcntl
@@ -155,6 +158,7 @@ for _ in range(2):
         assert server.shares_all()
 
 
+@pytest.mark.one_version
 def test_the_cost_is_what_the_rest_of_the_load_takes():
     app = write_app("import os; own = os.getpid(); rest = b'x' * (40 << 20); answer = int")
     with Server(app, workers=2) as server:
@@ -185,6 +189,7 @@ class Stamped(logging.Handler):
         assert server.stop() == 0 and not server.warnings() and not server.logged("Error")
 
 
+@pytest.mark.one_version
 def test_all_workers_but_one_share_a_table_that_comes_before_a_connection(echo):
     env = {"BACKEND": str(echo.server_address[1])}
     with Server("table_then_connection:app", workers=4, env=env) as server, ThreadPoolExecutor(8) as clients:
@@ -215,6 +220,7 @@ def test_polars_answers_in_every_worker():
         assert {server.request("/1").data for _ in range(8)} == {b"10"}
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     "app", ["clock_seed:app", "flock_counter:app", pytest.param("pid_ids:app", marks=pytest.mark.real_apps)]
 )
@@ -263,6 +269,7 @@ def test_numpy_s_generators_draw_as_if_each_worker_had_made_them():
         assert (len(same), len(own)) == (1, 3)
 
 
+@pytest.mark.one_version
 def test_rows_outlast_a_killed_master():
     app = write_app("""
         import os, sqlite3
@@ -301,6 +308,7 @@ LEADER = """
 """
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("election", ["os.mkdir('elected')", "open('elected', 'x').close()"])
 def test_only_the_load_that_won_an_election_starts_the_leader_s_thread(election):
     with Server(write_app(LEADER.format(election=election)), workers=3) as server:
@@ -308,6 +316,7 @@ def test_only_the_load_that_won_an_election_starts_the_leader_s_thread(election)
         assert leader in [it["pid"] for it in server.stats()["workers"]]
 
 
+@pytest.mark.one_version
 def test_a_lock_passes_to_a_new_leader_at_a_recycling_and_at_a_reload():
     election = "fcntl.flock(lock := open('lock', 'a'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
     with Server(write_app(LEADER.format(election=election)), "--max-requests", 2) as server:
@@ -320,6 +329,7 @@ def test_a_lock_passes_to_a_new_leader_at_a_recycling_and_at_a_reload():
         assert worker["generation"] == 2 and server.logged(f"leader {worker['pid']}")
 
 
+@pytest.mark.one_version
 def test_so_does_a_lock_that_a_hook_or_a_startup_takes():
     app = write_app("""
         import fcntl, os
@@ -354,6 +364,7 @@ def test_a_generation_keeps_its_code_when_the_files_change_and_a_broken_reload_c
         eventually(lambda: traffic.answers[-1][1] == 222)
 
 
+@pytest.mark.one_version
 def test_the_rest_of_a_load_has_the_time_of_a_load():
     app = write_app("import os, time; own = os.getpid(); time.sleep(2); answer = int")
     with Server(app, "--timeout", 1) as server:
@@ -401,6 +412,7 @@ def test_what_a_hook_or_a_fork_handler_mends_is_shared(echo, by_hook):
         assert (len(ports), threads) == (3, {2}) and server.shares_all()
 
 
+@pytest.mark.one_version
 def test_what_a_hook_leaves_unmended_is_a_fork_point(echo):
     source = MENDABLE.format(address=echo.server_address, restart="", register="")
     with recycling(write_app(source), "--post-fork", "written:mend") as server:
@@ -433,6 +445,7 @@ def test_a_load_on_uvicorn_s_running_loop_is_shared_up_to_its_fork_point(act):
         assert all(rest[:2] == [first, pid] for pid, rest in server.from_several_workers().items())
 
 
+@pytest.mark.one_version
 def test_no_spare_is_left():
     with Server(write_app(TABLE_THEN.format(act="open('made', 'w').close()")), workers=2) as server:
         [master] = server.stats()["masters"]

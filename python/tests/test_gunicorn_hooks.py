@@ -90,6 +90,7 @@ def test_a_stuck_worker_runs_worker_abort_where_it_is_stuck_and_int_runs_worker_
     assert f"worker_int {pid}" in hooks(server) and hooks(server)[-1] == "on_exit 0"
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGQUIT])
 def test_worker_int_runs_in_every_worker(number):
     # Each is one more chance for the I/O thread to wake before the signal is noted.
@@ -108,6 +109,7 @@ def test_int_after_term_ends_the_background_work_of_an_asgi_app_and_runs_worker_
     assert hooks(server) == ["int"]
 
 
+@pytest.mark.one_version
 @pytest.mark.real_apps
 def test_child_exit_is_called_for_the_workers_of_a_killed_master():
     with serve("def child_exit(server, worker): server.log.info('gone %s', worker.pid)") as server:
@@ -313,6 +315,7 @@ def application(environ, start_response):
     assert hooks(server) == ["ready"] and not os.path.exists(scratch) and not server.warnings()
 
 
+@pytest.mark.one_version
 @pytest.mark.real_apps
 def test_hooks_get_the_real_listeners():
     file = """
@@ -366,6 +369,7 @@ def child_exit(server, worker): server.log.info("hook exit %s %s", worker.age, w
     assert hooks(server) == [f"init 1 {pid}", f"exit 1 {pid}"]
 
 
+@pytest.mark.one_version
 @pytest.mark.real_apps
 def test_an_id_that_hooks_hand_out_is_free_again_for_a_replacement():
     file = """

@@ -11,6 +11,7 @@ from harness import Server, coldfork, eventually, recycling, write_app
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
 
+@pytest.mark.one_version
 def test_each_worker_has_its_own_offset_in_a_file():
     with Server("shared_offset:app", workers=4) as server, ThreadPoolExecutor(8) as clients:
         answers = clients.map(lambda number: int(server.request(f"/{number}").data), range(1000))
@@ -18,6 +19,7 @@ def test_each_worker_has_its_own_offset_in_a_file():
         assert not server.warnings()
 
 
+@pytest.mark.one_version
 def test_a_file_is_read_on_from_where_the_load_stopped_and_appended_to_by_all():
     Path("data").write_text("0123456789")
     app = write_app("""
@@ -56,6 +58,7 @@ def test_what_has_come_and_gone_in_the_load_is_no_obstacle(echo):
         assert server.json("/") == 0 and server.shares_all()
 
 
+@pytest.mark.one_version
 def test_each_worker_gets_the_replies_to_its_own_datagrams():
     with socket.socket(type=socket.SOCK_DGRAM) as peer:
         peer.bind(("127.0.0.1", 0))

@@ -201,6 +201,7 @@ def test_rows_that_a_session_has_loaded_stay_loaded(database_url):
         assert [server.json("/") for _ in range(8)] == [["Peru"]] * 8
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("path", ["file::memory:?cache=shared&uri=true", "prices.db"])
 def test_an_sqlite_pool_keeps_its_data_and_a_column_may_draw_a_uuid(path):
     app = write_app(f"""
@@ -219,6 +220,7 @@ def test_an_sqlite_pool_keeps_its_data_and_a_column_may_draw_a_uuid(path):
         assert [server.json("/") for _ in range(8)] == [250] * 8 and server.shares_all()
 
 
+@pytest.mark.one_version
 def test_an_adapter_that_fails_is_logged_and_is_a_fork_point():
     app = write_app("""
         import os, sqlalchemy

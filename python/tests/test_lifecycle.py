@@ -183,6 +183,7 @@ def test_the_app_s_signal_handler_runs_once_the_worker_has_drained():
     assert server.logged("atexit") and not server.logged("failed")
 
 
+@pytest.mark.one_version
 def test_a_busy_worker_leaves_new_clients_to_the_others(tmp_path):
     with Server("pep3333:app", workers=2) as server, server.send(get(f"/wait?gate={tmp_path}/gate")) as slow:
         server.wait_for("waiting for")
@@ -195,6 +196,7 @@ def test_a_busy_worker_leaves_new_clients_to_the_others(tmp_path):
         assert read_until(slow).endswith(b"done")
 
 
+@pytest.mark.one_version
 def test_a_reload_takes_new_code_and_a_broken_one_changes_nothing(tmp_path):
     def release(name, code):
         (tmp_path / name).mkdir()
@@ -214,18 +216,21 @@ def test_a_reload_takes_new_code_and_a_broken_one_changes_nothing(tmp_path):
         eventually(lambda: server.request("/").data == b"three")
 
 
+@pytest.mark.one_version
 def test_recycling_loses_no_request():
     with Server("lifecycle:app", "--max-requests", 5) as server:
         pids = set()
         eventually(lambda: pids.add(server.json("/state")["pid"]) or len(pids) > 3)
 
 
+@pytest.mark.one_version
 def test_a_factory_takes_literal_arguments(tmp_path):
     (tmp_path / "factory.py").write_text(SAYS)
     with Server("factory:says(text='a:b')") as server:
         assert server.request("/").data == b"a:b"
 
 
+@pytest.mark.one_version
 def test_a_warm_up_request_that_fails_is_logged():
     flags = "--warm-up", "/fail?error=value", "--warm-up", "/closing?name=endless"
     with Server("pep3333:app", *flags) as server:

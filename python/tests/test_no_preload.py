@@ -6,7 +6,7 @@ import signal
 import pytest
 from harness import Server, Traffic, coldfork, eventually, write_app
 
-pytestmark = pytest.mark.usefixtures("outside_checkout")
+pytestmark = [pytest.mark.one_version, pytest.mark.usefixtures("outside_checkout")]
 
 VERSION = """
     import os, threading

@@ -17,7 +17,7 @@ from harness import (
     write_app,
 )
 
-pytestmark = pytest.mark.usefixtures("outside_checkout")
+pytestmark = [pytest.mark.one_version, pytest.mark.usefixtures("outside_checkout")]
 
 
 def holders(port, pids):

@@ -11,6 +11,8 @@ from harness import HAS_IMMORTALS, Server, Traffic, eventually, write_app
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
+LOOPS = "asyncio", pytest.param("uvloop", marks=pytest.mark.one_version)
+
 EVENTS = """
     import os
     def note(event):
@@ -45,7 +47,7 @@ def write_asgi(source):
 
 def refork(server, number=1):
     """Send requests until every worker comes from that refork. Returns its master's pid."""
-    with Traffic(lambda: server.json("/")):
+    with Traffic(lambda: server.json("/"), clients=1):
         eventually(lambda: server.logged("reforked", refork=number) or server.warnings())
     assert not server.warnings(), str(server.warnings())
     eventually(lambda: all(it["refork"] == number for it in server.stats()["workers"]))
@@ -53,7 +55,7 @@ def refork(server, number=1):
 
 
 def refusal(server):
-    with Traffic(lambda: server.json("/")):
+    with Traffic(lambda: server.json("/"), clients=1):
         cause = server.wait_for("a worker was not promoted")["cause"]
     assert not server.logged("worker promoted")
     return cause
@@ -82,6 +84,7 @@ def test_new_workers_share_what_a_request_made(flags):
         assert not server.warnings()
 
 
+@pytest.mark.one_version
 def test_hooks_run_around_a_refork_and_release_what_they_made():
     source = """
     import threading
@@ -108,6 +111,7 @@ def test_hooks_run_around_a_refork_and_release_what_they_made():
     assert events(worker) == ["post", "exit"]
 
 
+@pytest.mark.one_version
 def test_a_thread_that_ends_just_after_it_is_seen_is_no_obstacle():
     source = """
     import threading
@@ -131,6 +135,7 @@ def test_a_thread_that_ends_just_after_it_is_seen_is_no_obstacle():
         assert refork(server) != server.json("/")
 
 
+@pytest.mark.one_version
 def test_a_native_thread_has_a_moment_to_end():
     app = write_app("""
         import ctypes, os
@@ -145,6 +150,7 @@ def test_a_native_thread_has_a_moment_to_end():
         assert refork(server) != server.json("/")
 
 
+@pytest.mark.one_version
 def test_a_folder_that_a_thread_removes_as_it_ends_is_no_obstacle():
     app = write_app("""
         import os, tempfile, threading, time
@@ -164,6 +170,7 @@ def test_a_folder_that_a_thread_removes_as_it_ends_is_no_obstacle():
         assert refork(server) != server.json("/")
 
 
+@pytest.mark.one_version
 def test_a_gunicorn_files_hooks_run_too():
     Path("gunicorn.conf.py").write_text(
         textwrap.dedent(EVENTS)
@@ -222,6 +229,7 @@ def test_a_refusal_names_the_obstacle_and_the_hook(named, peer):
     assert not list(Path().glob("tmp*"))
 
 
+@pytest.mark.one_version
 def test_an_exit_handler_that_a_hook_has_withdrawn_is_no_obstacle():
     app = write_app("""
         import atexit, os, shutil, tempfile
@@ -396,6 +404,7 @@ def test_generators_are_reseeded():
     assert len(set(draws)) == 8
 
 
+@pytest.mark.one_version
 def test_no_refork_rules_out_only_its_own_worker():
     app = write_app("""
         import coldfork, os
@@ -409,11 +418,13 @@ def test_no_refork_rules_out_only_its_own_worker():
             assert server.wait_for("worker promoted")["worker"] == 1
 
 
+@pytest.mark.one_version
 def test_a_worker_that_imported_the_app_itself_is_not_forked():
     with Server("hello:app", "--refork-after", 1, "--no-preload") as server:
         assert "--no-preload" in server.wait_for("--refork-after does nothing")["cause"]
 
 
+@pytest.mark.one_version
 def test_the_first_master_takes_over_and_a_reload_starts_afresh():
     with Server(write_app("import os\ndef answer(): return os.getppid()"), "--refork-after", 3) as server:
         os.kill(refork(server), signal.SIGKILL)
@@ -423,7 +434,7 @@ def test_the_first_master_takes_over_and_a_reload_starts_afresh():
             server.wait_for("reforked", generation=2)
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("loop", LOOPS)
 def test_a_lifespan_and_its_tasks_go_on_in_the_new_workers(loop):
     source = """
     lock = asyncio.Lock()
@@ -448,7 +459,7 @@ def test_a_lifespan_and_its_tasks_go_on_in_the_new_workers(loop):
     assert (events(first), events(master), events(worker)) == (["startup"], [], ["shutdown"])
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+@pytest.mark.parametrize("loop", LOOPS)
 def test_a_connection_that_a_request_left_on_the_loop_is_an_obstacle(loop, peer):
     app = write_asgi("""
         streams = None
@@ -464,6 +475,7 @@ def test_a_connection_that_a_request_left_on_the_loop_is_an_obstacle(loop, peer)
         assert "connected to 127.0.0.1:" in refusal(server)
 
 
+@pytest.mark.one_version
 def test_a_connection_that_an_exit_hook_releases_is_no_obstacle(peer):
     app = write_asgi("""
         import http.client
@@ -479,6 +491,7 @@ def test_a_connection_that_an_exit_hook_releases_is_no_obstacle(peer):
         assert worker != master and body
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("ending", "named"), [("client.close()", "written.client"), ("stop.set()", "ticker")]
 )

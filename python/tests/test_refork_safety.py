@@ -10,7 +10,7 @@ from harness import PATIENCE, Server, Traffic, eventually, get, read_until
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-pytestmark = pytest.mark.usefixtures("outside_checkout")
+pytestmark = [pytest.mark.one_version, pytest.mark.usefixtures("outside_checkout")]
 
 GRACE = 0.3
 FALLBACK = "the first master takes over"

@@ -113,6 +113,7 @@ def test_the_client_sees_the_same_response(behind):
         ask(connection, "/cut")
 
 
+@pytest.mark.one_version
 def test_a_request_that_kills_its_sibling_is_not_tried_again(pair, behind):
     connection, _ = behind
     assert ask(connection, "/exit?id=fatal").status == 502
@@ -121,6 +122,7 @@ def test_a_request_that_kills_its_sibling_is_not_tried_again(pair, behind):
     assert len(pair.logged("began fatal")) == 1
 
 
+@pytest.mark.one_version
 def test_a_stopped_sibling_is_passed_over():
     with Server(APP, *PATIENT, workers=3) as server:
         pid, (held, connection) = on_one_worker(server, 2)
@@ -131,6 +133,7 @@ def test_a_stopped_sibling_is_passed_over():
         os.kill(stopped, signal.SIGCONT)
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("workers", [1, 4])
 def test_a_timeout_costs_only_the_request_that_was_begun(workers):
     with Server(APP, "--keep-alive", "1h", "--timeout", "2", workers=workers) as server:
@@ -143,6 +146,7 @@ def test_a_timeout_costs_only_the_request_that_was_begun(workers):
             held.getresponse()
 
 
+@pytest.mark.one_version
 def test_each_request_is_run_counted_and_logged_once(tmp_path):
     log = tmp_path / "access.log"
 
@@ -163,6 +167,7 @@ def test_each_request_is_run_counted_and_logged_once(tmp_path):
     assert len(began) == len(set(began)) == len(log.read_text().splitlines()) == 360
 
 
+@pytest.mark.one_version
 def test_the_relay_closes_on_a_process_that_is_no_worker(pair):
     sockets = sockets_of(pair.json("/")["pid"])
     table = [line.split() for line in Path("/proc/net/unix").read_text().splitlines()]
@@ -174,6 +179,7 @@ def test_the_relay_closes_on_a_process_that_is_no_worker(pair):
         assert client.recv(100) == b""
 
 
+@pytest.mark.one_version
 def test_it_works_under_tls_and_http2(authority, tmp_path):
     context, pem = authority.client(), authority.root.cert
     with Server(APP, *PATIENT, *authority.sign("relay").flags, workers=2) as server:
@@ -199,6 +205,7 @@ def test_it_works_under_tls_and_http2(authority, tmp_path):
         assert (two["SERVER_PROTOCOL"], two["wsgi.url_scheme"]) == ("HTTP/2", "https")
 
 
+@pytest.mark.one_version
 def test_a_blocked_event_loop_leaves_new_clients_to_its_replacement():
     flags = ["--timeout", "2", "--log-level", "debug"]
     with Server("twins:asgi", *flags) as server, server.send(get("/block")) as blocked:

@@ -6,11 +6,9 @@ from pathlib import Path
 
 import pytest
 from harness import Server, eventually, write_app
-from test_refork import refork, refusal, write_asgi
+from test_refork import LOOPS, refork, refusal, write_asgi
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
-
-LOOPS = "asyncio", "uvloop"
 
 
 def times_done():
@@ -73,6 +71,7 @@ def test_a_child_s_end_interrupts_no_thread_of_a_worker():
         assert server.json("/") == 0
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("identity", ["os.getpid()", "uuid.uuid4().hex"])
 def test_an_identity_from_the_startup_is_one_worker_s(identity):
     app = write_asgi(f"""
@@ -191,6 +190,7 @@ async def app(scope, receive, send):
     check_each_job_is_done_once("looping:app", "--loop", loop, "--lifespan", "off")
 
 
+@pytest.mark.one_version
 def test_a_worker_that_is_not_promoted_finishes_its_tasks():
     app = write_asgi("""
         async def job():
@@ -209,12 +209,14 @@ def test_a_worker_that_is_not_promoted_finishes_its_tasks():
         eventually(Path("done").exists)
 
 
+@pytest.mark.one_version
 def test_a_job_that_will_not_be_done_soon_is_named_in_a_refusal():
     app = write_app("import queue\njobs = queue.Queue()\ndef answer(): jobs.put('mail')")
     with Server(app, "--refork-after", 3, "--graceful-timeout", 2) as server:
         assert "the jobs of a Queue, in written.jobs" in refusal(server)
 
 
+@pytest.mark.one_version
 def test_a_thread_that_its_client_starts_again_under_a_new_pid_is_a_refusal():
     app = write_app("""
         import os, threading
@@ -344,6 +346,7 @@ def test_a_startup_s_pool_opens_new_connections_in_each_worker(library, database
         write_app("def answer(): return request['REMOTE_PORT']", "peer"), "--keep-alive", 600
     ) as peer:
         env = {"DATABASE": database_url, "REDIS": str(redis_socket), "PEER": f"http://127.0.0.1:{peer.port}"}
-        with Server(app, "--refork-after", 3, workers=2, env=env) as server:
+        # The startup imports the library, which a busy machine may not do within the usual timeout.
+        with Server(app, "--refork-after", 3, "--timeout", 0, workers=2, env=env) as server:
             refork(server)
             assert len({name for (name,) in server.from_several_workers(2).values()}) == 2

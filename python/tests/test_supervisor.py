@@ -48,11 +48,13 @@ def test_the_supervisor_holds_no_interpreter(witness, as_module):
         assert server.stop() == 0
 
 
+@pytest.mark.one_version
 def test_the_app_gets_the_user_s_own_preload():
     with Server(write_app(OWN_VARIABLES), env={"LD_PRELOAD": "libm.so.6"}) as server:
         assert server.json("/") == {"LD_PRELOAD": "libm.so.6"}
 
 
+@pytest.mark.one_version
 def test_the_package_may_lie_in_a_folder_that_ld_preload_cannot_name(witness):
     folder = Path("a: b").absolute()
     shutil.copytree(importlib.util.find_spec("coldfork").submodule_search_locations[0], folder / "coldfork")
@@ -70,6 +72,7 @@ def test_a_program_that_calls_main_goes_on_after_it():
     assert server.logged("returned 0")
 
 
+@pytest.mark.one_version
 def test_a_failure_to_start_is_printed_as_by_any_command():
     done = coldfork("serve", "hello:app", "--pid", "/nowhere/pid")
     assert done.returncode == 1
@@ -135,6 +138,7 @@ def test_a_stop_during_the_import_keeps_what_that_has_written(number, whom):
     assert Path("exited").exists()
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("limit", "steps", "fix"),
     [("nofile", range(6, 99, 3), "ulimit -Hn"), ("nproc", range(1, 99), "ulimit -u")],
