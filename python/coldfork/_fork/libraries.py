@@ -26,9 +26,11 @@ class Library:
     name: str
     reason: str
 
-    # What is harmless. See `policy.Harmless`.
+    # What is harmless. A name stands for all that begin with it, so end a dotted one with a dot.
     callers: tuple[str, ...] = ()
+    """The `module.function.` that may take a pid, a uuid or a seed, or make a path. The log names it."""
     thread_modules: tuple[str, ...] = ()
+    """Those of threads that a worker needs no copy of. `thread_names` is the same for native ones."""
     thread_names: tuple[str, ...] = ()
     paths: tuple[str, ...] = ()
     holds: Callable[[], Iterable[Key]] | None = None
