@@ -52,6 +52,7 @@ def test_requests_wait_together_and_each_has_its_own_locals():
                 assert read_until(client).endswith(b'"%d"' % mine)
 
 
+@pytest.mark.one_version
 def test_no_more_run_at_once_than_worker_connections_and_the_rest_wait():
     with on_gevent("--worker-connections", 2) as server, ThreadPoolExecutor(8) as pool:
         assert max(pool.map(server.json, ["/count"] * 16)) == 1
@@ -69,6 +70,7 @@ def test_a_stream_arrives_whole(server, count, size):
     assert server.request(f"/stream/{count}/{size}").data == expected
 
 
+@pytest.mark.one_version
 def test_a_client_that_does_not_read_holds_up_only_its_own_stream():
     with on_gevent() as server:
         with server.send(get("/stream/100000/65536")):
@@ -98,6 +100,7 @@ def test_a_request_may_wait_for_longer_than_the_timeout_but_not_block_the_hub():
         assert server.json("/nap?0") == 0
 
 
+@pytest.mark.one_version
 def test_a_drain_waits_for_requests_and_for_what_follows_their_responses():
     with on_gevent() as server, server.send(get("/nap?0.3")) as napper:
         server.wait_for("napping")
@@ -204,6 +207,7 @@ when_ready, post_worker_init, pre_request, worker_exit, child_exit = map(
 """
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize(
     ("more", "patched"),
     [

@@ -37,6 +37,7 @@ def on_exit(server): say(server.log, "on_exit", len(server.WORKERS))
 """
 
 
+@pytest.mark.one_version
 @pytest.mark.parametrize("flags", [[], ["--preload"], ["--no-preload"]])
 def test_hooks_come_in_gunicorns_order_through_a_reload(flags):
     with serve(EVERY_HOOK, "--warm-up", "/", *flags) as server:

@@ -12,6 +12,8 @@ import pytest
 from clients import Cut, Http1, Http2, connect
 from harness import Server, eventually, read_until
 
+pytestmark = pytest.mark.one_version
+
 SCHEMES = ["http", "https"]
 KINDS = [Http1, Http2]
 STREAM = b"".join(bytes([number]) * 100_000 for number in range(20))
