@@ -5,48 +5,50 @@ use std::ffi::OsString;
 use clap::Command;
 use clap::error::ErrorKind;
 
-/// What to do with a flag that is not ours.
-pub(super) enum Treatment<T> {
-    /// It stands alone.
-    Switch(T),
-    /// A value follows it.
-    Valued(T),
-    /// With the error's text.
-    Refused(String),
+use crate::table::{Entry, Table};
+
+/// The value that one of its settings has come to. A switch has the value `true`.
+pub(super) struct Choice {
+    pub(super) entry: &'static Entry,
+    pub(super) values: Vec<String>,
+    /// The flag or the variable.
+    pub(super) place: String,
 }
 
-/// A flag that was picked out. A switch has the value `true`.
-pub(super) struct Flag<T> {
-    pub(super) meaning: T,
-    pub(super) spelling: String,
-    pub(super) value: String,
+/// Of a flag that is given twice, the last counts, unless it makes a list.
+pub(super) fn choose(choices: &mut Vec<Choice>, entry: &'static Entry, value: &str, place: &str) {
+    let at = choices.iter().position(|choice| choice.entry.name == entry.name);
+    let earlier = at.map(|at| choices.remove(at).values).filter(|_| entry.is_repeatable());
+    let values = earlier.into_iter().flatten().chain([value.into()]).collect();
+    choices.push(Choice { entry, values, place: place.into() });
 }
 
-/// Splits `words` into what is left for `command`, and the flags that only `treat` knows.
-pub(super) fn take<T>(
+/// Splits `words` into what is left for `command`, and the flags that only `table` has. It is an
+/// error if `refusal` has a text for one of those.
+pub(super) fn take(
     command: &Command,
     words: &[OsString],
-    treat: impl Fn(&str) -> Option<Treatment<T>>,
-) -> anyhow::Result<(Vec<OsString>, Vec<Flag<T>>)> {
+    table: &Table,
+    refusal: fn(&str) -> Option<String>,
+) -> anyhow::Result<(Vec<OsString>, Vec<Choice>)> {
     let (mut left, mut taken) = (Vec::new(), Vec::new());
     let mut words = words.iter().peekable();
     while let Some(word) = words.next_if(|word| *word != "--") {
         let flag = word.to_str().and_then(split).filter(|(flag, _)| !is_own(command, flag));
-        let Some(((spelling, joined), treatment)) = flag.and_then(|it| Some((it, treat(it.0)?)))
+        let Some(((spelling, joined), (entry, takes_value))) =
+            flag.and_then(|it| Some((it, table.by_flag(it.0)?)))
         else {
             left.push(word.clone());
             continue;
         };
-        let (meaning, value) = match treatment {
-            Treatment::Refused(text) => return Err(usage_error(&text)),
-            Treatment::Switch(meaning) => (meaning, joined.unwrap_or("true")),
-            Treatment::Valued(meaning) => {
-                let is_value = |next: &&OsString| !next.as_encoded_bytes().starts_with(b"--");
-                let value = joined.or_else(|| words.next_if(is_value)?.to_str());
-                (meaning, value.ok_or_else(|| usage_error(&format!("{spelling} needs a value")))?)
-            }
-        };
-        taken.push(Flag { meaning, spelling: spelling.into(), value: value.into() });
+        if let Some(text) = refusal(spelling) {
+            return Err(usage_error(&text));
+        }
+        let is_value = |next: &&OsString| !next.as_encoded_bytes().starts_with(b"--");
+        let value = joined
+            .or_else(|| if takes_value { words.next_if(is_value)?.to_str() } else { Some("true") });
+        let value = value.ok_or_else(|| usage_error(&format!("{spelling} needs a value")))?;
+        choose(&mut taken, entry, value, spelling);
     }
     left.extend(words.cloned());
     Ok((left, taken))

@@ -10,20 +10,21 @@ mod table;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use clap::Command;
 
+use self::table::SETTINGS;
 pub(super) use self::table::explain;
 pub use self::table::for_python;
-use self::table::{Entry, Rule};
-use super::foreign::{self, Flag, Treatment};
+use super::foreign::{self, Choice};
 pub use super::outcome::Values;
-use super::outcome::{Outcome, Warnings};
+use super::outcome::Warnings;
 use super::setting::{Given, key};
+use super::table::Rule;
 use super::uvicorn;
 
 const VARIABLE: &str = "GUNICORN_CMD_ARGS";
-const LOG_CONFIG: &str = "--log-config";
+const LOG_CONFIG: &str = "logconfig";
 const USUAL_FILE: &str = "gunicorn.conf.py";
 /// gunicorn opens these after it has entered `chdir`, where we open them before.
 const PATHS: [&str; 7] =
@@ -46,12 +47,12 @@ pub(super) fn is_python(location: &Path) -> bool {
 }
 
 /// What the three sources say, in gunicorn's terms.
+#[derive(Default)]
 pub(super) struct Gunicorn<'c> {
-    command: &'c Command,
     reader: Option<Reader>,
     file: Option<String>,
-    in_flags: Vec<Flag<&'static Entry>>,
-    in_variable: Vec<Flag<&'static Entry>>,
+    in_flags: Values,
+    in_variable: Values,
     /// The flags in the variable that are ours too.
     own_in_variable: Vec<Given<'c>>,
     in_file: Values,
@@ -73,32 +74,17 @@ impl<'c> Gunicorn<'c> {
     /// Takes gunicorn's flags out of `words`, and returns the rest too. Without a `reader` there is
     /// no Python app to move, and they only get advice.
     pub(super) fn take_flags(
-        command: &'c Command,
+        command: &Command,
         words: &[OsString],
         reader: Option<Reader>,
     ) -> anyhow::Result<(Vec<OsString>, Self)> {
         let words = &with_proxy_protocol_joined(words);
-        let (left, in_flags) = foreign::take(command, words, |flag| match reader {
-            Some(_) => treatment(flag),
-            None => explain(flag).map(Treatment::Refused),
-        })?;
-        let (file, in_variable, own_in_variable, in_file, warnings) = Default::default();
-        Ok((
-            left,
-            Self {
-                command,
-                reader,
-                file,
-                in_flags,
-                in_variable,
-                own_in_variable,
-                in_file,
-                warnings,
-            },
-        ))
+        let refusal = if reader.is_some() { |_: &str| None } else { explain };
+        let (left, flags) = foreign::take(command, words, &SETTINGS, refusal)?;
+        Ok((left, Self { reader, in_flags: by_name(flags), ..Self::default() }))
     }
 
-    pub(super) fn read_variable(&mut self) -> anyhow::Result<()> {
+    pub(super) fn read_variable(&mut self, command: &'c Command) -> anyhow::Result<()> {
         let Some(line) = std::env::var(VARIABLE).ok().filter(|_| self.reader.is_some()) else {
             return Ok(());
         };
@@ -115,12 +101,12 @@ impl<'c> Gunicorn<'c> {
         let words: Vec<OsString> =
             words.iter().map(|word| word.replace('\0', "#").into()).collect();
         let (left, flags) =
-            foreign::take(self.command, &words, treatment).map_err(|e| unusable(&e))?;
+            foreign::take(command, &words, &SETTINGS, |_| None).map_err(|e| unusable(&e))?;
         let left = [OsString::new()].into_iter().chain(left);
-        let own = self.command.clone().try_get_matches_from(left).map_err(|e| unusable(&e))?;
+        let own = command.clone().try_get_matches_from(left).map_err(|e| unusable(&e))?;
         self.file = own.get_one::<PathBuf>("config").map(|path| path.to_string_lossy().into());
-        self.own_in_variable = Given::all_typed(self.command, &own, VARIABLE);
-        self.in_variable = flags;
+        self.own_in_variable = Given::all_typed(command, &own, VARIABLE);
+        self.in_variable = by_name(flags);
         Ok(())
     }
 
@@ -162,18 +148,18 @@ impl<'c> Gunicorn<'c> {
     /// Whether they are so for any reason but `--log-config`, which uvicorn has too.
     pub(super) fn is_plainly_in_use(&self) -> bool {
         let has_variable = !self.in_variable.is_empty() || !self.own_in_variable.is_empty();
-        self.has_file() || has_variable || self.in_flags.iter().any(|it| it.spelling != LOG_CONFIG)
+        self.has_file() || has_variable || self.in_flags.iter().any(|it| it.0 != LOG_CONFIG)
     }
 
     /// Gives up that flag, and returns its value.
     pub(super) fn take_log_config(&mut self) -> Option<String> {
-        self.in_flags.extract_if(.., |flag| flag.spelling == LOG_CONFIG).last().map(|it| it.value)
+        self.in_flags.extract_if(.., |it| it.0 == LOG_CONFIG).last().map(|it| it.1.concat())
     }
 
     /// `typed` may say where the modules are that the settings name.
     pub(super) fn run_file(&mut self, typed: &[Given<'_>]) -> anyhow::Result<()> {
         let Some(read) = self.reader.filter(|_| self.is_in_use()) else { return Ok(()) };
-        let mut flags = [grouped(&self.in_variable), grouped(&self.in_flags)].concat();
+        let mut flags = [&*self.in_variable, &self.in_flags].concat();
         for given in self.own_in_variable.iter().chain(typed) {
             if let name @ ("chdir" | "pythonpath") = key(given.setting) {
                 let folders = given.values.iter().map(|it| it.to_string_lossy().into());
@@ -187,10 +173,11 @@ impl<'c> Gunicorn<'c> {
     /// Translates it all. `higher` has the settings that overrule it, which may include `--chdir`.
     pub(super) fn finish<'h>(
         mut self,
+        command: &'c Command,
         higher: impl Iterator<Item = &'h Given<'h>>,
     ) -> anyhow::Result<Translated<'c>> {
         let is_in_use = self.is_in_use();
-        let (flags, variable) = (grouped(&self.in_flags), grouped(&self.in_variable));
+        let (flags, variable) = (self.in_flags.clone(), self.in_variable.clone());
         // A setting that is overruled is not refused, so a flag can make a file usable.
         let without = |values: &Values, higher: &[&Values]| -> Values {
             let is_kept = |name: &String| !higher.iter().copied().flatten().any(|it| it.0 == *name);
@@ -209,15 +196,15 @@ impl<'c> Gunicorn<'c> {
         let (variable, source) =
             (without(&variable, &[&flags]), self.file.clone().unwrap_or_default());
 
-        let in_flags = self.translate(&flags, "on the command line")?;
-        let mut in_variable = self.translate(&variable, &format!("in {VARIABLE}"))?;
+        let in_flags = self.translate(command, &flags, "on the command line")?;
+        let mut in_variable = self.translate(command, &variable, &format!("in {VARIABLE}"))?;
         in_variable.append(&mut self.own_in_variable);
-        let mut in_file = self.translate(&file, &format!("in {source}"))?;
-        let mut own = own::given(self.command, &file, &source, &mut self.warnings)?;
+        let mut in_file = self.translate(command, &file, &format!("in {source}"))?;
+        let mut own = own::given(command, &file, &source, &mut self.warnings)?;
         let of_class = file
             .iter()
             .filter_map(|(name, values)| Some((name.strip_prefix("uvicorn.")?, &values[..])));
-        let of_class = uvicorn::of_worker_class(self.command, of_class, &mut self.warnings)?;
+        let of_class = uvicorn::of_worker_class(command, of_class, &mut self.warnings)?;
 
         let mut all = higher.iter().copied().chain(&in_variable).chain(&in_file);
         let threads = all.find(|given| key(given.setting) == "threads");
@@ -245,36 +232,28 @@ impl<'c> Gunicorn<'c> {
             (is_in_use && is_gthread, "long-requests", "true"),
         ];
         let by_default = (defaults.into_iter().filter(|&(applies, ..)| applies))
-            .map(|(_, name, value)| Given::named(self.command, name, [value], &source))
+            .map(|(_, name, value)| Given::named(command, name, [value], &source))
             .collect::<Result<_, _>>()?;
         let in_file = [of_class, in_file, own];
         Ok(Translated { in_flags, in_variable, in_file, by_default, warnings: self.warnings })
     }
 
-    fn translate(&mut self, values: &Values, source: &str) -> anyhow::Result<Vec<Given<'c>>> {
+    fn translate(
+        &mut self,
+        command: &'c Command,
+        values: &Values,
+        source: &str,
+    ) -> anyhow::Result<Vec<Given<'c>>> {
         let mut given = Vec::new();
         for (name, values) in values {
-            let Some(entry) = table::by_name(name) else { continue };
-            let place = format!("{name} {source}");
-            let outcome =
-                apply(&entry.rule, values).with_context(|| format!("cannot use {place}"))?;
-            given.extend(outcome.given(self.command, &place, &mut self.warnings)?);
+            let Some(entry) = SETTINGS.by_name(name) else { continue };
+            // To gunicorn, an empty value is one that is not set.
+            if !(matches!(entry.rule, Rule::Same(_)) && values.join(",").is_empty()) {
+                let place = format!("{name} {source}");
+                given.extend(entry.translate(command, values, &place, &mut self.warnings)?);
+            }
         }
         Ok(given)
-    }
-}
-
-fn apply(rule: &Rule, values: &[String]) -> anyhow::Result<Outcome> {
-    let text = values.join(",");
-    match *rule {
-        Rule::Same(_) if text.is_empty() => Ok(Outcome::default()),
-        Rule::Same(flag) => Ok(Outcome { flags: vec![(flag, values.to_vec())], warning: None }),
-        Rule::Converted(convert, _) => convert(values),
-        Rule::InPython | Rule::Hook(_) | Rule::Ignored(_) => Ok(Outcome::default()),
-        Rule::Only(harmless, _) if harmless.contains(&&*text.to_lowercase()) => {
-            Ok(Outcome::default())
-        }
-        Rule::Only(_, advice) => bail!("coldfork does not have it\nhelp: {advice}"),
     }
 }
 
@@ -292,22 +271,8 @@ fn names_gthread(sources: [&Values; 3]) -> bool {
     all.any(|(name, values)| name == "worker_class" && values.concat().contains("gthread"))
 }
 
-fn treatment(flag: &str) -> Option<Treatment<&'static Entry>> {
-    let (entry, takes_value) = table::by_flag(flag)?;
-    Some(if takes_value { Treatment::Valued(entry) } else { Treatment::Switch(entry) })
-}
-
-/// Of a flag that is given twice, the last counts, unless it makes a list.
-fn grouped(flags: &[Flag<&'static Entry>]) -> Values {
-    let mut values = Values::new();
-    for Flag { meaning: entry, value, .. } in flags {
-        match values.iter_mut().find(|(name, _)| name == entry.name) {
-            Some((_, list)) if entry.name.starts_with("raw_") => list.push(value.clone()),
-            Some((_, list)) => *list = vec![value.clone()],
-            None => values.push((entry.name.into(), vec![value.clone()])),
-        }
-    }
-    values
+fn by_name(flags: Vec<Choice>) -> Values {
+    flags.into_iter().map(|flag| (flag.entry.name.into(), flag.values)).collect()
 }
 
 /// Makes the relative paths of `given` start from `folder`.

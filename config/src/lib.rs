@@ -15,7 +15,7 @@ pub mod gunicorn;
 mod outcome;
 pub mod python;
 mod setting;
-mod spelling;
+mod table;
 pub mod uvicorn;
 mod variables;
 
@@ -100,7 +100,7 @@ pub fn resolve(
     });
     let python = location.as_deref().filter(|location| gunicorn::is_python(location));
     let toml = location.as_deref().filter(|_| python.is_none());
-    gunicorn.read_variable()?;
+    gunicorn.read_variable(&command)?;
     gunicorn.choose_file(python, toml.is_some())?;
     let runs_python = typed.get_flag("check_config") || coldfork_master::is_master();
     let typed = Given::all_typed(&command, &typed, "the command line");
@@ -129,7 +129,7 @@ pub fn resolve(
     resolved.is_gunicorn = gunicorn.has_file();
     resolved.file = toml.map(Path::to_owned).or_else(|| gunicorn.path());
 
-    let of_gunicorn = gunicorn.finish(typed.iter().chain(&own_variables))?;
+    let of_gunicorn = gunicorn.finish(&command, typed.iter().chain(&own_variables))?;
     resolved.warnings = of_gunicorn.warnings;
     let of_uvicorn = uvicorn.finish(&typed, &mut resolved.warnings)?;
     (resolved.is_factory, resolved.names_folders) =

@@ -1,9 +1,6 @@
 //! What a setting of another server's comes to, in our flags.
 
 use anyhow::Context;
-use clap::Command;
-
-use super::setting::Given;
 
 /// Settings by another server's names, each with its values as text.
 pub type Values = Vec<(String, Vec<String>)>;
@@ -21,20 +18,6 @@ pub(super) struct Outcome {
     pub(super) warning: Option<(&'static str, &'static str)>,
 }
 
-impl Outcome {
-    /// The setting was given at `place`.
-    pub(super) fn given<'c>(
-        self,
-        command: &'c Command,
-        place: &str,
-        warnings: &mut Warnings,
-    ) -> anyhow::Result<Vec<Given<'c>>> {
-        warnings.extend(self.warning.map(|(text, help)| (format!("{place}: {text}"), help.into())));
-        let given = |(flag, values)| Given::named(command, flag, values, place);
-        self.flags.into_iter().map(given).collect()
-    }
-}
-
 pub(super) fn flag(name: &'static str, value: impl ToString) -> anyhow::Result<Outcome> {
     repeated(name, vec![value.to_string()])
 }
@@ -50,6 +33,11 @@ pub(super) fn nothing() -> anyhow::Result<Outcome> {
 pub(super) fn number(values: &[String]) -> anyhow::Result<u64> {
     let text = values.concat();
     text.parse().ok().with_context(|| format!("{text:?} is not a whole number, or is below zero"))
+}
+
+/// To gunicorn, a limit of zero is none.
+pub(super) fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
+    number(values).map(|limit| if limit == 0 { most } else { limit.clamp(least, most) })
 }
 
 /// OpenSSL's list, which both gunicorn and uvicorn take.

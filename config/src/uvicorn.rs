@@ -13,25 +13,18 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use clap::Command;
 
+use self::table::OPTIONS;
 pub(super) use self::table::explain;
-use self::table::{Entry, Rule};
-use super::foreign::{self, Treatment, usage_error};
+use super::foreign::{self, Choice, usage_error};
 pub use super::outcome::Values;
-use super::outcome::{Outcome, Warnings, nothing, repeated};
+use super::outcome::Warnings;
 use super::setting::{Given, key};
+use super::table::{Entry, Rule};
 
 const PREFIX: &str = "UVICORN_";
 
 /// Takes the options that only Python can honour. It may add to the environment.
 pub type Reader = fn(&Values) -> anyhow::Result<()>;
-
-/// The value that one option has come to.
-struct Choice {
-    entry: &'static Entry,
-    values: Vec<String>,
-    /// The flag or the variable.
-    place: String,
-}
 
 impl Choice {
     fn is_flag(&self) -> bool {
@@ -81,40 +74,23 @@ impl<'c> Uvicorn<'c> {
             if is_switch { "--no-access-log=false".into() } else { word.clone() }
         };
         let words: Vec<_> = words.iter().enumerate().map(respell).collect();
-        let (left, flags) = foreign::take(command, &words, |flag| {
-            let (entry, takes_value) = table::by_flag(flag)?;
-            Some(if takes_value { Treatment::Valued(entry) } else { Treatment::Switch(entry) })
-        })?;
-        let mut uvicorn = Self { command, choices: Vec::new() };
-        for flag in flags {
-            let value = match flag.spelling.starts_with("--no-") {
-                true => {
-                    (!convert::truth(&[flag.value]).context(flag.spelling.clone())?).to_string()
-                }
-                false => flag.value,
-            };
-            uvicorn.add_flag(flag.meaning, value, flag.spelling);
+        let (left, mut choices) = foreign::take(command, &words, &OPTIONS, |_| None)?;
+        for flag in choices.iter_mut().filter(|flag| flag.place.starts_with("--no-")) {
+            let is_off = convert::truth(&flag.values).context(flag.place.clone())?;
+            flag.values = vec![(!is_off).to_string()];
         }
-        Ok((left, uvicorn))
-    }
-
-    /// Of a flag that is given twice, the last counts, unless it makes a list.
-    fn add_flag(&mut self, entry: &'static Entry, value: String, place: String) {
-        let at = self.choices.iter().position(|choice| choice.entry.name == entry.name);
-        let earlier = at.map(|at| self.choices.remove(at).values).filter(|_| entry.is_repeatable());
-        let values = earlier.into_iter().flatten().chain([value]).collect();
-        self.choices.push(Choice { entry, values, place });
+        Ok((left, Self { command, choices }))
     }
 
     /// `--log-config`, which is gunicorn's flag too.
     pub(super) fn add_log_config(&mut self, path: String) {
-        let entry = table::by_name("log_config").expect("it is in the table");
-        self.add_flag(entry, path, "--log-config".into());
+        let entry = OPTIONS.by_name("log_config").expect("it is in the table");
+        foreign::choose(&mut self.choices, entry, &path, "--log-config");
     }
 
     /// As click does: a flag overrules its variable, and an empty variable is not set.
     pub(super) fn read_variables(&mut self) -> anyhow::Result<()> {
-        for entry in table::OPTIONS {
+        for entry in OPTIONS.0 {
             let place = format!("{PREFIX}{}", entry.name.to_uppercase());
             let text = match env::var(&place) {
                 Err(env::VarError::NotUnicode(_)) => bail!("{place} is not UTF-8"),
@@ -183,7 +159,7 @@ impl<'c> Uvicorn<'c> {
                 "reload" | "ws_per_message_deflate" => &vec![choice.is_on()?.to_string()],
                 _ => &choice.values,
             };
-            let given = translate(self.command, choice.entry, values, &choice.place, warnings)?;
+            let given = choice.entry.translate(self.command, values, &choice.place, warnings)?;
             match choice.entry.name {
                 // To have them off is to trust nobody, whoever is listed.
                 "proxy_headers" => translated.above_all.extend(given),
@@ -263,7 +239,7 @@ pub(super) fn of_worker_class<'c, 'v>(
     let mut given = Vec::new();
     for (name, values) in options {
         let place = format!("{name} in the worker_class");
-        match table::by_name(name) {
+        match OPTIONS.by_name(name) {
             // gunicorn's own settings decide these.
             Some(
                 Entry { rule: Rule::Address, .. } | Entry { name: "access_log" | "workers", .. },
@@ -271,23 +247,8 @@ pub(super) fn of_worker_class<'c, 'v>(
             Some(Entry { rule: Rule::InPython(_), .. }) | None => {
                 bail!("cannot use {place}\nhelp: take it out of CONFIG_KWARGS, and do it in a hook")
             }
-            Some(entry) => given.extend(translate(command, entry, values, &place, warnings)?),
+            Some(entry) => given.extend(entry.translate(command, values, &place, warnings)?),
         }
     }
     Ok(given)
-}
-
-fn translate<'c>(
-    command: &'c Command,
-    entry: &Entry,
-    values: &[String],
-    place: &str,
-    warnings: &mut Warnings,
-) -> anyhow::Result<Vec<Given<'c>>> {
-    let outcome: anyhow::Result<Outcome> = match entry.rule {
-        Rule::Same(flag) => repeated(flag, values.to_vec()),
-        Rule::Converted(convert, _) => convert(values),
-        Rule::Address | Rule::InPython(_) | Rule::Ignored(_) => nothing(),
-    };
-    outcome.with_context(|| format!("cannot use {place}"))?.given(command, place, warnings)
 }

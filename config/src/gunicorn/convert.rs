@@ -2,16 +2,8 @@
 
 use anyhow::{Context, bail};
 
-use crate::outcome::{Outcome, flag, nothing, number};
+use crate::outcome::{Outcome, flag, limit, nothing, number, repeated};
 use crate::python::MOST_GREENLETS;
-
-/// To gunicorn, a limit of zero is none.
-fn limit(values: &[String], least: u64, most: u64) -> anyhow::Result<u64> {
-    Ok(match number(values)? {
-        0 => most,
-        limit => limit.clamp(least, most),
-    })
-}
 
 pub(super) fn worker_class(values: &[String]) -> anyhow::Result<Outcome> {
     const GREEN: [&str; 2] = ["eventlet", "meinheld"];
@@ -69,21 +61,9 @@ pub(super) fn worker_connections(values: &[String]) -> anyhow::Result<Outcome> {
     Ok(outcome)
 }
 
-pub(super) fn request_line(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("max-uri-size", limit(values, 128, 63 << 10)?)
-}
-
-pub(super) fn request_fields(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("max-headers", limit(values, 1, 10_000)?)
-}
-
 /// Our limit is for the whole head, so it leaves room for several fields of that size.
 pub(super) fn field_size(values: &[String]) -> anyhow::Result<Outcome> {
     flag("max-header-size", 4 * limit(values, 8 << 10, 4 << 20)?)
-}
-
-pub(super) fn message_size(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("ws-max-size", limit(values, 1, 1 << 30)?)
 }
 
 /// Outside daemon mode, gunicorn applies it only to the sockets that it makes.
@@ -116,22 +96,7 @@ pub(super) fn preload_app(values: &[String]) -> anyhow::Result<Outcome> {
 }
 
 pub(super) fn raw_env(values: &[String]) -> anyhow::Result<Outcome> {
-    let variables = values.iter().filter(|variable| !variable.is_empty()).cloned().collect();
-    Ok(Outcome { flags: vec![("env", variables)], warning: None })
-}
-
-/// An empty list is a value too: it trusts nobody.
-pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("forwarded-allow-ips", values.join(","))
-}
-
-pub(super) fn proxy_allow_ips(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("proxy-allow-from", values.join(","))
-}
-
-/// An empty list lets none through.
-pub(super) fn forwarder_headers(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("forwarder-headers", values.join(","))
+    repeated("env", values.iter().filter(|variable| !variable.is_empty()).cloned().collect())
 }
 
 pub(super) fn loglevel(values: &[String]) -> anyhow::Result<Outcome> {
@@ -163,28 +128,32 @@ pub(super) fn paste(values: &[String]) -> anyhow::Result<Outcome> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::outcome::Conversion;
+    use crate::gunicorn::table::SETTINGS;
 
-    fn converted(convert: Conversion, value: &str) -> String {
-        let flags = convert(&[value.into()]).unwrap().flags.into_iter();
+    fn converted(name: &str, value: &str) -> String {
+        let flags =
+            SETTINGS.by_name(name).unwrap().apply(&[value.into()]).unwrap().flags.into_iter();
         flags.map(|(name, values)| format!("--{name}={}", values.concat())).collect()
     }
 
     #[test]
     fn a_request_that_gunicorn_would_take_is_taken() {
-        assert_eq!(converted(worker_connections, "10"), "--greenlets=10");
-        assert_eq!(converted(worker_connections, "5000"), "--greenlets=5000--max-connections=5000");
-        assert_eq!(converted(request_line, "0"), "--max-uri-size=64512");
-        assert_eq!(converted(request_fields, "32768"), "--max-headers=10000");
-        assert_eq!(converted(field_size, "8190"), "--max-header-size=32768");
-        assert_eq!(converted(field_size, "1000000"), "--max-header-size=4000000");
-        assert_eq!(converted(field_size, "0"), "--max-header-size=16777216");
+        assert_eq!(converted("worker_connections", "10"), "--greenlets=10");
+        assert_eq!(
+            converted("worker_connections", "5000"),
+            "--greenlets=5000--max-connections=5000"
+        );
+        assert_eq!(converted("limit_request_line", "0"), "--max-uri-size=64512");
+        assert_eq!(converted("limit_request_fields", "32768"), "--max-headers=10000");
+        assert_eq!(converted("limit_request_field_size", "8190"), "--max-header-size=32768");
+        assert_eq!(converted("limit_request_field_size", "1000000"), "--max-header-size=4000000");
+        assert_eq!(converted("limit_request_field_size", "0"), "--max-header-size=16777216");
     }
 
     #[test]
     fn a_mask_is_read_in_each_base_that_python_writes() {
         for mask in ["23", "027", "0o27", "0x17"] {
-            assert_eq!(converted(umask, mask), "--socket-mode=750");
+            assert_eq!(converted("umask", mask), "--socket-mode=750");
         }
         assert!(umask(&["rwx".into()]).is_err());
     }

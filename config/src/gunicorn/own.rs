@@ -5,7 +5,7 @@
 use clap::{Arg, Command};
 use coldfork_master::Settings;
 
-use super::table;
+use super::table::SETTINGS;
 use crate::outcome::{Values, Warnings};
 use crate::python;
 use crate::setting::{Given, command_of, is_repeatable, key, settings};
@@ -18,7 +18,7 @@ pub(super) fn names() -> Vec<String> {
     let commands = [command_of::<Settings>(), command_of::<python::Options>()];
     let keys = commands.iter().flat_map(settings).map(key).chain(["mode"]);
     let is_ours =
-        |name: &String| table::by_name(name).is_none() && !LEFT_TO_THE_FILE.contains(&&**name);
+        |name: &String| SETTINGS.by_name(name).is_none() && !LEFT_TO_THE_FILE.contains(&&**name);
     keys.map(|key| key.replace('-', "_")).filter(is_ours).collect()
 }
 

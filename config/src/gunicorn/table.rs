@@ -1,34 +1,10 @@
 //! Every setting of gunicorn 27, and what becomes of it. The Python package has no list of its
 //! own, and reads this one by [`for_python`].
 
-use self::Rule::{Converted, Hook, Ignored, InPython, Only, Same};
 use super::convert;
-use crate::outcome::{self, Conversion};
-use crate::spelling;
-
-pub(super) struct Entry {
-    pub(super) name: &'static str,
-    /// Its flags where they are not ours too, as [`spelling`] lists them.
-    flags: &'static str,
-    pub(super) rule: Rule,
-    /// What hooks read if nothing has set it, as JSON. A setting of ours shows its value instead.
-    default: &'static str,
-}
-
-pub(super) enum Rule {
-    /// This flag of ours means the same.
-    Same(&'static str),
-    /// With what to use in its place, for someone who writes our own flags or keys.
-    Converted(Conversion, &'static str),
-    /// The Python package honours it.
-    InPython,
-    /// It calls it, with these parameters.
-    Hook(&'static str),
-    /// With the reason why that is harmless.
-    Ignored(&'static str),
-    /// These values ask for nothing. Any other is refused, with the advice.
-    Only(&'static [&'static str], &'static str),
-}
+use crate::outcome;
+use crate::table::Rule::{self, Converted, Hook, Ignored, Limit, List, Only, Same};
+use crate::table::{IN_ITS_FILE, Table, entry};
 
 const OFF: &[&str] = &["", "false", "0", "off"];
 const LOOPBACK: &str = r#"["127.0.0.1", "::1"]"#;
@@ -37,26 +13,17 @@ const NO_DIRTY: &str =
     "run that work in a task queue, or load the model in the app, which shares it";
 const NO_LAX_HTTP: Rule = Only(OFF, "leave it out, and have a proxy repair such requests");
 const ONLY_WITH_ANOTHER: Rule = Ignored("it has an effect only with a setting that coldfork lacks");
+const IN_PYTHON: Rule = Rule::InPython(IN_ITS_FILE);
 const HTTP2: Rule = Ignored("HTTP/2 is always on, with limits of its own");
 const TLS: Rule = Ignored("--certfile offers TLS 1.2 and 1.3, and needs no tuning");
 const CONTROL: Rule = Ignored("use signals, --admin and `coldfork top`");
 
-const fn entry(name: &'static str, flags: &'static str, rule: Rule) -> Entry {
-    Entry { name, flags, rule, default: "null" }
-}
-
-impl Entry {
-    const fn or(self, default: &'static str) -> Self {
-        Self { default, ..self }
-    }
-}
-
 #[rustfmt::skip]
-static SETTINGS: &[Entry] = &[
+pub(super) static SETTINGS: Table = Table(&[
     entry("config", "", Ignored("a file cannot name another")),
     entry("wsgi_app", "", Same("app")),
     entry("paste", "--paste= --paster=", Converted(convert::paste, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\")'")),
-    entry("raw_paste_global_conf", "--paste-global=", Only(OFF, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\", global_conf={…})'")).or("[]"),
+    entry("raw_paste_global_conf", "--paste-global=+", Only(OFF, "name the app as 'paste.deploy:loadapp(\"config:/path/site.ini\", global_conf={…})'")).or("[]"),
     entry("check_config", "", Only(OFF, "give --check-config on the command line")).or("false"),
     entry("print_config", "", Only(OFF, "give --check-config on the command line")).or("false"),
 
@@ -102,12 +69,12 @@ static SETTINGS: &[Entry] = &[
     entry("control_socket_disable", "--no-control-socket", CONTROL).or("false"),
 
     // Requests
-    entry("limit_request_line", "--limit-request-line=", Converted(convert::request_line, "use --max-uri-size")).or("4094"),
-    entry("limit_request_fields", "--limit-request-fields=", Converted(convert::request_fields, "use --max-headers")).or("100"),
+    entry("limit_request_line", "--limit-request-line=", Limit("max-uri-size", 128, 63 << 10)).or("4094"),
+    entry("limit_request_fields", "--limit-request-fields=", Limit("max-headers", 1, 10_000)).or("100"),
     entry("limit_request_field_size", "--limit-request-field_size= --limit-request-field-size=", Converted(convert::field_size, "use --max-header-size, which is for all fields together")).or("8190"),
-    entry("forwarded_allow_ips", "", Converted(convert::forwarded_allow_ips, "use --forwarded-allow-ips")).or(LOOPBACK),
-    entry("secure_scheme_headers", "", InPython).or(r#"{"X-FORWARDED-PROTOCOL": "ssl", "X-FORWARDED-PROTO": "https", "X-FORWARDED-SSL": "on"}"#),
-    entry("forwarder_headers", "", Converted(convert::forwarder_headers, "use --forwarder-headers")).or(r#"["SCRIPT_NAME", "PATH_INFO"]"#),
+    entry("forwarded_allow_ips", "", List("forwarded-allow-ips")).or(LOOPBACK),
+    entry("secure_scheme_headers", "", IN_PYTHON).or(r#"{"X-FORWARDED-PROTOCOL": "ssl", "X-FORWARDED-PROTO": "https", "X-FORWARDED-SSL": "on"}"#),
+    entry("forwarder_headers", "", List("forwarder-headers")).or(r#"["SCRIPT_NAME", "PATH_INFO"]"#),
     entry("header_map", "--header-map=", Only(&["drop"], "a name with _ is dropped unless it is in forwarder_headers, which takes *")).or(r#""drop""#),
     entry("http_parser", "--http-parser=", Ignored("there is one parser")).or(r#""auto""#),
     entry("permit_unconventional_http_method", "--permit-unconventional-http-method", Ignored("any method that HTTP allows is served")).or("false"),
@@ -118,7 +85,7 @@ static SETTINGS: &[Entry] = &[
     entry("protocol", "--protocol=", Only(&["http"], "have the proxy speak HTTP: for nginx, proxy_pass")).or(r#""http""#),
     entry("uwsgi_allow_ips", "--uwsgi-allow-from=", ONLY_WITH_ANOTHER).or(LOOPBACK),
     entry("proxy_protocol", "", Same("proxy-protocol")).or(r#""off""#),
-    entry("proxy_allow_ips", "", Converted(convert::proxy_allow_ips, "use --proxy-allow-from")).or(LOOPBACK),
+    entry("proxy_allow_ips", "", List("proxy-allow-from")).or(LOOPBACK),
     entry("http_protocols", "--http-protocols=", HTTP2).or(r#"["h1"]"#),
     entry("http2_cleartext", "--http2-cleartext=", HTTP2).or(r#""off""#),
     entry("http2_max_concurrent_streams", "--http2-max-concurrent-streams=", HTTP2).or("100"),
@@ -141,7 +108,7 @@ static SETTINGS: &[Entry] = &[
     entry("asgi_loop", "--asgi-loop=", Same("loop")).or(r#""auto""#),
     entry("asgi_lifespan", "--asgi-lifespan=", Same("lifespan")).or(r#""auto""#),
     entry("root_path", "", Same("root-path")).or(r#""""#),
-    entry("websocket_max_message_size", "--websocket-max-message-size=", Converted(convert::message_size, "use --ws-max-size")).or("16777216"),
+    entry("websocket_max_message_size", "--websocket-max-message-size=", Limit("ws-max-size", 1, 1 << 30)).or("16777216"),
     entry("asgi_disconnect_grace_period", "--asgi-disconnect-grace-period=", Ignored("a request is not cancelled when its client leaves")).or("3"),
 
     // Logs and metrics
@@ -149,19 +116,19 @@ static SETTINGS: &[Entry] = &[
     entry("loglevel", "", Converted(convert::loglevel, "use --log-level")),
     entry("accesslog", "", Same("access-logfile")),
     entry("access_log_format", "", Same("access-logformat")).or(r#""%(h)s %(l)s %(u)s %(t)s \"%(r)s\" %(s)s %(b)s \"%(f)s\" \"%(a)s\"""#),
-    entry("capture_output", "--capture-output", InPython).or("false"),
-    entry("logger_class", "--logger-class=", InPython).or(r#""gunicorn.glogging.Logger""#),
-    entry("logconfig", "--log-config=", InPython),
-    entry("logconfig_dict", "", InPython).or("{}"),
-    entry("logconfig_json", "--log-config-json=", InPython),
+    entry("capture_output", "--capture-output", IN_PYTHON).or("false"),
+    entry("logger_class", "--logger-class=", IN_PYTHON).or(r#""gunicorn.glogging.Logger""#),
+    entry("logconfig", "--log-config=", IN_PYTHON),
+    entry("logconfig_dict", "", IN_PYTHON).or("{}"),
+    entry("logconfig_json", "--log-config-json=", IN_PYTHON),
     entry("syslog", "--log-syslog", Only(OFF, NO_SYSLOG)).or("false"),
     entry("syslog_addr", "--log-syslog-to=", ONLY_WITH_ANOTHER).or(r#""udp://localhost:514""#),
     entry("syslog_prefix", "--log-syslog-prefix=", ONLY_WITH_ANOTHER),
     entry("syslog_facility", "--log-syslog-facility=", ONLY_WITH_ANOTHER).or(r#""user""#),
     entry("disable_redirect_access_to_syslog", "--disable-redirect-access-to-syslog", ONLY_WITH_ANOTHER).or("false"),
-    entry("statsd_host", "--statsd-host=", InPython),
-    entry("statsd_prefix", "--statsd-prefix=", InPython).or(r#""""#),
-    entry("dogstatsd_tags", "--dogstatsd-tags=", InPython).or(r#""""#),
+    entry("statsd_host", "--statsd-host=", IN_PYTHON),
+    entry("statsd_prefix", "--statsd-prefix=", IN_PYTHON).or(r#""""#),
+    entry("dogstatsd_tags", "--dogstatsd-tags=", IN_PYTHON).or(r#""""#),
     entry("enable_backlog_metric", "--enable-backlog-metric", Only(OFF, "use --admin, which serves Prometheus metrics")).or("false"),
 
     // Hooks
@@ -191,34 +158,19 @@ static SETTINGS: &[Entry] = &[
     entry("dirty_post_fork", "", ONLY_WITH_ANOTHER),
     entry("dirty_worker_init", "", ONLY_WITH_ANOTHER),
     entry("dirty_worker_exit", "", ONLY_WITH_ANOTHER),
-];
+]);
 
 /// Each name that a gunicorn file can set, with its default as JSON, and its parameters if it is a hook.
 pub fn for_python() -> Vec<(&'static str, &'static str, Option<&'static str>)> {
     let parameters = |rule: &Rule| if let Hook(it) = *rule { Some(it) } else { None };
-    SETTINGS.iter().map(|entry| (entry.name, entry.default, parameters(&entry.rule))).collect()
-}
-
-pub(super) fn by_name(name: &str) -> Option<&'static Entry> {
-    SETTINGS.iter().find(|entry| entry.name == name)
-}
-
-/// Also returns whether the flag takes a value.
-pub(super) fn by_flag(flag: &str) -> Option<(&'static Entry, bool)> {
-    SETTINGS.iter().find_map(|entry| Some((entry, spelling::takes_value(entry.flags, flag)?)))
+    SETTINGS.0.iter().map(|entry| (entry.name, entry.default, parameters(&entry.rule))).collect()
 }
 
 /// An error's text, if `name` is a flag or a key that only gunicorn has. The nearest of our names
 /// would mislead: `--worker-class` is nothing like `--worker-exit`.
 pub(crate) fn explain(name: &str) -> Option<String> {
-    let entry = by_name(&name.replace('-', "_")).or_else(|| Some(by_flag(name)?.0))?;
-    let advice = match entry.rule {
-        Same(flag) => format!("use {}{flag}", if name.starts_with('-') { "--" } else { "" }),
-        Converted(_, advice) | Only(_, advice) => advice.into(),
-        InPython | Hook(_) => {
-            "for a Python app, set it in a gunicorn file, and name that with -c".into()
-        }
-        Ignored(reason) => format!("leave it out: {reason}"),
-    };
+    let by_its_flag = || Some(SETTINGS.by_flag(name)?.0);
+    let entry = SETTINGS.by_name(&name.replace('-', "_")).or_else(by_its_flag)?;
+    let advice = entry.advice(if name.starts_with('-') { "--" } else { "" });
     Some(format!("coldfork does not have gunicorn's {name}\nhelp: {advice}"))
 }

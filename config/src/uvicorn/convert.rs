@@ -62,10 +62,6 @@ pub(super) fn proxy_headers(values: &[String]) -> anyhow::Result<Outcome> {
     if truth(values)? { nothing() } else { flag("forwarded-allow-ips", "") }
 }
 
-pub(super) fn forwarded_allow_ips(values: &[String]) -> anyhow::Result<Outcome> {
-    flag("forwarded-allow-ips", values.join(","))
-}
-
 pub(super) fn date_header(values: &[String]) -> anyhow::Result<Outcome> {
     flag("omit-date", !truth(values)?)
 }

@@ -1,37 +1,13 @@
 //! Every option of uvicorn 0.58, and what becomes of it.
 
-use self::Rule::{Address, Converted, Ignored, InPython, Same};
 use super::convert;
-use crate::outcome::{self, Conversion};
-use crate::spelling;
+use crate::outcome;
+use crate::table::Rule::{Address, Converted, Ignored, InPython, List, Same};
+use crate::table::{Table, entry};
 
-pub(super) struct Entry {
-    /// The keyword of `uvicorn.run`. In capitals, it is the end of the variable's name.
-    pub(super) name: &'static str,
-    /// Its flags where they are not ours too, as [`spelling`] lists them.
-    flags: &'static str,
-    pub(super) rule: Rule,
-}
-
-pub(super) enum Rule {
-    /// This flag of ours means the same.
-    Same(&'static str),
-    /// With what to use in its place, for someone who writes our own keys.
-    Converted(Conversion, &'static str),
-    /// Together they make one `--bind`.
-    Address,
-    /// The Python package honours it. With what to use in a file.
-    InPython(&'static str),
-    /// With the reason why that is harmless.
-    Ignored(&'static str),
-}
-
-const fn entry(name: &'static str, flags: &'static str, rule: Rule) -> Entry {
-    Entry { name, flags, rule }
-}
-
+/// A name is the keyword of `uvicorn.run`. In capitals, it is the end of the variable's name.
 #[rustfmt::skip]
-pub(super) static OPTIONS: &[Entry] = &[
+pub(super) static OPTIONS: Table = Table(&[
     // The app
     entry("app", "", Same("app")),
     entry("app_dir", "--app-dir=", Same("pythonpath")),
@@ -72,7 +48,7 @@ pub(super) static OPTIONS: &[Entry] = &[
     entry("limit_connection_max_age", "--limit-connection-max-age=", Converted(convert::connection_age, "use max-connection-age")),
     entry("timeout_keep_alive", "--timeout-keep-alive=", Same("keep-alive")),
     entry("proxy_headers", "--proxy-headers --no-proxy-headers", Converted(convert::proxy_headers, "use forwarded-allow-ips, which trusts nobody if it is empty")),
-    entry("forwarded_allow_ips", "", Converted(convert::forwarded_allow_ips, "use forwarded-allow-ips")),
+    entry("forwarded_allow_ips", "", List("forwarded-allow-ips")),
     entry("headers", "--header=+", Same("response-header")),
     entry("date_header", "--date-header --no-date-header", Converted(convert::date_header, "use omit-date")),
     entry("server_header", "--server-header --no-server-header", Ignored("coldfork adds no Server header")),
@@ -99,31 +75,11 @@ pub(super) static OPTIONS: &[Entry] = &[
     entry("log_config", "", InPython("give --log-config on the command line")),
     entry("access_log", "--access-log --no-access-log", Converted(convert::access_log, "use access-logfile")),
     entry("use_colors", "--use-colors --no-use-colors", Ignored("--log-format chooses text or json, with no colors")),
-];
-
-impl Entry {
-    pub(super) fn is_repeatable(&self) -> bool {
-        self.flags.ends_with('+')
-    }
-}
-
-pub(super) fn by_name(name: &str) -> Option<&'static Entry> {
-    OPTIONS.iter().find(|entry| entry.name == name)
-}
-
-/// Also returns whether the flag takes a value.
-pub(super) fn by_flag(flag: &str) -> Option<(&'static Entry, bool)> {
-    OPTIONS.iter().find_map(|entry| Some((entry, spelling::takes_value(entry.flags, flag)?)))
-}
+]);
 
 /// An error's text, if `name` is a key that only uvicorn has.
 pub(crate) fn explain(name: &str) -> Option<String> {
-    let by_its_flag = || Some(by_flag(&format!("--{}", name.replace('_', "-")))?.0);
-    let advice = match by_name(&name.replace('-', "_")).or_else(by_its_flag)?.rule {
-        Same(key) => format!("use {key}"),
-        Converted(_, advice) | InPython(advice) => advice.into(),
-        Address => "use bind, with HOST:PORT, unix:PATH or fd://N".into(),
-        Ignored(reason) => format!("leave it out: {reason}"),
-    };
+    let by_its_flag = || Some(OPTIONS.by_flag(&format!("--{}", name.replace('_', "-")))?.0);
+    let advice = OPTIONS.by_name(&name.replace('-', "_")).or_else(by_its_flag)?.advice("");
     Some(format!("uvicorn's {name} is a flag here, and no key\nhelp: {advice}"))
 }
