@@ -9,7 +9,6 @@ mod manual;
 mod output;
 mod profile;
 mod report;
-mod rerun;
 pub mod run;
 mod serve;
 mod top;
@@ -78,7 +77,6 @@ pub struct PythonParts {
 
 /// Runs `coldfork`, and returns its exit status.
 pub fn main(args: Vec<OsString>, parts: Option<PythonParts>) -> u8 {
-    rerun::note(&args);
     exit_status(dispatch(args, parts))
 }
 
@@ -96,12 +94,13 @@ fn dispatch(mut args: Vec<OsString>, parts: Option<PythonParts>) -> anyhow::Resu
         let advice = "the command is missing\n  help: put these arguments after `coldfork serve`\n";
         return Err(clap::Error::raw(ErrorKind::MissingSubcommand, advice).into());
     }
+    let given = args.len().saturating_sub(1);
     let matches = command.try_get_matches_from(args)?;
     let (_, own) = matches.subcommand().expect("a command is required");
     match Cli::from_arg_matches(&matches)?.command {
         Command::Serve(args) => serve::run(*args, own, resolved, host)?,
         Command::Run(options) => return run::run(options, parts.map(|it| it.launcher)),
-        Command::Compare(args) => compare::run(*args, own, host)?,
+        Command::Compare(args) => compare::run(*args, own, given, host)?,
         Command::Report(args) => report::run(args)?,
         Command::Inspect(args) => inspect::run(args)?,
         Command::Profile(args) => return profile::run(args),

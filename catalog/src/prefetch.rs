@@ -4,7 +4,7 @@
 //! cache. Rendering meets them depth first, and so would wait for each in turn. Going through them
 //! level by level beforehand lets the waits of one level overlap.
 
-use coldfork_heap::{Collector, Dict, Value};
+use coldfork_heap::{Collector, Dict, Value, prefetch};
 
 use crate::records::Records;
 
@@ -46,23 +46,7 @@ fn start(value: Value) {
 #[inline]
 fn lines(value: Value, last: usize) {
     if let Some(address) = value.address() {
-        line(address);
-        line(address + last);
-    }
-}
-
-#[inline]
-#[allow(unsafe_code, unused_variables)]
-fn line(address: usize) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has the instruction. It is a hint, and faults at no address.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address as *const i8);
-    }
-    #[cfg(target_arch = "aarch64")]
-    // SAFETY: as on x86-64.
-    unsafe {
-        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags));
+        prefetch(address);
+        prefetch(address + last);
     }
 }

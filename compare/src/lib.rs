@@ -16,17 +16,15 @@
 //! ```
 //! let workload = coldfork_compare::Workload::paths(&["/login/".to_owned()], 1000)?;
 //! assert!(workload.to_string().contains("/login/"));
-//! # Ok::<(), coldfork_compare::Error>(())
+//! # anyhow::Ok(())
 //! ```
 
 mod comparison;
-mod error;
 mod load;
 mod measure;
 mod plan;
 
 pub use comparison::{Comparison, Copier, Copiers, Latency, Moment, PageMap, Run, Worker, mean};
-pub use error::Error;
 pub use load::{Header, Share, Workload};
-pub use measure::Outcome;
+pub use measure::{Interrupted, Outcome};
 pub use plan::{Plan, Progress, REFORKED, Stage};

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, bail};
 use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
@@ -19,7 +20,6 @@ pub(crate) use self::connection::Connection;
 use self::workload::Shape;
 pub use self::workload::{Header, Share, Workload};
 use crate::comparison::Latency;
-use crate::error::Error;
 
 /// What the connections have done so far.
 pub(crate) struct Tally {
@@ -63,7 +63,7 @@ impl Load {
         count: u32,
         workload: Rc<Workload>,
         answers: Rc<Answers>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self> {
         let mut connections = Vec::new();
         for _ in 0..count {
             connections.push(Connection::open(address, workload.headers.clone()).await?);
@@ -79,7 +79,7 @@ impl Load {
     }
 
     /// Returns once `end` requests in all have been answered. The server is then idle.
-    pub(crate) async fn advance_to(&mut self, end: u64) -> Result<(), Error> {
+    pub(crate) async fn advance_to(&mut self, end: u64) -> Result<()> {
         let start = Instant::now();
         let mut tasks = JoinSet::new();
         for connection in self.connections.drain(..) {
@@ -99,11 +99,7 @@ impl Load {
 }
 
 impl Shared {
-    async fn drive(
-        self: Rc<Self>,
-        mut connection: Connection,
-        end: u64,
-    ) -> Result<Connection, Error> {
+    async fn drive(self: Rc<Self>, mut connection: Connection, end: u64) -> Result<Connection> {
         let mut body = Vec::new();
         while let Some(request) = self.take_request(end) {
             let target = &self.workload.targets[self.workload.target_of(request)];
@@ -118,9 +114,11 @@ impl Shared {
             let check = |status| self.answers.check(&self.workload, request, status, &body);
             let problem = match response.map(check) {
                 Ok(Ok(())) => continue,
-                Ok(Err(Flaw::Refused(status))) => {
-                    return Err(Error::Refused { path: target.uri.to_string(), status });
-                }
+                Ok(Err(Flaw::Refused(status))) => bail!(
+                    "GET {} answered {status}\n\
+                     help: check --path, and give any Host or Cookie that the app needs with --header",
+                    target.uri
+                ),
                 Ok(Err(flaw)) => flaw.to_string(),
                 Err(error) => format!("failed: {error}"),
             };

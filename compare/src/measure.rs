@@ -9,13 +9,13 @@ mod stats;
 use std::process::Command;
 use std::rc::Rc;
 
+use anyhow::{Context, Result};
 use coldfork_format::units::counted;
 use tokio::task::LocalSet;
 
 use self::interruption::Interruption;
 use self::run::Bench;
 use crate::comparison::{Comparison, Run};
-use crate::error::Error;
 use crate::load::{Answers, Workload};
 use crate::plan::{Plan, Progress};
 
@@ -25,8 +25,13 @@ pub struct Outcome {
     /// Every run that finished.
     pub comparison: Comparison,
     /// `Ok` if that is all of them.
-    pub result: Result<(), Error>,
+    pub result: Result<()>,
 }
+
+/// The error of a comparison that was told to stop, by the signal with this number.
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
+pub struct Interrupted(pub u8);
 
 impl Plan {
     /// Sends `workload` to one fresh server after another.
@@ -61,7 +66,7 @@ impl Plan {
         let all_runs = async {
             for (run, (mode, gc)) in (1..).zip(self.schedule()) {
                 let mut progress = |stage| progress(Progress { run, runs, mode, gc, stage });
-                let command = serve(mode, gc).map_err(Error::system("start the server"))?;
+                let command = serve(mode, gc).context("cannot start the server")?;
                 let (run, notes) = bench.run(command, mode, &mut progress).await?;
                 if run.mode != mode && !comparison.unavailable_modes.iter().any(|it| it == mode) {
                     comparison.unavailable_modes.push(mode.into());
@@ -89,15 +94,15 @@ impl Plan {
     }
 }
 
-fn until_interrupted(work: impl Future<Output = Result<(), Error>>) -> Result<(), Error> {
-    let interruption = Interruption::catch().map_err(Error::system("catch signals"))?;
+fn until_interrupted(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let interruption = Interruption::catch().context("cannot catch signals")?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(Error::system("start the load generator"))?;
+    let runtime = runtime.context("cannot start the load generator")?;
     LocalSet::new().block_on(&runtime, async {
         tokio::select! {
             biased;
             signal = interruption.signal() => {
-                Err(Error::Interrupted(signal.map_err(Error::system("catch signals"))?))
+                Err(Interrupted(signal.context("cannot catch signals")?).into())
             }
             result = work => result,
         }

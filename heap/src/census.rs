@@ -31,7 +31,7 @@ impl<C: Collector> Heap<C> {
     /// Counts every object, frozen ones too. So is garbage counted, unless you collect first.
     pub fn census(&self) -> Census {
         let mut census = Census::default();
-        for space in self.state().spaces() {
+        for space in self.state.spaces() {
             space.for_each_object(&mut |object| census.add(object));
         }
         census

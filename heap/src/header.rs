@@ -1,7 +1,5 @@
 //! The word that starts every object: its shape, its flags and its length.
 
-use std::ops::BitOr;
-
 /// Bytes in a word, a header and a slot.
 pub(crate) const WORD: usize = size_of::<usize>();
 
@@ -23,47 +21,32 @@ pub(crate) enum Shape {
     Buffer = 13,
 }
 
-/// A set of header bits.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Flags(usize);
-
-impl Flags {
-    pub(crate) const NONE: Self = Self(0);
-    /// Frozen for good. Every pointer to the object says so too.
-    pub(crate) const PERMANENT: Self = Self(1 << 5);
-    /// The collector must hear of a pointer stored into this object.
-    pub(crate) const GUARDED: Self = Self(1 << 6);
-    /// No longer young: minor collections leave it alone.
-    pub(crate) const TENURED: Self = Self(1 << 7);
-    /// Lives in the mark-and-sweep space.
-    pub(crate) const MATURE: Self = Self(1 << 8);
-    /// The mark bit. Which of its values means "reached" alternates between collections.
-    pub(crate) const COLOR: Self = Self(1 << 9);
-    /// Has a finalizer that has not run.
-    pub(crate) const FINALIZER: Self = Self(1 << 10);
-    /// `minimark`: a young object whose old address is reserved.
-    pub(crate) const SHADOWED: Self = Self(1 << 11);
-    /// `hybrid`: a mature object on the list of those that point to moving ones.
-    pub(crate) const LISTED: Self = Self(1 << 12);
-    /// `refcount`: a weak reference, or perhaps the target of one.
-    pub(crate) const WEAK: Self = Self(1 << 13);
-    /// `refcount`: in the set being collected, and not yet known to be reachable.
-    pub(crate) const SUSPECT: Self = Self(1 << 14);
-    /// `refcount`: on the tentatively unreachable list.
-    pub(crate) const TENTATIVE: Self = Self(1 << 15);
-
-    #[inline]
-    pub(crate) const fn union(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl BitOr for Flags {
-    type Output = Self;
-
-    #[inline]
-    fn bitor(self, other: Self) -> Self {
-        self.union(other)
+bitflags::bitflags! {
+    /// A set of header bits.
+    #[derive(Clone, Copy, PartialEq, Eq)]
+    pub(crate) struct Flags: usize {
+        /// Frozen for good. Every pointer to the object says so too.
+        const PERMANENT = 1 << 5;
+        /// The collector must hear of a pointer stored into this object.
+        const GUARDED = 1 << 6;
+        /// No longer young: minor collections leave it alone.
+        const TENURED = 1 << 7;
+        /// Lives in the mark-and-sweep space.
+        const MATURE = 1 << 8;
+        /// The mark bit. Which of its values means "reached" alternates between collections.
+        const COLOR = 1 << 9;
+        /// Has a finalizer that has not run.
+        const FINALIZER = 1 << 10;
+        /// `minimark`: a young object whose old address is reserved.
+        const SHADOWED = 1 << 11;
+        /// `hybrid`: a mature object on the list of those that point to moving ones.
+        const LISTED = 1 << 12;
+        /// `refcount`: a weak reference, or perhaps the target of one.
+        const WEAK = 1 << 13;
+        /// `refcount`: in the set being collected, and not yet known to be reachable.
+        const SUSPECT = 1 << 14;
+        /// `refcount`: on the tentatively unreachable list.
+        const TENTATIVE = 1 << 15;
     }
 }
 
@@ -145,23 +128,23 @@ impl Header {
     /// Whether any of `flags` is set.
     #[inline]
     pub(crate) fn has(self, flags: Flags) -> bool {
-        self.0 & flags.0 != 0
+        self.0 & flags.bits() != 0
     }
 
     /// Those of `flags` that are set.
     #[inline]
     pub(crate) fn only(self, flags: Flags) -> Flags {
-        Flags(self.0 & flags.0)
+        Flags::from_bits_retain(self.0) & flags
     }
 
     #[inline]
     pub(crate) fn with(self, flags: Flags) -> Self {
-        Self(self.0 | flags.0)
+        Self(self.0 | flags.bits())
     }
 
     #[inline]
     pub(crate) fn without(self, flags: Flags) -> Self {
-        Self(self.0 & !flags.0)
+        Self(self.0 & !flags.bits())
     }
 
     /// How many of `hybrid`'s copying collections the object has survived.

@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::time::Instant;
 use std::{fmt, mem, thread};
 
+use rangemap::RangeSet;
+
 use crate::collector::{Collector, Outcome, Refcount};
 use crate::options::{Options, OptionsError};
 use crate::root_set::Due;
@@ -24,7 +26,7 @@ use crate::verify::verify;
 /// std::thread::spawn(move || drop(heap));
 /// ```
 pub struct Heap<C: Collector = Refcount> {
-    state: State<C>,
+    pub(crate) state: State<C>,
     enabled: bool,
     verify: bool,
     /// Under [`Options::stress`], the number of safepoints so far.
@@ -261,25 +263,8 @@ impl<C: Collector> Heap<C> {
     /// The heap's pages: sorted, disjoint, page-aligned address ranges that hold every object.
     pub fn pages(&self) -> Vec<Range<usize>> {
         let mut ranges = Vec::new();
-        self.state.spaces().iter().for_each(|space| space.pages(&mut ranges));
-        ranges.retain(|range| !range.is_empty());
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, merged| {
-            let touches = next.start <= merged.end;
-            if touches {
-                merged.end = merged.end.max(next.end);
-            }
-            touches
-        });
-        ranges
-    }
-
-    pub(crate) fn state(&self) -> &State<C> {
-        &self.state
-    }
-
-    pub(crate) fn state_mut(&mut self) -> &mut State<C> {
-        &mut self.state
+        self.state.spaces().for_each(|space| space.pages(&mut ranges));
+        RangeSet::from_iter(ranges.into_iter().filter(|it| !it.is_empty())).into_iter().collect()
     }
 }
 

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::{iter, mem};
 
+use rustc_hash::FxHashMap;
+
 use crate::collector::Collector;
 use crate::header::{Flags, Shape};
 use crate::heap::Heap;
 use crate::object::Object;
-use crate::root_set::AddressMap;
 use crate::root_set::Root;
 use crate::scope::Scope;
 use crate::state::State;
@@ -40,7 +41,7 @@ impl<'m, C: Collector> Scope<'m, C> {
 
     /// The containers that hold the object `value`, like `gc.get_referrers`. Some may be garbage.
     pub fn referrers(self, value: impl Into<Value<'m>>) -> Vec<Value<'m>> {
-        let Some(target) = value.into().word().object() else { return Vec::new() };
+        let Some(target) = value.into().word.object() else { return Vec::new() };
         let holds = |it: Object| it.header().is_tracked() && referents(it).any(|to| to == target);
         self.load_all(self.with(|state| state.objects(&holds)))
     }
@@ -49,7 +50,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     /// and ends with `value`. If there is none, it starts with a frozen container instead. `None`
     /// means that `value` is garbage, or not an object.
     pub fn path_to(self, value: impl Into<Value<'m>>) -> Option<Vec<Value<'m>>> {
-        let target = value.into().word().object()?;
+        let target = value.into().word.object()?;
         let parents = self.with(|state| state.search(Some(target)));
         parents.get(&target)?;
         let mut path: Vec<_> = iter::successors(Some(target), |child| parents[child]).collect();
@@ -68,12 +69,12 @@ impl<C: Collector> Heap<C> {
     /// Under `refcount` those are the dead cycles, after their finalizers have run. Under a tracing
     /// collector they are all the unreachable containers, before any finalizer runs.
     pub fn set_save_all(&mut self, save_all: bool) {
-        self.state_mut().root_set.save_all = save_all;
+        self.state.root_set.save_all = save_all;
     }
 
     /// Takes the garbage saved so far. Once these roots are dropped, it is garbage again.
     pub fn take_garbage(&mut self) -> Vec<Root> {
-        mem::take(&mut self.state_mut().root_set.garbage)
+        mem::take(&mut self.state.root_set.garbage)
     }
 }
 
@@ -94,8 +95,8 @@ impl<C: Collector> State<C> {
 
     /// Searches breadth first from the roots, and then from frozen containers, until it has reached
     /// `goal`. Returns the parent of each object reached.
-    fn search(&self, goal: Option<Object>) -> AddressMap<Object, Option<Object>> {
-        let mut parents = AddressMap::default();
+    fn search(&self, goal: Option<Object>) -> FxHashMap<Object, Option<Object>> {
+        let mut parents = FxHashMap::default();
         let rooted = self.root_set.roots.held().into_iter().filter_map(|word| word.object());
         if !spread(&mut parents, rooted.collect(), goal) {
             spread(&mut parents, [self.plan.members(None), self.immortals()].concat(), goal);
@@ -106,7 +107,7 @@ impl<C: Collector> State<C> {
 
 /// Adds what `starts` lead to, and returns whether that reached `goal`.
 fn spread(
-    parents: &mut AddressMap<Object, Option<Object>>,
+    parents: &mut FxHashMap<Object, Option<Object>>,
     starts: Vec<Object>,
     goal: Option<Object>,
 ) -> bool {

@@ -82,6 +82,8 @@ pub use collector::{Collector, CollectorKind, CollectorVisitor};
 pub use error::{Error, Result};
 pub use heap::Heap;
 pub use kind::Kind;
+#[doc(hidden)]
+pub use object::prefetch;
 pub use options::{Options, OptionsError, Setting, Thresholds};
 pub use root_set::Root;
 pub use scope::Scope;

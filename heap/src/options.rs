@@ -102,27 +102,22 @@ impl Setting {
         }
     }
 
-    fn range(self) -> &'static str {
+    /// Its name, and the values that it takes.
+    fn words(self) -> (&'static str, &'static str) {
         match self {
-            Self::Thresholds => "whole numbers",
-            Self::NurserySize => "from 1 KiB to 64 TiB",
-            Self::GrowthFactor | Self::MaxGrowth => "above 1 and at most 100",
-            Self::MarkingStep => "from 64 bytes to 64 TiB",
-            Self::HeapLimit => "from 64 KiB to 64 TiB",
+            Self::Thresholds => ("thresholds", "whole numbers"),
+            Self::NurserySize => ("nursery size", "from 1 KiB to 64 TiB"),
+            Self::GrowthFactor => ("growth factor", "above 1 and at most 100"),
+            Self::MaxGrowth => ("maximum growth", "above 1 and at most 100"),
+            Self::MarkingStep => ("marking step", "from 64 bytes to 64 TiB"),
+            Self::HeapLimit => ("heap limit", "from 64 KiB to 64 TiB"),
         }
     }
 }
 
 impl fmt::Display for Setting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Thresholds => "thresholds",
-            Self::NurserySize => "nursery size",
-            Self::GrowthFactor => "growth factor",
-            Self::MaxGrowth => "maximum growth",
-            Self::MarkingStep => "marking step",
-            Self::HeapLimit => "heap limit",
-        })
+        f.pad(self.words().0)
     }
 }
 
@@ -149,7 +144,7 @@ pub enum OptionsError {
         collector: CollectorKind,
     },
     /// A setting is too small or too large.
-    #[error("the {setting} must be {}, not {value}", setting.range())]
+    #[error("the {setting} must be {}, not {value}", setting.words().1)]
     #[non_exhaustive]
     OutOfRange {
         /// The setting given.

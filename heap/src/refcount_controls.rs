@@ -6,32 +6,32 @@ use crate::{Generation, Heap, Scope, Thresholds, Value};
 impl Heap<Refcount> {
     /// The thresholds for automatic collection.
     pub fn thresholds(&self) -> Thresholds {
-        self.state().plan.schedule.thresholds
+        self.state.plan.schedule.thresholds
     }
 
     /// Changes the thresholds. A first threshold of zero stops automatic collection, even if other
     /// code calls [`Heap::enable`].
     pub fn set_thresholds(&mut self, thresholds: Thresholds) {
-        self.state_mut().plan.schedule.thresholds = thresholds;
+        self.state.plan.schedule.thresholds = thresholds;
     }
 
     /// What the thresholds are compared with: containers allocated minus those freed, and then the
     /// collections of each younger generation.
     pub fn counts(&self) -> [usize; 3] {
-        self.state().plan.schedule.counts
+        self.state.plan.schedule.counts
     }
 
     /// Moves what [`Heap::freeze`] froze to the old generation, and lets new objects into its
     /// pages. Immortal objects stay as they are.
     pub fn unfreeze(&mut self) {
-        self.state_mut().plan.unfreeze();
+        self.state.plan.unfreeze();
     }
 
     /// Collects, and returns the state of the search for cycles after each of its phases.
     pub fn explain(&mut self, generation: Generation) -> Vec<Snapshot> {
-        self.state_mut().plan.log.start();
+        self.state.plan.log.start();
         self.collect(generation);
-        self.state_mut().plan.log.finish()
+        self.state.plan.log.finish()
     }
 }
 
@@ -42,6 +42,6 @@ impl<'m> Scope<'m, Refcount> {
     /// A reference that is the object's last, or that a dropped root had, counts until the next
     /// safepoint.
     pub fn ref_count(self, value: impl Into<Value<'m>>) -> Option<usize> {
-        value.into().word().mortal().map(Refcount::references)
+        value.into().word.mortal().map(Refcount::references)
     }
 }

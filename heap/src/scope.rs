@@ -115,7 +115,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     /// Keeps `value` beyond this scope.
     #[inline]
     pub fn root(self, value: impl Into<Value<'m>>) -> Root {
-        let word = value.into().word();
+        let word = value.into().word;
         self.with(|state| C::root(&state.root_set, word))
     }
 
@@ -124,7 +124,7 @@ impl<'m, C: Collector> Scope<'m, C> {
     ///
     /// Under a moving collector the first call for an object takes memory, and so can fail.
     pub fn id(self, value: impl Into<Value<'m>>) -> Result<u64> {
-        let word = value.into().word();
+        let word = value.into().word;
         let Some(object) = word.object() else { return Ok(word.bits() as u64) };
         let id = self.with(|state| state.plan.id(&mut state.root_set, word));
         id.map(|id| id as u64).ok_or_else(|| Error::OutOfMemory { size: object.header().size() })
@@ -208,7 +208,7 @@ impl Root {
     /// If `m` is a scope of another heap.
     #[inline]
     pub fn set<'m, C: Collector>(&self, m: Scope<'m, C>, value: impl Into<Value<'m>>) {
-        let word = value.into().word();
+        let word = value.into().word;
         self.check(m);
         C::retain(word);
         let old = self.table.replace(self.index, word);

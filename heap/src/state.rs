@@ -131,10 +131,8 @@ impl<C: Collector> State<C> {
         self.plan.size() + self.permanent.size()
     }
 
-    pub(crate) fn spaces(&self) -> Vec<&dyn Space> {
-        let mut spaces = self.plan.spaces();
-        spaces.push(&self.permanent);
-        spaces
+    pub(crate) fn spaces(&self) -> impl Iterator<Item = &dyn Space> {
+        self.plan.spaces().into_iter().chain([&self.permanent as &dyn Space])
     }
 
     /// Every object, mortal or permanent, that `pick` accepts.

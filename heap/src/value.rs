@@ -30,11 +30,6 @@ impl Value<'_> {
     }
 
     #[inline]
-    pub(crate) fn word(self) -> Word {
-        self.word
-    }
-
-    #[inline]
     pub(crate) fn object_of(self, shape: Shape) -> Option<Object> {
         self.word.object().filter(|object| object.header().is(shape))
     }

@@ -1,7 +1,8 @@
 //! The heap verifier.
 
+use rustc_hash::FxHashSet;
+
 use crate::collector::Collector;
-use crate::root_set::AddressSet;
 use crate::state::State;
 use crate::word::Word;
 
@@ -9,7 +10,7 @@ use crate::word::Word;
 /// every count is right. Freed memory is poisoned too, so a stale pointer cannot look valid.
 pub(crate) fn verify<C: Collector>(state: &State<C>) {
     let objects = state.objects(&|_| true);
-    let valid: AddressSet<Word> = objects.iter().map(|object| object.word()).collect();
+    let valid: FxHashSet<Word> = objects.iter().map(|object| object.word()).collect();
     let is_valid = |word: Word| word.object().is_none() || valid.contains(&word);
 
     for object in &objects {

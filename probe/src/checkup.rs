@@ -3,25 +3,15 @@
 use std::fs;
 
 use coldfork_format::units::{bytes, count};
+use linux_raw_sys::general::CAP_SYS_PTRACE;
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::proc::{self, Page, Pagemap, page_size};
 use crate::rings::{self, Rings};
 use crate::{Counters, Memory, sys};
 
-const CAP_SYS_PTRACE: u32 = 19;
-
-/// The findings of `coldfork doctor`.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Checkup {
-    /// Each with its subject.
-    pub findings: Vec<(&'static str, Finding)>,
-}
-
 /// How far the machine allows one thing.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Finding {
     /// `ok`, `limited` or `missing`.
     pub status: &'static str,
@@ -43,23 +33,20 @@ fn missing(detail: impl Into<String>, fix: Option<String>) -> Finding {
     Finding { status: "missing", detail: detail.into(), fix }
 }
 
-impl Checkup {
-    /// Examines the machine, and changes nothing.
-    pub fn run() -> Self {
-        let findings = vec![
-            ("fault sampling", fault_sampling()),
-            ("sample buffers", sample_buffers()),
-            ("hardware counters", hardware_counters()),
-            ("page tables", page_tables()),
-            ("other processes", other_processes()),
-            ("huge pages", huge_pages()),
-            ("NUMA balancing", numa_balancing()),
-            ("overcommit", overcommit()),
-            ("open files", open_files()),
-            ("listen backlog", backlog()),
-        ];
-        Self { findings }
-    }
+/// Examines the machine, and changes nothing. Each finding comes with its subject.
+pub fn checkup() -> Vec<(&'static str, Finding)> {
+    vec![
+        ("fault sampling", fault_sampling()),
+        ("sample buffers", sample_buffers()),
+        ("hardware counters", hardware_counters()),
+        ("page tables", page_tables()),
+        ("other processes", other_processes()),
+        ("huge pages", huge_pages()),
+        ("NUMA balancing", numa_balancing()),
+        ("overcommit", overcommit()),
+        ("open files", open_files()),
+        ("listen backlog", backlog()),
+    ]
 }
 
 fn fault_sampling() -> Finding {

@@ -1,5 +1,6 @@
 //! Event counts for one process.
 
+use std::cell::LazyCell;
 use std::time::Duration;
 
 use nix::time::{clock_getcpuclockid, clock_gettime};
@@ -11,7 +12,6 @@ use crate::proc::{self, Stat};
 
 /// What a process has used, over all its threads. `None` is a figure that this machine lacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Counts {
     /// Minor and major page faults since it started.
     pub page_faults: Option<u64>,
@@ -31,15 +31,10 @@ pub struct Counts {
 pub struct Counters {
     pid: u32,
     started: Option<u64>,
-    /// What `/proc` had counted when the counters were attached.
-    before: Counts,
-    latest: Counts,
-    page_faults: Option<PerThread>,
-    context_switches: Option<PerThread>,
-    task_clock: Option<PerThread>,
-    cycles: Option<PerThread>,
-    instructions: Option<PerThread>,
-    cache_misses: Option<PerThread>,
+    /// Page faults, context switches, and nanoseconds of CPU time.
+    software: [Count; 3],
+    /// Cycles, instructions and cache misses.
+    hardware: [Count; 3],
 }
 
 impl Counters {
@@ -55,63 +50,62 @@ impl Counters {
 
     fn on_threads(pid: u32, threads: Vec<u32>) -> Self {
         let started = Stat::of(pid).ok().map(|stat| stat.started);
-        // Without kernel mode, switches would read zero and faults too few, so /proc does better.
-        let software = |event| PerThread::open(event, &threads, Modes::All);
-        let hardware = |event| {
-            PerThread::open(event, &threads, Modes::All)
-                .or_else(|| PerThread::open(event, &threads, Modes::User))
-        };
-        let before = from_proc(pid, started);
-        Self {
-            pid,
-            started,
+        let count = |before, event, modes| Count {
             before,
             latest: before,
-            page_faults: software(Software::PAGE_FAULTS),
-            context_switches: software(Software::CONTEXT_SWITCHES),
-            task_clock: PerThread::open(Software::TASK_CLOCK, &threads, Modes::User),
-            cycles: hardware(Hardware::CPU_CYCLES),
-            instructions: hardware(Hardware::INSTRUCTIONS),
-            cache_misses: hardware(Hardware::CACHE_MISSES),
-        }
+            perf: PerThread::open(event, &threads, modes),
+        };
+        let [faults, switches, time] = from_proc(pid, started);
+        // Without kernel mode, switches would read zero and faults too few, so /proc does better.
+        let software = [
+            count(faults, Software::PAGE_FAULTS, Modes::All),
+            count(switches, Software::CONTEXT_SWITCHES, Modes::All),
+            count(time, Software::TASK_CLOCK, Modes::User),
+        ];
+        let hardware = [Hardware::CPU_CYCLES, Hardware::INSTRUCTIONS, Hardware::CACHE_MISSES];
+        let hardware = hardware.map(|event| {
+            let open = |modes| PerThread::open(event, &threads, modes);
+            Count {
+                before: Some(0),
+                latest: None,
+                perf: open(Modes::All).or_else(|| open(Modes::User)),
+            }
+        });
+        Self { pid, started, software, hardware }
     }
 
     /// The counts so far. They never fall, and keep their last values once the process is gone.
     pub fn read(&mut self) -> Counts {
-        let read = |counter: &mut Option<PerThread>| counter.as_mut()?.read();
-        let since_start = |before: Option<u64>, counter| Some(before? + read(counter)?);
-        let cpu_time = self.before.cpu_time.zip(read(&mut self.task_clock));
-        let perf = Counts {
-            page_faults: since_start(self.before.page_faults, &mut self.page_faults),
-            context_switches: since_start(self.before.context_switches, &mut self.context_switches),
-            cpu_time: cpu_time
-                .map(|(before, nanoseconds)| before + Duration::from_nanos(nanoseconds)),
-            cycles: read(&mut self.cycles),
-            instructions: read(&mut self.instructions),
-            cache_misses: read(&mut self.cache_misses),
-        };
-        let proc = match (perf.page_faults, perf.context_switches, perf.cpu_time) {
-            (Some(_), Some(_), Some(_)) => Counts::default(),
-            _ => from_proc(self.pid, self.started),
-        };
-        let last = self.latest;
-        self.latest = Counts {
-            page_faults: perf.page_faults.or(proc.page_faults).max(last.page_faults),
-            context_switches: (perf.context_switches.or(proc.context_switches))
-                .max(last.context_switches),
-            cpu_time: perf.cpu_time.or(proc.cpu_time).max(last.cpu_time),
-            cycles: perf.cycles.max(last.cycles),
-            instructions: perf.instructions.max(last.instructions),
-            cache_misses: perf.cache_misses.max(last.cache_misses),
-        };
+        let proc = LazyCell::new(|| from_proc(self.pid, self.started));
+        let [page_faults, context_switches, nanoseconds] =
+            [0, 1, 2].map(|it| self.software[it].read(|| proc[it]));
+        let [cycles, instructions, cache_misses] =
+            self.hardware.each_mut().map(|it| it.read(|| None));
+        let cpu_time = nanoseconds.map(Duration::from_nanos);
+        Counts { page_faults, context_switches, cpu_time, cycles, instructions, cache_misses }
+    }
+}
+
+struct Count {
+    /// What it had come to when `perf` was attached.
+    before: Option<u64>,
+    latest: Option<u64>,
+    perf: Option<PerThread>,
+}
+
+impl Count {
+    fn read(&mut self, stand_in: impl FnOnce() -> Option<u64>) -> Option<u64> {
+        let counted = self.perf.as_mut().and_then(|perf| Some(self.before? + perf.read()?));
+        self.latest = counted.or_else(stand_in).max(self.latest);
         self.latest
     }
 }
 
-/// What the kernel counts for everyone. The switches of threads that have exited are missing.
-fn from_proc(pid: u32, started: Option<u64>) -> Counts {
+/// The software counts, which the kernel keeps for everyone. The switches of threads that have
+/// exited are missing.
+fn from_proc(pid: u32, started: Option<u64>) -> [Option<u64>; 3] {
     let Some(stat) = Stat::of(pid).ok().filter(|stat| Some(stat.started) == started) else {
-        return Counts::default();
+        return [None; 3];
     };
     let switches = |thread| {
         let status = proc::read(pid, &format!("task/{thread}/status")).ok()?;
@@ -120,12 +114,8 @@ fn from_proc(pid: u32, started: Option<u64>) -> Counts {
     };
     let threads = proc::threads(pid).unwrap_or_default();
     let clock = clock_getcpuclockid(Pid::from_raw(pid as i32)).and_then(clock_gettime);
-    Counts {
-        page_faults: Some(stat.page_faults),
-        context_switches: threads.into_iter().filter_map(switches).reduce(|sum, n| sum + n),
-        cpu_time: clock.ok().map(Duration::from),
-        ..Counts::default()
-    }
+    let switches = threads.into_iter().filter_map(switches).reduce(|sum, n| sum + n);
+    [Some(stat.page_faults), switches, clock.ok().map(|it| Duration::from(it).as_nanos() as u64)]
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -7,7 +7,6 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why a measurement failed. Its text is one line, which ends with the fix where there is one.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The process has exited, or never was.
     #[error("there is no running process {0}")]
@@ -15,7 +14,6 @@ pub enum Error {
 
     /// The id is that of a thread.
     #[error("{thread} is a thread: give the id of its process, {process}")]
-    #[non_exhaustive]
     Thread {
         /// The id that was given.
         thread: u32,
@@ -25,7 +23,6 @@ pub enum Error {
 
     /// The kernel refuses perf events to this user.
     #[error("perf events are denied: {}", perf_remedy(*.paranoid))]
-    #[non_exhaustive]
     PerfDenied {
         /// The value of `kernel.perf_event_paranoid`.
         paranoid: Option<i32>,
@@ -51,7 +48,6 @@ pub enum Error {
 
     /// The command to profile could not be started.
     #[error("cannot run {program}: {cause}")]
-    #[non_exhaustive]
     Launch {
         /// The program, as it was given.
         program: String,
@@ -59,13 +55,8 @@ pub enum Error {
         cause: io::Error,
     },
 
-    /// A saved profile or inspection is damaged, or is of a later version.
-    #[error("{0}")]
-    Unreadable(String),
-
     /// Any other failure of the system.
     #[error("cannot {action}: {cause}")]
-    #[non_exhaustive]
     System {
         /// What was being done.
         action: String,
@@ -83,7 +74,7 @@ impl Error {
     /// The cause and the fix apart, for those who print the fix on a line of its own.
     pub fn cause_and_fix(&self) -> (String, Option<String>) {
         let text = self.to_string();
-        let bare = matches!(self, Self::Launch { .. } | Self::Unreadable(_) | Self::System { .. });
+        let bare = matches!(self, Self::Launch { .. } | Self::System { .. });
         match text.split_once(": ").filter(|_| !bare) {
             Some((cause, fix)) => (cause.to_owned(), Some(fix.to_owned())),
             None => (text, None),

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use crate::Result;
 use crate::proc::{self, Page, Pagemap, page_size, push_page};
 
@@ -12,13 +14,12 @@ use crate::proc::{self, Page, Pagemap, page_size, push_page};
 /// snapshot also outlives the parent.
 #[derive(Clone, Debug)]
 pub struct Inheritance {
-    /// Page-aligned, in order, and disjoint.
-    pages: Vec<Range<u64>>,
+    /// Page-aligned.
+    pages: RangeSet<u64>,
 }
 
 /// How much of an [`Inheritance`] a child has stopped sharing, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Copies {
     /// Inherited pages of which the child now has its own.
     pub copied: u64,
@@ -30,7 +31,6 @@ pub struct Copies {
 
 /// What became of an inherited page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum PageState {
     /// Another process maps the same frame.
     Shared,
@@ -58,7 +58,6 @@ impl PageState {
 
 /// Adjacent inherited pages in one state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct PageRun {
     /// The address of the first page.
     pub start: u64,
@@ -82,7 +81,7 @@ impl Inheritance {
                 })?;
             }
         }
-        Ok(Self { pages })
+        Ok(Self { pages: pages.into_iter().collect() })
     }
 
     /// Reads the page tables of `child`. `heap` lists the addresses that hold objects.
@@ -95,8 +94,9 @@ impl Inheritance {
             }
             if run.state == PageState::Copied {
                 copies.copied += run.end - run.start;
-                let in_heap = within(&heap, run.start..run.end);
-                copies.heap_copied += in_heap.map(|part| part.end - part.start).sum::<u64>();
+                for part in heap.overlapping(run.start..run.end) {
+                    copies.heap_copied += part.end.min(run.end) - part.start.max(run.start);
+                }
             }
         }
         Ok(copies)
@@ -104,7 +104,7 @@ impl Inheritance {
 
     /// The state in `child` of each inherited page within `ranges`, in address order.
     pub fn page_states(&self, child: u32, ranges: &[Range<u64>]) -> Result<Vec<PageRun>> {
-        runs(child, whole_pages(ranges).into_iter().flat_map(|range| within(&self.pages, range)))
+        runs(child, self.pages.intersection(&whole_pages(ranges)))
     }
 }
 
@@ -120,32 +120,12 @@ fn runs(child: u32, ranges: impl Iterator<Item = Range<u64>>) -> Result<Vec<Page
     Ok(runs)
 }
 
-/// Widens `ranges` to page boundaries, sorts them, and merges those that touch.
-fn whole_pages(ranges: &[Range<u64>]) -> Vec<Range<u64>> {
+/// Widens `ranges` to page boundaries.
+fn whole_pages(ranges: &[Range<u64>]) -> RangeSet<u64> {
     let floor = |address: u64| address - address % page_size();
-    let mut pages: Vec<_> = ranges
-        .iter()
-        .filter(|range| !range.is_empty())
-        .map(|range| floor(range.start)..floor(range.end.saturating_add(page_size() - 1)))
-        .collect();
-    pages.sort_unstable_by_key(|range| range.start);
-    pages.dedup_by(|next, kept| {
-        let touches = next.start <= kept.end;
-        if touches {
-            kept.end = kept.end.max(next.end);
-        }
-        touches
-    });
-    pages
-}
-
-/// The parts of `sorted` that lie within `window`.
-fn within(sorted: &[Range<u64>], window: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-    let Range { start, end } = window;
-    sorted[sorted.partition_point(|range| range.end <= start)..]
-        .iter()
-        .take_while(move |range| range.start < end)
-        .map(move |range| range.start.max(start)..range.end.min(end))
+    let ranges = ranges.iter().filter(|range| !range.is_empty());
+    let pages = ranges.map(|it| floor(it.start)..floor(it.end.saturating_add(page_size() - 1)));
+    pages.filter(|range| !range.is_empty()).collect()
 }
 
 #[cfg(test)]
@@ -156,9 +136,6 @@ mod tests {
     fn callers_ranges_may_be_ragged() {
         let page = page_size();
         let ragged = [9 * page..9 * page + 1, 5..page + 1, page..3 * page, 7 * page..7 * page];
-        let pages = whole_pages(&ragged);
-        assert_eq!(pages, [0..3 * page, 9 * page..10 * page]);
-        let parts: Vec<_> = within(&pages, 2 * page..20 * page).collect();
-        assert_eq!(parts, [2 * page..3 * page, 9 * page..10 * page]);
+        assert_eq!(Vec::from_iter(whole_pages(&ragged)), [0..3 * page, 9 * page..10 * page]);
     }
 }

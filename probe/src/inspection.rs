@@ -26,7 +26,7 @@ use crate::{Cause, Error, ForkPoint, Result, Runtime, Verdict, sys};
 /// The memory of a process tree at one moment. `docs/profiling.md` describes its JSON.
 ///
 /// ```
-/// let inspection = coldfork_probe::Inspection::of(std::process::id())?;
+/// let inspection = coldfork_probe::Inspection::of(std::process::id(), |_| true)?;
 /// assert!(inspection.private_bytes() > Some(0));
 /// # Ok::<(), coldfork_probe::Error>(())
 /// ```
@@ -56,12 +56,8 @@ struct Measured {
 
 impl Inspection {
     /// Measures `pid` and every process under it. Those that exit meanwhile are left out.
-    pub fn of(pid: u32) -> Result<Self> {
-        Self::with_cures(pid, |_| true)
-    }
-
-    /// The same, but the cure is a `coldfork serve` only if that `serves` the program's arguments.
-    pub fn with_cures(pid: u32, serves: Serves) -> Result<Self> {
+    /// The cure is a `coldfork serve` only if that `serves` the program's arguments.
+    pub fn of(pid: u32, serves: Serves) -> Result<Self> {
         let mut gaps = BTreeMap::<Gap, Vec<u32>>::new();
         let (mut processes, mut heaps, mut last_parent) = (Vec::new(), Vec::new(), None);
         for member in proc::descendants(pid)? {

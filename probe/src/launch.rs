@@ -33,8 +33,6 @@ pub(crate) struct Worker<'a> {
     pub(crate) late_imports: Option<&'a [String]>,
     /// Those of them that hold most.
     pub(crate) large_imports: Vec<&'a str>,
-    pub(crate) imports_coldfork: bool,
-    pub(crate) imports_django: bool,
     pub(crate) imported: Imported,
     pub(crate) has_parents_socket: bool,
     /// Its server has tried to, or runs on gevent.
@@ -102,7 +100,7 @@ impl<'a> Launch<'a> {
 
     /// Whether `coldfork run` would freeze what nothing freezes now.
     pub(crate) fn needs_run(&self) -> bool {
-        !(self.worker.imports_coldfork || self.is_served() || self.forks_in_c())
+        !(self.worker.imported.has_coldfork || self.is_served() || self.forks_in_c())
     }
 
     /// The line that starts the same program with a frozen heap, and loads nothing sooner than is safe.
@@ -183,9 +181,9 @@ impl<'a> Launch<'a> {
             _ if started_by("multiprocessing.forkserver") && modules.is_empty() => {
                 format!("Start it as `coldfork run --start-method fork -- {command}`.")
             }
-            _ if modules.is_empty() => return Cause::NotPreloaded.cure(Runtime::CPython, &command),
+            _ if modules.is_empty() => return Cause::NotPreloaded.cure(Runtime::CPython),
             // `--preload` imports before the program has set up Django.
-            _ if self.worker.imports_django => format!(
+            _ if self.worker.imported.has_django => format!(
                 "Add `import {}` to the end of the app's module, and start it as \
                  `coldfork run -- {command}`.",
                 modules.join(", ")

@@ -11,7 +11,7 @@
 //! | How much CPU time, how many switches, cycles and cache misses? | [`Counters`] |
 //! | What has a whole tree copied, where, and why? | [`Inspection`] |
 //! | Which code copies it? | [`Profiler`], which gives a [`Profile`] |
-//! | Which of these does this machine allow? | [`Checkup`] |
+//! | Which of these does this machine allow? | [`checkup()`] |
 //!
 //! All of it is plain data. `coldfork-report` draws it, saves it and reads it back.
 //!
@@ -46,7 +46,7 @@ mod tally;
 mod verdict;
 mod web_server;
 
-pub use checkup::{Checkup, Finding};
+pub use checkup::{Finding, checkup};
 pub use counters::{Counters, Counts};
 pub use error::{Error, Result};
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};

@@ -2,8 +2,11 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use linux_raw_sys::general::CAP_IPC_LOCK;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::resource::{Resource, getrlimit};
@@ -34,7 +37,6 @@ pub(crate) fn lockable_bytes(cpus: usize) -> u64 {
 }
 
 pub(crate) fn may_lock_any_amount() -> bool {
-    const CAP_IPC_LOCK: u32 = 14;
     // The root of a user namespace has the capability, and is held to the limit all the same.
     let users = std::fs::read_to_string("/proc/self/uid_map");
     let is_confined = users.is_ok_and(|map| !map.split_whitespace().eq(["0", "0", "4294967295"]));
@@ -189,6 +191,7 @@ pub(crate) fn word(body: &[u8], index: usize) -> Option<u64> {
 pub(crate) struct Wakeup {
     epoll: Epoll,
     by_hand: EventFd,
+    is_stopped: AtomicBool,
 }
 
 impl Wakeup {
@@ -203,7 +206,7 @@ impl Wakeup {
             for ring in watched.into_iter().flat_map(|watched| &watched.rings) {
                 epoll.add(sys::descriptor(ring), edge)?;
             }
-            nix::Result::Ok(Self { epoll, by_hand })
+            nix::Result::Ok(Self { epoll, by_hand, is_stopped: false.into() })
         };
         build().map_err(|cause| Error::system("watch the perf buffers", cause))
     }
@@ -215,14 +218,30 @@ impl Wakeup {
         let _ = self.epoll.wait(&mut [EpollEvent::empty(); 64], timeout);
     }
 
-    pub(crate) fn wake(&self) {
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.is_stopped.load(Ordering::Acquire)
+    }
+
+    /// Wakes the thread for the last time.
+    pub(crate) fn stop(&self) {
+        self.is_stopped.store(true, Ordering::Release);
         // The count cannot overflow in any lifetime.
         let _ = self.by_hand.write(1);
     }
 }
 
+/// Starts a thread that reads records.
+pub(crate) fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    let thread = thread::Builder::new().name(name.into());
+    thread.spawn(work).map_err(|cause| Error::system("start a thread", cause))
+}
+
 /// Explains a failure of `perf_event_open` on `pid`.
 fn refusal(pid: u32, cause: io::Error) -> Error {
+    let can_count_own_faults = || Builder::new(Software::PAGE_FAULTS).build().is_ok();
     match cause.raw_os_error() {
         Some(libc::ESRCH) => Error::Gone(pid),
         // One errno stands for both refusals. Trying on ourselves tells them apart.
@@ -236,8 +255,4 @@ fn refusal(pid: u32, cause: io::Error) -> Error {
         }
         _ => Error::system(format!("open a perf event on process {pid}"), cause),
     }
-}
-
-fn can_count_own_faults() -> bool {
-    perf_event::Builder::new(perf_event::events::Software::PAGE_FAULTS).build().is_ok()
 }

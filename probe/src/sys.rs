@@ -8,6 +8,9 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use linux_raw_sys::general::{
+    PAGE_IS_PFNZERO, PAGE_IS_PRESENT, PAGE_IS_SWAPPED, page_region, pm_scan_arg,
+};
 use nix::errno::Errno;
 use nix::sys::signal::SigSet;
 use perf_event::Counter;
@@ -41,82 +44,50 @@ pub(crate) fn have_one_address_space(one: u32, other: u32) -> bool {
     unsafe { libc::syscall(libc::SYS_kcmp, one, other, KCMP_VM, unused, unused) == 0 }
 }
 
-/// The first version of `struct sched_attr` of `<linux/sched/types.h>`.
-#[repr(C)]
-#[derive(Default)]
-struct Scheduling {
-    size: u32,
-    policy: u32,
-    flags: u64,
-    nice: i32,
-    priority: u32,
-    runtime: u64,
-    deadline: u64,
-    period: u64,
-}
-
 /// Asks that the calling thread run as soon as it wakes. Anyone may ask for a short time slice,
 /// which has that effect since Linux 6.12. A higher priority takes a privilege.
 pub(crate) fn wake_promptly() {
-    let size = size_of::<Scheduling>() as u32;
-    let _granted = [-20, -10, 0].into_iter().any(|nice| {
-        let request = Scheduling { size, nice, runtime: 100_000, ..Scheduling::default() };
+    let _granted = [-20, -10, 0].into_iter().any(|sched_nice| {
+        let request = libc::sched_attr {
+            size: size_of::<libc::sched_attr>() as u32,
+            sched_policy: 0,
+            sched_flags: 0,
+            sched_nice,
+            sched_priority: 0,
+            sched_runtime: 100_000,
+            sched_deadline: 0,
+            sched_period: 0,
+        };
         // SAFETY: the kernel reads `size` bytes of `request`, which outlives the call. It writes
         // there only if it rejects the size, and every kernel accepts this one.
         unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const request, 0) == 0 }
     });
 }
 
-/// `struct page_region` of `<linux/fs.h>`.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-struct PageRegion {
-    start: u64,
-    end: u64,
-    categories: u64,
-}
-
-/// `struct pm_scan_arg` of `<linux/fs.h>`.
-#[repr(C)]
-#[derive(Default)]
-struct ScanRequest {
-    size: u64,
-    flags: u64,
-    start: u64,
-    end: u64,
-    walk_end: u64,
-    vec: u64,
-    vec_len: u64,
-    max_pages: u64,
-    category_inverted: u64,
-    category_mask: u64,
-    category_anyof_mask: u64,
-    return_mask: u64,
-}
-
 /// Lists the parts of `range` that are swapped, or resident and not the zero page, in time that
 /// does not depend on the size of the holes between them. Fails with `ENOTTY` before Linux 6.7.
 pub(crate) fn scan_pagemap(pagemap: &File, range: Range<u64>) -> io::Result<Vec<Range<u64>>> {
     const PAGEMAP_SCAN: nix::sys::ioctl::ioctl_num_type =
-        nix::request_code_readwrite!(b'f', 16, size_of::<ScanRequest>());
-    const PRESENT_OR_SWAPPED: u64 = 1 << 3 | 1 << 4;
-    const ZERO_PAGE: u64 = 1 << 5;
+        nix::request_code_readwrite!(b'f', 16, size_of::<pm_scan_arg>());
+    const PRESENT_OR_SWAPPED: u64 = (PAGE_IS_PRESENT | PAGE_IS_SWAPPED) as u64;
 
     let mut found = Vec::new();
-    let mut regions = [PageRegion::default(); 256];
+    let mut regions = [page_region { start: 0, end: 0, categories: 0 }; 256];
     let mut start = range.start;
     while start < range.end {
-        let mut request = ScanRequest {
-            size: size_of::<ScanRequest>() as u64,
+        let mut request = pm_scan_arg {
+            size: size_of::<pm_scan_arg>() as u64,
             start,
             end: range.end,
             vec: regions.as_mut_ptr() as u64,
             vec_len: regions.len() as u64,
-            category_inverted: ZERO_PAGE,
-            category_mask: ZERO_PAGE,
+            category_inverted: PAGE_IS_PFNZERO.into(),
+            category_mask: PAGE_IS_PFNZERO.into(),
             category_anyof_mask: PRESENT_OR_SWAPPED,
             return_mask: PRESENT_OR_SWAPPED,
-            ..ScanRequest::default()
+            flags: 0,
+            walk_end: 0,
+            max_pages: 0,
         };
         // SAFETY: the kernel writes `request.walk_end` and at most `vec_len` regions at `vec`.
         // Both outlive the call, and any bits are valid in them. With no flags, the target's page

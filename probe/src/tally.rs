@@ -1,13 +1,12 @@
 //! Running totals of page faults, by process and by kind.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::rings::{self, PERF_RECORD_SAMPLE, Rings, Wakeup};
-use crate::{Error, Result, proc};
+use crate::{Result, proc};
 
 /// At 24 bytes a sample, this holds 43,000 faults per CPU while the reader waits to run.
 const LARGEST_RING: u64 = 1 << 20;
@@ -20,7 +19,6 @@ const FIRST_SWEEP: usize = 4096;
 
 /// The page faults of one process, over all its threads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Faults {
     /// Every fault sampled: `cow` plus `first_touch`.
     pub total: u64,
@@ -45,7 +43,6 @@ pub struct FaultTally {
 struct Shared {
     ledger: Mutex<Ledger>,
     wakeup: Wakeup,
-    closing: AtomicBool,
 }
 
 struct Ledger {
@@ -76,19 +73,14 @@ impl FaultTally {
 
         let wakeup = Wakeup::new([&rings])?;
         let ledger = Ledger { rings, accounts: HashMap::new(), lost: 0, sweep_at: FIRST_SWEEP };
-        let shared = Arc::new(Shared { ledger: Mutex::new(ledger), wakeup, closing: false.into() });
-        let reader = thread::Builder::new()
-            .name("fault-tally".into())
-            .spawn({
-                let shared = Arc::clone(&shared);
-                move || {
-                    while !shared.closing.load(Ordering::Acquire) {
-                        drop(shared.up_to_date());
-                        shared.wakeup.wait(Duration::MAX);
-                    }
-                }
-            })
-            .map_err(|cause| Error::system("start the thread that reads samples", cause))?;
+        let shared = Arc::new(Shared { ledger: Mutex::new(ledger), wakeup });
+        let its = Arc::clone(&shared);
+        let reader = rings::spawn("fault-tally", move || {
+            while !its.wakeup.is_stopped() {
+                drop(its.up_to_date());
+                its.wakeup.wait(Duration::MAX);
+            }
+        })?;
         Ok(Self { shared, reader: Some(reader) })
     }
 
@@ -109,8 +101,7 @@ impl FaultTally {
 
 impl Drop for FaultTally {
     fn drop(&mut self) {
-        self.shared.closing.store(true, Ordering::Release);
-        self.shared.wakeup.wake();
+        self.shared.wakeup.stop();
         if let Some(reader) = self.reader.take() {
             // A panic there has been printed, and a second one here would abort.
             let _ = reader.join();

@@ -7,16 +7,7 @@ pub(crate) const CURE_FOR_A_PARENT: &str = "Have the parent write less while a c
     taking snapshots when writes are few. The memory returns when the child exits.";
 
 /// What uses the workers' memory, and what to change.
-///
-/// ```
-/// use coldfork_probe::{Cause, Runtime, Verdict};
-///
-/// let summary = "Each worker has copied 98 MiB.".to_owned();
-/// let verdict = Verdict::new(summary, Cause::Collector, Runtime::CPython);
-/// assert!(verdict.cure.contains("gc.freeze()"));
-/// ```
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Verdict {
     /// How much memory is at stake, in whole sentences.
     pub summary: String,
@@ -24,13 +15,6 @@ pub struct Verdict {
     pub cure: String,
     /// The cause of most of that memory.
     pub cause: Cause,
-}
-
-impl Verdict {
-    /// A verdict with the usual cure for `cause` on `runtime`.
-    pub fn new(summary: String, cause: Cause, runtime: Runtime) -> Self {
-        Self { summary, cure: cause.cure(runtime, "COMMAND"), cause }
-    }
 }
 
 /// Why forked workers hold memory of their own.
@@ -91,12 +75,12 @@ impl Cause {
         self == other || is_hidden_write(self) && is_hidden_write(other)
     }
 
-    /// What to change on `runtime`, in a program that is started by the shell line `command`.
-    pub fn cure(self, runtime: Runtime, command: &str) -> String {
-        self.cure_by(runtime, command, &format!("coldfork run -- {command}"))
+    /// What to change on `runtime`.
+    pub fn cure(self, runtime: Runtime) -> String {
+        self.cure_by(runtime, "COMMAND", "coldfork run -- COMMAND")
     }
 
-    /// The same, where the line `freezing` starts that program with a frozen heap.
+    /// The same, in a program that the shell line `command` starts, and `freezing` starts frozen.
     pub(crate) fn cure_by(self, runtime: Runtime, command: &str, freezing: &str) -> String {
         use Runtime::{CPython, Other, Php, Ruby};
         let cure = match (self, runtime) {
@@ -180,7 +164,6 @@ impl Cause {
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Runtime {
     /// Python's reference implementation.
     CPython,

@@ -39,20 +39,24 @@ impl Surroundings {
     }
 }
 
-/// What a worker's modules show of settings that may be in a file.
+/// What a worker's modules show, such as settings that may be in a file.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Imported {
     pub(crate) has_file: bool,
     /// One that `coldfork serve` may not have.
     pub(crate) worker_class: Option<&'static str>,
     pub(crate) has_uvicorn: bool,
+    pub(crate) has_coldfork: bool,
+    pub(crate) has_django: bool,
 }
 
 impl Imported {
     pub(crate) fn among(mut has: impl FnMut(&str) -> bool) -> Self {
         let mut classes = ["gevent", "eventlet", "tornado"].into_iter();
         let worker_class = classes.find(|class| has(&format!("gunicorn.workers.g{class}")));
-        Self { has_file: has("__config__"), worker_class, has_uvicorn: has("uvicorn.server") }
+        let [has_file, has_uvicorn, has_coldfork, has_django] =
+            ["__config__", "uvicorn.server", "coldfork", "django"].map(has);
+        Self { has_file, worker_class, has_uvicorn, has_coldfork, has_django }
     }
 }
 

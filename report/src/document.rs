@@ -61,6 +61,15 @@ impl Document {
 }
 
 impl Block {
+    /// A table whose rows are in order of importance.
+    pub(crate) fn ranking(
+        title: &'static str,
+        columns: &[&'static str],
+        rows: impl Iterator<Item = Vec<Value>>,
+    ) -> Self {
+        Self::Table(Table { title, columns: columns.into(), rows: rows.collect(), is_ranked: true })
+    }
+
     fn to_html(&self) -> Markup {
         match self {
             Self::Verdict(verdict, evidence) => page::verdict(

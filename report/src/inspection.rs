@@ -57,7 +57,7 @@ fn document(inspection: &Inspection) -> Document {
     let (rss, pss) = (sum(open().map(|it| it.rss_bytes)), sum(open().map(|it| it.pss_bytes)));
     let saved = rss.zip(pss).map(|(rss, pss)| rss.saturating_sub(pss));
     let total = inspection.total();
-    let leader = |Leader { name, bytes, types, .. }| {
+    let leader = |Leader { name, bytes, types }| {
         vec![Value::Bytes(Some(bytes)), Value::Text(name), Value::Text(types.join(", "))]
     };
     let mut blocks = vec![
@@ -87,7 +87,7 @@ fn document(inspection: &Inspection) -> Document {
     }
     blocks.extend(inspection.processes.iter().filter_map(left_by_parent).take(NOTES_ON_PARENTS));
     blocks.extend(heaps::blocks(inspection));
-    blocks.push(Block::Table(by_mapping(inspection)));
+    blocks.push(by_mapping(inspection));
     blocks.extend(inspection.notes.iter().cloned().map(Block::Note));
     let root = inspection.processes.first().map(|root| format!("{} (pid {})", root.name, root.pid));
     Document { title: format!("Memory of {}", root.unwrap_or_default()), blocks }
@@ -133,7 +133,7 @@ fn by_process(inspection: &Inspection) -> Table {
 }
 
 /// Over the processes that have copied something, or over all if none has.
-fn by_mapping(inspection: &Inspection) -> Table {
+fn by_mapping(inspection: &Inspection) -> Block {
     let has_copies = inspection.total().copied_bytes > Some(0);
     let mut by_name = BTreeMap::<&str, Pages>::new();
     for process in
@@ -150,22 +150,19 @@ fn by_mapping(inspection: &Inspection) -> Table {
         let private = [Value::Bytes(pages.private_bytes)].into_iter();
         private.chain(copies(pages)).chain([Value::Text(name.to_owned())]).collect()
     };
-    Table {
-        title: if has_copies { "Mappings of the forked processes" } else { "Mappings" },
-        columns: vec!["private", "new", "copied", "identical", "few words", "rewritten", "mapping"],
-        rows: ranked.into_iter().map(row).collect(),
-        is_ranked: true,
-    }
+    let title = if has_copies { "Mappings of the forked processes" } else { "Mappings" };
+    let columns = ["private", "new", "copied", "identical", "few words", "rewritten", "mapping"];
+    Block::ranking(title, &columns, ranked.into_iter().map(row))
 }
 
 fn bars(inspection: &Inspection) -> Markup {
     const KEYS: [(Colour, &str); 6] = [
-        (Colour::Shared, "shared"),
-        (Colour::Identical, "copied, identical"),
-        (Colour::FewWords, "copied, a few words changed"),
-        (Colour::Copied, "copied, other"),
-        (Colour::New, "new"),
-        (Colour::Other, "other"),
+        (Colour::SHARED, "shared"),
+        (Colour::IDENTICAL, "copied, identical"),
+        (Colour::FEW_WORDS, "copied, a few words changed"),
+        (Colour::COPIED, "copied, other"),
+        (Colour::NEW, "new"),
+        (Colour::OTHER, "other"),
     ];
     let largest =
         inspection.processes.iter().filter_map(|it| it.rss_bytes).max().unwrap_or(0).max(1);

@@ -21,7 +21,7 @@
 //! )?;
 //! let text = saved.view().to_text(Terminal::plain(80));
 //! assert!(text.contains("Private memory per worker    3.0 MiB"));
-//! # Ok::<(), coldfork_report::OpenError>(())
+//! # anyhow::Ok(())
 //! ```
 
 mod budget;
@@ -41,7 +41,7 @@ mod view;
 
 pub use chart::sparkline;
 pub use inspection::heaps::growth;
-pub use saved::{OpenError, Saved};
+pub use saved::Saved;
 pub use table::{Column, fitted};
 pub use terminal::Terminal;
 pub use value::Value;

@@ -39,8 +39,7 @@ impl View for Profile {
 
     fn to_csv(&self) -> String {
         let row = |function: &Function| {
-            let ByKind { cow, reused, first_touch, file, shared, access_flag, .. } =
-                function.faults;
+            let ByKind { cow, reused, first_touch, file, shared, access_flag } = function.faults;
             let names = [&function.name, function.binary.as_deref().unwrap_or_default()];
             let counts = [cow, first_touch, file, reused, shared, access_flag].map(Value::count);
             names.map(Value::text).into_iter().chain(counts).map(|value| value.to_csv())

@@ -12,7 +12,6 @@ const LONGEST_NAME: usize = 160;
 
 /// What a cell of a table holds. `None` could not be measured.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub enum Value {
     /// Anyone's text. It is shown without control characters, and cut short if it is very long.
     Text(String),

@@ -7,16 +7,16 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{ArgMatches, ValueEnum, value_parser};
-use coldfork_compare::{Error, Header, Outcome, Plan, Progress, REFORKED, Share, Stage, Workload};
+use coldfork_catalog as catalog;
+use coldfork_compare::{
+    Header, Interrupted, Outcome, Plan, Progress, REFORKED, Share, Stage, Workload,
+};
 use coldfork_config::{self as config, python};
 use coldfork_heap::CollectorKind;
-use coldfork_master::{Exit, ReforkAfter};
+use coldfork_master::{Exit, Mode, ReforkAfter};
+use indexmap::IndexSet;
 
 use super::output::Outputs;
-use super::report;
-use coldfork_catalog as catalog;
-
-use coldfork_master::Mode;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -126,7 +126,13 @@ struct Subject {
     collectors: Vec<(&'static str, Vec<OsString>)>,
 }
 
-pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) -> Result<()> {
+/// The program was `given` so many arguments. The rest are those of an interpreter that runs it.
+pub(super) fn run(
+    args: Args,
+    matches: &ArgMatches,
+    given: usize,
+    host: Option<python::Host>,
+) -> Result<()> {
     let wanted = [("--json", &args.json), ("--csv", &args.csv), ("--html", &args.html)];
     let wanted = wanted.map(|(flag, path)| (flag, path.as_deref()));
     let outputs = Outputs::check(&wanted, args.source.data.as_deref())?;
@@ -138,17 +144,17 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
     if args.exit != Exit::default() {
         description += &format!(" with --exit {}", exit.get_name());
     }
-    let mut modes = distinct(args.modes.iter().map(|mode| mode.name()));
+    let mut modes = IndexSet::<_>::from_iter(args.modes.iter().map(|mode| mode.name()));
     let reforked_mode = *modes.last().expect("the flag takes at least one");
     if args.refork_after != ReforkAfter::Off {
         ensure!(!args.is_ranking(), "--refork-after takes one collector\nhelp: name one with --gc");
-        modes.push(REFORKED);
+        modes.insert(REFORKED);
     }
     let refork_after = args.refork_after.to_string();
     let connections = (CONNECTIONS_PER_WORKER * args.workers()).min(MOST_CONNECTIONS_BY_DEFAULT);
     let plan = Plan {
         subject: description,
-        modes,
+        modes: modes.into_iter().collect(),
         collectors: collectors.iter().map(|(name, _)| *name).collect(),
         workers: args.workers(),
         connections: args.connections.unwrap_or(connections),
@@ -156,7 +162,7 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
         profile: args.profile,
     };
     let serve = |mode: &str, gc: &str| {
-        let mut command = super::rerun::command()?;
+        let mut command = coldfork_master::own_command(given)?;
         command.args(["serve", "--exit", exit.get_name()]);
         match mode {
             REFORKED => command.args(["--mode", reforked_mode, "--refork-after", &refork_after]),
@@ -175,8 +181,8 @@ pub(super) fn run(args: Args, matches: &ArgMatches, host: Option<python::Host>) 
     draw("");
 
     comparison.verdict = Some(coldfork_report::comparison::verdict(&comparison));
-    let shown = if comparison.is_empty() { Ok(()) } else { report::show(&comparison, &outputs) };
-    if let Err(Error::Interrupted(signal)) = result {
+    let shown = if comparison.is_empty() { Ok(()) } else { outputs.show(&comparison) };
+    if let Some(&Interrupted(signal)) = result.as_ref().err().and_then(|it| it.downcast_ref()) {
         std::process::exit(128 + i32::from(signal));
     }
     result.with_context(|| match latest {
@@ -265,10 +271,10 @@ impl Args {
     }
 
     fn collectors(&self) -> Vec<CollectorKind> {
-        distinct(self.gc.iter().flat_map(|name| {
-            let kinds = CollectorKind::ALL.iter().copied();
-            kinds.filter(move |kind| name == ALL || name == kind.name())
-        }))
+        let kinds = self.gc.iter().flat_map(|name| {
+            CollectorKind::ALL.iter().filter(move |kind| name == ALL || name == kind.name())
+        });
+        IndexSet::<_>::from_iter(kinds).into_iter().copied().collect()
     }
 }
 
@@ -280,15 +286,6 @@ fn typed<A: clap::Args>(matches: &ArgMatches, others: &[&str]) -> Option<String>
     let mut flags = own.chain(others.iter().map(|&name| (name, name)));
     let source = Some(clap::parser::ValueSource::CommandLine);
     flags.find(|(id, _)| matches.value_source(id) == source).map(|(_, long)| format!("--{long}"))
-}
-
-fn distinct<T: PartialEq>(items: impl Iterator<Item = T>) -> Vec<T> {
-    items.fold(Vec::new(), |mut kept, item| {
-        if !kept.contains(&item) {
-            kept.push(item);
-        }
-        kept
-    })
 }
 
 fn collector() -> PossibleValuesParser {

@@ -2,7 +2,6 @@
 
 use std::io::{self, Write};
 
-use coldfork_probe::Checkup;
 use coldfork_report::checkup;
 
 use super::output::terminal;
@@ -17,5 +16,6 @@ Examples:
 pub(super) struct Args {}
 
 pub(super) fn run(Args {}: Args) -> anyhow::Result<()> {
-    Ok(io::stdout().write_all(checkup::to_text(&Checkup::run(), terminal()).as_bytes())?)
+    Ok(io::stdout()
+        .write_all(checkup::to_text(&coldfork_probe::checkup(), terminal()).as_bytes())?)
 }

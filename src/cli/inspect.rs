@@ -49,15 +49,8 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
     let outputs =
         Outputs::check(&[("--json", json.as_deref()), ("--html", html.as_deref())], None)?;
     let failure = || format!("cannot inspect process {pid}");
-    let show = |inspection: &Inspection, text: &str| {
-        outputs.write(text, |flag| match flag {
-            "--json" => inspection.to_json(),
-            _ => inspection.to_html(),
-        })
-    };
-    let first =
-        Inspection::with_cures(pid, cure::serves).map_err(explained).with_context(failure)?;
-    let Some(pause) = watch else { return show(&first, &first.to_text(terminal())) };
+    let first = Inspection::of(pid, cure::serves).map_err(explained).with_context(failure)?;
+    let Some(pause) = watch else { return outputs.show(&first) };
 
     // Taken between rounds, so that Ctrl-C never leaves a file half written.
     let signals = Signals::hold()?;
@@ -66,11 +59,12 @@ pub(super) fn run(Args { pid, named_pid, watch, json, html }: Args) -> Result<()
         if io::stdout().is_terminal() { ("\x1b[H\x1b[2J", "") } else { ("", "\n") };
     let (mut inspection, mut grown) = (first.clone(), String::new());
     loop {
-        show(&inspection, &[before, &inspection.to_text(terminal()), &grown, after].concat())?;
+        let text = [before, &inspection.to_text(terminal()), &grown, after].concat();
+        outputs.write(&inspection, None, &text)?;
         if signals.interrupted_within(pause)? {
             return Ok(());
         }
-        inspection = match Inspection::with_cures(pid, cure::serves) {
+        inspection = match Inspection::of(pid, cure::serves) {
             Err(error) if error.is_gone() => return Ok(()),
             next => next.map_err(explained).with_context(failure)?,
         };

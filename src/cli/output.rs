@@ -7,7 +7,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use coldfork_report::Terminal;
+use coldfork_probe::Profile;
+use coldfork_report::profile::{Folded, to_flame_graph};
+use coldfork_report::{Terminal, View};
 
 /// How to lay out text for stdout. A pipe gets 80 columns.
 pub(super) fn terminal() -> Terminal {
@@ -47,9 +49,31 @@ impl Outputs {
         Ok(Self(outputs))
     }
 
-    /// Writes `render(flag)` to each file, then `text` to stdout unless a flag has taken that.
-    /// One failure does not keep the others from being written.
-    pub(super) fn write<T: Display>(&self, text: &str, render: impl Fn(&str) -> T) -> Result<()> {
+    pub(super) fn show(&self, report: &dyn View) -> Result<()> {
+        self.write(report, None, &report.to_text(terminal()))
+    }
+
+    pub(super) fn show_profile(&self, profile: &Profile) -> Result<()> {
+        self.write(profile, Some(profile), &profile.to_text(terminal()))
+    }
+
+    /// Writes `report`, or its `stacks`, to each file, then `text` to stdout unless a flag has taken
+    /// that. One failure does not keep the others from being written.
+    pub(super) fn write(
+        &self,
+        report: &dyn View,
+        stacks: Option<&Profile>,
+        text: &str,
+    ) -> Result<()> {
+        let render = |flag: &str| -> Box<dyn Display> {
+            Box::new(match (flag, stacks) {
+                ("--folded", Some(profile)) => return Box::new(Folded(profile)),
+                ("--flamegraph", Some(profile)) => to_flame_graph(profile),
+                ("--json", _) => report.to_json(),
+                ("--csv", _) => report.to_csv(),
+                _ => report.to_html(),
+            })
+        };
         let (mut outcome, mut instead) = (Ok(()), None);
         for (flag, path) in &self.0 {
             if is_standard(path) {

@@ -4,7 +4,6 @@ mod perf_maps;
 mod signals;
 
 use std::ffi::OsString;
-use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
@@ -13,14 +12,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use coldfork_format::units;
-use coldfork_probe::{Error, Profile, Profiler};
-use coldfork_report::View;
-use coldfork_report::profile::{Folded, to_flame_graph};
+use coldfork_probe::{Error, Profiler};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 pub(super) use self::signals::Signals;
-use super::output::{Outputs, terminal};
+use super::output::Outputs;
 
 const USAGE: &str = "\
 coldfork profile [OPTIONS] --pid <PID>
@@ -92,7 +89,7 @@ pub(super) fn run(args: Args) -> Result<u8> {
         let profiler = Profiler::attach(&[pid], args.stack_size).map_err(explained);
         let profiler = profiler.with_context(|| format!("cannot profile process {pid}"))?;
         wait_for_process(pid, args.duration.unwrap_or(DEFAULT_DURATION), &signals)?;
-        return show(&profiler.finish_with_cures(super::cure::serves), &outputs).map(|()| 0);
+        return outputs.show_profile(&profiler.finish(super::cure::serves)).map(|()| 0);
     }
 
     let mut command = Command::new(&args.command[0]);
@@ -107,8 +104,8 @@ pub(super) fn run(args: Args) -> Result<u8> {
     };
     let longest = args.duration.unwrap_or(Duration::MAX);
     wait_for_child(&mut child, longest, &signals, Some(&profiler))?;
-    let profile = profiler.finish_with_cures(super::cure::serves);
-    let written = show(&profile, &outputs);
+    let profile = profiler.finish(super::cure::serves);
+    let written = outputs.show_profile(&profile);
     let status = loop {
         if let Some(status) = wait_for_child(&mut child, Duration::MAX, &signals, None)? {
             break status;
@@ -121,18 +118,6 @@ pub(super) fn run(args: Args) -> Result<u8> {
         Err(error) if !super::failure::is_closed_stdout(&error) => Err(error),
         _ => Ok(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8),
     }
-}
-
-pub(super) fn show(profile: &Profile, outputs: &Outputs) -> Result<()> {
-    outputs.write(&profile.to_text(terminal()), |flag| -> Box<dyn Display> {
-        Box::new(match flag {
-            "--folded" => return Box::new(Folded(profile)),
-            "--flamegraph" => to_flame_graph(profile),
-            "--json" => profile.to_json(),
-            "--csv" => profile.to_csv(),
-            _ => profile.to_html(),
-        })
-    })
 }
 
 fn wait_for_process(pid: u32, duration: Duration, signals: &Signals) -> Result<()> {
@@ -176,7 +161,7 @@ fn wait_for_child(
 
 /// A command that cannot be run has the status that a shell would give it.
 fn failed_to_launch(error: Error) -> Result<u8> {
-    let Error::Launch { program, cause, .. } = &error else {
+    let Error::Launch { program, cause } = &error else {
         return Err(explained(error).context("cannot profile the command"));
     };
     let status = if cause.kind() == io::ErrorKind::NotFound { 127 } else { 126 };

@@ -6,10 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use coldfork_format::units;
-use coldfork_report::{Saved, View};
+use coldfork_report::Saved;
 
-use super::output::{Outputs, is_standard, terminal};
-use super::profile;
+use super::output::{Outputs, is_standard};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,22 +54,14 @@ pub(super) fn run(Args { saved, csv, html, flamegraph, folded }: Args) -> Result
     let failure = || format!("cannot open {}", saved.display());
     let opened = open(&saved).with_context(failure)?;
     if let Saved::Profile(profile) = &opened {
-        return profile::show(profile, &outputs);
+        return outputs.show_profile(profile);
     }
     ensure!(
         flamegraph.is_none() && folded.is_none(),
         "{} is not a profile, so it has no stacks\nhelp: leave out --flamegraph and --folded",
         saved.display()
     );
-    show(opened.view(), &outputs)
-}
-
-pub(super) fn show(report: &dyn View, outputs: &Outputs) -> Result<()> {
-    outputs.write(&report.to_text(terminal()), |flag| match flag {
-        "--json" => report.to_json(),
-        "--csv" => report.to_csv(),
-        _ => report.to_html(),
-    })
+    outputs.show(opened.view())
 }
 
 /// It may have been compressed, or saved again by an editor or a shell in their own encoding.
@@ -92,5 +83,5 @@ fn open(path: &Path) -> Result<Saved> {
     bytes.shrink_to_fit();
     let text = str::from_utf8(&bytes)?;
     ensure!(!text.trim().is_empty(), "it is empty\n{HELP}");
-    Ok(Saved::from_json(text)?)
+    Saved::from_json(text)
 }

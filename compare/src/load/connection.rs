@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
 use http::header::{HOST, HeaderMap, HeaderValue};
 use http::{Request, StatusCode, Uri};
 use http_body_util::{BodyExt, Empty};
@@ -10,8 +11,6 @@ use hyper::body::Bytes;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
-
-use crate::error::Error;
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -23,7 +22,7 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
-    pub(crate) async fn open(address: SocketAddr, mut headers: HeaderMap) -> Result<Self, Error> {
+    pub(crate) async fn open(address: SocketAddr, mut headers: HeaderMap) -> Result<Self> {
         let host = HeaderValue::try_from(address.to_string()).expect("an address is ASCII");
         headers.entry(HOST).or_insert(host);
         Ok(Self { address, headers, sender: connect(address).await? })
@@ -36,7 +35,7 @@ impl Connection {
         &mut self,
         uri: &Uri,
         mut body: Option<&mut Vec<u8>>,
-    ) -> Result<hyper::Result<StatusCode>, Error> {
+    ) -> Result<hyper::Result<StatusCode>> {
         if self.sender.ready().await.is_err() {
             self.sender = connect(self.address).await?;
         }
@@ -52,21 +51,23 @@ impl Connection {
             }
             Ok(response.status())
         };
-        tokio::time::timeout(PATIENCE, exchange)
-            .await
-            .map_err(|_| Error::TimedOut { what: format!("GET {uri}"), limit: PATIENCE })
+        let answer = tokio::time::timeout(PATIENCE, exchange).await.ok();
+        answer.with_context(|| format!("GET {uri} took more than {} s", PATIENCE.as_secs()))
     }
 }
 
-async fn connect(address: SocketAddr) -> Result<SendRequest<Empty<Bytes>>, Error> {
+async fn connect(address: SocketAddr) -> Result<SendRequest<Empty<Bytes>>> {
     let attempt = async {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         handshake(TokioIo::new(stream)).await.map_err(std::io::Error::other)
     };
     let (sender, connection) = attempt.await.map_err(|error| match error.raw_os_error() {
-        Some(nix::libc::EMFILE) => Error::TooManyConnections,
-        _ => Error::system("connect to the server")(error),
+        Some(nix::libc::EMFILE) => anyhow!(
+            "this process may not open so many connections\n\
+             help: lower --connections, or raise the limit with `ulimit -n`"
+        ),
+        _ => anyhow!(error).context("cannot connect to the server"),
     })?;
     // It ends with its sender, and its errors reach whoever is waiting for a response.
     tokio::spawn(connection);

@@ -3,11 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
+use anyhow::{Result, bail, ensure};
 use http::header::{HeaderMap, HeaderName, HeaderValue};
 use http::uri::{PathAndQuery, Uri};
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, utf8_percent_encode};
-
-use crate::error::Error;
 
 /// All but the characters that mean nothing in a path segment.
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'~');
@@ -72,10 +71,13 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    fn new(path: String, shape: Shape) -> Result<Self, Error> {
+    fn new(path: String, shape: Shape) -> Result<Self> {
         match path.parse::<PathAndQuery>() {
             Ok(parsed) if path.starts_with('/') => Ok(Self { uri: parsed.into(), shape }),
-            _ => Err(Error::BadPath(path.chars().take(80).collect())),
+            _ => bail!(
+                "cannot request {:?}\nhelp: a path starts with / and is shorter than 64 KiB",
+                format!("{path:.80}")
+            ),
         }
     }
 }
@@ -95,11 +97,12 @@ impl Workload {
     ///
     /// Each kind goes through the hot records in its own seeded shuffle, so that twice as many
     /// requests as hot records look up and walk every one of them.
-    pub fn catalog(ids: &[String], hot: Share, requests: u64, seed: u64) -> Result<Self, Error> {
+    pub fn catalog(ids: &[String], hot: Share, requests: u64, seed: u64) -> Result<Self> {
         let hot = &ids[..hot.of(ids.len())];
-        if hot.is_empty() {
-            return Err(Error::NothingToRequest("no record has an id that fits in a URL"));
-        }
+        ensure!(
+            !hot.is_empty(),
+            "there is nothing to request: no record has an id that fits in a URL"
+        );
         let mut random = fastrand::Rng::with_seed(seed);
         let [lookups, walks] = [(); 2].map(|()| {
             let mut order: Vec<_> = hot.iter().collect();
@@ -115,7 +118,7 @@ impl Workload {
                     Target::new(format!("/records/{walk}/related"), Shape::Walk),
                 ]
             })
-            .collect::<Result<_, _>>()?;
+            .collect::<Result<_>>()?;
         let [part, total] = [hot.len(), ids.len()].map(|n| coldfork_format::units::count(n as u64));
         let description = match ids.len() {
             1 => "lookups and walks of the one record".into(),
@@ -126,14 +129,12 @@ impl Workload {
     }
 
     /// An app's `paths`, by turns. Each may have a query.
-    pub fn paths(paths: &[String], requests: u64) -> Result<Self, Error> {
-        if paths.is_empty() {
-            return Err(Error::NothingToRequest("no path was given"));
-        }
+    pub fn paths(paths: &[String], requests: u64) -> Result<Self> {
+        ensure!(!paths.is_empty(), "there is nothing to request: no path was given");
         let targets = paths
             .iter()
             .map(|path| Target::new(utf8_percent_encode(path, TYPED).to_string(), Shape::Page))
-            .collect::<Result<_, _>>()?;
+            .collect::<Result<_>>()?;
         let description = format!("GET {}", paths.join(", "));
         Ok(Self { targets, requests, headers: HeaderMap::new(), description })
     }
@@ -195,7 +196,7 @@ mod tests {
     fn a_typed_path_is_escaped_once() {
         let workload = Workload::paths(&["/café?q=a b&r=%2F".into()], 1).unwrap();
         assert_eq!(uris(&workload), ["/caf%C3%A9?q=a%20b&r=%2F"]);
-        assert!(matches!(Workload::paths(&["login".into()], 1), Err(Error::BadPath(_))));
+        assert!(Workload::paths(&["login".into()], 1).is_err());
     }
 
     #[test]

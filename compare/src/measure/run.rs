@@ -4,13 +4,13 @@ use std::process::Command;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use coldfork_format::units::counted;
 use coldfork_probe::{Inheritance, Memory, Profile, Profiler};
 
 use super::server::{Addresses, Server};
 use super::stats::Stats;
 use crate::comparison::{Copier, Copiers, Moment, PageMap, Run, mean};
-use crate::error::Error;
 use crate::load::{Answers, Load, Workload};
 use crate::plan::{Plan, REFORKED, Stage};
 
@@ -37,7 +37,7 @@ impl Bench<'_> {
         serve: Command,
         asked: &str,
         progress: &mut dyn FnMut(Stage),
-    ) -> Result<(Run, Vec<String>), Error> {
+    ) -> Result<(Run, Vec<String>)> {
         progress(Stage::Loading);
         let mut server = Server::start(serve, self.plan.workers)?;
         let addresses = server.ready(self.plan.workers).await?;
@@ -75,7 +75,7 @@ impl Bench<'_> {
         &self,
         addresses: Addresses,
         progress: &mut dyn FnMut(Stage),
-    ) -> Result<(Run, Vec<String>), Error> {
+    ) -> Result<(Run, Vec<String>)> {
         let (mut errors, mut first_error, mut since) = (0, None, Instant::now());
         let mut before = Stats::between_reforks(addresses.admin, self.plan.workers).await?;
         loop {
@@ -103,7 +103,7 @@ impl Bench<'_> {
         &self,
         Addresses { public, admin }: Addresses,
         progress: &mut dyn FnMut(Stage),
-    ) -> Result<(Run, Vec<String>), Error> {
+    ) -> Result<(Run, Vec<String>)> {
         let mut stats = Stats::read(admin).await?;
         let inherited = Inheritance::of(stats.master()?.pid);
         let pids: Vec<_> = stats.workers.iter().filter_map(|worker| worker.pid).collect();
@@ -128,7 +128,7 @@ impl Bench<'_> {
             notes.push(format!("There is no profile: {error}"));
             None
         });
-        let profile = profile.map(|profiler| copiers(&profiler.finish()));
+        let profile = profile.map(|profiler| copiers(&profiler.finish(|_| true)));
         for worker in &mut workers {
             let memory = worker.pid.and_then(|pid| Memory::of(pid).ok());
             worker.page_table_bytes = memory.map(|memory| memory.page_tables);

@@ -10,6 +10,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Error, Result, anyhow};
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::socket::{Backlog, listen};
@@ -20,7 +21,6 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::unix::pipe;
 
 use super::stats;
-use crate::error::Error;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(120);
 const STOP_LIMIT: Duration = Duration::from_secs(5);
@@ -68,7 +68,7 @@ pub(super) struct Server {
 
 impl Server {
     /// Starts `serve`, a `coldfork serve` command line that names what to serve, on loopback.
-    pub(super) fn start(mut serve: Command, workers: u32) -> Result<Self, Error> {
+    pub(super) fn start(mut serve: Command, workers: u32) -> Result<Self> {
         serve.args(["--workers", &workers.to_string(), "--log-format", "json"]);
         let ((public, for_public), (admin, for_admin)) = (on_loopback()?, on_loopback()?);
         serve.args(["--bind", &format!("fd://{}", for_public.as_raw_fd())]);
@@ -95,9 +95,9 @@ impl Server {
         let start = move || {
             let (reader, writer) = std::io::pipe()?;
             let log = BufReader::new(pipe::Receiver::from_owned_fd(OwnedFd::from(reader))?);
-            Ok((serve.stderr(writer).spawn()?, log))
+            anyhow::Ok((serve.stderr(writer).spawn()?, log))
         };
-        let (supervisor, log) = { start }().map_err(Error::system("start the server"))?;
+        let (supervisor, log) = { start }().context("cannot start the server")?;
         let (line, log_tail, warnings) = Default::default();
         Ok(Self {
             supervisor,
@@ -115,7 +115,7 @@ impl Server {
     }
 
     /// Waits until every worker accepts.
-    pub(super) async fn ready(&mut self, workers: u32) -> Result<Addresses, Error> {
+    pub(super) async fn ready(&mut self, workers: u32) -> Result<Addresses> {
         let addresses = self.addresses;
         let asked = tokio::select! {
             biased;
@@ -133,7 +133,8 @@ impl Server {
     pub(super) async fn trouble(&mut self) -> Error {
         while let Some(event) = self.next_event().await {
             if event.is_a_workers_exit() && !(self.replaces_workers && event.code == Some(0)) {
-                return Error::WorkerEnded(self.last_error());
+                let cause = self.last_error();
+                return anyhow!("a worker ended during the run, so its figures are lost\n{cause}");
             }
         }
         self.ended()
@@ -145,9 +146,8 @@ impl Server {
     }
 
     /// Drains the server, and returns the faults that each worker, by pid, took on its way out.
-    pub(super) async fn drain(&mut self) -> Result<HashMap<u32, u64>, Error> {
-        kill(self.pid(), Signal::SIGTERM)
-            .map_err(|e| Error::system("stop the server")(e.into()))?;
+    pub(super) async fn drain(&mut self) -> Result<HashMap<u32, u64>> {
+        kill(self.pid(), Signal::SIGTERM).context("cannot stop the server")?;
         let mut faults = HashMap::new();
         let follow = async {
             while let Some(event) = self.next_event().await {
@@ -156,7 +156,7 @@ impl Server {
         };
         match tokio::time::timeout(DRAIN_LIMIT, follow).await {
             Ok(()) => Ok(faults),
-            Err(_) => Err(Error::TimedOut { what: "the drain".into(), limit: DRAIN_LIMIT }),
+            Err(_) => Err(anyhow!("the drain took more than {} s", DRAIN_LIMIT.as_secs())),
         }
     }
 
@@ -197,7 +197,7 @@ impl Server {
 
     fn ended(&mut self) -> Error {
         let error = self.last_error();
-        Error::ServerEnded(match self.stop() {
+        Error::msg(match self.stop() {
             Some(status) if error.is_empty() || status.code().is_none() => {
                 format!("the server ended with {status}\n{error}").trim_end().to_owned()
             }
@@ -229,13 +229,13 @@ impl Drop for Server {
 }
 
 /// A listener on a free port, and its address.
-fn on_loopback() -> Result<(SocketAddr, TcpListener), Error> {
+fn on_loopback() -> Result<(SocketAddr, TcpListener)> {
     let open = || {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         listen(&listener, Backlog::MAXALLOWABLE)?;
-        Ok((listener.local_addr()?, listener))
+        anyhow::Ok((listener.local_addr()?, listener))
     };
-    open().map_err(Error::system("listen on loopback"))
+    open().context("cannot listen on loopback")
 }
 
 /// Passes `listeners` to the child, and has the kernel kill it when this thread ends, which covers

@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
+use anyhow::{Context, Result, bail};
 use http::{HeaderMap, StatusCode, Uri};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::comparison::Worker;
-use crate::error::Error;
 use crate::load::Connection;
 
 const ASK_EVERY: Duration = Duration::from_millis(20);
@@ -35,12 +35,12 @@ pub(super) struct Master {
 }
 
 impl Stats {
-    pub(super) async fn read(admin: SocketAddr) -> Result<Self, Error> {
+    pub(super) async fn read(admin: SocketAddr) -> Result<Self> {
         read(&mut Connection::open(admin, HeaderMap::new()).await?).await
     }
 
     /// Waits until no refork is under way, and no worker is left beside the `count` that serve.
-    pub(super) async fn between_reforks(admin: SocketAddr, count: u32) -> Result<Self, Error> {
+    pub(super) async fn between_reforks(admin: SocketAddr, count: u32) -> Result<Self> {
         loop {
             let stats = Self::read(admin).await?;
             if !stats.reforking && stats.workers.len() == count as usize {
@@ -51,13 +51,13 @@ impl Stats {
     }
 
     /// The one that forks the workers.
-    pub(super) fn master(&self) -> Result<Master, Error> {
-        self.masters.last().cloned().ok_or_else(|| Error::Stats("it lists no master".into()))
+    pub(super) fn master(&self) -> Result<Master> {
+        self.masters.last().cloned().context("cannot read the server's /stats: it lists no master")
     }
 }
 
 /// Waits until the server has `count` workers that serve.
-pub(super) async fn until_serving(admin: SocketAddr, count: u32) -> Result<(), Error> {
+pub(super) async fn until_serving(admin: SocketAddr, count: u32) -> Result<()> {
     #[derive(Deserialize)]
     struct States {
         workers: Vec<State>,
@@ -81,7 +81,7 @@ pub(super) async fn until_serving(admin: SocketAddr, count: u32) -> Result<(), E
     }
 }
 
-async fn read<T: DeserializeOwned>(admin: &mut Connection) -> Result<T, Error> {
+async fn read<T: DeserializeOwned>(admin: &mut Connection) -> Result<T> {
     let mut body = Vec::new();
     let problem = match admin.get(&Uri::from_static("/stats"), Some(&mut body)).await? {
         Ok(StatusCode::OK) => match serde_json::from_slice(&body) {
@@ -91,5 +91,5 @@ async fn read<T: DeserializeOwned>(admin: &mut Connection) -> Result<T, Error> {
         Ok(status) => format!("it answered {status}"),
         Err(error) => error.to_string(),
     };
-    Err(Error::Stats(problem))
+    bail!("cannot read the server's /stats: {problem}")
 }

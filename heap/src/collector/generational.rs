@@ -7,7 +7,6 @@ use crate::options::Options;
 use crate::root_set::{Reach, RootSet};
 use crate::space::{Copier, MIB, Nursery, Permanent, Space, l2_cache_size};
 use crate::stats::Generation::{self, Old, Young};
-use crate::word::Word;
 
 /// [`SemiSpace`] behind a nursery of half the L2 cache. A write barrier notes the old objects that
 /// may point to young ones, so a minor collection looks at no others.
@@ -28,7 +27,7 @@ impl Generational {
 
     fn major(&mut self, root_set: &mut RootSet) -> usize {
         let trace = |mut copier: Copier<'_>| root_set.trace(&mut copier, Reach::All);
-        let scanned = self.old.flip(self.nursery.size(), Nursery::GRADUATE, trace);
+        let scanned = self.old.flip(self.nursery.bump.size(), Nursery::GRADUATE, trace);
         self.nursery.clear();
         scanned
     }
@@ -44,19 +43,15 @@ impl Plan for Generational {
 
     #[inline]
     fn allocate_fast(&mut self, header: Header) -> Option<Object> {
-        self.nursery.allocate_fast(header)
+        self.nursery.bump.allocate_fast(header)
     }
 
     fn allocate(&mut self, header: Header) -> Option<Object> {
-        self.nursery.allocate(header)
+        self.nursery.bump.allocate(header)
     }
 
     fn remember(&mut self, object: Object, _: usize) {
         self.nursery.remember(object);
-    }
-
-    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
-        self.old.id(root_set, word)
     }
 
     #[inline]
@@ -80,14 +75,10 @@ impl Plan for Generational {
 
     /// For a minor collection, and then a major one.
     fn copy_room(&self, more: usize) -> usize {
-        self.size() + self.nursery.size() + 2 * more
+        self.size() + self.nursery.bump.size() + 2 * more
     }
 
-    fn size(&self) -> usize {
-        self.nursery.size() + self.old.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.nursery, &self.old.arena]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.nursery.bump as &dyn Space, &self.old.arena]
     }
 }

@@ -11,7 +11,6 @@ use crate::root_set::{Reach, RootSet};
 use crate::space::{Copier, LARGE, MIB, Mature, Nursery, Permanent, Space};
 use crate::stats::Generation::{self, Middle, Old, Young};
 use crate::trace::Tracer;
-use crate::word::Word;
 
 /// How many times an object is copied between the semispaces before it stops moving.
 const MAX_COPIES: u8 = 2;
@@ -37,7 +36,7 @@ impl Hybrid {
             self.mature.unmark_all();
         }
         let (mature, listed) = (&mut self.mature, &mut self.listed);
-        let scanned = self.moving.old.flip(0, Flags::NONE, |copier| {
+        let scanned = self.moving.old.flip(0, Flags::empty(), |copier| {
             root_set.trace(&mut Ager { copier, mature, listed, gray, scanning: None }, Reach::All)
         });
         if full {
@@ -138,10 +137,6 @@ impl Plan for Hybrid {
         }
     }
 
-    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
-        self.moving.id(root_set, word)
-    }
-
     #[inline]
     fn due(&self) -> Option<Generation> {
         self.moving.due().map(|generation| match generation {
@@ -183,11 +178,7 @@ impl Plan for Hybrid {
         self.moving.copy_room(more) + 2 * (self.moving.size() + more)
     }
 
-    fn size(&self) -> usize {
-        self.moving.size() + self.mature.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.moving.nursery, &self.moving.old.arena, &self.mature]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.moving.nursery.bump as &dyn Space, &self.moving.old.arena, &self.mature]
     }
 }

@@ -147,11 +147,7 @@ impl Plan for IncMiniMark {
         self.base.copy_room(more)
     }
 
-    fn size(&self) -> usize {
-        self.base.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
         self.base.spaces()
     }
 }

@@ -10,7 +10,6 @@ use crate::options::Options;
 use crate::root_set::{Reach, RootSet};
 use crate::space::{Bump, Compaction, MIB, Permanent, Space};
 use crate::stats::Generation;
-use crate::word::Word;
 
 /// Slides what is live together in one arena, keeping its order. It collects at 1.5 times the live
 /// size, and peaks at that plus one scope's allocation.
@@ -33,10 +32,6 @@ impl Plan for MarkCompact {
 
     fn allocate(&mut self, header: Header) -> Option<Object> {
         self.arena.allocate(header)
-    }
-
-    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
-        Some(root_set.assigned_id(word))
     }
 
     #[inline]
@@ -66,11 +61,7 @@ impl Plan for MarkCompact {
         (self.size() + more) / 8 * 9
     }
 
-    fn size(&self) -> usize {
-        self.arena.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.arena]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.arena as &dyn Space]
     }
 }

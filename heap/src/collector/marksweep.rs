@@ -60,11 +60,7 @@ impl Plan for MarkSweep {
         self.space.recall();
     }
 
-    fn size(&self) -> usize {
-        self.space.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.space]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.space as &dyn Space]
     }
 }

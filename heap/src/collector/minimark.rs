@@ -3,12 +3,14 @@
 use std::mem;
 use std::ops::Range;
 
+use rustc_hash::FxHashMap;
+
 use super::trigger::Trigger;
 use super::{Outcome, Plan};
 use crate::header::{Flags, Header, Shape};
 use crate::object::{Object, Slots};
 use crate::options::Options;
-use crate::root_set::{AddressMap, Reach, RootSet};
+use crate::root_set::{Reach, RootSet};
 use crate::space::{Cards, LARGE, MIB, Mature, Nursery, Permanent, Space};
 use crate::stats::Generation::{self, Old, Young};
 use crate::trace::{GrayStack, Tracer};
@@ -26,7 +28,7 @@ pub struct MiniMark {
     /// Large objects that have yet to survive a minor collection.
     young_large: Vec<Object>,
     /// The cell reserved for each young object whose id was asked.
-    shadows: AddressMap<Object, Object>,
+    shadows: FxHashMap<Object, Object>,
 }
 
 impl MiniMark {
@@ -66,7 +68,7 @@ struct Promoter<'a> {
     old: &'a mut Mature,
     /// Holds every young object.
     span: Range<usize>,
-    shadows: AddressMap<Object, Object>,
+    shadows: FxHashMap<Object, Object>,
     gray: GrayStack,
     marking: bool,
 }
@@ -129,13 +131,13 @@ impl Plan for MiniMark {
             trigger: Trigger::new(options, 8 * capacity, 1.82).damped(max_growth),
             cards: Cards::default(),
             young_large: Vec::new(),
-            shadows: AddressMap::default(),
+            shadows: FxHashMap::default(),
         }
     }
 
     #[inline]
     fn allocate_fast(&mut self, header: Header) -> Option<Object> {
-        self.nursery.allocate_fast(header)
+        self.nursery.bump.allocate_fast(header)
     }
 
     fn allocate(&mut self, header: Header) -> Option<Object> {
@@ -144,7 +146,7 @@ impl Plan for MiniMark {
         } else if header.size() > LARGE {
             self.old.allocate(header).inspect(|&object| self.young_large.push(object))?
         } else {
-            return self.nursery.allocate(header);
+            return self.nursery.bump.allocate(header);
         };
         self.nursery.born_outside(object);
         Some(object)
@@ -208,14 +210,10 @@ impl Plan for MiniMark {
 
     /// A cell is less than twice the size of its object.
     fn copy_room(&self, more: usize) -> usize {
-        2 * (self.nursery.size() + more)
+        2 * (self.nursery.bump.size() + more)
     }
 
-    fn size(&self) -> usize {
-        self.nursery.size() + self.old.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.nursery, &self.old]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.nursery.bump as &dyn Space, &self.old]
     }
 }

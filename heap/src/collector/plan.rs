@@ -69,8 +69,11 @@ pub(crate) trait Plan: Sized {
         root_set.weaks.enrol(index);
     }
 
-    /// An id for the object that `word` points to. `None` if memory ran out.
-    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize>;
+    /// An id for the object that `word` points to. `None` if memory ran out. The default suits a
+    /// collector that moves old objects.
+    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
+        Some(root_set.assigned_id(word))
+    }
 
     // At a safepoint.
 
@@ -120,9 +123,11 @@ pub(crate) trait Plan: Sized {
         0
     }
 
-    fn size(&self) -> usize;
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space>;
 
-    fn spaces(&self) -> Vec<&dyn Space>;
+    fn size(&self) -> usize {
+        self.spaces().into_iter().map(Space::size).sum()
+    }
 
     /// The containers in a generation. `None` asks for those of [`Plan::freeze_mortal`].
     fn members(&self, generation: Option<Generation>) -> Vec<Object> {

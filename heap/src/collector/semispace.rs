@@ -10,7 +10,6 @@ use crate::options::Options;
 use crate::root_set::{Reach, RootSet};
 use crate::space::{Bump, Copier, MIB, Permanent, Space};
 use crate::stats::Generation;
-use crate::word::Word;
 
 /// Copies what is live to a fresh arena, and gives the old one back to the kernel.
 pub struct SemiSpace {
@@ -47,10 +46,6 @@ impl Plan for SemiSpace {
         self.arena.allocate(header)
     }
 
-    fn id(&mut self, root_set: &mut RootSet, word: Word) -> Option<usize> {
-        Some(root_set.assigned_id(word))
-    }
-
     #[inline]
     fn due(&self) -> Option<Generation> {
         self.trigger.is_reached(self.arena.size()).then_some(Generation::Old)
@@ -58,7 +53,7 @@ impl Plan for SemiSpace {
 
     fn collect(&mut self, root_set: &mut RootSet, generation: Generation) -> Outcome {
         let scanned =
-            self.flip(0, Flags::NONE, |mut copier| root_set.trace(&mut copier, Reach::All));
+            self.flip(0, Flags::empty(), |mut copier| root_set.trace(&mut copier, Reach::All));
         Outcome::traced(generation, scanned)
     }
 
@@ -71,11 +66,7 @@ impl Plan for SemiSpace {
         self.size() + more
     }
 
-    fn size(&self) -> usize {
-        self.arena.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.arena]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.arena as &dyn Space]
     }
 }

@@ -2,7 +2,8 @@
 
 use std::mem;
 
-use super::object_map::AddressSet;
+use rustc_hash::FxHashSet;
+
 use super::reach::Reach;
 use crate::object::Slot;
 use crate::space::Permanent;
@@ -13,8 +14,8 @@ use crate::trace::Tracer;
 /// These are all that a collection reads of the frozen heap, and their pages are copied already.
 #[derive(Default)]
 pub(crate) struct FrozenSlots {
-    recent: AddressSet<Slot>,
-    earlier: AddressSet<Slot>,
+    recent: FxHashSet<Slot>,
+    earlier: FxHashSet<Slot>,
 }
 
 impl FrozenSlots {

@@ -16,7 +16,7 @@ use std::rc::Rc;
 
 pub(crate) use due::{Callback, Due};
 use frozen_slots::FrozenSlots;
-pub(crate) use object_map::{AddressMap, AddressSet, ObjectMap};
+use object_map::ObjectMap;
 pub(crate) use reach::Reach;
 pub use root::Root;
 use roots::RootTable;

@@ -1,45 +1,24 @@
-//! Maps whose keys are addresses.
+//! A map whose keys are objects.
 
-use std::collections::{HashMap, HashSet};
-use std::hash::{BuildHasherDefault, Hasher};
 use std::mem;
+
+// The allocator chooses these keys, so their hash needs no secret.
+use rustc_hash::FxHashMap;
 
 use super::reach::Reach;
 use crate::trace::Tracer;
 use crate::word::Word;
 
-pub(crate) type AddressMap<K, V> = HashMap<K, V, BuildHasherDefault<AddressHasher>>;
-pub(crate) type AddressSet<K> = HashSet<K, BuildHasherDefault<AddressHasher>>;
-
-/// One folded multiplication. The allocator chooses these keys, so they need no secret.
-#[derive(Default)]
-pub(crate) struct AddressHasher(u64);
-
-impl Hasher for AddressHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_usize(byte.into()));
-    }
-
-    fn write_usize(&mut self, address: usize) {
-        let product = u128::from(self.0 ^ address as u64) * 0x9E37_79B9_7F4A_7C15;
-        self.0 = product as u64 ^ (product >> 64) as u64;
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
 /// Something for each of some objects, which follows the object without keeping it alive.
 pub(crate) struct ObjectMap<T> {
-    young: AddressMap<Word, T>,
-    old: AddressMap<Word, T>,
-    frozen: AddressMap<Word, T>,
+    young: FxHashMap<Word, T>,
+    old: FxHashMap<Word, T>,
+    frozen: FxHashMap<Word, T>,
 }
 
 impl<T> Default for ObjectMap<T> {
     fn default() -> Self {
-        Self { young: HashMap::default(), old: HashMap::default(), frozen: HashMap::default() }
+        Self { young: Default::default(), old: Default::default(), frozen: Default::default() }
     }
 }
 
@@ -82,7 +61,7 @@ impl<T> ObjectMap<T> {
 
     /// Follows the objects that moved, and drops the entries of those that died.
     pub(super) fn update(&mut self, tracer: &dyn Tracer, reach: Reach) {
-        let old = if reach == Reach::All { mem::take(&mut self.old) } else { HashMap::default() };
+        let old = if reach == Reach::All { mem::take(&mut self.old) } else { Default::default() };
         // A growing table fills in quadratic time from another that has the same hash.
         self.old.reserve(self.young.len() + old.len());
         let entries = mem::take(&mut self.young).into_iter().chain(old);

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::mem;
 
+use slab::Slab;
+
 use super::due::{Callback, Due};
 use super::reach::Reach;
 use crate::trace::Tracer;
@@ -10,15 +12,14 @@ use crate::word::Word;
 
 #[derive(Default)]
 pub(crate) struct WeakTable {
-    entries: Vec<Entry>,
-    vacant: Vec<usize>,
+    entries: Slab<Entry>,
     /// The entries that a tracing collector looks after, by whether they have seen a collection.
     young: Vec<usize>,
     old: Vec<usize>,
 }
 
 struct Entry {
-    /// The weak reference itself, or null in a vacant entry.
+    /// The weak reference itself.
     holder: Word,
     target: Option<Word>,
     callback: Option<Callback>,
@@ -26,13 +27,7 @@ struct Entry {
 
 impl WeakTable {
     pub(crate) fn insert(&mut self, holder: Word, target: Word, call: Option<Callback>) -> usize {
-        let entry = Entry { holder, target: Some(target), callback: call };
-        if let Some(index) = self.vacant.pop() {
-            self.entries[index] = entry;
-            return index;
-        }
-        self.entries.push(entry);
-        self.entries.len() - 1
+        self.entries.insert(Entry { holder, target: Some(target), callback: call })
     }
 
     /// Has the tracing collections look after an entry.
@@ -41,7 +36,7 @@ impl WeakTable {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.entries.len() == self.vacant.len()
+        self.entries.is_empty()
     }
 
     pub(crate) fn holder(&self, index: usize) -> Word {
@@ -70,13 +65,12 @@ impl WeakTable {
     /// Vacates the entry of a holder that has died.
     pub(crate) fn remove(&mut self, index: usize, due: &mut VecDeque<Due>) {
         self.clear(index, due, |_| None);
-        self.entries[index].holder = Word::NULL;
-        self.vacant.push(index);
+        self.entries.remove(index);
     }
 
     /// Drops every callback uncalled.
     pub(crate) fn cancel_callbacks(&mut self) {
-        self.entries.iter_mut().for_each(|entry| entry.callback = None);
+        self.entries.iter_mut().for_each(|(_, entry)| entry.callback = None);
     }
 
     fn within(&self, reach: Reach) -> Vec<usize> {
@@ -115,13 +109,13 @@ impl WeakTable {
     }
 
     pub(super) fn freeze(&mut self) {
-        for entry in &mut self.entries {
+        for (_, entry) in &mut self.entries {
             (entry.holder, entry.target) = (entry.holder.frozen(), entry.target.map(Word::frozen));
         }
         (self.young, self.old) = Default::default();
     }
 
     pub(super) fn words(&self) -> impl Iterator<Item = Word> {
-        self.entries.iter().flat_map(|entry| [Some(entry.holder), entry.target]).flatten()
+        self.entries.iter().flat_map(|(_, entry)| [Some(entry.holder), entry.target]).flatten()
     }
 }

@@ -25,12 +25,12 @@ impl<'a> Copier<'a> {
     /// Copies every object kept, `at_most` bytes of them, and sets `stamp` on the copies.
     pub(crate) fn all(to: &'a mut Bump, at_most: usize, stamp: Flags) -> Self {
         to.reserve(at_most).unwrap_or_else(|| exhausted(at_most));
-        Self { scan: to.cursor(), to, span: 0..usize::MAX, spared: Flags::NONE, stamp }
+        Self { scan: to.cursor(), to, span: 0..usize::MAX, spared: Flags::empty(), stamp }
     }
 
     /// Copies only the objects in `nursery`.
     pub(crate) fn young(to: &'a mut Bump, nursery: &Nursery) -> Self {
-        let copier = Self::all(to, nursery.size(), Nursery::GRADUATE);
+        let copier = Self::all(to, nursery.bump.size(), Nursery::GRADUATE);
         Self { span: nursery.span(), spared: Flags::TENURED, ..copier }
     }
 

@@ -30,7 +30,7 @@ struct SweepCursor {
 impl Mature {
     pub(crate) fn new(verify: bool) -> Self {
         let space = Pinned::new(verify);
-        Self { space, marked: Flags::NONE, gray: GrayStack::default(), sweep: None, lodgers: 0 }
+        Self { space, marked: Flags::empty(), gray: GrayStack::default(), sweep: None, lodgers: 0 }
     }
 
     /// `header` as it must read on a new object here.
@@ -70,7 +70,7 @@ impl Mature {
 
     pub(crate) fn unmark_all(&mut self) {
         debug_assert!(self.gray.is_empty() && self.sweep.is_none());
-        self.marked = if self.marked == Flags::NONE { Flags::COLOR } else { Flags::NONE };
+        self.marked = if self.marked == Flags::empty() { Flags::COLOR } else { Flags::empty() };
     }
 
     /// Marks `object`, and returns whether it was unmarked.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Bump, LARGE, Space};
-use crate::header::{Flags, Header};
+use crate::header::Flags;
 use crate::object::Object;
 use crate::trace::Tracer;
 
@@ -11,7 +11,7 @@ use crate::trace::Tracer;
 ///
 /// It cannot be emptied inside a scope, so a scope that fills it just goes on past the end.
 pub(crate) struct Nursery {
-    bump: Bump,
+    pub(crate) bump: Bump,
     capacity: usize,
     /// Bytes allocated elsewhere since the last minor collection. They bring the next one nearer.
     outside: usize,
@@ -26,15 +26,6 @@ impl Nursery {
 
     pub(crate) fn new(capacity: usize, verify: bool) -> Self {
         Self { bump: Bump::default(), capacity, outside: 0, remembered: Vec::new(), verify }
-    }
-
-    #[inline]
-    pub(crate) fn allocate_fast(&mut self, header: Header) -> Option<Object> {
-        self.bump.allocate_fast(header)
-    }
-
-    pub(crate) fn allocate(&mut self, header: Header) -> Option<Object> {
-        self.bump.allocate(header)
     }
 
     /// Accounts for an object born in another space.
@@ -99,19 +90,5 @@ impl Nursery {
     pub(crate) fn release(&mut self) {
         debug_assert_eq!(self.allocated(), 0);
         *self = Self::new(self.capacity, self.verify);
-    }
-}
-
-impl Space for Nursery {
-    fn size(&self) -> usize {
-        self.bump.size()
-    }
-
-    fn for_each_object(&self, visit: &mut dyn FnMut(Object)) {
-        self.bump.for_each_object(visit);
-    }
-
-    fn pages(&self, ranges: &mut Vec<Range<usize>>) {
-        self.bump.pages(ranges);
     }
 }

@@ -1,8 +1,7 @@
 //! The names of owners and of types, each stored once.
 
-use std::rc::Rc;
-
-use rustc_hash::FxHashMap;
+use indexmap::IndexMap;
+use rustc_hash::FxBuildHasher;
 
 pub(super) const UNATTRIBUTED: &str = "(unattributed)";
 pub(super) const FREED: &str = "(freed space)";
@@ -22,32 +21,20 @@ impl Name {
     pub(super) const NATIVE: Self = Self(3);
 }
 
-pub(super) struct Names {
-    by_text: FxHashMap<Rc<str>, Name>,
-    /// Each with the module that it belongs to, if it names an owner.
-    all: Vec<(Rc<str>, Name)>,
-}
+/// Each with the module that it belongs to, if it names an owner.
+pub(super) struct Names(IndexMap<Box<str>, Name, FxBuildHasher>);
 
 impl Names {
     pub(super) fn new() -> Self {
-        let mut names = Self { by_text: FxHashMap::default(), all: Vec::new() };
-        names.add(UNATTRIBUTED);
-        names.add("(interpreter)");
-        names.add(FREED);
-        names.add(NATIVE);
-        names
+        let fixed = [UNATTRIBUTED, "(interpreter)", FREED, NATIVE];
+        Self(fixed.into_iter().map(|text| (text.into(), Name::UNATTRIBUTED)).collect())
     }
 
     pub(super) fn add(&mut self, text: &str) -> Name {
-        match self.by_text.get(text) {
-            Some(&name) => name,
-            None if self.all.len() == MOST => Name::UNATTRIBUTED,
-            None => {
-                let (text, name) = (Rc::<str>::from(text), Name(self.all.len() as u32));
-                self.all.push((text.clone(), Name::UNATTRIBUTED));
-                self.by_text.insert(text, name);
-                name
-            }
+        match self.0.get_index_of(text) {
+            Some(known) => Name(known as u32),
+            None if self.0.len() == MOST => Name::UNATTRIBUTED,
+            None => Name(self.0.insert_full(text.into(), Name::UNATTRIBUTED).0 as u32),
         }
     }
 
@@ -55,16 +42,16 @@ impl Names {
     pub(super) fn add_global(&mut self, module: Name, global: &str) -> Name {
         let name = self.add(&format!("{}.{global}", self.text(module)));
         if name != Name::UNATTRIBUTED {
-            self.all[name.0 as usize].1 = module;
+            self.0[name.0 as usize] = module;
         }
         name
     }
 
     pub(super) fn text(&self, name: Name) -> &str {
-        &self.all[name.0 as usize].0
+        self.0.get_index(name.0 as usize).expect("it was added").0
     }
 
     pub(super) fn module_of(&self, owner: Name) -> Name {
-        self.all[owner.0 as usize].1
+        self.0[owner.0 as usize]
     }
 }

@@ -20,7 +20,6 @@ pub(crate) struct Reading {
 
 /// The private memory of a CPython process, by what it holds. Each list adds up to all of it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Python {
     /// Such as `3.13.2`.
     pub version: String,
@@ -37,10 +36,6 @@ pub struct Python {
     pub heap_bytes: u64,
     /// The full collections that it has run beyond its parent's, which may have run more.
     pub full_collections: Option<i64>,
-    #[serde(skip)]
-    pub(crate) imports_coldfork: bool,
-    #[serde(skip)]
-    pub(crate) imports_django: bool,
     #[serde(skip)]
     pub(crate) imported: crate::web_server::Imported,
 }
@@ -79,7 +74,6 @@ impl Python {
 
 /// The private memory of one type or one owner.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Share {
     /// A type, `module.global`, or [`Share::UNATTRIBUTED`].
     pub name: String,
@@ -114,7 +108,6 @@ impl Share {
 
 /// A global, and the private memory that it keeps alive.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Owner {
     /// Its name and its sizes.
     #[serde(flatten)]

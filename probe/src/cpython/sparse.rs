@@ -6,13 +6,8 @@ use rustc_hash::FxHashMap;
 const LEAF: u64 = 64;
 
 /// A value for each page number.
+#[derive(Default)]
 pub(super) struct Sparse<T>(FxHashMap<u64, Box<[T; LEAF as usize]>>);
-
-impl<T> Default for Sparse<T> {
-    fn default() -> Self {
-        Self(FxHashMap::default())
-    }
-}
 
 impl<T: Default> Sparse<T> {
     pub(super) fn get(&self, key: u64) -> Option<&T> {

@@ -143,8 +143,6 @@ impl Visit {
             Python {
                 version: layout.version.to_string(),
                 full_collections: parent.map(|it| collections.full_since(it.collections)),
-                imports_coldfork: imported.contains(&names.add("coldfork")),
-                imports_django: imported.contains(&names.add("django")),
                 imported: Imported::among(|module| imported.contains(&names.add(module))),
                 ..Account::new(&image, names, &ledger, origin, late, collected)
                     .settle(&pages, totals)

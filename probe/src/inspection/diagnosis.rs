@@ -30,8 +30,6 @@ fn of_workers(processes: &[Process], server: &Server, serves: Serves) -> Verdict
         arguments: &worker.arguments,
         late_imports: worker.python.as_ref().map(|it| &*it.late_imports),
         large_imports: worker.python.iter().flat_map(Python::large_imports).collect(),
-        imports_django: worker.python.as_ref().is_some_and(|it| it.imports_django),
-        imports_coldfork: worker.python.as_ref().is_some_and(|it| it.imports_coldfork),
         imported: worker.python.as_ref().map(|it| it.imported).unwrap_or_default(),
         has_parents_socket: worker.has_parents_socket,
         cannot_refork: server.last_refork.is_some()
@@ -99,7 +97,7 @@ impl Diagnosis<'_> {
         let cure = match (cause, self.runtime) {
             (Cause::Unclear, _) => self.profiling(),
             (_, Runtime::CPython) => self.launch.cure(cause),
-            _ => cause.cure(self.runtime, "COMMAND"),
+            _ => cause.cure(self.runtime),
         };
         Verdict { summary, cure, cause }
     }

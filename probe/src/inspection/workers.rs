@@ -14,7 +14,6 @@ const TYPES: usize = 3;
 
 /// A global or a mapping that holds much of what a verdict is about.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Leader {
     /// `module.global`, `package.*`, or the name of a mapping.
     pub name: String,

@@ -7,7 +7,6 @@ use crate::{Error, Result};
 
 /// The memory of a process, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Memory {
     /// Resident: `shared` plus `private`.
     pub rss: u64,

@@ -9,6 +9,7 @@ use super::imports;
 use super::subject::Subject;
 use crate::launch::{Launch, Worker};
 use crate::verdict::{CURE_FOR_A_PARENT, Cause, Runtime, Verdict};
+use crate::web_server::Imported;
 use crate::{Serves, run_flags};
 
 /// A worker that gains less has only its stack, its buffers and its libraries' data.
@@ -106,7 +107,7 @@ impl Diagnosis<'_> {
         let is_hidden_write = cause.has_cure_of(Cause::Collector);
         let usual = match is_python {
             true => launch.cure(cause),
-            false => cause.cure(profile.runtime, "COMMAND"),
+            false => cause.cure(profile.runtime),
         };
         match cause {
             Cause::None if subject.attached_to.is_some() => format!(
@@ -148,10 +149,11 @@ impl Diagnosis<'_> {
                 launch.command(&[])
             );
         }
+        let has_django = profile.frames.iter().any(|it| it.contains("/django/"));
         let worker = Worker {
             late_imports: Some(&modules),
             large_imports: modules.iter().map(String::as_str).collect(),
-            imports_django: profile.frames.iter().any(|it| it.contains("/django/")),
+            imported: Imported { has_django, ..Imported::default() },
             ..Worker::default()
         };
         launch.with(worker).cure(Cause::NotPreloaded)

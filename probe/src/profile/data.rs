@@ -49,7 +49,6 @@ pub struct Profile {
 
 /// Page faults, by what the kernel had to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct ByKind {
     /// Writes to a private page that was shared with another process or with a file.
     pub cow: u64,
@@ -81,7 +80,6 @@ pub struct Origin {
 
 /// The faults that one function took itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Function {
     /// Demangled, and without a compiler's suffixes.
     pub name: String,

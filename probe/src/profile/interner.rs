@@ -3,17 +3,12 @@
 use std::borrow::Borrow;
 use std::hash::Hash;
 
-use rustc_hash::FxHashMap;
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
 
+#[derive(Default)]
 pub(super) struct Interner<T> {
-    numbers: FxHashMap<T, usize>,
-    pub(super) values: Vec<T>,
-}
-
-impl<T> Default for Interner<T> {
-    fn default() -> Self {
-        Self { numbers: FxHashMap::default(), values: Vec::new() }
-    }
+    pub(super) values: IndexSet<T, FxBuildHasher>,
 }
 
 impl<T: Hash + Eq> Interner<T> {
@@ -22,10 +17,7 @@ impl<T: Hash + Eq> Interner<T> {
         Q: ToOwned<Owned = T> + Hash + Eq + ?Sized,
         T: Borrow<Q>,
     {
-        self.numbers.get(value).copied().unwrap_or_else(|| {
-            self.numbers.insert(value.to_owned(), self.values.len());
-            self.values.push(value.to_owned());
-            self.values.len() - 1
-        })
+        let known = self.values.get_index_of(value);
+        known.unwrap_or_else(|| self.values.insert_full(value.to_owned()).0)
     }
 }

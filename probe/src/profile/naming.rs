@@ -35,6 +35,7 @@ enum Source {
     Nothing,
 }
 
+#[derive(Default)]
 pub(super) struct Naming<'a> {
     binaries: &'a [Binary],
     perf_maps: PerfMaps,
@@ -54,21 +55,8 @@ pub(super) struct Naming<'a> {
 
 impl<'a> Naming<'a> {
     pub(super) fn new(binaries: &'a [Binary], perf_maps: PerfMaps) -> Self {
-        let (symbols, known, names, stacks, functions, script_functions, nameless) =
-            Default::default();
-        Self {
-            binaries,
-            perf_maps,
-            symbols,
-            known,
-            names,
-            stacks,
-            functions,
-            script_functions,
-            nameless,
-            runtime: Runtime::among(binaries.iter().map(Binary::name)),
-            growth: FxHashMap::default(),
-        }
+        let runtime = Runtime::among(binaries.iter().map(Binary::name));
+        Self { binaries, perf_maps, runtime, ..Self::default() }
     }
 
     /// Counts `faults` for `sites`, which has the innermost first.
@@ -167,7 +155,7 @@ impl<'a> Naming<'a> {
 
     pub(super) fn into_profile(self) -> Profile {
         let notes = self.missing_symbols();
-        let frames = self.names.values;
+        let frames = Vec::from_iter(self.names.values);
         let mut functions: Vec<_> = self.functions.into_values().collect();
         functions.sort_by_cached_key(|it| (it.faults.rank(), it.name.clone(), it.binary.clone()));
         let named = |(name, faults): (usize, _)| Named { name: frames[name].clone(), faults };

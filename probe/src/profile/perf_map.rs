@@ -1,8 +1,9 @@
 //! `/tmp/perf-PID.map`, in which CPython, Node, the JVM and others name the code that they make.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Read;
+
+use rangemap::RangeMap;
 
 use super::unwind::Site;
 use crate::proc;
@@ -24,8 +25,7 @@ struct PerfMap {
     pid: u32,
     /// `None` until it has been looked for.
     file: Option<Option<File>>,
-    /// The end and the name, by first address.
-    entries: Option<BTreeMap<u64, (u64, String)>>,
+    entries: Option<RangeMap<u64, String>>,
 }
 
 impl PerfMaps {
@@ -49,10 +49,7 @@ impl PerfMaps {
     }
 
     pub(super) fn name(&mut self, process: usize, address: u64) -> Option<String> {
-        self.search(process, |map| {
-            let (_, (end, name)) = map.entries().range(..=address).next_back()?;
-            (address < *end).then(|| name.clone())
-        })
+        self.search(process, |map| map.entries().get(&address).cloned())
     }
 
     fn search<T>(
@@ -75,7 +72,7 @@ impl PerfMap {
         Self { pid, file: None, entries: None }
     }
 
-    fn entries(&mut self) -> &BTreeMap<u64, (u64, String)> {
+    fn entries(&mut self) -> &RangeMap<u64, String> {
         self.entries.get_or_insert_with(|| {
             let mut bytes = Vec::new();
             if let Some(file) = self.file.take().flatten().or_else(|| open(self.pid)) {
@@ -101,22 +98,14 @@ fn open(pid: u32) -> Option<File> {
 }
 
 /// Each line is `START SIZE NAME`. Addresses are used again, so later lines replace earlier ones.
-fn parse(text: &str) -> BTreeMap<u64, (u64, String)> {
+fn parse(text: &str) -> RangeMap<u64, String> {
     let hex = |text: &str| u64::from_str_radix(text.trim_start_matches("0x"), 16).ok();
-    let mut entries = BTreeMap::new();
-    for line in text.lines() {
+    let entry = |line: &str| {
         let mut fields = line.splitn(3, ' ');
-        let (start, size) = (fields.next().and_then(hex), fields.next().and_then(hex));
-        let (Some(start), Some(size @ 1..), Some(name)) = (start, size, fields.next()) else {
-            continue;
-        };
-        let end = start.saturating_add(size);
-        while let Some((&covered, _)) = entries.range(start..end).next() {
-            entries.remove(&covered);
-        }
-        entries.insert(start, (end, name.to_owned()));
-    }
-    entries
+        let (start, size) = (hex(fields.next()?)?, hex(fields.next()?)?);
+        Some((start..start.saturating_add(size), fields.next()?.to_owned()))
+    };
+    text.lines().filter_map(entry).filter(|(addresses, _)| !addresses.is_empty()).collect()
 }
 
 #[cfg(test)]
@@ -128,16 +117,14 @@ mod tests {
     #[test]
     fn later_lines_replace_what_they_cover() {
         let entries = Vec::from_iter(parse(MAP));
-        let expected = [(0x1000, (0x1020, "py::f:/my app.py")), (0x2000, (0x200b, "py::g:/b.py"))];
-        assert_eq!(entries, expected.map(|(start, (end, name))| (start, (end, name.to_owned()))));
+        let expected = [(0x1000..0x1020, "py::f:/my app.py"), (0x2000..0x200b, "py::g:/b.py")];
+        assert_eq!(entries, expected.map(|(addresses, name)| (addresses, name.to_owned())));
     }
 
     #[test]
     fn damaged_lines_are_skipped() {
         crate::mutation::each_text(MAP, |text| {
-            assert!(
-                parse(text).iter().all(|(start, (end, name))| start <= end && text.contains(name))
-            );
+            assert!(parse(text).iter().all(|(_, name)| text.contains(name)));
         });
     }
 }

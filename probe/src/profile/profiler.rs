@@ -1,9 +1,8 @@
 //! Starts and stops the sampling.
 
 use std::process::{Child, Command};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -44,7 +43,7 @@ const NO_PERF_MAP: &str = "No Python function is named. That takes CPython 3.12 
 /// let mut command = std::process::Command::new("make");
 /// let (profiler, mut child) = Profiler::launch(&mut command, 16 << 10)?;
 /// child.wait()?;
-/// for function in profiler.finish().functions.iter().take(3) {
+/// for function in profiler.finish(|_| true).functions.iter().take(3) {
 ///     println!("{} copied {} pages", function.name, function.faults.cow);
 /// }
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -62,7 +61,7 @@ pub struct Profiler {
     replay: JoinHandle<Replay>,
 }
 
-struct StopOnDrop(Arc<(Wakeup, AtomicBool)>);
+struct StopOnDrop(Arc<Wakeup>);
 
 impl Profiler {
     /// Starts `command`, and samples it from its first instruction. Each fault copies `stack_bytes`
@@ -118,15 +117,14 @@ impl Profiler {
         let is_cramped = !rings::may_lock_any_amount()
             && (faults.ring_bytes() < LARGEST_FAULT_RING
                 || stacks.as_ref().is_some_and(|it| it.ring_bytes() < LARGEST_STACK_RING));
-        let stop =
-            StopOnDrop(Arc::new((Wakeup::new(stacks.iter().chain([&faults]))?, false.into())));
+        let stop = StopOnDrop(Arc::new(Wakeup::new(stacks.iter().chain([&faults]))?));
         let (batches, incoming) = mpsc::sync_channel(WAITING_BATCHES);
         let (returned, spare) = mpsc::channel();
         replay.expect_stacks(stacks.is_some());
         let reader = Reader { faults, stacks, stack_bytes, spare, batches };
-        let (shared, stopped) = (Arc::clone(&stop.0), Arc::clone(&replay.stopped));
-        let reader = spawn("fault-reader", move || reader.run(&shared.0, &shared.1))?;
-        let replay = spawn("fault-replay", move || {
+        let (wakeup, stopped) = (Arc::clone(&stop.0), Arc::clone(&replay.stopped));
+        let reader = rings::spawn("fault-reader", move || reader.run(&wakeup))?;
+        let replay = rings::spawn("fault-replay", move || {
             let buffers = incoming.into_iter().flatten().filter_map(|record| replay.take(record));
             buffers.for_each(|buffer| drop(returned.send(buffer)));
             replay
@@ -140,13 +138,9 @@ impl Profiler {
         self.stopped.get_or_init(now);
     }
 
-    /// Stops sampling, and names the code.
-    pub fn finish(self) -> Profile {
-        self.finish_with_cures(|_| true)
-    }
-
-    /// The same, but the cure is a `coldfork serve` only if that `serves` the program's arguments.
-    pub fn finish_with_cures(self, serves: crate::Serves) -> Profile {
+    /// Stops sampling, and names the code. The cure is a `coldfork serve` only if that `serves` the
+    /// program's arguments.
+    pub fn finish(self, serves: crate::Serves) -> Profile {
         let seconds = (now() - self.began).as_secs_f64();
         drop(self.stop);
         let mut profile = join(self.replay).into_profile();
@@ -169,9 +163,7 @@ impl Profiler {
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        let (wakeup, stop) = &*self.0;
-        stop.store(true, Ordering::Release);
-        wakeup.wake();
+        self.0.stop();
     }
 }
 
@@ -225,14 +217,6 @@ fn allow_many_files() {
 /// The time on the clock that records carry.
 fn now() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock").into()
-}
-
-fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<JoinHandle<T>> {
-    let thread = thread::Builder::new().name(name.into());
-    thread.spawn(work).map_err(|cause| Error::system("start a thread", cause))
 }
 
 fn join<T>(thread: JoinHandle<T>) -> T {

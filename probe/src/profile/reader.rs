@@ -1,6 +1,5 @@
 //! Empties the rings. It does nothing that could wait, because a full ring loses samples.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender};
 use std::time::Duration;
 
@@ -24,14 +23,14 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    /// Sends records in order of time until `stop` is set, and returns how many were lost.
-    pub(super) fn run(mut self, wakeup: &Wakeup, stop: &AtomicBool) -> u64 {
+    /// Sends records in order of time until `wakeup` is stopped, and returns how many were lost.
+    pub(super) fn run(mut self, wakeup: &Wakeup) -> u64 {
         sys::wake_promptly();
         let mut unmade_buffers = WAITING_STACK_BYTES / self.stack_bytes.max(1);
         let mut held: Vec<Record> = Vec::new();
         let mut is_last = false;
         while !is_last {
-            is_last = stop.load(Ordering::Acquire);
+            is_last = wakeup.is_stopped();
             if is_last {
                 self.faults.disable();
                 self.stacks.iter_mut().for_each(Rings::disable);

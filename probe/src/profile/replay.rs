@@ -208,12 +208,12 @@ impl Replay {
             "[vdso]" => Code::Vdso,
             _ => Code::Generated,
         });
-        let (start, end) = (mapping.range.start, mapping.range.end);
+        let start = mapping.range.start;
         let mut label = self.totals.labels.intern(&proc::label(&mapping.path, mapping.writable));
         let heap = self.totals.labels.intern("heap");
         let space = Arc::make_mut(&mut self.process(pid).space);
         // What `brk` adds in a child is reported before the kernel counts it as heap.
-        if !is_file && space.at(start.wrapping_sub(1)).is_some_and(|below| below.label == heap) {
+        if !is_file && space.get(&start.wrapping_sub(1)).is_some_and(|below| below.label == heap) {
             label = heap;
         }
         let (file_base, is_shared) = (start.wrapping_sub(mapping.offset), mapping.shared);
@@ -221,12 +221,12 @@ impl Replay {
         let is_memory =
             ["/dev/shm/", "/SYSV", "/memfd:"].iter().any(|it| mapping.path.starts_with(it));
         let is_file = is_file && !(is_shared && is_memory);
-        space.map(start, Region { end, file_base, label, is_file, is_shared, code });
+        space.insert(mapping.range.clone(), Region { file_base, label, is_file, is_shared, code });
     }
 
     fn fault(&mut self, pid: u32, time: u64, fault: Fault) -> (Place, Kind) {
         let Fault { address, registers, page_bytes, .. } = fault;
-        let region = self.process(pid).space.at(address).copied();
+        let region = self.process(pid).space.get(&address).copied();
         let program = self.running[&pid].program(&self.binaries);
         let site = program.site(registers.ip);
         let only_reads = cfg!(target_arch = "aarch64") && only_reads(fault, program);
@@ -241,8 +241,9 @@ impl Replay {
         let running = &self.running[&pid];
         let label = region.map(|region| region.label).unwrap_or_else(|| {
             let stack = self.totals.labels.intern("stack");
-            let above = running.space.first_in(address..address.saturating_add(STACK_GROWTH));
-            let grows = above.is_some_and(|above| above.label == stack);
+            let above =
+                running.space.overlapping(address..address.saturating_add(STACK_GROWTH)).next();
+            let grows = above.is_some_and(|(_, above)| above.label == stack);
             if grows { stack } else { self.totals.labels.intern("anonymous") }
         });
         let since = Duration::from_nanos(time).saturating_sub(self.began);

@@ -76,13 +76,13 @@ pub(super) struct Program<'a> {
 impl Program<'_> {
     /// The A64 instruction at `address`, if it is in a file.
     pub(super) fn instruction(self, address: u64) -> Option<u32> {
-        let region = self.space.at(address)?;
+        let region = self.space.get(&address)?;
         let Code::Binary(binary) = region.code? else { return None };
         self.binaries.all[binary].instruction(address.wrapping_sub(region.file_base))
     }
 
     pub(super) fn site(self, address: u64) -> Site {
-        let Some(region) = self.space.at(address) else { return Site::Unknown };
+        let Some(region) = self.space.get(&address) else { return Site::Unknown };
         match region.code {
             Some(Code::Binary(binary)) => {
                 let offset = address.wrapping_sub(region.file_base);

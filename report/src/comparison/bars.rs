@@ -15,10 +15,10 @@ const MOST_COPIERS: usize = 40;
 
 pub(super) fn faults(modes: &[&Variant]) -> Markup {
     const KINDS: [(Colour, &str); 4] = [
-        (Colour::Copied, "copy-on-write"),
-        (Colour::New, "first touch"),
-        (Colour::Other, "kind not known"),
-        (Colour::AtExit, "at exit"),
+        (Colour::COPIED, "copy-on-write"),
+        (Colour::NEW, "first touch"),
+        (Colour::OTHER, "kind not known"),
+        (Colour::AT_EXIT, "at exit"),
     ];
     let split = |mode: &&Variant| {
         let [all, cow, first_touch, exit] =
@@ -91,7 +91,7 @@ pub(super) fn copiers(modes: &[&Variant]) -> Markup {
             table.bars { @for function in copiers.functions.iter().take(MOST_COPIERS) { tr {
                 td style="width:65%" { code { (Value::text(&function.name)) } }
                 td.n { (units::count(function.cow)) }
-                td style="width:25%" { (bar([(Colour::Copied, function.cow as f64, "copy-on-write".into())], full)) }
+                td style="width:25%" { (bar([(Colour::COPIED, function.cow as f64, "copy-on-write".into())], full)) }
             } } }
         };
         section(

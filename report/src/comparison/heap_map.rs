@@ -27,8 +27,8 @@ pub(super) fn map(map: &PageMap) -> Markup {
                 " pages copied. A square is "
                 (units::bytes(map.pages_per_cell.saturating_mul(map.page_bytes))) "."
             }
-            (layer(&Vec::from_iter((0..cells).map(is_shared)), columns, Colour::Shared, 0.45))
-            @for (counts, colour) in [(&map.dropped, Colour::Other), (&map.copied, Colour::Copied)] {
+            (layer(&Vec::from_iter((0..cells).map(is_shared)), columns, Colour::SHARED, 0.45))
+            @for (counts, colour) in [(&map.dropped, Colour::OTHER), (&map.copied, Colour::COPIED)] {
                 @for shade in 1..=SHADES {
                     @let chosen = Vec::from_iter(counts.iter().map(|&pages| shade_of(pages) == shade));
                     (layer(&chosen, columns, colour, (shade + 1) as f64 / (SHADES + 1) as f64))
@@ -65,9 +65,9 @@ pub(super) fn legend(modes: &[&Variant]) -> Markup {
         true => "The master's heap in address order, as one worker has it: still shared",
         false => "The master's memory in address order, as one worker has it: still shared",
     };
-    let mut keys = vec![(Colour::Shared, what), (Colour::Copied, "copied")];
+    let mut keys = vec![(Colour::SHARED, what), (Colour::COPIED, "copied")];
     if maps().flat_map(|map| &map.dropped).any(|&pages| pages > 0) {
-        keys.push((Colour::Other, "given back to the kernel"));
+        keys.push((Colour::OTHER, "given back to the kernel"));
     }
     page::legend(keys)
 }

@@ -23,10 +23,11 @@ impl Row {
 
 /// A header, then the figures, with a column for each of `modes`.
 pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
-    let row = |label, figure: Figure| Row {
-        statistic: statistic(&figure),
+    let row = |label, figure: Figure, statistic| Row {
+        statistic,
         ..Row::new(label, modes.iter().map(|mode| mode.show(&figure)))
     };
+    let mean = |label, figure| row(label, figure, "mean of workers");
     let moved = modes.iter().any(|mode| mode.dropped_much());
     let counted = modes.iter().any(|mode| mode.median(&IPC).is_some());
     let has_heap = modes.iter().any(|mode| mode.median(&HEAP_COPIED).is_some());
@@ -38,42 +39,27 @@ pub(super) fn of_modes(modes: &[&Variant]) -> Vec<Row> {
     };
     [
         Some(Row::new("", modes.iter().map(|mode| mode.mode.into()))),
-        Some(row("Private memory per worker", PRIVATE)),
-        Some(row("  copied from the master", COPIED)),
-        has_heap.then(|| row("  copied from its heap", HEAP_COPIED)),
-        moved.then(|| row("Inherited, no longer shared", UNSHARED)),
-        Some(row("Whole server (total PSS)", TOTAL_PSS)),
-        Some(row("Page faults per worker", FAULTS)),
-        Some(row("  copy-on-write", COW)),
-        Some(row("  first touch", FIRST_TOUCH)),
-        Some(row("  more at exit", EXIT_FAULTS)),
-        Some(row("Collections per worker", COLLECTIONS)),
-        Some(row("  full", FULL)),
-        Some(row("  time paused", PAUSE_TOTAL)),
-        Some(row("  longest pause", PAUSE_MAX)),
-        Some(row("Requests per second", RATE)),
+        Some(mean("Private memory per worker", PRIVATE)),
+        Some(mean("  copied from the master", COPIED)),
+        has_heap.then(|| mean("  copied from its heap", HEAP_COPIED)),
+        moved.then(|| mean("Inherited, no longer shared", UNSHARED)),
+        Some(row("Whole server (total PSS)", TOTAL_PSS, "total")),
+        Some(mean("Page faults per worker", FAULTS)),
+        Some(mean("  copy-on-write", COW)),
+        Some(mean("  first touch", FIRST_TOUCH)),
+        Some(mean("  more at exit", EXIT_FAULTS)),
+        Some(mean("Collections per worker", COLLECTIONS)),
+        Some(mean("  full", FULL)),
+        Some(mean("  time paused", PAUSE_TOTAL)),
+        Some(row("  longest pause", PAUSE_MAX, "maximum of any worker")),
+        Some(row("Requests per second", RATE, "total")),
         repeated.then(|| Row::new("  spread", modes.iter().map(spread))),
-        Some(row("  p50 latency", P50)),
-        Some(row("  p99 latency", P99)),
-        Some(row("  CPU time for each", CPU)),
-        counted.then(|| row("  instructions per cycle", IPC)),
+        Some(row("  p50 latency", P50, "percentile of requests")),
+        Some(row("  p99 latency", P99, "percentile of requests")),
+        Some(row("  CPU time for each", CPU, "mean of requests")),
+        counted.then(|| row("  instructions per cycle", IPC, "total")),
     ]
     .into_iter()
     .flatten()
     .collect()
-}
-
-fn statistic(figure: &Figure) -> &'static str {
-    let is_among = |figures: &[Figure]| figures.iter().any(|it| it.name == figure.name);
-    if is_among(&[PAUSE_MAX]) {
-        "maximum of any worker"
-    } else if is_among(&[TOTAL_PSS, RATE, IPC]) {
-        "total"
-    } else if is_among(&[P50, P99]) {
-        "percentile of requests"
-    } else if is_among(&[CPU]) {
-        "mean of requests"
-    } else {
-        "mean of workers"
-    }
 }

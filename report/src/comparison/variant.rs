@@ -1,9 +1,9 @@
 //! From runs to what every view says about them.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 
 use coldfork_compare::{Comparison, Run};
+use indexmap::IndexMap;
 
 use super::figures::{self, Figure};
 
@@ -81,15 +81,9 @@ pub(crate) fn variants(comparison: &Comparison) -> Vec<Variant<'_>> {
 pub(crate) fn group<T, K: Copy + Eq + Hash>(
     items: impl IntoIterator<Item = T>,
     key: impl Fn(&T) -> K,
-) -> Vec<(K, Vec<T>)> {
-    let (mut groups, mut positions) = (Vec::new(), HashMap::new());
-    for item in items {
-        let position = *positions.entry(key(&item)).or_insert_with(|| {
-            groups.push((key(&item), Vec::new()));
-            groups.len() - 1
-        });
-        groups[position].1.push(item);
-    }
+) -> IndexMap<K, Vec<T>> {
+    let mut groups = IndexMap::<K, Vec<T>>::new();
+    items.into_iter().for_each(|item| groups.entry(key(&item)).or_default().push(item));
     groups
 }
 

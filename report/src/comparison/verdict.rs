@@ -38,9 +38,7 @@ pub fn verdict(comparison: &Comparison) -> Verdict {
         }
         None => "No run finished.".to_owned(),
     });
-    let mut verdict = Verdict::new(summary, cause, Runtime::Other);
-    verdict.cure = cure;
-    verdict
+    Verdict { summary, cure, cause }
 }
 
 /// A promoted master keeps what its worker had, so only the whole server tells whether it pays.
@@ -68,7 +66,7 @@ fn of_modes(modes: &[&Variant], lean: &Variant, has_every_mode: bool) -> (Cause,
             Cause::Unclear => {
                 "To tell the causes apart, compare `--modes enabled,frozen,immortal`.".into()
             }
-            _ => cause.cure(runtime, "COMMAND"),
+            _ => cause.cure(runtime),
         };
         return (cause, cure);
     };

@@ -9,7 +9,7 @@ use coldfork_probe::Inspection;
 use coldfork_probe::cpython::{Owner, Python, Share};
 
 use crate::document::Block;
-use crate::table::{Table, aligned};
+use crate::table::aligned;
 use crate::value::Value;
 
 const IMPORTS_NAMED: usize = 8;
@@ -37,26 +37,11 @@ pub(super) fn blocks(inspection: &Inspection) -> Vec<Block> {
         vec![Value::Bytes(Some(copied)), Value::Bytes(Some(new)), Value::text(&share.name)]
     };
     let mut blocks = vec![
-        Block::Table(Table {
-            title: titles[0],
-            columns: vec!["copied", "new", "owner", "cause", "types"],
-            rows: owners.map(owner).collect(),
-            is_ranked: true,
-        }),
-        Block::Table(Table {
-            title: titles[1],
-            columns: vec!["copied", "new", "type"],
-            rows: types.map(of_type).collect(),
-            is_ranked: true,
-        }),
+        Block::ranking(titles[0], &["copied", "new", "owner", "cause", "types"], owners.map(owner)),
+        Block::ranking(titles[1], &["copied", "new", "type"], types.map(of_type)),
     ];
-    blocks.extend(
-        heaps
-            .iter()
-            .map(|it| &it.late_imports)
-            .max_by_key(|it| it.len())
-            .and_then(|it| imports(it)),
-    );
+    let late = heaps.iter().map(|it| &it.late_imports).max_by_key(|it| it.len());
+    blocks.extend(late.and_then(|it| imports(it)));
     blocks
 }
 

@@ -17,11 +17,11 @@ pub(super) fn name(kind: Kind) -> &'static str {
 
 pub(super) fn colour(kind: Kind) -> Colour {
     match kind {
-        Kind::Cow => Colour::Copied,
-        Kind::FirstTouch => Colour::New,
-        Kind::File => Colour::File,
-        Kind::Shared => Colour::Shared,
-        Kind::Reused | Kind::AccessFlag => Colour::Other,
+        Kind::Cow => Colour::COPIED,
+        Kind::FirstTouch => Colour::NEW,
+        Kind::File => Colour::FILE,
+        Kind::Shared => Colour::SHARED,
+        Kind::Reused | Kind::AccessFlag => Colour::OTHER,
     }
 }
 

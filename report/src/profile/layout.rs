@@ -8,7 +8,6 @@ use coldfork_probe::profile::{ByKind, Function, Kind, Named, Origin, Process, Pr
 
 use super::kinds;
 use crate::document::{Block, Document};
-use crate::table::Table;
 use crate::value::Value;
 
 /// The functions that stand between the cause and the cure.
@@ -58,7 +57,7 @@ fn all_growth(profile: &Profile) -> u64 {
 }
 
 fn totals(profile: &Profile) -> Vec<Block> {
-    let ByKind { cow, reused, first_touch, file, shared, access_flag, .. } = profile.faults;
+    let ByKind { cow, reused, first_touch, file, shared, access_flag } = profile.faults;
     let copied = profile.faults.copies().saturating_mul(profile.page_bytes);
     let mut text = format!(
         "{} faults in {}: {} copy-on-write ({} copied), {} first touch, {} file. {} samples lost.",
@@ -97,12 +96,11 @@ fn growth(profile: &Profile) -> Block {
         let names = [cause.title(), name].map(Value::text);
         [Value::Bytes(Some(*bytes)), Value::Share(*bytes, all)].into_iter().chain(names).collect()
     };
-    Block::Table(Table {
-        title: "Private memory gained after the fork, in all processes",
-        columns: vec!["size", "share", "cause", "function"],
-        rows: profile.growth.iter().filter(|it| it.bytes >= all / FINEST).map(row).collect(),
-        is_ranked: true,
-    })
+    Block::ranking(
+        "Private memory gained after the fork, in all processes",
+        &["size", "share", "cause", "function"],
+        profile.growth.iter().filter(|it| it.bytes >= all / FINEST).map(row),
+    )
 }
 
 /// The other tables are in order of copies, which buries a function that only allocates. This one
@@ -119,12 +117,11 @@ fn first_touches(
         let share = Value::Share(faults.first_touch, profile.faults.first_touch);
         [Value::count(faults.first_touch), share].into_iter().chain(names).collect()
     };
-    Block::Table(Table {
-        title: "Functions that touch new memory",
-        columns: vec!["first touch", "share", "function"],
-        rows: functions.into_iter().map(row).collect(),
-        is_ranked: true,
-    })
+    Block::ranking(
+        "Functions that touch new memory",
+        &["first touch", "share", "function"],
+        functions.into_iter().map(row),
+    )
 }
 
 fn ranking(
@@ -140,8 +137,7 @@ fn ranking(
         [Value::count(faults.copies()), share].into_iter().chain(others).chain(names).collect()
     };
     let columns = ["copies", "share"].into_iter().chain(others().map(kinds::name));
-    let columns = columns.chain(names.iter().copied()).collect();
-    Block::Table(Table { title, columns, rows: entries.map(row).collect(), is_ranked: true })
+    Block::ranking(title, &Vec::from_iter(columns.chain(names.iter().copied())), entries.map(row))
 }
 
 fn heaviest_stack(profile: &Profile) -> Option<Block> {
@@ -149,12 +145,7 @@ fn heaviest_stack(profile: &Profile) -> Option<Block> {
     let calls =
         stack.frames.get(1..).filter(|calls| calls.len() > 1 && stack.faults.copies() > 0)?;
     let rows = calls.iter().rev().map(|&frame| vec![Value::Text(profile.frames[frame].clone())]);
-    Some(Block::Table(Table {
-        title: "The stack with the most copies",
-        columns: vec!["innermost first"],
-        rows: rows.collect(),
-        is_ranked: true,
-    }))
+    Some(Block::ranking("The stack with the most copies", &["innermost first"], rows))
 }
 
 /// What the sampling missed, and the way to miss less.

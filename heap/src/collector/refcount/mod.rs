@@ -13,6 +13,7 @@ use cycles::{CONDEMNED, Route, break_cycle, is_reachable, partition};
 use explain::Log;
 pub use explain::{Phase, Snapshot, Tally};
 use prefix::{CONTAINER_PREFIX, Claim, HELD, LEAF_PREFIX, Link, REFERENCE, Ring, count, set_count};
+use rustc_hash::FxHashMap;
 use schedule::Schedule;
 use weaks::WeakIndex;
 
@@ -20,7 +21,7 @@ use super::{Outcome, Plan};
 use crate::header::{Flags, Header};
 use crate::object::Object;
 use crate::options::Options;
-use crate::root_set::{AddressMap, RootSet};
+use crate::root_set::RootSet;
 use crate::space::{MIB, Permanent, Pinned, Space};
 use crate::stats::Generation;
 use crate::word::Word;
@@ -312,12 +313,8 @@ impl Plan for Refcount {
         self.leaves.recall();
     }
 
-    fn size(&self) -> usize {
-        self.containers.size() + self.leaves.size()
-    }
-
-    fn spaces(&self) -> Vec<&dyn Space> {
-        vec![&self.containers, &self.leaves]
+    fn spaces(&self) -> impl IntoIterator<Item = &dyn Space> {
+        [&self.containers as &dyn Space, &self.leaves]
     }
 
     fn members(&self, generation: Option<Generation>) -> Vec<Object> {
@@ -326,7 +323,7 @@ impl Plan for Refcount {
     }
 
     fn verify_counts(&self, references: &mut dyn Iterator<Item = Word>) {
-        let mut expected = AddressMap::<Object, usize>::default();
+        let mut expected = FxHashMap::<Object, usize>::default();
         let references = references.filter_map(Word::mortal).map(|object| (object, REFERENCE));
         for (object, share) in references.chain(self.claims.iter().map(|claim| claim.parts())) {
             *expected.entry(object).or_default() += share;
