@@ -97,7 +97,7 @@ struct Worker {
     /// Whether it is a candidate of a refork.
     is_chosen: bool,
     is_ruled_out: bool,
-    /// Whether it is spent only because of a refork.
+    /// Whether it is to leave only to save memory: for a refork, or for lack of demand.
     may_linger: bool,
     /// Whether it has a lock or a port, and so may be a leader with work of its own.
     holds_claim: bool,

@@ -6,7 +6,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::{Action, Dismissal, Load, Shortage, State, Supervision};
+use super::{Action, Load, Shortage, State, Supervision};
 
 /// A new worker is taken to grow at least this large.
 const LEAST_PRIVATE: u64 = 16 << 20;
@@ -82,13 +82,15 @@ impl Supervision {
             return;
         }
         let forking = self.slots_of(number, |worker| worker.state == State::Forking).len() as u32;
+        // These hold their memory for as long as it takes them to leave.
+        let leaving = self.slots_of(number, |it| it.may_linger && it.state >= State::Lingering);
         let demand = self.demand(number);
         demand.growing.retain(|&since| now - since < GROWING);
         let size = demand.largest_private.max(LEAST_PRIVATE);
         let fit = load.spare_memory.map_or(u64::MAX, |bytes| bytes / size).min(most.into()) as u32;
         let growing = load.spare_memory.map_or(0, |_| demand.growing.len() as u32);
         let limits = [
-            (most.saturating_sub(wanted), Shortage::MaxWorkers),
+            (most.saturating_sub(wanted + leaving.len() as u32), Shortage::MaxWorkers),
             (fit.saturating_sub(growing), Shortage::Memory),
             (load.spare_cpus.saturating_sub(forking), Shortage::Cpus),
         ];
@@ -119,7 +121,7 @@ impl Supervision {
         let leaving = &idle[idle.len().saturating_sub(surplus)..];
         // That only saves memory, so what a request has left running is given all the time it takes.
         for slot in self.slots_of(number, |worker| leaving.contains(&worker.number)) {
-            self.dismiss(slot, Dismissal::Linger);
+            self.workers.entry(slot).and_modify(|worker| worker.may_linger = true);
         }
         self.demand(number).numbers.retain(|it| !leaving.contains(it));
         self.actions

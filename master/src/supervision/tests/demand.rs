@@ -121,6 +121,21 @@ fn a_worker_that_is_let_go_has_no_deadline_and_is_not_waited_for() {
 }
 
 #[test]
+fn workers_that_linger_count_towards_the_most_until_they_leave() {
+    let mut world = World::on_demand(0);
+    world.drains_hang = true;
+    for _ in 0..3 {
+        world.bear_requests(31, 0);
+        world.bear_requests(1, 9);
+        assert!(world.workers.len() <= MOST as usize);
+    }
+    assert_eq!(world.supervision.shortage(), Some(Shortage::MaxWorkers));
+    world.slots(|it| it == State::Lingering).into_iter().for_each(|it| world.end_worker(it, 0));
+    world.bear_requests(1, 9);
+    assert_eq!(world.slots(State::accepts).len(), 9);
+}
+
+#[test]
 fn ttin_and_ttou_move_the_least() {
     let mut world = World::on_demand(0);
     world.bear_requests(1, 4);
