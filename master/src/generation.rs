@@ -42,6 +42,8 @@ pub(crate) struct Generation {
     pub(crate) master: Option<Pid>,
     /// The process that has handed over to `master`, until it has been reaped.
     pub(crate) loader: Option<Pid>,
+    /// The process that takes the place of `master` if that ends, until it has been reaped.
+    pub(crate) heir: Option<Pid>,
     pub(crate) channel: Arc<Channel>,
     /// Its other masters, by the refork that made each.
     pub(crate) promoted: BTreeMap<u32, PromotedMaster>,
@@ -107,6 +109,7 @@ impl Generation {
         let generation = Self {
             master: Some(master),
             loader: None,
+            heir: None,
             channel: Arc::new(ours),
             promoted: BTreeMap::new(),
             listeners: Vec::new(),

@@ -41,6 +41,8 @@ pub struct Master {
     workers: Vec<(Pid, usize)>,
     /// Those of them that have become masters.
     promoted: Vec<Pid>,
+    /// Whether it has forked nothing since one was promoted.
+    is_superseded: bool,
     /// The news of an exit waits until the app has heard of it.
     unsent: Option<Report>,
     /// There are none until the app has loaded.
@@ -155,8 +157,8 @@ impl Master {
     }
 
     fn new(resources: Resources, began: Instant) -> Self {
-        let (workers, promoted, unsent, signals) = Default::default();
-        Self { resources, began, workers, promoted, unsent, signals }
+        let (workers, promoted, is_superseded, unsent, signals) = Default::default();
+        Self { resources, began, workers, promoted, is_superseded, unsent, signals }
     }
 
     /// Ends this master, with `error` for the supervisor's log.
@@ -174,6 +176,16 @@ impl Master {
     /// Unless this process `stays` to be a worker, the supervisor kills it.
     pub fn hand_over(&self, master_pid: u32, stays: bool) {
         self.send(&Report::Handover { master_pid: master_pid as i32, stays });
+    }
+
+    /// Returns once the supervisor knows that the process of this pid, a copy of this one, is the
+    /// master if this one ends first.
+    pub fn name_heir(&self, master_pid: u32) -> io::Result<()> {
+        let (mut closed, receipt) = io::pipe()?;
+        let report = Report::Heir { master_pid: master_pid as i32 };
+        self.resources.channel.send_with(&report, &[receipt.as_fd()])?;
+        drop(receipt);
+        closed.read_to_end(&mut Vec::new()).map(drop)
     }
 
     /// Tells the supervisor that the app has loaded, into these mappings. A program gives its
@@ -238,11 +250,18 @@ impl Master {
                 }
                 continue;
             }
+            if self.is_superseded && self.workers.len() == self.promoted.len() {
+                sys::page_out();
+            }
             match self.wait_for_order().unwrap_or_else(|error| self.fail(&error)) {
-                Some(Order::Fork { slot, worker }) => return Duty::Fork(Vacancy { slot, worker }),
+                Some(Order::Fork { slot, worker }) => {
+                    self.is_superseded = false;
+                    return Duty::Fork(Vacancy { slot, worker });
+                }
                 Some(Order::Disown { pid }) => {
                     let own = self.workers.iter().map(|it| it.0).find(|it| it.as_raw() == pid);
                     self.promoted.extend(own);
+                    self.is_superseded |= own.is_some() && self.resources.refork == 0;
                     return Duty::WorkerExited(pid as u32);
                 }
                 Some(Order::Retire) => self.resources.listeners.clear(),

@@ -22,7 +22,7 @@ use crate::{Mode, Settings, exhaustion, sys};
 /// A reload may start a newer program than the supervisor. Raise this with any change to the
 /// scoreboard, the log's packets or the messages. Only a message's new field with
 /// `#[serde(default)]` needs none.
-pub(crate) const VERSION: u32 = 5;
+pub(crate) const VERSION: u32 = 6;
 
 /// The largest packet: well within a socket's default buffer.
 pub(crate) const MAX_PACKET: usize = 128 << 10;
@@ -74,6 +74,11 @@ pub(crate) enum Report {
     Handover {
         master_pid: i32,
         stays: bool,
+    },
+    /// If the sender ends, this copy of it is the master. It comes with a descriptor, which the
+    /// supervisor closes once it knows.
+    Heir {
+        master_pid: i32,
     },
     /// The sender, a fork of the keeper, takes the place of the process that was started as the
     /// master. If that has become the keeper, this comes with the line to it and a new lifeline.
@@ -149,6 +154,7 @@ impl Report {
             | Self::HeapPages(_)
             | Self::Mode(_)
             | Self::Handover { .. }
+            | Self::Heir { .. }
             | Self::FromKeeper { .. }
             | Self::WorkersLoad
             | Self::ForkPoint(_)

@@ -6,6 +6,7 @@
 //!   The rest can be [`hidden`] from the collector until they are garbage.
 //! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
 //! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
+//! - [`free_pools`] gives back the pages that hold no object.
 //! - [`search`] finds objects without writing to any, and [`hot_code`] moves the code that runs.
 
 mod addresses;
@@ -16,6 +17,8 @@ pub(crate) mod collector;
 mod first_use;
 #[allow(unsafe_code)]
 mod frames;
+#[allow(unsafe_code)]
+pub(crate) mod free_pools;
 #[allow(unsafe_code)]
 mod hidden;
 #[allow(unsafe_code)]

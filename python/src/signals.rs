@@ -78,3 +78,12 @@ pub(crate) fn run_handlers(py: Python<'_>) {
         tracing::error!("a signal handler failed\n{}", describe(py, &error));
     }
 }
+
+/// The same, and the calls that other threads have left for the main one.
+pub(crate) fn run_pending_calls(py: Python<'_>) {
+    run_handlers(py);
+    // SAFETY: we hold the GIL.
+    if unsafe { pyo3::ffi::Py_MakePendingCalls() } != 0 {
+        tracing::error!("a pending call failed\n{}", describe(py, &PyErr::fetch(py)));
+    }
+}

@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from freezing import needs_immortals
 from harness import COLDFORK, PATIENCE, Server, Traffic, eventually, get, read_until, write_app
 from websockets.sync.client import connect
 
@@ -142,3 +143,25 @@ def test_a_worker_that_goes_idle_gives_back_what_it_has_freed():
     with Server(app) as server:
         server.json("/")
         eventually(lambda: server.stats()["workers"][0]["private_bytes"] < 25 << 20)
+
+
+@needs_immortals
+@pytest.mark.parametrize("name", ["app", "asgi"])
+def test_an_idle_worker_gives_back_the_pools_between_the_objects_that_it_keeps(name):
+    source = """
+        import json
+        async def asgi(scope, receive, send):
+            await send({"type": "http.response.start", "status": 200})
+            await send({"type": "http.response.body", "body": json.dumps(answer()).encode()})
+        kept = []
+        def answer():
+            blocks = [b"%d" % it * 60 for it in range(100_000, 250_000)]
+            kept.extend(blocks[::1500])
+            return sum(int(it[-6:]) for it in blocks + kept[:100])
+    """
+    right = sum(range(100_000, 250_000)) + sum(range(100_000, 250_000, 1500))
+    write_app(source)
+    with Server(f"written:{name}", "--lifespan", "off") as server:
+        assert server.json("/") == right
+        eventually(lambda: server.stats()["workers"][0]["private_bytes"] < 36 << 20)
+        assert server.json("/") == right

@@ -106,6 +106,43 @@ def test_a_step_that_fails_leaves_nothing_behind():
         assert server.json("/")[1] == 1
 
 
+@pytest.mark.parametrize("end", ["site_.ctypes.string_at(0)", "os.abort()", "os._exit(0)"])
+def test_a_step_that_ends_the_process_changes_nothing(end):
+    urls = f"""
+        import site_, sys, traceback
+        site_.tries += 1
+        if not any(it.f_code.co_name == "get_response" for it, _ in traceback.walk_stack(sys._getframe())):
+            {end}
+        answer = lambda: site_.tries
+    """
+    after = """
+        import ctypes, resource
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        tries = 0
+    """
+    with Server(django_site(urls, after=after)) as server:
+        assert "ends the process" in server.wait_for("django_urls is left to each worker")["message"]
+        assert server.json("/")[1] == 1
+        assert server.stop() == 0
+
+
+@pytest.mark.parametrize(("urls", "imports"), [("", 1), ("os.getpid()", 3)])
+def test_steps_are_taken_and_given_up_beside_an_idle_executor(urls, imports):
+    after = """
+        from concurrent.futures import ThreadPoolExecutor
+        pool = ThreadPoolExecutor(1)
+        pool.submit(int).result()
+    """
+    urls += """
+from site_ import pool
+print("importing the views", flush=True)
+answer = lambda: pool.submit(abs, -7).result()
+"""
+    with recycling(django_site(urls, after=after)) as server:
+        assert {*answers(server).values()} == {7}
+    assert min(len(server.logged("importing the views")), 3) == imports and server.shares_all()
+
+
 def test_the_views_read_a_data_file_as_it_is_at_the_first_request():
     Path("prices.txt").write_text("before")
     with Server(django_site("prices = open('prices.txt').read()\nanswer = lambda: prices")) as server:

@@ -61,6 +61,13 @@ impl Supervisor {
             }
             return;
         }
+        for (&generation, held) in &mut self.generations {
+            held.heir.take_if(|heir| *heir == pid);
+            if let Some(heir) = held.heir.take_if(|_| held.master == Some(pid)) {
+                held.master = Some(heir);
+                return self.note_successor(generation, heir);
+            }
+        }
         let slot = self.roster.lock().slot_of(pid);
         let mut generations = self.generations.iter_mut();
         if let Some((&generation, held)) = generations.find(|(_, held)| held.loader == Some(pid)) {
@@ -120,9 +127,13 @@ impl Supervisor {
                     if let Some(loader) = held.loader.take_if(|_| !stays) {
                         let _ = kill(loader, Signal::SIGKILL);
                     }
-                    self.roster.lock().handed_over(master, successor);
-                    info!(generation, master_pid, "an earlier copy of the master takes its place");
+                    self.note_successor(generation, successor);
                 }
+                return;
+            }
+            Report::Heir { master_pid } => {
+                let heir = Some(Pid::from_raw(master_pid));
+                self.generations.entry(generation).and_modify(|held| held.heir = heir);
                 return;
             }
             Report::FromKeeper { master_pid } => {
@@ -199,6 +210,12 @@ impl Supervisor {
             }
         };
         self.handle(event);
+    }
+
+    fn note_successor(&self, generation: u32, successor: Pid) {
+        self.roster.lock().handed_over(MasterId::first(generation), successor);
+        let master_pid = successor.as_raw();
+        info!(generation, master_pid, "an earlier copy of the master takes its place");
     }
 
     fn on_fork_of_keeper(&mut self, generation: u32, master: Pid, fds: Vec<OwnedFd>) {

@@ -1,7 +1,8 @@
 """Running the steps of `first_use` in a master that shares its whole load.
 
 The app has not asked for them, so a step may only compute and import. One that fails, or that is about
-to do anything else, is given up there and then: a spare from before becomes the master, and leaves it out.
+to do anything else, is given up there and then: the process ends, as it would if the step crashed. A spare
+from before becomes the master, and leaves the step out.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from types import CodeType, ModuleType
 from typing import NoReturn
 
 from coldfork import _native
-from coldfork._fork import callers, first_use, generators, patches, spares
+from coldfork._fork import callers, carrier, first_use, generators, patches, spares
 from coldfork._fork.first_use import Step, TooEarly
 from coldfork._fork.inventory import Act, Child
 from coldfork._fork.libraries import LIBRARIES
@@ -28,9 +29,7 @@ _PROBES = ("urllib3.util.connection._has_ipv6",)
 _OF_THE_SYSTEM = "/usr/share/", "/usr/lib/", "/etc/mime.types"
 
 
-def take(
-    app: object, options: _native.Options, sharing: Sharing, give_way: Callable[[int], NoReturn]
-) -> None:
+def take(app: object, options: _native.Options, sharing: Sharing, name_heir: Callable[[int], None]) -> None:
     """Call once the load is settled. It may return in another process, which is then the master."""
     steps = [step for it in LIBRARIES for step, module in it.first_uses.items() if module in sys.modules]
     # A lone worker shares with nobody, and a refork shares just what has been used.
@@ -46,35 +45,45 @@ def take(
             except OSError:
                 return
             if is_spare:
-                steps = _take_over(line, steps)
+                steps = _stand_by(line, steps)
                 continue
+            line.send(None)
+            name_heir(line.receive())
         package = sys.modules.get(options.app.partition(":")[0].partition(".")[0])
-        return _Attempt(sharing, spares.Spare(0, line, 0, None, {}), give_way).run(app, package, steps)
+        return _Attempt(sharing, line).run(app, package, steps)
 
 
 def _can_go_back(sharing: Sharing) -> bool:
     """Whether a spare would lack nothing, and a step find the app as a worker's first request does."""
+    crew = sharing.carrier.crew(sharing.adapters.harmless())
+    # By the first request, a thread with Python code of its own to run may have changed what a step reads.
+    busy = {it.key for it in crew.carried if it.module} - carrier.idle_servants()
     return not (
         sharing.carrier.handlers.has_project_s
-        or sharing.carrier.crew(sharing.adapters.harmless()).ids()
+        or busy
+        or crew.restarted
         or sharing.adapters.has_stopped_any()
         or any(isinstance(it, Child) for it in sharing.survey.items())
         or next(sharing.adapters.obstacles(sharing.survey, sharing.watch.acts()), None)
     )
 
 
-def _take_over(line: spares.Line, steps: list[Step]) -> list[Step]:
-    """In a spare that has been woken. Returns the steps that are left."""
-    try:
-        with contextlib.closing(line):
-            left_out = line.receive()
-            line.send(os.getpid())
-            # The supervisor ends the other process once it knows of this one.
-            with contextlib.suppress(ConnectionResetError):
-                line.receive()
-    except OSError:
-        os._exit(0)
-    return [step for number, step in enumerate(steps) if number not in left_out]
+def _stand_by(line: spares.Line, steps: list[Step]) -> list[Step]:
+    """In the spare. Returns the steps that are left, if the other process ends while some are at stake."""
+    at_stake, reason = [], ""
+    # A stop may raise anything here.
+    with contextlib.suppress(BaseException), contextlib.closing(line):
+        _native.carry.watch(False)
+        line.send(os.getpid())
+        with contextlib.suppress(ConnectionResetError):
+            while True:
+                at_stake, reason = line.receive()
+        if at_stake:
+            _native.carry.watch(True)
+            names = ", ".join(steps[it].__name__ for it in at_stake)
+            _native.log_info(f"{names} is left to each worker's first request, as it {reason}")
+            return [step for number, step in enumerate(steps) if number not in at_stake]
+    os._exit(0)
 
 
 class _Attempt:
@@ -82,14 +91,15 @@ class _Attempt:
 
     latest_spare = 0
 
-    def __init__(self, sharing: Sharing, spare: spares.Spare, give_way: Callable[[int], NoReturn]) -> None:
-        self._sharing, self._spare, self._give_way = sharing, spare, give_way
-        self._at_stake: dict[int, Step] = {}
+    def __init__(self, sharing: Sharing, line: spares.Line) -> None:
+        self._sharing, self._line = sharing, line
+        self._at_stake: list[int] = []
 
     def run(self, app: object, package: ModuleType | None, steps: list[Step]) -> None:
         adapters, survey, watch = self._sharing.adapters, self._sharing.survey, self._sharing.watch
         for number, step in enumerate(steps):
-            self._at_stake, drawn = {number: step}, generators.draws()
+            self._stake([number])
+            drawn = generators.draws()
             try:
                 with callers.counting_as_project(package), self._listening():
                     step(app)
@@ -102,12 +112,17 @@ class _Attempt:
                     self._give_up("draws a random number")
                 if next(adapters.obstacles(survey, watch.acts()), None):
                     self._give_up("leaves what a fork cannot carry")
-        self._at_stake = dict(enumerate(steps))
+        self._stake([*range(len(steps))])
         with watch.unheard():
             # Only a search of the heap finds the generators that the steps have made.
             if adapters.give_up(survey, watch.acts):
                 self._give_up("leaves what a fork cannot carry")
-            self._spare.dismiss()
+            self._stake([])
+            self._line.close()
+
+    def _stake(self, numbers: list[int]) -> None:
+        self._at_stake = numbers
+        self._line.send((numbers, "ends the process"))
 
     @contextlib.contextmanager
     def _listening(self) -> Iterator[None]:
@@ -122,10 +137,9 @@ class _Attempt:
 
     def _give_up(self, reason: str) -> NoReturn:
         with self._sharing.watch.unheard():
-            names = ", ".join(it.__name__ for it in self._at_stake.values())
             place = f" at {at.file}:{at.line}" if (at := callers.place()) else ""
-            _native.log_info(f"{names} is left to each worker's first request, as it {reason}{place}")
-            self._give_way(self._spare.ask([*self._at_stake]))
+            self._line.send((self._at_stake, f"{reason}{place}"))
+            os._exit(0)
 
     def _before_asking_for_loop(self) -> None:
         if (

@@ -141,7 +141,7 @@ class Life:
         with self._or_fail("cannot prepare the app for a fork"):
             sharing.settle()
             if not (self._is_worker or self._is_load_kept or has_hooks or hooks.prepare_workers()):
-                head_start.take(found, options, sharing, self.give_way)
+                head_start.take(found, options, sharing, self._process.name_heir)
             self._end_load()
         return app
 

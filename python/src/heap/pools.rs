@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use super::object::private_function;
 
 /// A pool's size and alignment. Were it wrong, more or fewer blocks would be left open.
-const POOL: usize = 16 << 10;
+pub(super) const POOL: usize = 16 << 10;
 
 /// Takes the free blocks of the partly used pools, for good, and returns their bytes. Does nothing
 /// under another allocator.
@@ -19,6 +19,11 @@ const POOL: usize = 16 << 10;
 pub(super) fn seal_pools(py: Python<'_>) -> usize {
     let classes = statistics(py);
     classes.lines().filter_map(size_class).map(|(size, free)| size * seal(py, size, free)).sum()
+}
+
+/// Whether objects come from pools of the size that we expect.
+pub(super) fn are_in_use(py: Python<'_>) -> bool {
+    statistics(py).contains(&format!("unused pools * {POOL} bytes"))
 }
 
 /// Returns how many blocks it kept. It leaves the emptiest pool open: new objects need a pool in

@@ -7,6 +7,7 @@ use clap::ValueEnum;
 use coldfork::{Exit, Mode};
 use coldfork_master::stats::ForkPoint;
 use coldfork_master::{Child, Claim, Forked, Master, MasterContext, Promotion, Vacancy};
+use coldfork_worker::Notice;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -14,6 +15,7 @@ use super::interpreter;
 use super::options::Options;
 use crate::carry::threads;
 use crate::heap::collector::CollectionTimer;
+use crate::heap::free_pools;
 use crate::io_thread::{IoThread, Vitals};
 use crate::mutex::lock;
 use crate::stacks::Stacks;
@@ -118,6 +120,10 @@ impl Process {
         self.as_master(|master| master.hand_over(master_pid, stays));
     }
 
+    fn name_heir(&self, master_pid: u32) -> std::io::Result<()> {
+        self.as_master(|master| master.name_heir(master_pid))
+    }
+
     fn become_keeper(&self) {
         self.take_master().become_keeper();
     }
@@ -127,8 +133,9 @@ impl Process {
     }
 
     /// Call once the heap is frozen, in this `mode`.
-    fn announce(&self, mode: &str) -> PyResult<()> {
+    fn announce(&self, py: Python<'_>, mode: &str) -> PyResult<()> {
         let mode = Mode::from_str(mode, false).map_err(PyValueError::new_err)?;
+        free_pools::release(py);
         if mode == Mode::Immortal {
             crate::heap::huge_pages::collapse();
         }
@@ -215,7 +222,15 @@ impl Process {
         let stacks = lock(&self.role).stacks.clone().expect("they are being watched");
         let vitals = Vitals { collector: timer, stacks, on_interrupt };
         let graceful_timeout = self.options.get().settings.graceful_timeout;
-        IoThread::new(self.as_worker(Child::take_worker), vitals, graceful_timeout)
+        let mut worker = self.as_worker(Child::take_worker);
+        let notify = worker.notify;
+        worker.notify = Box::new(move |notice| {
+            if matches!(notice, Notice::Idle) {
+                free_pools::release_soon();
+            }
+            notify(notice);
+        });
+        IoThread::new(worker, vitals, graceful_timeout)
     }
 
     /// If this drained worker is to become a master, returns the descriptors that it got for that.

@@ -277,7 +277,7 @@ impl Lane {
             drop(queues);
             self.times().job_began.store(NEVER, Relaxed);
             if std::mem::replace(&mut has_waited, true) {
-                signals::run_handlers(py);
+                signals::run_pending_calls(py);
             }
             self.wait(py, || self.wait_for_job());
         }
