@@ -78,8 +78,9 @@ impl LoadWatch {
         self.next_look.get_or_insert(self.last_look + LOOK_EVERY);
     }
 
-    /// A worker that waits for a CPU needs one as much as a worker that has one.
-    fn spare_cpus(&self, workers: &[Pid]) -> u32 {
+    /// A worker that waits for a CPU needs one as much as a worker that has one. But while most of those
+    /// `in_use` are blocked, the next request will probably block too, and its wait can begin now.
+    fn spare_cpus(&self, workers: &[Pid], in_use: u32) -> u32 {
         // The whole machine's count, less this thread, often settles it with one read.
         let everyone = fs::read_to_string("/proc/loadavg").ok().and_then(|text| {
             text.split_whitespace().nth(3)?.split_once('/')?.0.parse::<u32>().ok()?.checked_sub(1)
@@ -87,9 +88,9 @@ impl LoadWatch {
         let running = everyone.filter(|&count| count < self.cpus / 2).unwrap_or_else(|| {
             let threads =
                 workers.iter().flat_map(|&pid| coldfork_probe::runnable_threads(number(pid)));
-            threads.take(self.cpus as usize).count() as u32
+            threads.take(self.cpus.max(in_use) as usize).count() as u32
         });
-        self.cpus - running
+        self.cpus.max(in_use.saturating_sub(running)).saturating_sub(running)
     }
 }
 
@@ -123,7 +124,7 @@ impl Supervisor {
         let pids = Vec::from_iter(roster.workers.values().filter_map(|worker| worker.pid));
         drop(roster);
         if load.workers_short > 0 {
-            load.spare_cpus = watch.spare_cpus(&pids);
+            load.spare_cpus = watch.spare_cpus(&pids, load.in_use.len() as u32);
             load.spare_memory = watch.cgroup.as_ref().and_then(Cgroup::spare);
         }
         watch.last_look = began;
