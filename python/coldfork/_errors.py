@@ -9,6 +9,10 @@ class LoadError(Exception):
     """A mistake in a name, which a traceback would not help to find."""
 
 
+class Stopped(SystemExit):
+    """A stop signal has come during the load."""
+
+
 def describe(error: BaseException) -> str:
     """The traceback of `error`, without the frames that only led into the app."""
     if isinstance(error, LoadError):

@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from harness import Server, recycling, serving
+from harness import Server, coldfork, recycling, serving
 
 pytestmark = pytest.mark.usefixtures("outside_checkout")
 
@@ -126,21 +126,30 @@ def test_a_step_that_ends_the_process_changes_nothing(end):
         assert server.stop() == 0
 
 
-@pytest.mark.parametrize(("urls", "imports"), [("", 1), ("os.getpid()", 3)])
-def test_steps_are_taken_and_given_up_beside_an_idle_executor(urls, imports):
+def test_the_views_may_give_a_carried_thread_a_job_as_they_are_imported():
     after = """
         from concurrent.futures import ThreadPoolExecutor
         pool = ThreadPoolExecutor(1)
         pool.submit(int).result()
     """
-    urls += """
-from site_ import pool
-print("importing the views", flush=True)
-answer = lambda: pool.submit(abs, -7).result()
-"""
+    urls = "from site_ import pool; answer = pool.submit(os.getpid).result"
     with recycling(django_site(urls, after=after)) as server:
-        assert {*answers(server).values()} == {7}
-    assert min(len(server.logged("importing the views")), 3) == imports and server.shares_all()
+        assert all(pid == answer for pid, answer in answers(server).items())
+
+
+@pytest.mark.one_version
+def test_a_step_s_native_child_holds_up_nothing():
+    urls = "import site_; site_.libc.fork() or site_.libc.pause(); answer = int"
+    with Server(django_site(urls, after="import ctypes; libc = ctypes.PyDLL(None)")) as server:
+        assert server.logged("django_urls is left to each worker")
+
+
+@pytest.mark.one_version
+def test_a_stop_during_a_step_runs_the_exit_handlers():
+    urls = "import signal; signal.raise_signal(signal.SIGTERM)"
+    app = django_site(urls, after="import atexit; atexit.register(print, 'handled')")
+    done = coldfork("serve", app, "-b", "127.0.0.1:0")
+    assert done.stdout == "handled\n" and "is left to each worker" not in done.stderr
 
 
 def test_the_views_read_a_data_file_as_it_is_at_the_first_request():

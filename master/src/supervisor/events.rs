@@ -132,8 +132,13 @@ impl Supervisor {
                 return;
             }
             Report::Heir { master_pid } => {
-                let heir = Some(Pid::from_raw(master_pid));
-                self.generations.entry(generation).and_modify(|held| held.heir = heir);
+                // A process names only one, so this is from the last heir, whose master has ended.
+                if let Some(held) = self.generations.get_mut(&generation)
+                    && let Some(sender) = held.heir.replace(Pid::from_raw(master_pid))
+                {
+                    held.master = Some(sender);
+                    self.note_successor(generation, sender);
+                }
                 return;
             }
             Report::FromKeeper { master_pid } => {

@@ -16,7 +16,8 @@ from types import CodeType, ModuleType
 from typing import NoReturn
 
 from coldfork import _native
-from coldfork._fork import callers, carrier, first_use, generators, patches, spares
+from coldfork._errors import Stopped
+from coldfork._fork import callers, first_use, generators, patches, spares
 from coldfork._fork.first_use import Step, TooEarly
 from coldfork._fork.inventory import Act, Child
 from coldfork._fork.libraries import LIBRARIES
@@ -50,18 +51,15 @@ def take(app: object, options: _native.Options, sharing: Sharing, name_heir: Cal
             line.send(None)
             name_heir(line.receive())
         package = sys.modules.get(options.app.partition(":")[0].partition(".")[0])
-        return _Attempt(sharing, line).run(app, package, steps)
+        with contextlib.closing(_Attempt(sharing, line)) as attempt:
+            return attempt.run(app, package, steps)
 
 
 def _can_go_back(sharing: Sharing) -> bool:
     """Whether a spare would lack nothing, and a step find the app as a worker's first request does."""
-    crew = sharing.carrier.crew(sharing.adapters.harmless())
-    # By the first request, a thread with Python code of its own to run may have changed what a step reads.
-    busy = {it.key for it in crew.carried if it.module} - carrier.idle_servants()
     return not (
         sharing.carrier.handlers.has_project_s
-        or busy
-        or crew.restarted
+        or sharing.carrier.crew(sharing.adapters.harmless()).ids()
         or sharing.adapters.has_stopped_any()
         or any(isinstance(it, Child) for it in sharing.survey.items())
         or next(sharing.adapters.obstacles(sharing.survey, sharing.watch.acts()), None)
@@ -70,16 +68,17 @@ def _can_go_back(sharing: Sharing) -> bool:
 
 def _stand_by(line: spares.Line, steps: list[Step]) -> list[Step]:
     """In the spare. Returns the steps that are left, if the other process ends while some are at stake."""
-    at_stake, reason = [], ""
     # A stop may raise anything here.
     with contextlib.suppress(BaseException), contextlib.closing(line):
-        _native.carry.watch(False)
         line.send(os.getpid())
-        with contextlib.suppress(ConnectionResetError):
-            while True:
+        at_stake, reason = line.receive()
+        try:
+            # A step's child may hold the line open, so only a crash is learnt from its end.
+            while at_stake and not reason:
                 at_stake, reason = line.receive()
+        except ConnectionResetError:
+            reason = "ends the process"
         if at_stake:
-            _native.carry.watch(True)
             names = ", ".join(steps[it].__name__ for it in at_stake)
             _native.log_info(f"{names} is left to each worker's first request, as it {reason}")
             return [step for number, step in enumerate(steps) if number not in at_stake]
@@ -103,6 +102,8 @@ class _Attempt:
             try:
                 with callers.counting_as_project(package), self._listening():
                     step(app)
+            except Stopped:
+                raise
             except TooEarly as error:
                 self._give_up(str(error))
             except BaseException as error:
@@ -117,12 +118,17 @@ class _Attempt:
             # Only a search of the heap finds the generators that the steps have made.
             if adapters.give_up(survey, watch.acts):
                 self._give_up("leaves what a fork cannot carry")
+
+    def close(self) -> None:
+        with self._sharing.watch.unheard():
             self._stake([])
             self._line.close()
 
-    def _stake(self, numbers: list[int]) -> None:
+    def _stake(self, numbers: list[int], reason: str | None = None) -> None:
+        """If the spare has been killed, the load fails only with a step that is given up."""
         self._at_stake = numbers
-        self._line.send((numbers, "ends the process"))
+        with contextlib.suppress(ConnectionError):
+            self._line.send((numbers, reason))
 
     @contextlib.contextmanager
     def _listening(self) -> Iterator[None]:
@@ -138,7 +144,7 @@ class _Attempt:
     def _give_up(self, reason: str) -> NoReturn:
         with self._sharing.watch.unheard():
             place = f" at {at.file}:{at.line}" if (at := callers.place()) else ""
-            self._line.send((self._at_stake, f"{reason}{place}"))
+            self._stake(self._at_stake, f"{reason}{place}")
             os._exit(0)
 
     def _before_asking_for_loop(self) -> None:

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from coldfork import _native
+from coldfork._errors import Stopped
 from coldfork._fork.patches import Patch
 
 STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGQUIT
@@ -43,7 +44,7 @@ def _interrupt_load(number: int, _: object) -> None:
         # The supervisor's signal may follow a service manager's, and must not cut the exit short.
         for it in filter(is_unhandled, STOP_SIGNALS):
             signal.signal(it, lambda *_: None)
-        raise SystemExit(f"stopped by {signal.Signals(number).name}")
+        raise Stopped(f"stopped by {signal.Signals(number).name}")
 
 
 def guard() -> None:
