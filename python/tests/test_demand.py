@@ -76,6 +76,30 @@ def test_requests_that_came_on_kept_connections_get_new_workers(threads):
     assert not server.warnings()
 
 
+def test_workers_with_idle_connections_take_the_next_burst_and_then_shed_them():
+    with Server(write_app(WSGI), *ON_DEMAND, "--keep-alive", "10m") as server:
+        clients = []
+
+        def hold_in_four():
+            before, new = len(holders(server)), [server.connect() for _ in range(4)]
+            for count, client in enumerate(new, 1):
+                client.request("GET", "/hold")
+                eventually(lambda count=count: len(holders(server)) == before + count)
+            Path("go").touch()
+            assert all(it.getresponse().read() for it in new)
+            Path("go").unlink()
+            clients.extend(new)
+
+        def is_closed_by_next_answer(client):
+            client.request("GET", "/")
+            return client.getresponse().read() and not client.sock
+
+        hold_in_four()
+        eventually(lambda: is_closed_by_next_answer(clients[-1]))
+        hold_in_four()
+        eventually(lambda: [*map(is_closed_by_next_answer, clients)] and len(pids(server)) == 1)
+
+
 def test_a_blocked_loop_gets_a_sibling_which_stays_for_its_websocket():
     Path("on_loop.py").write_text(textwrap.dedent(ASGI))
     with Server("on_loop:app", *ON_DEMAND) as server, contextlib.ExitStack() as stack:

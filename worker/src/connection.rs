@@ -69,7 +69,9 @@ impl Connection {
 
     /// Whether the response to a request that began `then` is to be the last.
     pub(crate) fn is_spent(&self, then: Instant) -> bool {
-        self.worker.drain.is_announced() || self.expires.is_some_and(|expires| expires <= then)
+        self.worker.drain.is_announced()
+            || self.worker.slot.is_surplus()
+            || self.expires.is_some_and(|expires| expires <= then)
     }
 
     /// Counts and logs the refusal of a request that never got as far as an exchange.

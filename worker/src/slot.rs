@@ -48,8 +48,9 @@ impl Word {
 pub struct Slot {
     heartbeat: Word,
     availability: Word,
-    /// The one word that the supervisor writes while the worker runs.
+    /// The two words that the supervisor writes while the worker runs.
     may_linger: Word,
+    is_surplus: Word,
     /// Connections that are open now.
     pub connections: Word,
     /// Those of them that have left HTTP.
@@ -114,7 +115,7 @@ impl Slot {
     pub fn vacate(&self) {
         self.show(Availability::Absent);
         let RelayWords { pid, name, behind_since } = &self.relay;
-        let own = [&self.may_linger, &self.connections, &self.upgraded];
+        let own = [&self.may_linger, &self.is_surplus, &self.connections, &self.upgraded];
         let load = [&self.workers_short, &self.guests, &self.came_for_connection];
         own.into_iter().chain(load).chain([pid, name, behind_since]).for_each(|word| word.set(0));
     }
@@ -127,6 +128,15 @@ impl Slot {
 
     pub(crate) fn may_linger(&self) -> bool {
         self.may_linger.get() != 0
+    }
+
+    /// A worker that is surplus closes each connection after its next response.
+    pub fn set_surplus(&self, is_surplus: bool) {
+        self.is_surplus.set(is_surplus.into());
+    }
+
+    pub(crate) fn is_surplus(&self) -> bool {
+        self.is_surplus.get() != 0
     }
 
     /// Whether the worker has a request or an upgraded connection that a drain would wait for.

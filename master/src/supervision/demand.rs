@@ -18,6 +18,8 @@ const LEAST_EXPECTED: u32 = 4;
 #[derive(Default)]
 pub(super) struct Demand {
     pub(super) numbers: BTreeSet<u32>,
+    /// Those of them that are to leave once they have no connection. Until then they can still help.
+    surplus: BTreeSet<u32>,
     /// When there was last work for one worker, for two at once, and so on.
     needed: Vec<Instant>,
     /// When each worker that may still be growing was asked for.
@@ -59,6 +61,12 @@ impl Supervision {
         Some((least, generation.policy.max_workers?.max(least)))
     }
 
+    pub(crate) fn is_surplus(&self, slot: usize) -> bool {
+        let worker = self.workers.get(&slot);
+        worker
+            .is_some_and(|it| self.generations[&it.generation].demand.surplus.contains(&it.number))
+    }
+
     pub(super) fn follow_load(&mut self, load: &Load) {
         let (Some(number), Some((_, most))) = (self.current(), self.range()) else { return };
         let (now, wanted) = (self.now, self.generations[&number].wanted_workers() as usize);
@@ -67,7 +75,7 @@ impl Supervision {
         let is_short = load.workers_short > 0 && !accepting.iter().any(|it| load.free.contains(it));
         let demand = self.demand(number);
         demand.note_need(if is_short { wanted } else { in_use.min(wanted) }, now);
-        demand.shortage = None;
+        (demand.shortage, demand.surplus) = Default::default();
         if is_short { self.grow(number, most, load) } else { self.shrink(number, load) }
     }
 
@@ -117,8 +125,14 @@ impl Supervision {
             worker.generation == number && worker.state < State::Lingering && has_work
         });
         let kept = BTreeSet::from_iter(kept.map(|(_, worker)| worker.number));
-        let idle = Vec::from_iter(generation.demand.numbers.difference(&kept).copied());
-        let leaving = &idle[idle.len().saturating_sub(surplus)..];
+        let mut idle = Vec::from_iter(generation.demand.numbers.difference(&kept).copied());
+        let connected = load.connected.iter().filter_map(|slot| self.workers.get(slot));
+        let connected =
+            BTreeSet::from_iter(connected.filter(|it| it.generation == number).map(|it| it.number));
+        idle.sort_by_key(|it| !connected.contains(it));
+        let (staying, leaving): (BTreeSet<u32>, _) =
+            idle.iter().rev().take(surplus).partition(|it| connected.contains(it));
+        self.demand(number).surplus = staying;
         // That only saves memory, so what a request has left running is given all the time it takes.
         for slot in self.slots_of(number, |worker| leaving.contains(&worker.number)) {
             self.workers.entry(slot).and_modify(|worker| worker.may_linger = true);

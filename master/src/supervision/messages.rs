@@ -54,6 +54,8 @@ pub(crate) struct Load {
     pub(crate) in_use: BTreeSet<usize>,
     /// And of those that could begin a request at once. A worker may be both.
     pub(crate) free: BTreeSet<usize>,
+    /// And of those that have a connection open.
+    pub(crate) connected: BTreeSet<usize>,
     /// The CPUs that no worker is using or waiting for. This and the next are read only if requests wait.
     pub(crate) spare_cpus: u32,
     /// The bytes that can be taken before a memory limit is near, if there is one.

@@ -119,6 +119,7 @@ impl Supervisor {
             workers_short: (left_over + in_workers).try_into().unwrap_or(u32::MAX),
             in_use: slots().filter(|(_, slot)| slot.is_in_use()).map(|(index, _)| index).collect(),
             free: slots().filter(|(_, slot)| slot.is_free()).map(|(index, _)| index).collect(),
+            connected: slots().filter(|it| it.1.connections.get() > 0).map(|it| it.0).collect(),
             ..Load::default()
         };
         let pids = Vec::from_iter(roster.workers.values().filter_map(|worker| worker.pid));
@@ -132,6 +133,9 @@ impl Supervisor {
             watch.next_look = Some(began + (began.elapsed() * REST).clamp(LOOK_EVERY, TICK / 5));
         }
         self.handle(Event::Load(load));
+        for (&index, worker) in &self.roster.lock().workers {
+            worker.slot.set_surplus(self.supervision.is_surplus(index));
+        }
 
         if let Some(watch) = &mut self.load_watch
             && self.supervision.shortage() == Some(Shortage::Memory)

@@ -16,6 +16,7 @@ impl World {
         self.rng.shuffle(&mut accepting);
         let free = accepting.split_off(requests.min(accepting.len()));
         Load {
+            connected: [].into(),
             workers_short: (requests - accepting.len()) as u32,
             in_use: accepting.into_iter().collect(),
             free: free.into_iter().collect(),
@@ -133,6 +134,19 @@ fn workers_that_linger_count_towards_the_most_until_they_leave() {
     world.slots(|it| it == State::Lingering).into_iter().for_each(|it| world.end_worker(it, 0));
     world.bear_requests(1, 9);
     assert_eq!(world.slots(State::accepts).len(), 9);
+}
+
+#[test]
+fn a_surplus_worker_serves_until_its_connections_have_closed() {
+    let mut world = World::on_demand(0);
+    world.bear_requests(1, 9);
+    let slots = world.slots(State::accepts);
+    let last = *slots.last().unwrap();
+    world.bear(31, |_| Load { connected: slots.iter().copied().collect(), ..Load::default() });
+    assert_eq!(world.slots(State::accepts), slots);
+    assert!(world.supervision.is_surplus(last) && !world.supervision.is_surplus(slots[0]));
+    world.bear(1, |_| Load::default());
+    assert!(!world.slots(State::accepts).contains(&last));
 }
 
 #[test]
