@@ -451,3 +451,15 @@ def test_no_spare_is_left():
         [master] = server.stats()["masters"]
         lists = [*Path(f"/proc/{server.process.pid}/task").glob("*/children")]
         eventually(lambda: [int(pid) for it in lists for pid in it.read_text().split()] == [master["pid"]])
+
+
+@pytest.mark.parametrize("job", ["uuid.uuid4", "os.getpid"])
+def test_an_id_that_an_executor_takes_for_the_load_is_each_worker_s_own(job):
+    app = write_app(f"""
+        import os, uuid
+        from concurrent.futures import ThreadPoolExecutor
+        own = str(ThreadPoolExecutor(1).submit({job}).result())
+        answer = lambda: [os.getpid(), own]
+    """)
+    with recycling(app) as server:
+        assert len({own for [own] in server.from_several_workers().values()}) == 3

@@ -27,9 +27,20 @@ def stack(frame: FrameType | None = None) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def outside() -> Iterator[FrameType]:
+def outside(frame: FrameType | None = None) -> Iterator[FrameType]:
     """Those of them that are not the standard library's."""
-    return (it for it in stack() if not is_standard(it.f_code.co_filename))
+    return (it for it in stack(frame) if not is_standard(it.f_code.co_filename))
+
+
+def asker() -> FrameType | None:
+    """The innermost of those. An executor's job may have none, and was then asked for by the load."""
+    if (frame := next(outside(), None)) or not any(map(runs_job, stack())):
+        return frame
+    return next(outside(_tasks.frame_of(threading.main_thread())), None)
+
+
+def runs_job(frame: FrameType) -> bool:
+    return module_of(frame) == "concurrent.futures.thread"
 
 
 @functools.cache

@@ -175,7 +175,7 @@ class Watch:
         Patch.IDENTITIES.trip(*self._of_identities[-1])
 
     def _on_identity(self, deed: Deed, *_: object) -> None:
-        by = next(callers.outside(), None)
+        by = callers.asker()
         if by is None or self.is_serving and not callers.importing():
             return
         if policy.judge(Act(deed, by=callers.name_of(by)), HARMLESS) is Verdict.FORK_POINT:
@@ -190,7 +190,7 @@ class Watch:
         caller = next(frames, None)
         if caller and callers.name_of(caller) == "multiprocessing.process.ident":
             caller = next(frames, None)
-        if caller and not callers.is_standard(caller.f_code.co_filename):
+        if caller and (callers.runs_job(caller) or not callers.is_standard(caller.f_code.co_filename)):
             self._on_identity(Deed.PID)
 
     def _on_entropy(self) -> None:
