@@ -93,6 +93,11 @@ impl Child {
         None
     }
 
+    /// Whether this drained worker is in no hurry to leave. To ask counts as a heartbeat.
+    pub fn lingers(&self) -> bool {
+        self.resources.scoreboard.slot(self.slot).linger_on()
+    }
+
     /// Declines to become a master, because of `error`. The worker is then to leave.
     pub fn refuse(&self, _: Promotion, error: &(dyn Error + 'static)) {
         self.send(&Report::Refused { slot: self.slot, failure: Failure::of(error) });

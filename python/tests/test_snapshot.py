@@ -148,6 +148,45 @@ def check_each_job_is_done_once(app, *flags):
     assert times_done() == dict.fromkeys("01234", 1)
 
 
+def test_a_worker_that_a_refork_replaces_does_its_jobs_first():
+    app = write_app(
+        SLOW_JOB
+        + """
+jobs = queue.SimpleQueue()
+def work():
+    for job in iter(jobs.get, None):
+        while not os.path.exists("go"):
+            time.sleep(0.01)
+        do(job)
+start(work)
+def answer():
+    request["QUERY_STRING"] == str([os.getpid()]) and jobs.put("job")
+    return [os.getpid()]
+"""
+    )
+    with Server(app, "--refork-after", 200, workers=2) as server:
+        clients = {}
+
+        def ask(client, path="/"):
+            client.request("GET", path)
+            return client.getresponse().read().decode()
+
+        def connect_to_both():
+            name = ask(client := server.connect())
+            clients[name] = client
+            return len(clients) == 2
+
+        eventually(connect_to_both)
+        (name, replaced), (_, chosen) = clients.items()
+        eventually(lambda: ask(replaced, f"/?{name}") == name)
+        for _ in range(200):
+            ask(chosen)
+        replaced.close(), chosen.close()
+        server.wait_for("reforked")
+        Path("go").touch()
+        eventually(lambda: Path("done").exists() and times_done() == {"job": 1})
+
+
 @pytest.mark.parametrize("way", WAYS_TO_PUT_OFF)
 def test_a_job_that_a_request_has_put_off_is_done_once(way):
     source = """

@@ -126,6 +126,12 @@ impl Slot {
         self.may_linger.set(may_linger.into());
     }
 
+    /// For a worker that has drained: shows that it is alive, and says whether it may still linger.
+    pub fn linger_on(&self) -> bool {
+        self.beat(Duration::ZERO);
+        self.may_linger()
+    }
+
     pub(crate) fn may_linger(&self) -> bool {
         self.may_linger.get() != 0
     }

@@ -77,12 +77,15 @@ def pending(restarted: Collection[int | None] = ()) -> list[Act]:
 
 
 def wait(
-    idle: Callable[[float], object], patience: float, restarted: Collection[int | None] = ()
+    idle: Callable[[float], object],
+    patience: float,
+    restarted: Collection[int | None] = (),
+    may_wait: Callable[[], bool] = lambda: True,
 ) -> list[Act]:
     """Let it be worked off, for as long as it shrinks. Returns what is left."""
     end = deadline = time.monotonic() + patience
     fewest, looked = math.inf, time.monotonic()
-    while (left := pending(restarted)) and time.monotonic() < deadline:
+    while (left := pending(restarted)) and time.monotonic() < deadline and may_wait():
         if len(left) < fewest:
             fewest, deadline = len(left), min(time.monotonic() + _TIME_FOR_A_JOB, end)
         idle(max(_BETWEEN_LOOKS, _SHARE_FOR_JOBS * (time.monotonic() - looked)))

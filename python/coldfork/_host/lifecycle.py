@@ -323,10 +323,13 @@ class Life:
 
     def _promote(self, loop: refork.Loop | None) -> bool:
         """Returns whether this worker, which has drained, has become a master."""
+        patience, has_lingered = self._options.graceful_timeout, self._process.lingers()
         if (descriptors := self._process.await_promotion()) is None:
+            with self._or_fail("cannot run the app in a worker"):
+                if has_lingered:
+                    refork.before_leaving(self._sharing, loop, patience, self._process.lingers)
             return False
         try:
-            patience = self._options.graceful_timeout
             self._sharing.renewal.pass_over(descriptors)
             refusal = refork.prepare(self._sharing, loop, descriptors, patience, worker.stop)
         except BaseException as error:

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Protocol
 
+from coldfork import _native
 from coldfork._errors import LoadError
 from coldfork._fork import explanation, mending, survey
 from coldfork._fork.inventory import Act, Item, Thread
@@ -20,6 +21,8 @@ from coldfork._fork.sharing import Sharing
 from coldfork._fork.survey import Survey
 from coldfork._host import backlog, hooks, reopening, signals, thread_state
 
+# Of `--graceful-timeout`. The rest is for the exit.
+_SHARE_FOR_JOBS = 0.5
 # The seconds that a thread has to end in, after the hooks.
 _TIME_TO_END = 2.0
 
@@ -112,6 +115,18 @@ def prepare(
         left = _give_up(sharing, loop)
     _has_promoted = not left
     return explanation.refusal(left) if left else None
+
+
+def before_leaving(sharing: Sharing, loop: Loop | None, patience: float, beat: Callable[[], object]) -> None:
+    """Call in a worker that has lingered and is not chosen. To save memory must cost the app no job."""
+
+    def may_wait() -> bool:
+        beat()
+        return not _native.was_interrupted()
+
+    if _is_enabled:
+        idle = loop.idle if loop else time.sleep
+        backlog.wait(idle, patience * _SHARE_FOR_JOBS, sharing.carrier.restarted, may_wait)
 
 
 def _await_backlog(sharing: Sharing, loop: Loop | None, patience: float) -> list[Act]:

@@ -239,6 +239,10 @@ impl Process {
         Some(lock(&self.role).promotion.insert(promotion).descriptors())
     }
 
+    fn lingers(&self) -> bool {
+        self.as_worker(|worker| worker.lingers())
+    }
+
     fn refuse_promotion(&self, cause: String) {
         let promotion = lock(&self.role).promotion.take().expect("it has been chosen");
         self.as_worker(|worker| worker.refuse(promotion, &*anyhow::anyhow!(cause)));
