@@ -1,5 +1,6 @@
 """The app's thread does the I/O when it is free, and the I/O thread when it is not."""
 
+import contextlib
 import os
 import signal
 import socket
@@ -110,9 +111,10 @@ def test_a_worker_whose_threads_are_shut_out_of_the_gil_stops_accepting():
 
 
 TOGETHER = """
-    import os
+    import itertools, os
+    changes = itertools.count(1)
     def act(path):
-        if path == "/crash":
+        if path == "/change" and next(changes) == 3:
             os._exit(1)
         return b"%d" % os.getpid() if path == "/" else path.encode()
 
@@ -143,12 +145,16 @@ def answers_in_one_batch(interface, flags, method, paths):
         for client, path in zip(clients, paths):
             client.request(method, path)
         os.kill(pid, signal.SIGCONT)
-        return [it.getresponse().read().decode() for it, path in zip(clients, paths) if path != "/crash"]
+        answers = []
+        for client in clients:
+            with contextlib.suppress(ConnectionError):
+                answers.append(client.getresponse().read().decode())
+        return answers
 
 
 @pytest.mark.parametrize("interface, flags", [("wsgi", []), ("wsgi", ["-k", "gevent"]), ("asgi", [])])
 def test_a_crash_loses_no_answer_to_a_change_that_was_made_before_it(interface, flags):
-    assert answers_in_one_batch(interface, flags, "POST", ["/a", "/b", "/crash"]) == ["/a", "/b"]
+    assert answers_in_one_batch(interface, flags, "POST", ["/change"] * 3) == ["/change"] * 2
 
 
 def test_each_client_gets_a_file_as_its_own_request_left_it():
