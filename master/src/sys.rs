@@ -1,6 +1,7 @@
 //! The system calls that have no safe wrapper.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
@@ -153,15 +154,12 @@ pub(crate) fn trim_malloc() {
 /// Has the kernel take back the pages that only this process maps: those of libraries, and with swap
 /// its own. Files of data are spared, as an app may have read them ahead for its workers.
 pub(crate) fn page_out() {
-    let maps = std::fs::read_to_string("/proc/self/maps").unwrap_or_default();
-    let rows = Vec::from_iter(maps.lines().map(|it| Vec::from_iter(it.split(' ').take(5))));
-    let programs = Vec::from_iter(rows.iter().filter(|it| it[1] == "r-xp").map(|it| &it[3..]));
-    for row in rows.iter().filter(|it| it[4] == "0" || programs.contains(&&it[3..])) {
-        let mut bounds = row[0].split('-').flat_map(|it| usize::from_str_radix(it, 16));
-        if let (Some(start), Some(end)) = (bounds.next(), bounds.next()) {
-            // SAFETY: this advice changes no contents.
-            unsafe { libc::madvise(start as *mut _, end - start, libc::MADV_PAGEOUT) };
-        }
+    let mappings = coldfork_probe::own_mappings();
+    let programs = Vec::from_iter(mappings.iter().filter(|it| it.executable).map(|it| &it.path));
+    for mapping in mappings.iter().filter(|it| it.inode == 0 || programs.contains(&&it.path)) {
+        let Range { start, end } = mapping.range;
+        // SAFETY: this advice changes no contents.
+        unsafe { libc::madvise(start as *mut _, (end - start) as usize, libc::MADV_PAGEOUT) };
     }
 }
 

@@ -52,7 +52,9 @@ pub use error::{Error, Result};
 pub use inheritance::{Copies, Inheritance, PageRun, PageState};
 pub use inspection::Inspection;
 pub use notices::{ForkPoint, LastRefork, Notice};
-pub use proc::{Memory, descendants, is_running, page_size, runnable_threads};
+pub use proc::{
+    Mapping, Memory, descendants, is_running, own_mappings, page_size, runnable_threads,
+};
 pub use profile::{ByKind, Function, Profile, Profiler};
 pub use tally::{FaultTally, Faults};
 pub use verdict::{Cause, Runtime, Verdict};

@@ -14,8 +14,8 @@ use std::sync::LazyLock;
 
 use nix::unistd::{SysconfVar, sysconf};
 
-pub use maps::Memory;
-pub(crate) use maps::{Mapping, bare_mappings, file_name, label, mappings};
+pub use maps::{Mapping, Memory, own_mappings};
+pub(crate) use maps::{bare_mappings, file_name, label, mappings};
 pub(crate) use pagemap::{Page, Pagemap, batches, push_page};
 pub(crate) use space::{Space, mapped_file};
 pub(crate) use stat::{Stat, threads};

@@ -68,16 +68,10 @@ pub(crate) mod exports {
 /// The private anonymous mappings of this process. Objects lie both in the small-object
 /// allocator's arenas and in `malloc`'s, and neither lists its own.
 pub(crate) fn pages() -> Vec<Range<usize>> {
-    let maps = std::fs::read("/proc/self/maps").unwrap_or_default();
-    let anonymous = |line: &str| {
-        let fields: Vec<_> = line.split_ascii_whitespace().collect();
-        // From 3.15 CPython may name its arenas, as `[anon:cpython:pymalloc]`.
-        let [range, "rw-p", _, _, _, ref name @ ..] = fields[..] else { return None };
-        if name.first().is_some_and(|&name| name != "[heap]" && !name.starts_with("[anon:")) {
-            return None;
-        }
-        let (start, end) = range.split_once('-')?;
-        Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
-    };
-    String::from_utf8_lossy(&maps).lines().filter_map(anonymous).collect()
+    // From 3.15 CPython may name its arenas, as `[anon:cpython:pymalloc]`.
+    let is_anonymous = |path: &str| matches!(path, "" | "[heap]") || path.starts_with("[anon:");
+    (coldfork_probe::own_mappings().into_iter())
+        .filter(|it| it.writable && !it.executable && !it.shared && is_anonymous(&it.path))
+        .map(|it| it.range.start as usize..it.range.end as usize)
+        .collect()
 }

@@ -57,20 +57,25 @@ impl Memory {
 
 /// One mapping of an address space.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Mapping {
-    pub(crate) range: Range<u64>,
-    pub(crate) writable: bool,
-    pub(crate) executable: bool,
+pub struct Mapping {
+    /// Its addresses.
+    pub range: Range<u64>,
+    /// `PROT_WRITE`.
+    pub writable: bool,
+    /// `PROT_EXEC`.
+    pub executable: bool,
     /// `MAP_SHARED`: a write reaches every sharer, and copies nothing.
-    pub(crate) shared: bool,
+    pub shared: bool,
     /// Whether a fork hands its pages down: no `MADV_DONTFORK`, no `MADV_WIPEONFORK`.
     pub(crate) inheritable: bool,
     /// Whether any of it is mapped as transparent huge pages.
     pub(crate) has_huge_pages: bool,
-    pub(crate) offset: u64,
-    pub(crate) inode: u64,
+    /// Where it begins in its file.
+    pub offset: u64,
+    /// Its file's, or zero.
+    pub inode: u64,
     /// A path, a name such as `[heap]`, or nothing.
-    pub(crate) path: String,
+    pub path: String,
     pub(crate) memory: Memory,
 }
 
@@ -106,6 +111,11 @@ pub(crate) fn mappings(pid: u32) -> Result<Vec<Mapping>> {
 /// The same without their sizes and flags, which spares the kernel a walk of the page tables.
 pub(crate) fn bare_mappings(pid: u32) -> Result<Vec<Mapping>> {
     via_live_thread(pid, |thread| Ok(parse(&read_nonempty(pid, &format!("{thread}maps"))?)))
+}
+
+/// The bare mappings of this process, or none if it has no `/proc`.
+pub fn own_mappings() -> Vec<Mapping> {
+    parse(&String::from_utf8_lossy(&std::fs::read("/proc/self/maps").unwrap_or_default()))
 }
 
 /// The name of the file at `path`, or `None` if the kernel gives that path to anonymous memory.

@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::ptr::null_mut;
 
+use coldfork_probe::{Mapping, own_mappings};
 use nix::errno::Errno;
 
 use super::twins::End;
@@ -22,12 +23,6 @@ pub(super) struct Ring {
     mappings: Vec<Mapping>,
 }
 
-struct Mapping {
-    start: usize,
-    length: usize,
-    offset: i64,
-}
-
 impl Ring {
     /// `None` unless it is idle, and of libuv's size.
     pub(super) fn describe(end: &End) -> Option<Self> {
@@ -38,20 +33,8 @@ impl Ring {
             [("SqMask", "0xff"), ("SqThread", "-1"), ("UserFiles", "0"), ("UserBufs", "0")]
                 .iter()
                 .all(|&(name, value)| end.field(name) == Some(value));
-        let maps = std::fs::read("/proc/self/maps").ok()?;
-        let mapping = |line: &str| {
-            let [range, _, offset, _, inode, name] =
-                line.split_whitespace().collect::<Vec<_>>()[..]
-            else {
-                return None;
-            };
-            let (start, stop) = range.split_once('-')?;
-            let [start, stop, offset] =
-                [start, stop, offset].map(|it| usize::from_str_radix(it, 16).ok());
-            let mapping = Mapping { start: start?, length: stop? - start?, offset: offset? as i64 };
-            (name == end.name && inode.parse() == Ok(end.inode)).then_some(mapping)
-        };
-        let mappings: Vec<_> = String::from_utf8_lossy(&maps).lines().filter_map(mapping).collect();
+        let mut mappings = own_mappings();
+        mappings.retain(|it| it.path == end.name && it.inode == end.inode);
         (is_idle && is_plain && mappings.len() == 2).then_some(Self { mappings })
     }
 
@@ -63,13 +46,15 @@ impl Ring {
             OwnedFd::from_raw_fd(Errno::result(number)? as i32)
         };
         for mapping in &self.mappings {
-            mapping.replace(&ring)?;
+            let start = mapping.range.start as usize;
+            let length = mapping.range.end as usize - start;
+            replace(start, length, &ring, mapping.offset as i64)?;
             if mapping.offset == 0 {
                 let array = parameters[ARRAY_OFFSET] as usize;
-                if array + size_of::<[u32; ENTRIES as usize]>() > mapping.length {
+                if array + size_of::<[u32; ENTRIES as usize]>() > length {
                     return Err(io::Error::other("an io_uring is not laid out as libuv's is"));
                 }
-                let entries = (mapping.start + array) as *mut u32;
+                let entries = (start + array) as *mut u32;
                 // SAFETY: the array lies within the new mapping, as has just been checked.
                 (0..ENTRIES).for_each(|it| unsafe { entries.add(it as usize).write_volatile(it) });
             }
@@ -78,34 +63,31 @@ impl Ring {
     }
 }
 
-impl Mapping {
-    /// The kernel maps a ring only where it chooses, which is the highest gap that has room. So for
-    /// a moment every higher gap is plugged.
-    fn replace(&self, ring: &OwnedFd) -> io::Result<()> {
-        let (mut plugs, mut size) = (Vec::with_capacity(MOST_PLUGS), LARGEST_PLUG);
-        let unbacked = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: no call names an address to map, so none replaces a mapping. Only the plugs are
-        // unmapped, and the old ring, which no running thread uses. If the new one does not take its
-        // place, the error ends the process before any thread runs.
-        unsafe {
-            while size >= SMALLEST_PLUG && plugs.len() < MOST_PLUGS {
-                let plug = libc::mmap(null_mut(), size, libc::PROT_NONE, unbacked, -1, 0);
-                if plug != libc::MAP_FAILED && plug as usize > self.start {
-                    plugs.push((plug, size));
-                } else {
-                    libc::munmap(plug, size);
-                    size /= 2;
-                }
+/// The kernel maps a ring only where it chooses, which is the highest gap that has room. So for
+/// a moment every higher gap is plugged.
+fn replace(start: usize, length: usize, ring: &OwnedFd, offset: i64) -> io::Result<()> {
+    let (mut plugs, mut size) = (Vec::with_capacity(MOST_PLUGS), LARGEST_PLUG);
+    let unbacked = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: no call names an address to map, so none replaces a mapping. Only the plugs are
+    // unmapped, and the old ring, which no running thread uses. If the new one does not take its
+    // place, the error ends the process before any thread runs.
+    unsafe {
+        while size >= SMALLEST_PLUG && plugs.len() < MOST_PLUGS {
+            let plug = libc::mmap(null_mut(), size, libc::PROT_NONE, unbacked, -1, 0);
+            if plug != libc::MAP_FAILED && plug as usize > start {
+                plugs.push((plug, size));
+            } else {
+                libc::munmap(plug, size);
+                size /= 2;
             }
-            libc::munmap(self.start as _, self.length);
-            let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED);
-            let new =
-                libc::mmap(null_mut(), self.length, access, flags, ring.as_raw_fd(), self.offset);
-            plugs.into_iter().for_each(|(plug, size)| _ = libc::munmap(plug, size));
-            let has_place = new as usize == self.start;
-            has_place
-                .then_some(())
-                .ok_or_else(|| io::Error::other("cannot map an io_uring in its place"))
         }
+        libc::munmap(start as _, length);
+        let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED);
+        let new = libc::mmap(null_mut(), length, access, flags, ring.as_raw_fd(), offset);
+        plugs.into_iter().for_each(|(plug, size)| _ = libc::munmap(plug, size));
+        let has_place = new as usize == start;
+        has_place
+            .then_some(())
+            .ok_or_else(|| io::Error::other("cannot map an io_uring in its place"))
     }
 }
