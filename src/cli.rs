@@ -11,6 +11,7 @@ mod profile;
 mod report;
 pub mod run;
 mod serve;
+mod signals;
 mod top;
 
 use std::ffi::OsString;

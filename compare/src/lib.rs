@@ -26,5 +26,5 @@ mod plan;
 
 pub use comparison::{Comparison, Copier, Copiers, Latency, Moment, PageMap, Run, Worker, mean};
 pub use load::{Header, Share, Workload};
-pub use measure::{Interrupted, Outcome};
+pub use measure::Outcome;
 pub use plan::{Plan, Progress, REFORKED, Stage};

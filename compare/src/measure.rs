@@ -1,6 +1,5 @@
 //! Running a comparison.
 
-mod interruption;
 mod page_map;
 mod run;
 mod server;
@@ -8,16 +7,19 @@ mod stats;
 
 use std::process::Command;
 use std::rc::Rc;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use coldfork_format::units::counted;
 use tokio::task::LocalSet;
 
-use self::interruption::Interruption;
 use self::run::Bench;
 use crate::comparison::{Comparison, Run};
 use crate::load::{Answers, Workload};
 use crate::plan::{Plan, Progress};
+
+/// Sooner than anyone would notice.
+const ASK_EVERY: Duration = Duration::from_millis(25);
 
 /// The runs that finished, and what stopped the rest.
 #[derive(Debug)]
@@ -28,21 +30,17 @@ pub struct Outcome {
     pub result: Result<()>,
 }
 
-/// The error of a comparison that was told to stop, by the signal with this number.
-#[derive(Debug, thiserror::Error)]
-#[error("interrupted")]
-pub struct Interrupted(pub u8);
-
 impl Plan {
     /// Sends `workload` to one fresh server after another.
     ///
     /// `serve(mode, gc)` gives a `coldfork serve` command line, to which the listeners, the worker
-    /// count and the log format are added. INT and TERM end the comparison early. No process
-    /// is left, however it ends.
+    /// count and the log format are added. The comparison ends early once it `is_interrupted`.
+    /// No process is left, however it ends.
     pub fn run(
         &self,
         workload: Workload,
         serve: impl Fn(&str, &str) -> std::io::Result<Command>,
+        is_interrupted: impl FnMut() -> Result<bool>,
         mut progress: impl FnMut(Progress),
     ) -> Outcome {
         let mut comparison = Comparison {
@@ -80,7 +78,7 @@ impl Plan {
             }
             Ok(())
         };
-        let result = until_interrupted(all_runs);
+        let result = until(is_interrupted, all_runs);
         if result.is_err() {
             let done = comparison.runs.len();
             comparison.note(format!("The comparison was cut short, after {done} of {runs} runs."));
@@ -94,16 +92,22 @@ impl Plan {
     }
 }
 
-fn until_interrupted(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let interruption = Interruption::catch().context("cannot catch signals")?;
+fn until(
+    mut is_interrupted: impl FnMut() -> Result<bool>,
+    work: impl Future<Output = Result<()>>,
+) -> Result<()> {
+    let interruption = async {
+        while !is_interrupted()? {
+            tokio::time::sleep(ASK_EVERY).await;
+        }
+        bail!("interrupted")
+    };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let runtime = runtime.context("cannot start the load generator")?;
     LocalSet::new().block_on(&runtime, async {
         tokio::select! {
             biased;
-            signal = interruption.signal() => {
-                Err(Interrupted(signal.context("cannot catch signals")?).into())
-            }
+            error = interruption => error,
             result = work => result,
         }
     })

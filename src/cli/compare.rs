@@ -8,15 +8,14 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use clap::{ArgMatches, ValueEnum, value_parser};
 use coldfork_catalog as catalog;
-use coldfork_compare::{
-    Header, Interrupted, Outcome, Plan, Progress, REFORKED, Share, Stage, Workload,
-};
+use coldfork_compare::{Header, Outcome, Plan, Progress, REFORKED, Share, Stage, Workload};
 use coldfork_config::{self as config, python};
 use coldfork_heap::CollectorKind;
 use coldfork_master::{Exit, Mode, ReforkAfter};
 use indexmap::IndexSet;
 
 use super::output::Outputs;
+use super::signals::Signals;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -172,18 +171,23 @@ pub(super) fn run(
         Ok(command)
     };
 
-    let mut latest = None;
+    let (signals, mut interruption, mut latest) = (Signals::hold()?, None, None);
+    let is_interrupted = || {
+        interruption = signals.pending()?;
+        Ok(interruption.is_some())
+    };
     let Outcome { mut comparison, result } =
-        plan.run(workload.with_headers(args.header), serve, |progress| {
+        plan.run(workload.with_headers(args.header), serve, is_interrupted, |progress| {
             draw(&status(&progress));
             latest = Some(progress);
         });
+    signals.release()?;
     draw("");
 
     comparison.verdict = Some(coldfork_report::comparison::verdict(&comparison));
     let shown = if comparison.is_empty() { Ok(()) } else { outputs.show(&comparison) };
-    if let Some(&Interrupted(signal)) = result.as_ref().err().and_then(|it| it.downcast_ref()) {
-        std::process::exit(128 + i32::from(signal));
+    if let Some(interruption) = interruption {
+        std::process::exit(128 + interruption.signal as i32);
     }
     result.with_context(|| match latest {
         Some(Progress { mode, gc, .. }) => format!("cannot measure {mode} under {gc}"),

@@ -10,7 +10,8 @@ use coldfork_report::{View, growth};
 
 use super::cure;
 use super::output::{Outputs, terminal};
-use super::profile::{Signals, explained, parse_period, parse_pid};
+use super::profile::{explained, parse_period, parse_pid};
+use super::signals::Signals;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -1,7 +1,6 @@
 //! `coldfork profile`.
 
 mod perf_maps;
-mod signals;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
@@ -16,8 +15,8 @@ use coldfork_probe::{Error, Profiler};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
-pub(super) use self::signals::Signals;
 use super::output::Outputs;
+use super::signals::Signals;
 
 const USAGE: &str = "\
 coldfork profile [OPTIONS] --pid <PID>

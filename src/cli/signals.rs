@@ -9,7 +9,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::{self, SIGCHLD, SIGINT, SIGQUIT, SIGTERM};
 use nix::sys::signalfd::{SfdFlags, SigSet, SignalFd};
 
-pub(in crate::cli) struct Signals(SignalFd);
+const HELD: [Signal; 4] = [SIGINT, SIGTERM, SIGQUIT, SIGCHLD];
+
+/// It installs no handler, so an interpreter that hosts the command keeps its own. HUP is left to
+/// `nohup`.
+pub(super) struct Signals(SignalFd);
 
 pub(super) struct Interruption {
     pub(super) signal: Signal,
@@ -19,14 +23,18 @@ pub(super) struct Interruption {
 
 impl Signals {
     /// Call it before any thread starts, so that they all inherit the mask.
-    pub(in crate::cli) fn hold() -> Result<Self> {
-        let held = SigSet::from_iter([SIGINT, SIGTERM, SIGQUIT, SIGCHLD]);
+    pub(super) fn hold() -> Result<Self> {
+        let held = SigSet::from_iter(HELD);
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
         let opened = held.thread_block().and_then(|()| SignalFd::with_flags(&held, flags));
         opened.map(Self).context("cannot listen for signals")
     }
 
-    pub(in crate::cli) fn interrupted_within(&self, time: Duration) -> Result<bool> {
+    pub(super) fn release(self) -> Result<()> {
+        SigSet::from_iter(HELD).thread_unblock().context("cannot let signals through")
+    }
+
+    pub(super) fn interrupted_within(&self, time: Duration) -> Result<bool> {
         let began = Instant::now();
         while let Some(left) = time.checked_sub(began.elapsed()) {
             if self.next_within(left)?.is_some() {
@@ -44,6 +52,11 @@ impl Signals {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(error) => return Err(error).context("cannot wait for a signal"),
         }
+        self.pending()
+    }
+
+    /// The same, without waiting.
+    pub(super) fn pending(&self) -> Result<Option<Interruption>> {
         let Some(info) = self.0.read_signal()? else { return Ok(None) };
         let signal = Signal::try_from(info.ssi_signo as i32)?;
         let from_terminal = info.ssi_code == nix::libc::SI_KERNEL;
