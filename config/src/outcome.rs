@@ -1,6 +1,6 @@
 //! What a setting of another server's comes to, in our flags.
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 
 /// Settings by another server's names, each with its values as text.
 pub type Values = Vec<(String, Vec<String>)>;
@@ -28,6 +28,15 @@ pub(super) fn repeated(name: &'static str, values: Vec<String>) -> anyhow::Resul
 
 pub(super) fn nothing() -> anyhow::Result<Outcome> {
     Ok(Outcome::default())
+}
+
+/// The value of any switch. These are the words that click takes, and so uvicorn's variables have.
+pub(super) fn truth(values: &[String]) -> anyhow::Result<bool> {
+    match values.concat().trim().to_lowercase().as_str() {
+        "1" | "true" | "t" | "yes" | "y" | "on" => Ok(true),
+        "0" | "false" | "f" | "no" | "n" | "off" => Ok(false),
+        _ => bail!("it is a switch\nhelp: give true or false"),
+    }
 }
 
 pub(super) fn number(values: &[String]) -> anyhow::Result<u64> {

@@ -2,9 +2,11 @@
 
 use std::ffi::OsString;
 
-use anyhow::{anyhow, bail};
+use anyhow::anyhow;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
+
+use crate::outcome::truth;
 
 /// What one source says of one setting.
 pub(super) struct Given<'c> {
@@ -38,12 +40,9 @@ impl<'c> Given<'c> {
 
     pub(super) fn flags(&self) -> anyhow::Result<Vec<OsString>> {
         if !self.setting.get_action().takes_values() {
-            let value = self.values.first().map(|value| value.to_ascii_lowercase());
-            return match value.as_ref().and_then(|value| value.to_str()) {
-                Some("true" | "1" | "yes" | "on") => Ok(vec![flag(self.setting, OsString::new())]),
-                Some("false" | "0" | "no" | "off") => Ok(Vec::new()),
-                _ => bail!("it is a switch\nhelp: give true or false"),
-            };
+            let is_on =
+                truth(&Vec::from_iter(self.values.iter().map(|it| it.display().to_string())))?;
+            return Ok(Vec::from_iter(is_on.then(|| flag(self.setting, OsString::new()))));
         }
         // Alone, so that the error is about this value, and can say where it came from.
         let alone = Arg::new("value").long(key(self.setting).to_owned()).action(ArgAction::Append);

@@ -17,7 +17,7 @@ use self::table::OPTIONS;
 pub(super) use self::table::explain;
 use super::foreign::{self, Choice, usage_error};
 pub use super::outcome::Values;
-use super::outcome::Warnings;
+use super::outcome::{Warnings, truth};
 use super::setting::{Given, key};
 use super::table::{Entry, Rule};
 
@@ -32,7 +32,7 @@ impl Choice {
     }
 
     fn is_on(&self) -> anyhow::Result<bool> {
-        convert::truth(&self.values).with_context(|| format!("cannot use {}", self.place))
+        truth(&self.values).with_context(|| format!("cannot use {}", self.place))
     }
 }
 
@@ -76,7 +76,7 @@ impl<'c> Uvicorn<'c> {
         let words: Vec<_> = words.iter().enumerate().map(respell).collect();
         let (left, mut choices) = foreign::take(command, &words, &OPTIONS, |_| None)?;
         for flag in choices.iter_mut().filter(|flag| flag.place.starts_with("--no-")) {
-            let is_off = convert::truth(&flag.values).context(flag.place.clone())?;
+            let is_off = truth(&flag.values).context(flag.place.clone())?;
             flag.values = vec![(!is_off).to_string()];
         }
         Ok((left, Self { command, choices }))

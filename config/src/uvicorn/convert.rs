@@ -3,19 +3,10 @@
 use anyhow::bail;
 use coldfork_format::units::parse_duration;
 
-use crate::outcome::{Outcome, flag, nothing, number};
+use crate::outcome::{Outcome, flag, nothing, number, truth};
 
 /// The `--max-header-size` that uvicorn's settings bring. Its parsers allow 64 KiB, or any size.
 pub(super) const HEAD_SIZE: u64 = 256 << 10;
-
-/// As click reads a switch's variable.
-pub(super) fn truth(values: &[String]) -> anyhow::Result<bool> {
-    match values.concat().trim().to_lowercase().as_str() {
-        "1" | "true" | "t" | "yes" | "y" | "on" => Ok(true),
-        "0" | "false" | "f" | "no" | "n" | "off" => Ok(false),
-        _ => bail!("it is a switch\nhelp: give true or false"),
-    }
-}
 
 /// uvicorn's time is all for the requests. Of ours, the last fifth is for the app's shutdown, up to
 /// three seconds.
