@@ -206,7 +206,7 @@ impl Master {
         self.signals = Some(Signals::catch().unwrap_or_else(|error| self.fail(&error)));
         sys::trim_malloc();
         sys::flush_streams();
-        self.send(&Report::Loaded { took: self.began.elapsed() });
+        self.send(&Report::Loaded { took: self.began.elapsed(), pid: getpid().as_raw() });
     }
 
     fn send(&self, report: &Report) {

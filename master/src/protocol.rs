@@ -97,6 +97,9 @@ pub(crate) enum Report {
     },
     Loaded {
         took: Duration,
+        /// The sender's. An heir may have loaded before the master that named it has been reaped.
+        #[serde(default)]
+        pid: i32,
     },
     LoadFailed(Failure),
     /// From the new worker itself, so that it comes before the worker's other reports.

@@ -126,6 +126,20 @@ def test_a_step_that_ends_the_process_changes_nothing(end):
         assert server.stop() == 0
 
 
+@pytest.mark.one_version
+def test_the_copy_is_the_master_though_the_one_that_gave_up_has_yet_to_end():
+    Path("broken.py").write_text("import os, signal\nos._exit = lambda _: signal.pause()\nraise ValueError")
+    # Every step fails, so the last copy goes straight on to serve.
+    after = """
+        django.conf.settings.TEMPLATES[0]["OPTIONS"] = {"context_processors": ["broken.it"]}
+        django.conf.settings.CACHES = {"default": {"BACKEND": "broken.it"}}
+    """
+    with Server(django_site("import broken", after=after)) as server:
+        assert len(server.logged("is left to each worker")) == 3
+        [worker] = server.stats()["workers"]
+        assert f"PPid:\t{worker['master_pid']}\n" in Path(f"/proc/{worker['pid']}/status").read_text()
+
+
 def test_the_views_may_give_a_carried_thread_a_job_as_they_are_imported():
     after = """
         from concurrent.futures import ThreadPoolExecutor

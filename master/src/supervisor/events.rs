@@ -63,9 +63,8 @@ impl Supervisor {
         }
         for (&generation, held) in &mut self.generations {
             held.heir.take_if(|heir| *heir == pid);
-            if let Some(heir) = held.heir.take_if(|_| held.master == Some(pid)) {
-                held.master = Some(heir);
-                return self.note_successor(generation, heir);
+            if held.master == Some(pid) && held.heir.is_some() {
+                return self.install_heir(generation, |_| true);
             }
         }
         let slot = self.roster.lock().slot_of(pid);
@@ -133,12 +132,9 @@ impl Supervisor {
             }
             Report::Heir { master_pid } => {
                 // A process names only one, so this is from the last heir, whose master has ended.
-                if let Some(held) = self.generations.get_mut(&generation)
-                    && let Some(sender) = held.heir.replace(Pid::from_raw(master_pid))
-                {
-                    held.master = Some(sender);
-                    self.note_successor(generation, sender);
-                }
+                self.install_heir(generation, |_| true);
+                let heir = Some(Pid::from_raw(master_pid));
+                self.generations.entry(generation).and_modify(|held| held.heir = heir);
                 return;
             }
             Report::FromKeeper { master_pid } => {
@@ -157,7 +153,7 @@ impl Supervisor {
             Report::HeapPages(ranges) => {
                 return self.roster.lock().add_heap_pages(master, ranges);
             }
-            Report::Loaded { took } if master.refork != 0 => {
+            Report::Loaded { took, .. } if master.refork != 0 => {
                 let Some((Some(slot), pid)) = self.promoted(master).map(|it| (it.slot, it.pid))
                 else {
                     return;
@@ -170,7 +166,8 @@ impl Supervisor {
                 let _ = self.promoted(master).map(|failed| kill(failed.pid, Signal::SIGKILL));
                 return;
             }
-            Report::Loaded { took } => {
+            Report::Loaded { took, pid } => {
+                self.install_heir(generation, |heir| heir.as_raw() == pid);
                 if let Some(pid) = self.generations.get(&generation).and_then(|held| held.master) {
                     self.roster.lock().loaded(master, pid, took);
                 }
@@ -215,6 +212,16 @@ impl Supervisor {
             }
         };
         self.handle(event);
+    }
+
+    /// Makes the generation's heir its master, if it has one that `has_succeeded`.
+    fn install_heir(&mut self, generation: u32, has_succeeded: impl Fn(Pid) -> bool) {
+        if let Some(held) = self.generations.get_mut(&generation)
+            && let Some(heir) = held.heir.take_if(|heir| has_succeeded(*heir))
+        {
+            held.master = Some(heir);
+            self.note_successor(generation, heir);
+        }
     }
 
     fn note_successor(&self, generation: u32, successor: Pid) {
