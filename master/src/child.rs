@@ -93,9 +93,14 @@ impl Child {
         None
     }
 
-    /// Whether this drained worker is in no hurry to leave. To ask counts as a heartbeat.
+    /// Whether this drained worker is in no hurry to leave.
     pub fn lingers(&self) -> bool {
-        self.resources.scoreboard.slot(self.slot).linger_on()
+        self.resources.scoreboard.slot(self.slot).may_linger()
+    }
+
+    /// Shows that this worker is alive, once it has drained and nothing else does.
+    pub fn beat(&self) {
+        self.resources.scoreboard.slot(self.slot).beat(std::time::Duration::ZERO);
     }
 
     /// Declines to become a master, because of `error`. The worker is then to leave.

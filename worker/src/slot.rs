@@ -126,13 +126,8 @@ impl Slot {
         self.may_linger.set(may_linger.into());
     }
 
-    /// For a worker that has drained: shows that it is alive, and says whether it may still linger.
-    pub fn linger_on(&self) -> bool {
-        self.beat(Duration::ZERO);
-        self.may_linger()
-    }
-
-    pub(crate) fn may_linger(&self) -> bool {
+    /// Whether the supervisor still lets it.
+    pub fn may_linger(&self) -> bool {
         self.may_linger.get() != 0
     }
 
@@ -216,7 +211,7 @@ impl Slot {
     }
 
     /// Shows progress as of `lag` ago.
-    pub(crate) fn beat(&self, lag: Duration) {
+    pub fn beat(&self, lag: Duration) {
         // Zero marks a slot that was never used.
         self.heartbeat.set((since_boot().saturating_sub(lag).as_nanos() as u64).max(1));
     }

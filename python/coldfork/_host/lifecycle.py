@@ -327,7 +327,7 @@ class Life:
         if (descriptors := self._process.await_promotion()) is None:
             with self._or_fail("cannot run the app in a worker"):
                 if has_lingered:
-                    refork.before_leaving(self._sharing, loop, patience, self._process.lingers)
+                    refork.before_leaving(self._sharing, loop, patience, self._process.beat)
             return False
         try:
             self._sharing.renewal.pass_over(descriptors)

@@ -125,12 +125,13 @@ def before_leaving(sharing: Sharing, loop: Loop | None, patience: float, beat: C
         return not _native.was_interrupted()
 
     if _is_enabled:
-        idle = loop.idle if loop else time.sleep
-        backlog.wait(idle, patience * _SHARE_FOR_JOBS, sharing.carrier.restarted, may_wait)
+        _await_backlog(sharing, loop, patience * _SHARE_FOR_JOBS, may_wait)
 
 
-def _await_backlog(sharing: Sharing, loop: Loop | None, patience: float) -> list[Act]:
-    return backlog.wait(loop.idle if loop else time.sleep, patience, sharing.carrier.restarted)
+def _await_backlog(
+    sharing: Sharing, loop: Loop | None, patience: float, may_wait: Callable[[], bool] = lambda: True
+) -> list[Act]:
+    return backlog.wait(loop.idle if loop else time.sleep, patience, sharing.carrier.restarted, may_wait)
 
 
 def _give_up(sharing: Sharing, loop: Loop | None) -> list[Item]:

@@ -243,6 +243,10 @@ impl Process {
         self.as_worker(|worker| worker.lingers())
     }
 
+    fn beat(&self) {
+        self.as_worker(|worker| worker.beat());
+    }
+
     fn refuse_promotion(&self, cause: String) {
         let promotion = lock(&self.role).promotion.take().expect("it has been chosen");
         self.as_worker(|worker| worker.refuse(promotion, &*anyhow::anyhow!(cause)));
