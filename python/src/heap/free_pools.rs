@@ -50,9 +50,8 @@ struct Pool {
 /// Does nothing under another allocator, or on another build of Python.
 pub(crate) fn release(py: Python<'_>) {
     static STATE: OnceLock<Option<usize>> = OnceLock::new();
-    let found = STATE.get().copied().unwrap_or_else(|| find_state(py));
     let page = coldfork_probe::page_size() as usize;
-    let Some(state) = STATE.get_or_init(|| found).filter(|_| page < POOL) else { return };
+    let Some(state) = STATE.get_or_init(|| find_state(py)).filter(|_| page < POOL) else { return };
     // SAFETY: the state is static, and the GIL guards all that it leads to. No block of a free pool
     // is in use. It is left as CPython leaves one that has only ever given out a single block, and
     // then nothing beyond its first page is read before it is written.
