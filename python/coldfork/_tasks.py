@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from collections.abc import Iterable
 from types import FrameType
 
 from coldfork._native import carry
@@ -12,9 +13,10 @@ def ids() -> set[int]:
     return set(map(int, os.listdir("/proc/self/task")))
 
 
-def frame_of(thread: threading.Thread | None) -> FrameType | None:
-    """Its innermost. Under gevent a thread has none."""
-    return sys._current_frames().get(thread and thread.ident or 0)
+def frames_of(threads: Iterable[threading.Thread | None]) -> list[FrameType | None]:
+    """The innermost of each, from one look at all threads. Under gevent a thread has none."""
+    idents = [it and it.ident or 0 for it in threads]
+    return [*map(sys._current_frames().get, idents)] if idents else []
 
 
 def anonymous_bytes() -> int:

@@ -463,3 +463,24 @@ def test_an_id_that_an_executor_takes_for_the_load_is_each_worker_s_own(job):
     """)
     with recycling(app) as server:
         assert len({own for [own] in server.from_several_workers().values()}) == 3
+
+
+@pytest.mark.parametrize(
+    "seeding",
+    [
+        "pool.submit(random.seed, time.time_ns()).result()",
+        "random.seed(pool.submit(time.time_ns).result() // 7)",
+    ],
+    ids=["the seed", "the clock"],
+)
+def test_a_seed_from_the_clock_is_each_worker_s_own_though_an_executor_has_a_part(seeding):
+    app = write_app(f"""
+        import os, random, time
+        from concurrent.futures import ThreadPoolExecutor
+        pool = ThreadPoolExecutor(1)
+        {seeding}
+        own = random.random()
+        answer = lambda: [os.getpid(), own]
+    """)
+    with recycling(app) as server:
+        assert len({own for [own] in server.from_several_workers().values()}) == 3

@@ -27,16 +27,18 @@ def stack(frame: FrameType | None = None) -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def outside(frame: FrameType | None = None) -> Iterator[FrameType]:
+def beyond_standard(frame: FrameType | None = None) -> Iterator[FrameType]:
     """Those of them that are not the standard library's."""
     return (it for it in stack(frame) if not is_standard(it.f_code.co_filename))
 
 
-def asker() -> FrameType | None:
-    """The innermost of those. An executor's job may have none, and was then asked for by the load."""
-    if (frame := next(outside(), None)) or not any(map(runs_job, stack())):
-        return frame
-    return next(outside(_tasks.frame_of(threading.main_thread())), None)
+def outside(*, in_any_thread: bool = False) -> Iterator[FrameType]:
+    """Those that have led here. The load has asked for an executor's job, so the main thread's follow."""
+    yield from beyond_standard()
+    is_asked = in_any_thread or any(map(runs_job, stack()))
+    if is_asked and (main := threading.main_thread()) is not threading.current_thread():
+        for top in filter(None, _tasks.frames_of([main])):
+            yield from beyond_standard(top)
 
 
 def runs_job(frame: FrameType) -> bool:
@@ -83,9 +85,6 @@ def importing() -> FrameType | None:
 
 def place() -> Place | None:
     """The innermost line of the project's, which is the one that its author can change."""
-    frames = [*stack()]
-    if (main := threading.main_thread()) is not threading.current_thread():
-        frames += stack(_tasks.frame_of(main))
-    frames = [it for it in frames if not is_standard(file := it.f_code.co_filename) and file[:1] != "<"]
+    frames = [it for it in outside(in_any_thread=True) if it.f_code.co_filename[:1] != "<"]
     frame = next((it for it in frames if is_project_s(it.f_code.co_filename)), frames[0] if frames else None)
     return frame and Place(frame.f_code.co_filename, frame.f_lineno or 0)

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from coldfork import _tasks
@@ -57,7 +58,7 @@ class Cargo:
         own = threading.current_thread()
         others = (it for it in threading.enumerate() if it is not own and it.native_id not in self._traits)
         self._left = [it for it in others if it.native_id and type(it).__name__ != "_DummyThread"]
-        self._waits = [*filter(None, map(_wait_of, self._left))]
+        self._waits = [*filter(None, map(_wait_in, _tasks.frames_of(self._left)))]
 
     def revive(self) -> None:
         """The child's first step. The threads are still held afterwards."""
@@ -83,8 +84,7 @@ class Cargo:
         carry.watch(True)
 
 
-def _wait_of(thread: threading.Thread) -> tuple[Any, object] | None:
-    frame = _tasks.frame_of(thread)
+def _wait_in(frame: FrameType | None) -> tuple[Any, object] | None:
     if frame and frame.f_code == threading.Condition.wait.__code__:
         return frame.f_locals["self"]._waiters, frame.f_locals.get("waiter")
     return None

@@ -69,7 +69,11 @@ class Carrier:
         if thread.job in self.restarted or thread.key in idle_servants():
             return None
         # One that has gone back to its queue has talked only for the sake of a job.
-        if own in self.latecomers or own in self.talkers and not executors.call_of_get(own):
+        if (
+            own in self.latecomers
+            or own in self.talkers
+            and not executors.call_of_get(*_tasks.frames_of([own]))
+        ):
             return "it may be an elected leader's"
         if runtimes.has_shared_locks():
             return "it may use a queue or a lock of multiprocessing, which workers would share"
@@ -154,7 +158,8 @@ def idle_servants() -> set[Key]:
 
 def _parked(threads: list[Thread]) -> Iterable[Thread]:
     """From 3.13 a `SimpleQueue` hands its next item to a waiter, and only a plain fork clears those."""
-    for it in threads if sys.version_info >= (3, 13) else ():
-        rest, frame = carry.rest_of(it.key.number), _tasks.frame_of(it.holder)
+    frames = _tasks.frames_of(it.holder for it in threads)
+    for it, frame in zip(threads, frames, strict=True) if sys.version_info >= (3, 13) else ():
+        rest = carry.rest_of(it.key.number)
         if rest and rest[2] and frame and frame.f_globals is not vars(threading):
             yield it

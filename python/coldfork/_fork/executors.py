@@ -3,6 +3,7 @@
 None of these classes can be started a second time, so their private state is put back as it was made.
 """
 
+import itertools
 import os
 import queue
 import re
@@ -37,7 +38,8 @@ def stop_thread_pool(pool: Any) -> Restart | None:
     module = sys.modules["concurrent.futures.thread"]
 
     def is_idle() -> bool:
-        return pool._work_queue.empty() and all(_awaits_task(it) for it in [*pool._threads] if it.is_alive())
+        alive = (it for it in [*pool._threads] if it.is_alive())
+        return pool._work_queue.empty() and all(map(_awaits_task, _tasks.frames_of(alive)))
 
     def reset() -> None:
         for thread in pool._threads:
@@ -131,17 +133,16 @@ def of_process_pool(pool: Any) -> Iterator[Key]:
 
 def of_idle_thread_pools() -> Iterator[Key]:
     threads = list(getattr(sys.modules.get("concurrent.futures.thread"), "_threads_queues", ()))
-    return (inventory.thread(it.native_id) for it in threads if _awaits_task(it))
+    idle = itertools.compress(threads, map(_awaits_task, _tasks.frames_of(threads)))
+    return (inventory.thread(it.native_id) for it in idle)
 
 
-def _awaits_task(thread: threading.Thread) -> bool:
-    frame = _tasks.frame_of(thread)
+def _awaits_task(frame: FrameType | None) -> bool:
     return frame is not None and frame.f_code == sys.modules["concurrent.futures.thread"]._worker.__code__
 
 
-def call_of_get(thread: threading.Thread) -> FrameType | None:
-    """That of the `Queue.get` in which it waits, if it does."""
-    top = _tasks.frame_of(thread)
+def call_of_get(top: FrameType | None) -> FrameType | None:
+    """That of the `Queue.get` in which the thread of this frame waits, if it does."""
     caller = top.f_back if top and top.f_globals is vars(threading) else None
     return caller if caller and caller.f_code == queue.Queue.get.__code__ else None
 

@@ -175,7 +175,7 @@ class Watch:
         Patch.IDENTITIES.trip(*self._of_identities[-1])
 
     def _on_identity(self, deed: Deed, *_: object) -> None:
-        by = callers.asker()
+        by = next(callers.outside(), None)
         if by is None or self.is_serving and not callers.importing():
             return
         if policy.judge(Act(deed, by=callers.name_of(by)), HARMLESS) is Verdict.FORK_POINT:
@@ -190,24 +190,24 @@ class Watch:
         caller = next(frames, None)
         if caller and callers.name_of(caller) == "multiprocessing.process.ident":
             caller = next(frames, None)
-        if caller and (callers.runs_job(caller) or not callers.is_standard(caller.f_code.co_filename)):
+        if caller and _acts_for_app(caller):
             self._on_identity(Deed.PID)
 
     def _on_entropy(self) -> None:
         if (caller := next(callers.stack(), None)) and callers.module_of(caller) == "uuid":
             self._on_identity(Deed.UUID)
         else:
-            self._note_clock(next(callers.outside(), None))
+            self._note_clock()
 
     def _on_clock(self) -> None:
         if caller := next(callers.stack(), None):
             if callers.module_of(caller) == "uuid":
                 self._on_identity(Deed.UUID)
-            elif not callers.is_standard(caller.f_code.co_filename):
-                self._note_clock(caller)
+            elif _acts_for_app(caller):
+                self._note_clock()
 
-    def _note_clock(self, reader: FrameType | None) -> None:
-        if reader:
+    def _note_clock(self) -> None:
+        if reader := next(callers.outside(), None):
             self._listener.before_reading()
             if self._seeds.is_first_read(reader):
                 self._listener.between_acts()
@@ -401,6 +401,10 @@ class Watch:
 _FUNCTIONS: dict[str, list[tuple[str, Deed | None]]] = {}
 for _path, _deed in (it for library in LIBRARIES for it in library.functions.items()):
     _FUNCTIONS.setdefault(_path.rpartition(".")[0], []).append((_path.rpartition(".")[2], _deed))
+
+
+def _acts_for_app(caller: FrameType) -> bool:
+    return callers.runs_job(caller) or not callers.is_standard(caller.f_code.co_filename)
 
 
 def _is_library_s_own_file() -> bool:

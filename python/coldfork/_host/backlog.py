@@ -19,7 +19,7 @@ from coldfork._fork import callers, executors, policy, search, survey
 from coldfork._fork.inventory import Act, Deed, Thread
 from coldfork._fork.libraries import HARMLESS, LIBRARIES
 from coldfork._native import carry
-from coldfork._tasks import frame_of
+from coldfork._tasks import frames_of
 
 _ITEMS = {name: items for it in LIBRARIES for name, items in it.backlogs.items()}
 _OWN_QUEUES = {name: of for it in LIBRARIES for name, of in it.own_queues.items()}
@@ -33,7 +33,7 @@ _EVENTS = "asyncio.locks.Event.wait", "asyncio.locks.Condition.wait"
 # The seconds that it has in which to shrink.
 _TIME_FOR_A_JOB = 5.0
 # A look searches the whole heap and keeps the GIL. The jobs get so many times as long, or these seconds.
-_SHARE_FOR_JOBS, _BETWEEN_LOOKS = 4, 0.05
+_PAUSE_PER_LOOK, _BETWEEN_LOOKS = 4, 0.05
 
 # By id: each holder, what it held at the start, and how many jobs were unfinished.
 _holders: dict[int, tuple[Any, str, list[Any], int]] = {}
@@ -88,7 +88,7 @@ def wait(
     while (left := pending(restarted)) and time.monotonic() < deadline and may_wait():
         if len(left) < fewest:
             fewest, deadline = len(left), min(time.monotonic() + _TIME_FOR_A_JOB, end)
-        idle(max(_BETWEEN_LOOKS, _SHARE_FOR_JOBS * (time.monotonic() - looked)))
+        idle(max(_BETWEEN_LOOKS, _PAUSE_PER_LOOK * (time.monotonic() - looked)))
         looked = time.monotonic()
     return left
 
@@ -127,7 +127,7 @@ def _patient_waits(found: dict[str, list[Any]]) -> set[int]:
     """The ids of the queues at which a consumer waits for the next job, however long that takes."""
     gets = [
         it
-        for it in map(executors.call_of_get, threading.enumerate())
+        for it in map(executors.call_of_get, frames_of(threading.enumerate()))
         if it and it.f_locals["timeout"] is None
     ]
     gets += (
@@ -138,14 +138,13 @@ def _patient_waits(found: dict[str, list[Any]]) -> set[int]:
 
 def _threads(but: Collection[int | None] = ()) -> Iterator[tuple[Any, str, object]]:
     """Each with its module's name, and where it is, unless it waits for work. A native one always does."""
-    for it in app_threads():
-        if (thread := it.holder) and it.job not in but:
-            rest, top = carry.rest_of(it.key.number), frame_of(thread)
-            is_idle = rest and not rest[1] or executors.call_of_get(thread)
-            stack = callers.stack(top) if top else ()
-            own = next((it for it in stack if not callers.is_standard(it.f_code.co_filename)), top)
-            place = own and own.f_code.co_filename, own and own.f_lineno
-            yield thread, f"{it.module}.", None if is_idle else place
+    threads = [it for it in app_threads() if it.holder and it.job not in but]
+    for it, top in zip(threads, frames_of(it.holder for it in threads), strict=True):
+        rest = carry.rest_of(it.key.number)
+        is_idle = rest and not rest[1] or executors.call_of_get(top)
+        own = top and next(callers.beyond_standard(top), top)
+        place = own and own.f_code.co_filename, own and own.f_lineno
+        yield it.holder, f"{it.module}.", None if is_idle else place
 
 
 def _tasks(found: dict[str, list[Any]]) -> Iterator[tuple[Any, str, bool]]:
