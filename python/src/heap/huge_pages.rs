@@ -1,8 +1,8 @@
 //! Moving the frozen heap to huge pages.
 //!
-//! A request that reads objects from all over a large heap spends a tenth of its time on misses in
-//! the processor's table of pages. Elsewhere huge pages would not last, since the first write to a
-//! count splits one. Immortal objects are only read, so theirs stay whole, and shared.
+//! A fork copies the table of pages, and a huge page is one entry of it in place of 512. Elsewhere
+//! they would not last, since the first write to a count splits one. Immortal objects are only
+//! read, so theirs stay whole, and shared.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -15,6 +15,10 @@ const MADV_COLLAPSE: c_int = 25;
 
 const HUGE_PAGE: usize = 2 << 20;
 const PAGE: usize = 4 << 10;
+
+/// To move fewer would delay the start by more than it could save: so small a heap is forked in
+/// a millisecond or two.
+const FEWEST: usize = 32;
 
 /// In an entry of `/proc/self/pagemap`: the page is present, and no other process maps it.
 const OWNED: u64 = 1 << 63 | 1 << 56;
@@ -30,7 +34,8 @@ pub(crate) fn collapse() {
             let first = range.start.next_multiple_of(HUGE_PAGE);
             (first..(range.end + 1).saturating_sub(HUGE_PAGE)).step_by(HUGE_PAGE)
         });
-        for start in spans.filter(|&start| is_owned(&page_map, start)) {
+        let owned = Vec::from_iter(spans.filter(|&start| is_owned(&page_map, start)));
+        for &start in owned.iter().filter(|_| owned.len() >= FEWEST) {
             // SAFETY: this advice changes no contents, and fails on what is not mapped.
             unsafe { madvise(start as *mut c_void, HUGE_PAGE, MADV_COLLAPSE) };
         }
