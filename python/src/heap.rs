@@ -7,7 +7,8 @@
 //! - [`frames`] and [`bytecode`] tell running and warm code that those objects are immortal.
 //! - [`pools`] and [`malloc`] seal the gaps between them, and [`huge_pages`] speeds reading them.
 //! - [`free_pools`] gives back the pages that hold no object.
-//! - [`search`] finds objects without writing to any, and [`hot_code`] moves the code that runs.
+//! - [`search`] finds objects without writing to any, in the [`generations`] too.
+//! - [`hot_code`] moves the code that runs.
 
 mod addresses;
 #[allow(unsafe_code)]
@@ -19,6 +20,8 @@ mod first_use;
 mod frames;
 #[allow(unsafe_code)]
 pub(crate) mod free_pools;
+#[allow(unsafe_code)]
+mod generations;
 #[allow(unsafe_code)]
 mod hidden;
 #[allow(unsafe_code)]
@@ -58,9 +61,11 @@ pub(crate) mod exports {
     #[pymodule_export]
     use super::object::finalize;
     #[pymodule_export]
+    use super::permanent::immortal_count;
+    #[pymodule_export]
     use super::pools::seal_pools;
     #[pymodule_export]
-    use super::search::{immortal_count, immortals_in_use, select};
+    use super::search::{immortals_in_use, select};
     #[pymodule_export]
     use super::walk::immortalize;
 }

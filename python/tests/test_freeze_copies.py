@@ -174,3 +174,18 @@ def test_an_old_extension_that_holds_none_does_not_turn_immortality_off(tmp_path
         thing = Thing()
         assert coldfork.freeze().mode == "immortal" and immortal(thing)
     """)
+
+
+@needs_immortals
+def test_a_search_sees_every_generation_and_copies_nothing():
+    assert LITTLE > copied("""
+        from coldfork._freeze.search import instances
+        gc.disable()
+        rows, things = [[n] for n in range(100_000)], []
+        for generation in 2, 0:
+            things.append(Thing())
+            gc.collect(generation)
+        things.append(Thing())
+        assert sorted(map(id, instances(Thing))) == sorted(map(id, things))
+        print(copied_by(lambda: instances(Thing)))
+    """)

@@ -27,7 +27,7 @@ def note_frozen() -> None:
 
 def files() -> list[Any]:
     """Every one, frozen or not. Any of them may be closed, detached or broken."""
-    # Listing all objects writes every count. From 3.12 a file refers to its type, and can be found by
+    # A search writes the count of each type. From 3.12 a file refers to its type, and can be found by
     # reading alone.
     if sys.version_info >= (3, 12):
         young = [it for it in gc.get_referrers(*_KINDS) if _is_buffered(type(it))]

@@ -1,19 +1,24 @@
 """The references that the collector does not show."""
 
-import inspect
+import itertools
+import operator
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from types import CodeType, FrameType
 from typing import Any
 
 from coldfork._freeze import search
 from coldfork._native import heap
 
-_CODE_MEMBERS = "consts", "names", "filename", "name", "qualname", "linetable", "exceptiontable"
-_TYPE_MEMBERS = "__mro__", "__bases__"
-# A static type makes these anew when it is asked, and each freeze would keep another pair.
-_HEAP_TYPE_MEMBERS = *_TYPE_MEMBERS, "__name__", "__qualname__"
+_CODE_MEMBERS = operator.attrgetter(
+    "co_consts", "co_names", "co_filename", "co_name", "co_qualname", "co_linetable", "co_exceptiontable"
+)
+_flags, _mro, _bases, _name, _qualname = (
+    vars(type)[f"__{it}__"].__get__ for it in ("flags", "mro", "bases", "name", "qualname")
+)
 _IS_HEAP_TYPE = 1 << 9
+# `inspect.CO_OPTIMIZED`. That module is slow to import.
+_IS_OPTIMIZED = 1
 
 
 def running(frame: FrameType | None) -> Iterator[FrameType]:
@@ -26,7 +31,7 @@ def running(frame: FrameType | None) -> Iterator[FrameType]:
 
 def is_function(frame: FrameType) -> bool:
     """The variables of a module or a class body are in a dict, which the collector does show."""
-    return bool(frame.f_code.co_flags & inspect.CO_OPTIMIZED)
+    return bool(frame.f_code.co_flags & _IS_OPTIMIZED)
 
 
 def variables(frame: FrameType) -> list[object]:
@@ -54,21 +59,18 @@ def opaque_types() -> list[type]:
     return [CodeType, type, *arrays()]
 
 
-def members(holder: Any) -> Iterator[object]:
+def members(holder: Any) -> Iterable[object]:
     """Those references. They are read through the base type, so no code of a subclass runs."""
     if type(holder) is CodeType:
-        yield from (getattr(holder, f"co_{name}") for name in _CODE_MEMBERS)
-    elif issubclass(type(holder), type):
-        is_heap_type = vars(type)["__flags__"].__get__(holder) & _IS_HEAP_TYPE
-        names = _HEAP_TYPE_MEMBERS if is_heap_type else _TYPE_MEMBERS
-        yield from (vars(type)[name].__get__(holder) for name in names)
-    else:
-        ndarray = sys.modules["numpy"].ndarray
-        base = ndarray.base.__get__(holder)
-        yield base
-        yield ndarray.dtype.__get__(holder)
-        if not issubclass(type(base), ndarray):
-            yield from _elements(ndarray.view(holder, ndarray))
+        return _CODE_MEMBERS(holder)
+    if issubclass(type(holder), type):
+        # A static type makes its names anew when it is asked, and each freeze would keep another pair.
+        names = (_name(holder), _qualname(holder)) if _flags(holder) & _IS_HEAP_TYPE else ()
+        return _mro(holder), _bases(holder), *names
+    ndarray = sys.modules["numpy"].ndarray
+    base = ndarray.base.__get__(holder)
+    elements = () if issubclass(type(base), ndarray) else _elements(ndarray.view(holder, ndarray))
+    return itertools.chain([base, ndarray.dtype.__get__(holder)], elements)
 
 
 def _elements(array: Any) -> Iterator[object]:

@@ -17,7 +17,7 @@ def instances(*types: type, immortal: bool = True) -> list[Any]:
 
 
 def select(wanted: Callable[[type], object], *, immortal: bool = True) -> list[Any]:
-    """The containers whose type is `wanted`. Of the immortal ones, no page is written."""
+    """The containers whose type is `wanted`. From 3.12 no other container is written to."""
     return heap.select(wanted, immortal)
 
 

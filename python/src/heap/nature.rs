@@ -6,7 +6,7 @@ use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyString, PyType};
 
-use super::object::{is_container, slot};
+use super::object::{has_type, is_container, slot};
 
 /// A longer string is worth getting back, and its count lies in only one of its pages.
 const LONGEST_ATOM: usize = 4096;
@@ -76,7 +76,7 @@ impl<'py> Natures<'py> {
         !is_container(object)
             && self.of_type(object.get_type()) == Nature::Fixed
             && !is_long_text(object)
-            && !object.is_exact_instance(&self.code_type)
+            && !has_type(object, &self.code_type)
     }
 
     fn of_type(&mut self, kind: Bound<'py, PyType>) -> Nature {

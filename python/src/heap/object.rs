@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_int, c_void};
 
 use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::types::{PyList, PyString, PyType};
+use pyo3::types::{PyFloat, PyInt, PyList, PyString, PyType};
 
 // Public and unchanged since 3.9, but outside the stable ABI.
 unsafe extern "C" {
@@ -44,9 +44,22 @@ pub(super) fn is_container(object: &Bound<'_, PyAny>) -> bool {
     unsafe { PyObject_IS_GC(object.as_ptr()) != 0 }
 }
 
+/// Whether `object` is of one of the commonest types that hold nothing. Asking takes no call.
+pub(super) fn is_scalar(object: &Bound<'_, PyAny>) -> bool {
+    object.is_exact_instance_of::<PyString>()
+        || object.is_exact_instance_of::<PyInt>()
+        || object.is_exact_instance_of::<PyFloat>()
+        || object.is_none()
+}
+
 pub(super) fn is_tracked(object: &Bound<'_, PyAny>) -> bool {
     // SAFETY: it only reads the live object, and takes one of any type.
     unsafe { ffi::PyObject_GC_IsTracked(object.as_ptr()) != 0 }
+}
+
+/// As `is_exact_instance`, which under the stable ABI makes two calls to hold the type.
+pub(super) fn has_type(object: &Bound<'_, PyAny>, kind: &Bound<'_, PyAny>) -> bool {
+    object.get_type_ptr().cast() == kind.as_ptr()
 }
 
 /// `isinstance` by the real type alone, so that no `__class__` or `__instancecheck__` runs.

@@ -16,18 +16,25 @@ use super::object::is_tracked;
 
 /// `PyGC_Head`, which lies just before a container. The GIL orders all access to it.
 #[repr(C)]
-struct Links {
+pub(super) struct Links {
     next: AtomicUsize,
     previous: AtomicUsize,
 }
 
 /// The low bits of both links are the collector's.
-const FLAGS: usize = 0b11;
+pub(super) const FLAGS: usize = 0b11;
 
 /// The head of a list of containers. It is a ring once the first has joined.
 pub(super) struct Ring(Links);
 
 static IMMORTAL: Ring = Ring::new();
+static LENGTH: AtomicUsize = AtomicUsize::new(0);
+
+/// How many containers were immortal at the end of the last freeze.
+#[pyfunction]
+pub(super) fn immortal_count() -> usize {
+    LENGTH.load(Relaxed)
+}
 
 /// # Safety
 /// `address` is that of a [`Ring`], or of a live container's links.
@@ -105,11 +112,20 @@ pub(super) fn adopt(immortality: Immortality, object: &Bound<'_, PyAny>) -> bool
 }
 
 /// A place in the list. Stepping writes nothing, and meets what has been adopted meanwhile.
-pub(super) struct Cursor<'py>(Python<'py>, usize);
+pub(super) struct Cursor<'py> {
+    py: Python<'py>,
+    place: usize,
+    passed: usize,
+}
 
 impl<'py> Cursor<'py> {
     pub(super) fn at_start(py: Python<'py>) -> Self {
-        Self(py, IMMORTAL.head())
+        Self { py, place: IMMORTAL.head(), passed: 0 }
+    }
+
+    /// Call at the end of the list.
+    pub(super) fn note_length(&self) {
+        LENGTH.store(self.passed, Relaxed);
     }
 }
 
@@ -118,6 +134,8 @@ impl<'py> Iterator for Cursor<'py> {
 
     fn next(&mut self) -> Option<Self::Item> {
         // SAFETY: the cursor is at the head, or at an object that is never freed.
-        unsafe { IMMORTAL.step(self.0, &mut self.1) }.map(Borrowed::to_owned)
+        let next = unsafe { IMMORTAL.step(self.py, &mut self.place) }?;
+        self.passed += 1;
+        Some(next.to_owned())
     }
 }

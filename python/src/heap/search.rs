@@ -1,21 +1,17 @@
-//! Finding objects, immortal ones included, without writing to those.
+//! Finding objects, immortal ones included, without writing to the others.
 
+use std::collections::BTreeSet;
 use std::collections::btree_map::{BTreeMap, Entry};
 
 use pyo3::prelude::*;
 use pyo3::types::PyType;
 
 use super::addresses::Addresses;
+use super::generations::for_each_tracked;
 use super::immortal::Immortality;
-use super::object::{descends_from, for_each_referent, is_container, tracked};
+use super::object::{descends_from, for_each_referent, is_container};
 use super::permanent::Cursor;
 use super::survey::may_be_unfinished;
-
-/// How many containers have been made immortal.
-#[pyfunction]
-pub(super) fn immortal_count(py: Python<'_>) -> usize {
-    Cursor::at_start(py).count()
-}
 
 /// The containers whose type `wanted` accepts, but for tuples and frozensets. The immortal ones come first,
 /// if `immortal` is set. `wanted` is asked once about each type.
@@ -26,16 +22,28 @@ pub(super) fn select<'py>(
 ) -> PyResult<Vec<Bound<'py, PyAny>>> {
     let py = wanted.py();
     let is_listed = |object: &Bound<'py, PyAny>| !may_be_unfinished(object);
-    let objects: Vec<_> = tracked(py)?.iter().filter(is_listed).collect();
-    let immortals = immortal.then(|| Cursor::at_start(py)).into_iter().flatten().filter(is_listed);
-    let (mut answers, mut found) = (BTreeMap::new(), Vec::new());
-    for object in immortals.chain(objects) {
-        let kind = object.get_type_ptr();
-        let answer = match answers.entry(kind) {
+    // Each type is held, so that no other comes to have its address.
+    let (mut kinds, mut answers, mut found) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
+    let mut is_wanted = |kind: &Bound<'py, PyType>| {
+        PyResult::Ok(match answers.entry(kind.as_type_ptr()) {
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => *new.insert(wanted.call1((object.get_type(),))?.is_truthy()?),
-        };
-        found.extend(answer.then_some(object));
+            Entry::Vacant(new) => *new.insert(wanted.call1((kind,))?.is_truthy()?),
+        })
+    };
+    for_each_tracked(py, |it| _ = kinds.entry(it.get_type_ptr()).or_insert_with(|| it.get_type()))?;
+    for object in immortal.then(|| Cursor::at_start(py)).into_iter().flatten().filter(is_listed) {
+        found.extend(is_wanted(&object.get_type())?.then_some(object));
+    }
+    // `wanted` may change the collector's lists, so it is asked between two passes over them.
+    let mut chosen = BTreeSet::new();
+    for (&address, kind) in &kinds {
+        chosen.extend(is_wanted(kind)?.then_some(address));
+    }
+    if !chosen.is_empty() {
+        for_each_tracked(py, |it| {
+            found
+                .extend((chosen.contains(&it.get_type_ptr()) && is_listed(it)).then(|| it.clone()));
+        })?;
     }
     Ok(found)
 }

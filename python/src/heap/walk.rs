@@ -4,7 +4,7 @@
 //! start. So a later freeze also finds what an earlier one's containers have come to hold, and it
 //! only reads them.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use pyo3::ffi;
 use pyo3::prelude::*;
@@ -16,7 +16,9 @@ use super::first_use::FirstUse;
 use super::frames;
 use super::immortal::Immortality;
 use super::nature::{Nature, Natures, PlainTypes};
-use super::object::{descends_from, for_each_referent, is_container, is_tracked, tracked};
+use super::object::{
+    descends_from, for_each_referent, has_type, is_container, is_scalar, is_tracked, tracked,
+};
 use super::permanent::{self, Cursor};
 use super::survey::{Survey, may_be_unfinished};
 
@@ -68,6 +70,7 @@ pub(super) fn immortalize<'py>(
     }
     held.iter().for_each(|object| walk.visit(&object));
     walk.run(members)?;
+    walk.permanent.note_length();
     walk.tell_the_interpreter(frames)?;
     Ok(walk.made_immortal)
 }
@@ -79,7 +82,7 @@ struct Walk<'py> {
     frame_type: Bound<'py, PyAny>,
     suspended_types: Vec<(Bound<'py, PyAny>, &'static str)>,
     opaque_types: Vec<Bound<'py, PyType>>,
-    spared: HashSet<*mut ffi::PyObject>,
+    spared: BTreeSet<*mut ffi::PyObject>,
     /// Once a survey has chosen, only constants are taken. With those that have been considered.
     only_constants: Option<(Natures<'py>, Addresses)>,
 
@@ -90,7 +93,7 @@ struct Walk<'py> {
     opaque: Vec<Bound<'py, PyAny>>,
     /// Objects of those two kinds that were met and not taken. Each needs one look, as even an
     /// immortal one may have changed.
-    revisited: HashSet<*mut ffi::PyObject>,
+    revisited: Addresses,
 
     new_code: Vec<Bound<'py, PyAny>>,
     suspended: Vec<(Bound<'py, PyAny>, &'static str)>,
@@ -108,12 +111,12 @@ impl<'py> Walk<'py> {
             frame_type: types.getattr("FrameType")?,
             suspended_types: suspended.collect::<PyResult<_>>()?,
             opaque_types,
-            spared: HashSet::new(),
+            spared: BTreeSet::new(),
             only_constants: None,
             permanent: Cursor::at_start(py),
             untracked: Vec::new(),
             opaque: Vec::new(),
-            revisited: HashSet::new(),
+            revisited: Addresses::default(),
             new_code: Vec::new(),
             suspended: Vec::new(),
             made_immortal: 0,
@@ -169,8 +172,7 @@ impl<'py> Walk<'py> {
 
     fn look_into(&mut self, container: &Bound<'py, PyAny>) {
         for_each_referent(container, |object| self.visit(object));
-        if let Some(it) = self.suspended_types.iter().find(|it| container.is_exact_instance(&it.0))
-        {
+        if let Some(it) = self.suspended_types.iter().find(|it| has_type(container, &it.0)) {
             self.suspended.push((container.clone(), it.1));
         }
     }
@@ -213,31 +215,37 @@ impl<'py> Walk<'py> {
         self.immortality.confer(object);
         self.made_immortal += 1;
         self.first_use.hash(object);
+        if is_scalar(object) {
+            return;
+        }
         if !permanent::adopt(self.immortality, object) && is_container(object) {
             self.untracked.push(object.clone());
         }
         if self.is_opaque(object) {
             self.opaque.push(object.clone());
         }
-        if object.is_exact_instance(&self.code_type) {
+        if has_type(object, &self.code_type) {
             self.new_code.push(object.clone());
         }
     }
 
     fn revisit(&mut self, object: &Bound<'py, PyAny>) {
-        if object.is_exact_instance_of::<PyTuple>() || object.is_exact_instance(&self.code_type) {
+        if is_scalar(object)
+            || object.is_exact_instance_of::<PyTuple>()
+            || has_type(object, &self.code_type)
+        {
             return;
         }
         let (untracked, opaque) =
             (is_container(object) && !is_tracked(object), self.is_opaque(object));
-        if (untracked || opaque) && self.revisited.insert(object.as_ptr()) {
+        if (untracked || opaque) && self.revisited.insert(object) {
             self.untracked.extend(untracked.then(|| object.clone()));
             self.opaque.extend(opaque.then(|| object.clone()));
         }
     }
 
     fn is_frame(&self, object: &Bound<'py, PyAny>) -> bool {
-        object.is_exact_instance(&self.frame_type)
+        has_type(object, &self.frame_type)
     }
 
     fn is_opaque(&self, object: &Bound<'py, PyAny>) -> bool {
