@@ -14,13 +14,13 @@ from coldfork._native import no_refork
 # Not `typing`'s, which is slow to import.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from coldfork._freeze import Frozen, freeze
+    from coldfork._freeze.whole import Frozen, freeze
     from coldfork._host.hooks import Worker
 
 __all__ = ["Frozen", "Worker", "freeze", "no_refork"]
 
 # The supervisor and most commands need none of these, which are most of the time that a start takes.
-_HOMES = {"Frozen": "_freeze", "freeze": "_freeze", "Worker": "_host.hooks"}
+_HOMES = {"Frozen": "_freeze.whole", "freeze": "_freeze.whole", "Worker": "_host.hooks"}
 
 if not TYPE_CHECKING:
 

@@ -1,9 +1,16 @@
 """What the extension calls: `_native.Host`. Each imports only what its command needs."""
 
-from collections.abc import Callable
-from typing import NoReturn
+from __future__ import annotations
+
+import sys
 
 from coldfork import _native
+
+# Not `typing`'s, which is slow to import.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import NoReturn
 
 _Values = list[tuple[str, list[str]]]
 
@@ -12,12 +19,12 @@ def serve(process: _native.Process) -> None:
     """Returns only in a fork of the keeper, which has run the command line to read its settings."""
     from coldfork._asgi.detection import is_asgi
     from coldfork._fork.sharing import Sharing
-    from coldfork._gunicorn import keeper
-    from coldfork._gunicorn.hooks import begin
+    from coldfork._gunicorn.beginning import begin
     from coldfork._host.lifecycle import Application, Life
 
-    if keeper.resume:
-        return keeper.resume(process)
+    if (keeper := sys.modules.get("coldfork._gunicorn.keeper")) and keeper.resume:
+        keeper.resume(process)
+        return
 
     def adapt(app: Callable[..., object], options: _native.Options, sharing: Sharing) -> Application:
         if options.interface.startswith("asgi") or options.interface == "auto" and is_asgi(app):
@@ -32,7 +39,12 @@ def serve(process: _native.Process) -> None:
 
         return wsgi.Application(app, options)
 
-    Life(process, adapt, begin(process)).run()
+    start_up = None
+    if for_hooks := begin(process):
+        from coldfork._gunicorn import hooks
+
+        start_up = hooks.register(process, *for_hooks)
+    Life(process, adapt, start_up).run()
 
 
 def read_gunicorn(location: str | None, flags: _Values, own: list[str]) -> _Values:

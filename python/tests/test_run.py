@@ -300,3 +300,8 @@ def test_it_can_be_profiled():
 
     assert copies("enabled") > 2000
     assert (copies("immortal") < 2000) == HAS_IMMORTALS
+
+
+def test_the_command_does_not_wait_for_slow_modules_that_it_has_no_use_for():
+    program = "import sys; print({'ast', 'dataclasses', 'inspect'} & sys.modules.keys())"
+    assert run(PYTHON, "-c", program) == ("set()\n", [NO_FORK])

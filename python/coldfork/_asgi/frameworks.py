@@ -2,7 +2,7 @@
 
 import sys
 
-from coldfork._freeze import instances
+from coldfork._freeze.search import instances
 
 _PASS_FILES_ON = {
     "starlette.middleware.authentication",

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-from coldfork import _freeze
 from coldfork._freeze import collector
+from coldfork._freeze.search import instances
 
 # CPython 3.12 and early 3.13 put a few hundred objects of their own in the permanent generation.
 _FEWEST_FROZEN_BY_APP = 1000
@@ -40,7 +40,7 @@ def find(names: Iterable[str], *, thaw: bool) -> dict[str, list[Any]]:
     was_frozen = thaw and collector.count_permanent() > _FEWEST_FROZEN_BY_APP
     if was_frozen:
         gc.unfreeze()
-    found = _freeze.instances(*kinds, immortal=thaw)
+    found = instances(*kinds, immortal=thaw)
     if was_frozen:
         gc.freeze()
     return {name: [it for it in found if kind in type(it).__mro__] for name, kind in classes.items()}

@@ -16,7 +16,7 @@ from collections.abc import Callable
 from types import CodeType
 from typing import NoReturn, Protocol
 
-from coldfork import _freeze, _native
+from coldfork import _native
 from coldfork._errors import LoadError
 from coldfork._fork import callers, explanation, inventory, mending, policy, ports, spares
 from coldfork._fork.adapters import Adapters, compressed_files
@@ -28,6 +28,7 @@ from coldfork._fork.renewal import Renewal
 from coldfork._fork.spares import Line, Spare
 from coldfork._fork.survey import Survey
 from coldfork._fork.watch import Watch
+from coldfork._freeze.ending import finish_writes
 from coldfork._tasks import anonymous_bytes
 
 # A spare costs about half a millisecond for each MiB. It is worth that once the load has grown by so many
@@ -422,7 +423,7 @@ def _has_grown(before: int, now: int, enough: tuple[int, float]) -> bool:
 def clean_up() -> None:
     """As at the exit of a process that has loaded and will not serve."""
     atexit._run_exitfuncs()
-    _freeze.finish_writes(inherited=False)
+    finish_writes(inherited=False)
 
 
 def _leave_as_spare(error: BaseException) -> NoReturn:

@@ -1,12 +1,6 @@
 """Freezing the heap, so that a forked child reads it without copying it.
 
-`steps` is the freeze itself. `roots` and `lazy_imports` find what it must reach, `plain` says what is
-safe to keep for good, and `ending` makes up at exit for the teardown that frozen objects never get.
+`whole` is the freeze, and `steps` its parts. `roots` and `lazy_imports` find what it must reach, `plain` says
+what is safe to keep for good, and `ending` makes up at exit for the teardown that frozen objects never get.
 `buffered` finds and flushes files. `hot_code` is a step for a process that has answered requests.
 """
-
-from coldfork._freeze.ending import finish_writes
-from coldfork._freeze.search import instances
-from coldfork._freeze.steps import Frozen, freeze
-
-__all__ = ["Frozen", "finish_writes", "freeze", "instances"]

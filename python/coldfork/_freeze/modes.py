@@ -4,7 +4,7 @@ import gc
 
 from coldfork import _native
 from coldfork._freeze import collector, hot_code
-from coldfork._freeze.steps import freeze
+from coldfork._freeze.whole import freeze
 
 
 class Mode:

@@ -1,77 +1,9 @@
-"""The steps of a freeze, in their order."""
+"""The steps of a freeze."""
 
 import gc
-import warnings
-from dataclasses import dataclass
-from typing import Literal
 
-from coldfork._freeze import collector, ending, lazy_imports, plain, roots
+from coldfork._freeze import collector, plain, roots
 from coldfork._native import heap
-
-
-@dataclass(frozen=True)
-class Frozen:
-    """What a call of `freeze` did."""
-
-    mode: Literal["immortal", "frozen"]
-    """`frozen` if no object was made immortal, so that reference counts are still written."""
-
-    permanent_objects: int
-    """The containers in the permanent generation, which no collection visits."""
-
-    immortal_objects: int
-    """The objects of every kind that this call made immortal."""
-
-    sealed_bytes: int
-    """The free space between small frozen objects that this call put out of use."""
-
-    sealed_malloc_bytes: int = 0
-    """The same between the large ones, which come from `malloc`."""
-
-
-def freeze(*, immortal: bool = True, midway: bool = False) -> Frozen:
-    """Freeze every live object. Call it once the program is loaded, just before it forks.
-
-    Garbage is collected first. What is left becomes immortal and joins the permanent generation,
-    and the gaps between those objects are filled so that new ones go to new pages. The collector
-    stays on or off, and keeps its thresholds. A second call freezes what was made since the first.
-
-    Frozen objects may still be changed, and dropped. But immortality cannot be undone: their memory
-    never returns, their weak reference callbacks never run, and their finalizers wait until the
-    program exits. So a file that is open now is not closed by dropping it.
-
-    A load that is `midway` has yet to drop its temporary objects. So of what no finished module holds,
-    only plain data becomes immortal. A call from within an import is always midway.
-
-    Immortality needs a standard 64-bit build of CPython 3.12 to 3.15. On any other interpreter
-    this warns with a `RuntimeWarning` and leaves that step out, as `immortal=False` does.
-    """
-    if immortal and (refusal := heap.immortal_refusal()):
-        warnings.warn(f"{refusal}: reference counts will still be written", RuntimeWarning, stacklevel=2)
-        immortal = False
-    midway = midway or bool(plain.unfinished_modules())
-    # An import that is done out of its turn may find another half done.
-    if not midway:
-        lazy_imports.resolve()
-    collect()
-    immortal_objects = immortalize(plain.midway() if midway else None) if immortal else None
-    ending.prepare()
-    return conclude(immortal_objects)
-
-
-def conclude(immortal_objects: int | None) -> Frozen:
-    collector.count_immortals_as_frozen()
-    gc.freeze()
-    # A full collection waits for a quarter as many new objects as survived the last one. Collecting
-    # the empty generations brings that to zero, and empties the free lists before the gaps are sealed.
-    gc.collect()
-    return Frozen(
-        mode="frozen" if immortal_objects is None else "immortal",
-        permanent_objects=gc.get_freeze_count(),
-        immortal_objects=immortal_objects or 0,
-        sealed_bytes=heap.seal_pools(),
-        sealed_malloc_bytes=heap.seal_malloc(),
-    )
 
 
 def collect() -> None:
@@ -87,3 +19,13 @@ def collect() -> None:
 def immortalize(caution: plain.Caution | None) -> int:
     held, functions = roots.held()
     return heap.immortalize(held, functions, roots.opaque_types(), roots.members, caution)
+
+
+def conclude() -> tuple[int, int]:
+    """Returns the bytes that it has sealed, of the pools and of `malloc`."""
+    collector.count_immortals_as_frozen()
+    gc.freeze()
+    # A full collection waits for a quarter as many new objects as survived the last one. Collecting
+    # the empty generations brings that to zero, and empties the free lists before the gaps are sealed.
+    gc.collect()
+    return heap.seal_pools(), heap.seal_malloc()

@@ -3,6 +3,7 @@
 The command line turns most settings into flags. This package runs the file (`config`,
 `worker_class`), and honours what only Python can:
 
+- `beginning` is all that a master without hooks needs of it.
 - `hooks` calls the hooks of masters and workers, with the arguments in `arbiter`. `notes` is what
   one master tells the next.
 - `keeper` is the process that the startup hooks run in, and `staleness` says when it must be replaced.

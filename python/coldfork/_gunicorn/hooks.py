@@ -6,18 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 from coldfork import _native
-from coldfork._errors import LoadError, describe
 from coldfork._fork.explanation import ForkPoint
 from coldfork._fork.inventory import Place
-from coldfork._gunicorn import asgi, config, keeper, logs, prometheus, rotation, staleness, wsgi
+from coldfork._gunicorn import asgi, beginning, keeper, logs, prometheus, rotation, staleness, wsgi
 from coldfork._gunicorn.arbiter import Server, Worker
 from coldfork._gunicorn.config import Config
 from coldfork._gunicorn.notes import Notes
 from coldfork._gunicorn.statsd import Statsd
 from coldfork._host import hooks, load
 from coldfork._host.lifecycle import StartUp
-
-_STARTUP_HOOKS = "on_starting", "when_ready"
 
 
 class GunicornHooks(hooks.Hooks):
@@ -86,13 +83,13 @@ class GunicornHooks(hooks.Hooks):
         cfg, server = self._cfg, self._server
         keeper.end_predecessor(None if cfg.preload_app else functools.partial(load.resolve, cfg.wsgi_app))
         self._note_number_of_workers(cfg.workers)
-        if not _needs_keeper(cfg):
+        if not beginning.needs_keeper(cfg):
             return process
         on_exit = functools.partial(self._call, "on_exit", server) if cfg.on_exit else None
         self._exits_in = os.getpid() if on_exit else None
         this = keeper.Keeper(self._settings, on_exit)
         server.read_from(self._notes)
-        for name in _STARTUP_HOOKS:
+        for name in beginning.STARTUP_HOOKS:
             self._call(name, server)
         master = this.run(process, self._begin_again, ready_keeper())
         server.read_from(None)
@@ -103,7 +100,7 @@ class GunicornHooks(hooks.Hooks):
 
     def _begin_again(self, process: _native.Process) -> None:
         """In a fork of the keeper that has read the settings."""
-        cfg, _ = _begin(process, self._server.log)
+        cfg, _ = beginning.as_master(process, self._server.log)
         self._server.configure(cfg, process.listeners)
         for name in self._cfg.env:
             os.environ.pop(name, None)
@@ -210,38 +207,7 @@ class GunicornHooks(hooks.Hooks):
         return asgi.wrap(app, self._server)
 
 
-def begin(process: _native.Process) -> StartUp | None:
-    """Begin as a master, and register the hooks if there can be any."""
-    cfg, log = _begin(process, None)
-    # gunicorn takes a body of any size, and its settings have no way to say so.
-    if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
-        _native.log_info(
-            f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
-            "if the app takes larger uploads, raise --max-body-size",
-        )
-    if not (config.is_in_use or cfg.accesslog or cfg.is_uvicorn):
-        return None
-    hooks.register(
-        ours := GunicornHooks(Server(cfg, log, process.supervisor_pid, process.listeners), process)
-    )
+def register(process: _native.Process, cfg: Config, log: Any) -> StartUp:
+    ours = GunicornHooks(Server(cfg, log, process.supervisor_pid, process.listeners), process)
+    hooks.register(ours)
     return ours.start_up
-
-
-def _begin(process: _native.Process, keepers_log: Any) -> tuple[Config, Any]:
-    cfg = Config(process.options.as_gunicorn_settings())
-    if config.is_in_use:
-        # Apps look for gunicorn's name in it, to tell that they are not under a development server.
-        os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
-    # Before the master gives up root: as under gunicorn, the logs may be root's to open.
-    try:
-        with config.as_the_app(cfg.chdir, cfg.pythonpath.split(",") if cfg.pythonpath else []):
-            log = logs.open_log(cfg, keepers_log)
-    except Exception as error:
-        raise LoadError(f"cannot set up gunicorn's loggers: {describe(error)}") from None
-    process.begin(is_keeper=keepers_log is None and _needs_keeper(cfg))
-    cfg.note_user()
-    return cfg, log
-
-
-def _needs_keeper(cfg: Config) -> bool:
-    return any(getattr(cfg, name) for name in _STARTUP_HOOKS)

@@ -14,8 +14,8 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from coldfork import _freeze
 from coldfork._fork.patches import Patch
+from coldfork._freeze import search
 
 _DECIMAL_FIELDS = "prec", "rounding", "Emin", "Emax", "capitals", "clamp", "traps"
 _PLAIN = str, bytes, int, float, bool, tuple
@@ -29,7 +29,7 @@ _request_context: contextvars.Context | None = None
 
 
 def note_load() -> None:
-    _note_locals(_freeze.instances(threading.local))
+    _note_locals(search.instances(threading.local))
     _of_load.update(_locals)
     _settings.update(_read_settings())
     machinery: Any = importlib._bootstrap
@@ -55,7 +55,7 @@ def restore(*, thread_locals: bool) -> None:
         else:
             setattr(sys.modules["decimal"].getcontext(), name, value)
     if thread_locals:
-        late = [it for it in _freeze.instances(threading.local) if id(it) not in _of_load]
+        late = [it for it in search.instances(threading.local) if id(it) not in _of_load]
         for local, fresh in _as_on_a_new_thread(late):
             # A request may have changed in place what a subclass's `__init__` has made.
             noted = _locals.get(id(local), (local, {}))[1]
@@ -82,7 +82,7 @@ def _noting(load: Callable[[Any], Any]) -> Callable[[Any], Any]:
             _settings["folder"] = changed["folder"]
         for key, before in attributes.items():
             _locals[key][1].update(_changes(before, _attributes(_locals[key][0])))
-        own = _freeze.search.namespace(module).values() if is_main else ()
+        own = search.namespace(module).values() if is_main else ()
         _note_locals([it for it in [*own] if issubclass(type(it), threading.local)])
         return module
 

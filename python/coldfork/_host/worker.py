@@ -12,10 +12,10 @@ import traceback
 from collections.abc import Callable
 from typing import NoReturn
 
-from coldfork import _freeze, _native
+from coldfork import _native
 from coldfork._errors import describe
 from coldfork._fork.patches import Patch
-from coldfork._freeze import buffered
+from coldfork._freeze import buffered, ending
 from coldfork._host import hooks, signals
 from coldfork._host.hooks import Hooks, Worker
 
@@ -105,7 +105,7 @@ def finish(*, owns_inherited: bool, is_frozen: bool) -> None:
         if owns_inherited:
             gc.unfreeze()
         if owns_inherited or is_frozen:
-            _freeze.finish_writes(inherited=owns_inherited)
+            ending.finish_writes(inherited=owns_inherited)
         else:
             buffered.flush_all()
 

@@ -90,14 +90,15 @@ class Freezer:
         made = self._immortalize() if immortal else None
         ending.prepare()
         heap.hide()
-        frozen = steps.conclude(made)
+        steps.conclude()
         if not self.freezes:
             gc.callbacks.append(heap.GarbageSearch())
         growth = _GROWTH[min(self.freezes, len(_GROWTH) - 1)]
         self._blocks_when_due = sys.getallocatedblocks() * (1 + growth)
         self.freezes += 1
         if self._settings.verbose:
-            say(f"froze the heap pid={os.getpid()} mode={frozen.mode} immortal_objects={made or 0}")
+            mode = "frozen" if made is None else "immortal"
+            say(f"froze the heap pid={os.getpid()} mode={mode} immortal_objects={made or 0}")
 
     def _immortalize(self) -> int | None:
         """A program that has dropped its frozen data will drop the new data too, so that stays mortal."""

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import signal
 import sys
 
@@ -13,10 +12,12 @@ from coldfork._run.settings import Settings, say
 def launch(command: list[str], mode: str, preload: list[str], start_method: str | None, verbose: bool) -> int:
     """Returns only if the command cannot be run, with the status that a shell would give."""
     name, *arguments = command
-    path = name if os.sep in name else shutil.which(name)
+    # Not `shutil.which`, whose module imports every compressor.
+    on_path = (os.path.join(folder, name) for folder in os.get_exec_path())
+    path = name if os.sep in name else next(filter(_is_executable, on_path), None)
     if not (path and os.path.exists(path)):
         return _refuse(name, "there is no such command", 127)
-    if not (os.path.isfile(path) and os.access(path, os.X_OK)):
+    if not _is_executable(path):
         return _refuse(name, "it is not an executable file", 126)
     if reason := obstacle(path, arguments):
         say(f"nothing was frozen: {reason}")
@@ -29,6 +30,10 @@ def launch(command: list[str], mode: str, preload: list[str], start_method: str 
     except OSError as error:
         missing = error.errno == errno.ENOENT
         return _refuse(name, "its interpreter is missing" if missing else os.strerror(error.errno or 0), 126)
+
+
+def _is_executable(path: str) -> bool:
+    return os.path.isfile(path) and os.access(path, os.X_OK)
 
 
 def _first_environment() -> dict[str, str]:

@@ -6,7 +6,6 @@ keeps its pid, and goes on after `uvicorn.run` as it would have. `launched` is t
 """
 
 import functools
-import inspect
 import os
 import signal
 import sys
@@ -122,6 +121,7 @@ class _Server:
 
 def _flags(config: Any) -> Iterator[str]:
     """Each option that is not at its default. One that coldfork has never heard of fails the check."""
+    import inspect
     import logging
 
     yield from (f"--name={config.app}", "--interface=asgi")
