@@ -199,6 +199,8 @@ pub fn print<A: clap::Args>(matches: &ArgMatches, server: &Settings) -> anyhow::
             }
         };
         match file::value(setting, &values) {
+            // This goes to logs of deployments, and into reports of faults.
+            Some(_) if key == "keyfile-password" => writeln!(out, "# {key} is set, and not shown")?,
             Some(value) => writeln!(out, "{key} = {value}")?,
             None => writeln!(out, "# {key} is not set")?,
         }

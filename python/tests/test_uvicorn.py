@@ -144,6 +144,10 @@ def test_the_variables_turn_tls_on_and_give_the_keys_password(authority):
             assert json.loads(client.ask("/")[2])["scheme"] == "https"
     flags = "--ssl-certfile", pair.cert, "--ssl-keyfile=locked.key", "--ssl-keyfile-password=barley"
     assert "this password does not open" in coldfork("serve", APP, "--port=0", *flags).stderr
+    shown = coldfork(
+        "serve", APP, "--check-config", *(flag.replace("barley", "sesame") for flag in map(str, flags))
+    )
+    assert "keyfile-password is set" in shown.stdout and "sesame" not in shown.stdout + shown.stderr
 
 
 def test_a_socket_is_taken_by_its_descriptor():
