@@ -83,6 +83,13 @@ def test_a_response_is_whole_if_its_bytes_are_untouched(server, tmp_path, change
     assert download(server, file, lambda: change(file)) == b"a" * SIZE
 
 
+@pytest.mark.parametrize("size", [1, 256 << 10, (256 << 10) + 1, 384 << 10])
+def test_a_file_arrives_as_it_is_at_each_edge_of_a_block(server, tmp_path, size):
+    file, data = tmp_path / "export", os.urandom(size)
+    file.write_bytes(data)
+    assert download(server, file, lambda: None) == data
+
+
 EXITS = """
 import os, time
 
@@ -104,11 +111,13 @@ async def asgi(scope, receive, send):
 """
 
 
-@pytest.mark.parametrize("app", ["wsgi", "asgi"])
-def test_a_slow_answer_is_sent_though_the_app_exits_right_after_it(app, outside_checkout):
+@pytest.mark.parametrize(
+    "app, flags, method", [("wsgi", [], "GET"), ("asgi", [], "GET"), ("wsgi", ["-k", "gevent"], "POST")]
+)
+def test_a_slow_answer_is_sent_though_the_app_exits_right_after_it(app, flags, method, outside_checkout):
     Path("exits.py").write_text(EXITS)
-    with Server(f"exits:{app}") as server:
-        assert server.request("/").data == b"last"
+    with Server(f"exits:{app}", *flags) as server:
+        assert server.request("/", method=method).data == b"last"
 
 
 def test_a_thousand_clients_leave_the_app_descriptors_that_select_takes(server):

@@ -32,6 +32,8 @@ pub(crate) struct Connection {
     pub(crate) close_ends_body: Cell<bool>,
     /// The response about to be written is the last, and is all there.
     pub(crate) is_ending: Cell<bool>,
+    /// The response about to be written is more than the socket's buffer takes, and is all made.
+    pub(crate) is_long: Cell<bool>,
     /// A response has said `101 Switching Protocols`.
     pub(crate) take_over: Cell<Option<TakeOver>>,
     is_upgraded: Cell<bool>,
@@ -54,6 +56,7 @@ impl Connection {
             closing: Cell::new(false),
             close_ends_body: Cell::new(false),
             is_ending: Cell::new(false),
+            is_long: Cell::new(false),
             take_over: Cell::new(None),
             is_upgraded: Cell::new(false),
             worker,

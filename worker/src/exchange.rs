@@ -20,6 +20,9 @@ use crate::request_body::Incoming;
 use crate::transport::LINGER;
 use crate::{AppError, Body, Refusal, RequestBody, Response, ResponseHeader, spawn};
 
+/// By Linux's default for `tcp_wmem`.
+const LARGEST_SEND_BUFFER: u64 = 4 << 20;
+
 pub(crate) async fn exchange(
     connection: Rc<Connection>,
     request: http::Request<Incoming>,
@@ -65,6 +68,7 @@ pub(crate) async fn exchange(
             *response.version_mut() = version;
         }
         connection.is_ending.set(is_last && read_to_end && response.body().is_whole());
+        connection.is_long.set(response.body().size_hint().lower() > LARGEST_SEND_BUFFER);
         if version == Version::HTTP_10 && !has_length(&response) {
             connection.close_ends_body.set(true);
         }

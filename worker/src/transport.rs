@@ -47,6 +47,12 @@ impl Transport {
         let _ = SockRef::from(self).set_linger(resets.then_some(Duration::ZERO));
     }
 
+    /// Whether the kernel takes only a little more than it can send at once. Long downloads then
+    /// advance evenly, and each holds less of its memory. A unix socket ignores this.
+    pub(crate) fn queue_little(&self, little: bool) {
+        let _ = SockRef::from(self).set_tcp_notsent_lowat(if little { 128 << 10 } else { 0 });
+    }
+
     /// Closes the connection, after `last_words`.
     ///
     /// To close a socket with bytes unread resets it, and a reset can destroy a response that the

@@ -20,12 +20,20 @@ pub(crate) struct Wire<'c> {
     connection: &'c Connection,
     is_http2: bool,
     resets_on_close: bool,
+    queues_little: bool,
 }
 
 impl<'c> Wire<'c> {
     pub(crate) fn new(transport: Transport, connection: &'c Connection) -> Self {
         let unread = Bytes::new();
-        Self { transport, unread, connection, is_http2: false, resets_on_close: false }
+        Self {
+            transport,
+            unread,
+            connection,
+            is_http2: false,
+            resets_on_close: false,
+            queues_little: false,
+        }
     }
 
     pub(crate) fn descriptor(&self) -> RawFd {
@@ -81,6 +89,10 @@ impl<'c> Wire<'c> {
         if self.connection.close_ends_body.take() {
             self.transport.reset_on_close(true);
             self.resets_on_close = true;
+        }
+        let is_long = self.connection.is_long.get();
+        if std::mem::replace(&mut self.queues_little, is_long) != is_long {
+            self.transport.queue_little(is_long);
         }
         if let Transport::Plain(socket) = &mut self.transport {
             socket.is_ending = self.connection.is_ending.get();

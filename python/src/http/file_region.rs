@@ -9,15 +9,18 @@ use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http_body::Frame;
+use http_body::{Frame, SizeHint};
+use rustix::buffer::spare_capacity;
+use rustix::io::pread;
 
-/// The most that one read takes.
-const BLOCK: u64 = 64 << 10;
+/// The most that one read takes, but for a region of up to [`WHOLE`], which is read at once.
+const BLOCK: u64 = 128 << 10;
+const WHOLE: u64 = 256 << 10;
 /// How many places of the region are sampled, and how much of each.
 const SAMPLES: u64 = 4;
 const SAMPLE: u64 = 1 << 10;
 /// A file that was written this lately may be the request's own, which the next will write again,
-/// and with the same samples. So each of its blocks is noted, up to a length that takes 0.1 s.
+/// and with the same samples. So each of its blocks is noted, up to a length, as the app waits for that.
 const FRESH: Duration = Duration::from_secs(10);
 const LONGEST_NOTED: u64 = 256 << 20;
 
@@ -36,6 +39,7 @@ pub(crate) struct FileRegion {
     /// The checksums of a [`FRESH`] file's blocks that are yet to be read.
     noted: std::vec::IntoIter<u32>,
     first: Option<Bytes>,
+    has_had_turn: bool,
 }
 
 #[derive(PartialEq, Eq)]
@@ -56,8 +60,9 @@ impl FileRegion {
     pub(crate) fn new(file: File, whole: Range<u64>) -> io::Result<Self> {
         let seen = Version::of(&file)?;
         let is_fresh = !seen.modified.elapsed().is_ok_and(|age| age > FRESH);
-        let (samples, noted, first) = Default::default();
-        let mut region = Self { file, next: whole.start, whole, seen, samples, noted, first };
+        let (samples, noted, first, has_had_turn) = Default::default();
+        let mut region =
+            Self { file, next: whole.start, whole, seen, samples, noted, first, has_had_turn };
         region.first = Some(region.read_block()?).filter(|block| !block.is_empty());
         if region.next < region.whole.end {
             region.samples = region.sample()?;
@@ -73,8 +78,15 @@ impl FileRegion {
     }
 
     fn block_at(&self, start: u64) -> io::Result<Vec<u8>> {
-        let mut block = vec![0; (self.whole.end - start).min(BLOCK) as usize];
-        self.file.read_exact_at(&mut block, start).map(|()| block)
+        let most = if self.whole.end - self.whole.start > WHOLE { BLOCK } else { WHOLE };
+        let mut block = Vec::with_capacity((self.whole.end - start).min(most) as usize);
+        while block.len() < block.capacity() {
+            let place = start + block.len() as u64;
+            if pread(&self.file, spare_capacity(&mut block), place)? == 0 {
+                return Err(io::Error::other("it was made shorter"));
+            }
+        }
+        Ok(block)
     }
 
     fn read_block(&mut self) -> io::Result<Bytes> {
@@ -125,11 +137,17 @@ impl http_body::Body for FileRegion {
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
-        _: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         if self.is_end_stream() {
             return Poll::Ready(None);
         }
+        // Or a quick client would get megabytes before the next had a byte.
+        if std::mem::take(&mut self.has_had_turn) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.has_had_turn = true;
         let block = self.first.take().map(Ok).unwrap_or_else(|| {
             let block = self.read_block()?;
             self.check_unchanged(&block).map(|()| block)
@@ -146,5 +164,10 @@ impl http_body::Body for FileRegion {
 
     fn is_end_stream(&self) -> bool {
         self.first.is_none() && self.next == self.whole.end
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let first = self.first.as_ref().map_or(0, Bytes::len);
+        SizeHint::with_exact(first as u64 + self.whole.end - self.next)
     }
 }
