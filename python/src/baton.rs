@@ -23,6 +23,7 @@ use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFl
 
 use crate::forked;
 use crate::mutex::lock;
+use crate::vigil::Vigil;
 
 /// The longest that the baton lies before the I/O thread picks it up.
 const UNATTENDED: Duration = Duration::from_millis(3);
@@ -30,8 +31,6 @@ const UNATTENDED: Duration = Duration::from_millis(3);
 const NEAR: Duration = Duration::from_millis(1);
 /// How often a thread that is busy with requests still looks at sockets and timers.
 const LOOK_EVERY: Duration = Duration::from_millis(1);
-/// About what it costs to sleep and be woken.
-const BRIEF: Duration = Duration::from_micros(50);
 /// An idle event loop watches the sockets but not the timers. They are looked at this often, in ms.
 const TIMER_CHECK: u16 = 100;
 
@@ -54,7 +53,7 @@ pub(crate) struct Baton {
     alarm_due: Mutex<Duration>,
     /// When the app's thread last looked at the sockets, in nanoseconds.
     last_look: AtomicU64,
-    was_wait_brief: AtomicBool,
+    pub(crate) vigil: Vigil,
 }
 
 /// The two ways to reach the I/O thread.
@@ -76,17 +75,25 @@ unsafe impl Send for Movable {}
 impl Baton {
     /// Has the I/O thread give it up, if need be. `None` once the worker has ended.
     pub(crate) fn take(&self) -> Option<Held<'_>> {
+        self.hold(|| {
+            self.try_lock().or_else(|| {
+                self.is_wanted.store(true, SeqCst);
+                self.lines.get()?.while_it_holds.wake_by_ref();
+                let engine = lock(&self.engine);
+                self.is_wanted.store(false, SeqCst);
+                Some(engine)
+            })
+        })
+    }
+
+    /// For a thread that may not be the app's only one, and so must not wait for another.
+    pub(crate) fn take_if_free(&self) -> Option<Held<'_>> {
+        self.hold(|| self.try_lock())
+    }
+
+    fn hold<'a>(&'a self, lock: impl FnOnce() -> Option<Guard<'a>>) -> Option<Held<'a>> {
         // A child that the app has forked has a copy of every connection, and must leave them be.
-        if forked::is_child() {
-            return None;
-        }
-        let engine = self.try_lock().or_else(|| {
-            self.is_wanted.store(true, SeqCst);
-            self.lines.get()?.while_it_holds.wake_by_ref();
-            let engine = lock(&self.engine);
-            self.is_wanted.store(false, SeqCst);
-            Some(engine)
-        })?;
+        let engine = (!forked::is_child()).then(lock)??;
         let has_ended = engine.as_ref()?.0.has_ended();
         let held = Held { baton: self, engine: Some(engine) };
         (!has_ended).then_some(held)
@@ -200,24 +207,13 @@ impl Held<'_> {
     }
 
     /// Waits for something to do, and does it. Returns the time.
-    ///
-    /// To sleep and be woken costs more than a small request. So while work keeps coming within
-    /// [`BRIEF`], the thread stays awake for that long, and gives way to any other that can run.
     pub(crate) fn wait_for_work(&mut self) -> Duration {
-        let until = now() + BRIEF;
-        let mut has_worked = false;
-        if self.baton.was_wait_brief.load(SeqCst) {
-            has_worked = self.poll();
-            while !has_worked && now() < until {
-                std::thread::yield_now();
-                has_worked = self.poll();
-            }
-        }
-        if !has_worked {
+        let vigil = &self.baton.vigil;
+        if !(vigil.begin() && vigil.keep(|| self.poll())) {
             self.wait();
         }
         let now = self.note_look();
-        self.baton.was_wait_brief.store(has_worked || now < until, SeqCst);
+        vigil.end(now);
         now
     }
 

@@ -6,12 +6,14 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use pyo3::Python;
 
 use crate::baton::{Baton, EventLoop};
 use crate::mutex::lock;
@@ -28,6 +30,8 @@ const MOST_WAITING: usize = 10_000;
 /// Carries each new `Call` to the event loop, and news of the calls under way in both directions.
 pub(super) struct Bridge<Call> {
     eventfd: EventFd,
+    /// Readable when a socket is.
+    sockets: Mutex<Option<Arc<OwnedFd>>>,
     baton: Arc<Baton>,
     queues: Mutex<Queues<Call>>,
 }
@@ -53,6 +57,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     pub(super) fn new(baton: Arc<Baton>) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             eventfd: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            sockets: Mutex::default(),
             baton,
             queues: Mutex::new(Queues {
                 calls: VecDeque::new(),
@@ -142,9 +147,14 @@ impl<Call: Send + 'static> Bridge<Call> {
         self.eventfd.as_raw_fd()
     }
 
-    /// The other one to watch, which the caller has to close. `None` if the worker has ended.
+    /// The other one to watch. `None` if the worker has ended.
     pub(super) fn open_sockets_descriptor(&self) -> io::Result<Option<RawFd>> {
-        self.baton.take().map(|engine| Ok(engine.descriptor()?.into_raw_fd())).transpose()
+        let Some(engine) = self.baton.take() else { return Ok(None) };
+        Ok(Some(lock(&self.sockets).insert(engine.descriptor()?.into()).as_raw_fd()))
+    }
+
+    pub(super) fn close_sockets_descriptor(&self) {
+        *lock(&self.sockets) = None;
     }
 
     /// Starts a batch. Returns how many calls are in it, and the calls to resume.
@@ -159,7 +169,7 @@ impl<Call: Send + 'static> Bridge<Call> {
         drop(queues);
         if let Some(mut engine) = self.baton.take() {
             engine.poll();
-            engine.note_look();
+            self.baton.vigil.end(engine.note_look());
         }
         let mut queues = lock(&self.queues);
         (queues.calls.len(), std::mem::take(&mut queues.changed))
@@ -179,7 +189,7 @@ impl<Call: Send + 'static> Bridge<Call> {
     }
 
     /// Sends what the batch has left. Returns whether the worker drains, or the I/O thread has ended.
-    pub(super) fn end_batch(&self, has_running: bool) -> bool {
+    pub(super) fn end_batch(&self, py: Python<'_>, has_running: bool) -> bool {
         let has_more =
             self.baton.take().is_some_and(|mut engine| engine.run() && engine.is_ready());
         let mut queues = lock(&self.queues);
@@ -188,7 +198,20 @@ impl<Call: Send + 'static> Bridge<Call> {
         if has_more || queues.is_written || queues.has_news() {
             self.signal(&mut queues);
         }
-        queues.draining || queues.closed
+        let (is_leaving, is_idle) = (queues.draining || queues.closed, !queues.is_written);
+        drop(queues);
+        if is_idle && !has_running && self.baton.vigil.begin() {
+            self.stay_awake(py);
+        }
+        is_leaving
+    }
+
+    /// Returns once the loop has something to take, so that it finds that without having slept.
+    fn stay_awake(&self, py: Python<'_>) {
+        let Some(sockets) = lock(&self.sockets).clone() else { return };
+        let mut watched =
+            [sockets.as_fd(), self.eventfd.as_fd()].map(|it| PollFd::new(it, PollFlags::POLLIN));
+        py.detach(|| self.baton.vigil.keep(|| poll(&mut watched, PollTimeout::ZERO) != Ok(0)));
     }
 
     pub(super) fn is_draining(&self) -> bool {

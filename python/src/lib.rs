@@ -3,6 +3,7 @@
 //! - [`host`] gives the package beside this crate the steps of a master and of a worker.
 //! - The app has a worker's main thread, and does the I/O there when it is free. [`io_thread`] does
 //!   it otherwise, [`baton`] says whose turn it is, and [`signals`] keeps them out of each other's way.
+//!   [`vigil`] keeps the main thread awake between requests that come close together.
 //! - [`carry`] takes the app's threads, and the descriptors between them, through a fork.
 //! - [`heap`] makes objects immortal, seals the allocator's pools and times collections.
 //! - [`gunicorn`] runs a gunicorn file, and gives its hooks and loggers the server's facts.
@@ -37,6 +38,7 @@ mod stacks;
 mod supervisor;
 mod traceback;
 mod uvicorn;
+mod vigil;
 mod wsgi;
 
 #[pyo3::pymodule(gil_used = true)]

@@ -94,6 +94,16 @@ def test_every_thread_is_woken_while_requests_wait():
                 assert sorted(pool.map(server.json, ["/meet"] * 5)) == [0, 1, 2, 3, 4]
 
 
+def test_a_thread_that_blocks_after_a_run_of_quick_requests_holds_up_no_other():
+    with serve("wsgi", "--threads", 2) as server:
+        (pid,) = {server.json("/") for _ in range(50)}
+        with server.send(get("/leave")) as client:
+            server.wait_for("waiting", exact=True)
+            assert {server.json("/") for _ in range(50)} == {pid}
+            Path("go on").touch()
+            assert client.makefile("rb").read().count(b"x") >= SIZE
+
+
 def test_a_worker_whose_threads_are_shut_out_of_the_gil_stops_accepting():
     app = write_app("""
         import ctypes

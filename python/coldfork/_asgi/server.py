@@ -1,7 +1,6 @@
 """Calling the app on a worker's event loop, for each request that a connection passes on."""
 
 import asyncio
-import os
 import sys
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -24,6 +23,7 @@ class Dispatcher(Protocol):
     def graceful_timeout(self) -> float: ...
     def fileno(self) -> int: ...
     def open_sockets_fileno(self) -> int | None: ...
+    def close_sockets_fileno(self) -> None: ...
     def is_draining(self) -> bool: ...
     def has_ended(self) -> bool: ...
     def begin_batch(self, state: dict[str, Any], start: Callable[[Scope, Channel], None]) -> list[int]: ...
@@ -69,7 +69,7 @@ class Server:
         finally:
             if sockets is not None:
                 self._loop.remove_reader(sockets)
-                os.close(sockets)
+                self._dispatcher.close_sockets_fileno()
 
     def _begin_batch(self) -> None:
         # A task factory is how tracers follow tasks.

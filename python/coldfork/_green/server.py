@@ -27,8 +27,7 @@ class _Server:
         self._behind: dict[int, Event] = {}
         self._ended = Event()
         self._is_in_batch = False
-        self._sockets = dispatcher.open_sockets_fileno()
-        descriptors = dispatcher.fileno(), self._sockets
+        descriptors = dispatcher.fileno(), dispatcher.open_sockets_fileno()
         self._watchers = [self._hub.loop.io(it, _READ) for it in descriptors if it is not None]
 
     def run(self) -> None:
@@ -64,9 +63,7 @@ class _Server:
             watcher = self._watchers.pop()
             watcher.stop()
             watcher.close()
-        if (sockets := self._sockets) is not None:
-            self._sockets = None
-            os.close(sockets)
+        self._dispatcher.close_sockets_fileno()
 
     def _start(self, call: Callable[[Callable[[int], None]], None]) -> None:
         """Returns when the request first waits."""

@@ -67,9 +67,13 @@ impl Dispatcher {
         self.bridge.descriptor()
     }
 
-    /// The same, when a socket has something. The caller closes it.
+    /// The same, when a socket has something.
     fn open_sockets_fileno(&self) -> std::io::Result<Option<RawFd>> {
         self.bridge.open_sockets_descriptor()
+    }
+
+    fn close_sockets_fileno(&self) {
+        self.bridge.close_sockets_descriptor();
     }
 
     /// Calls `start(scope, channel)` for each new call. Returns the ids of the channels to resume.
@@ -100,7 +104,7 @@ impl Dispatcher {
     }
 
     /// Returns whether the worker drains, or the I/O thread has ended.
-    fn end_batch(&self, has_running: bool) -> bool {
-        self.bridge.end_batch(has_running)
+    fn end_batch(&self, py: Python<'_>, has_running: bool) -> bool {
+        self.bridge.end_batch(py, has_running)
     }
 }

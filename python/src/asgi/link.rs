@@ -176,7 +176,7 @@ impl Link {
         if state.inbound.is_low() && state.feeder.is_some() {
             let feeder = state.feeder.take();
             drop(state);
-            self.bridge.wake(feeder);
+            self.bridge.run(feeder);
         }
         next
     }

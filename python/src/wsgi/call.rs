@@ -100,6 +100,9 @@ impl Application {
             Ok(body) => {
                 forked::leave_if_child(py, None);
                 self.send(exchange, &body).unwrap_or_else(report);
+                if !method.is_safe() {
+                    exchange.flush();
+                }
                 close(&body).unwrap_or_else(report);
             }
             Err(error) => report(error),

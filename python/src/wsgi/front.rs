@@ -17,7 +17,7 @@ use super::upload::Upload;
 pub(super) struct Front {
     handoff: Arc<Handoff>,
     /// There is no engine yet when a worker makes its front.
-    tasks_started: Once,
+    balancer_started: Once,
     /// With one, a request may take any time.
     gil_watch: Option<GilWatch>,
 }
@@ -26,7 +26,7 @@ impl Front {
     pub(super) fn new(handoff: Arc<Handoff>, long_requests: bool) -> Self {
         Self {
             handoff,
-            tasks_started: Once::new(),
+            balancer_started: Once::new(),
             gil_watch: long_requests.then(GilWatch::default),
         }
     }
@@ -35,10 +35,7 @@ impl Front {
 impl App for Front {
     /// Receives the request's body, and waits for an app thread to answer it.
     async fn handle(&self, request: Request, peer: &Peer) -> Response {
-        self.tasks_started.call_once(|| {
-            spawn(self.handoff.clone().dispatch());
-            spawn(balancer::run(self.handoff.clone()));
-        });
+        self.balancer_started.call_once(|| spawn(balancer::run(self.handoff.clone())));
         let (head, body) = request.into_parts();
         let (job, reply) = match Upload::receive(body).await {
             Ok(upload) => Job::new(head, *peer, upload),

@@ -105,9 +105,13 @@ impl GreenDispatcher {
         self.bridge.descriptor()
     }
 
-    /// The same, when a socket has something. The caller closes it.
+    /// The same, when a socket has something.
     fn open_sockets_fileno(&self) -> std::io::Result<Option<RawFd>> {
         self.bridge.open_sockets_descriptor()
+    }
+
+    fn close_sockets_fileno(&self) {
+        self.bridge.close_sockets_descriptor();
     }
 
     /// Calls `start(call)` for each new request. Returns the numbers of the calls to resume.
@@ -129,8 +133,8 @@ impl GreenDispatcher {
     }
 
     /// Returns whether the I/O thread has ended, and has left nothing for another batch.
-    fn end_batch(&self, has_running: bool) -> bool {
-        self.bridge.end_batch(has_running);
+    fn end_batch(&self, py: Python<'_>, has_running: bool) -> bool {
+        self.bridge.end_batch(py, has_running);
         self.bridge.has_ended()
     }
 }
@@ -147,12 +151,8 @@ impl GreenCall {
     /// Answers the request. `wait(number)` is to return once a batch has resumed that number.
     fn __call__(&self, py: Python<'_>, wait: Py<PyAny>) {
         let Some(Call { job, link, place }) = lock(&self.call).take() else { return };
-        let is_safe = job.head.method.is_safe();
-        self.application.run_in_greenlet(py, job, Pace::new(link.clone(), wait));
+        self.application.run_in_greenlet(py, job, Pace::new(link, wait));
         forked::leave_if_child(py, None);
-        if !is_safe {
-            link.bridge.run(None);
-        }
         drop(place);
     }
 }

@@ -1,9 +1,9 @@
 //! The queue between a worker's connections and its app threads.
 //!
-//! A lone app thread does the I/O itself while it has no request, and sends its own replies.
-//! With several, a request may well wait for something, so the I/O thread keeps the baton. They are
-//! woken one at a time, each once the last has the GIL. So one thread does a run of quick requests,
-//! and the next is ready for the moment when it waits.
+//! An app thread that has no request *leads*: it does the I/O itself, and takes the next request
+//! with no wake-up. Of several threads, one leads only while requests are quick. Others may well
+//! wait for something, so for those the I/O thread keeps the baton. Threads are woken one at a time,
+//! each once the last has the GIL, and so the next is ready for the moment when that one waits.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
@@ -21,8 +21,10 @@ use crate::baton::Baton;
 use crate::mutex::lock;
 use crate::signals;
 
-/// For how long the replies of several threads may pile up while more requests wait.
-const BATCH: Duration = Duration::from_millis(1);
+/// One of several threads leads after so many requests in a row that each took no longer than this.
+/// If the next is slow after all, those that come meanwhile wait for the baton's alarm.
+const QUICK_RUN: u8 = 8;
+const QUICK: Duration = Duration::from_micros(250);
 
 /// The limit on connections does not bound the queue, as a request can outlive its connection.
 const MOST_WAITING: usize = 10_000;
@@ -43,10 +45,7 @@ const NEVER: u64 = u64::MAX;
 pub(crate) struct Handoff {
     queues: Mutex<Queues>,
     job_ready: Condvar,
-    /// Wakes the dispatcher.
-    has_news: Notify,
-    /// Only for a lone app thread.
-    baton: Option<Arc<Baton>>,
+    baton: Arc<Baton>,
     threads: Box<[Times]>,
     pub(super) siblings: Siblings,
     /// Wakes the balancer.
@@ -72,12 +71,14 @@ struct Times {
 #[derive(Default)]
 struct Queues {
     jobs: VecDeque<Job>,
-    /// Of several threads, for the dispatcher to pass on.
-    replies: Vec<(oneshot::Sender<Reply>, Reply)>,
-    /// The dispatcher will run within [`BATCH`] without being woken.
-    is_ticking: bool,
     /// App threads that wait for a job.
     idle: usize,
+    /// One of them waits for it with the baton.
+    has_leader: bool,
+    /// The I/O thread has not been given the baton since one did.
+    was_led: bool,
+    /// How many of the last requests were [`QUICK`].
+    quick_run: u8,
     summons: Summons,
     /// When a thread last began a job.
     last_begun: Duration,
@@ -98,7 +99,10 @@ enum Summons {
 impl Queues {
     /// Returns whether to notify a thread.
     fn summon(&mut self) -> bool {
-        let is_due = self.summons == Summons::None && self.idle > 0 && !self.jobs.is_empty();
+        let is_due = self.summons == Summons::None
+            && self.idle > 0
+            && !self.has_leader
+            && !self.jobs.is_empty();
         if is_due {
             self.summons = Summons::Sent;
         }
@@ -118,8 +122,7 @@ impl Handoff {
         Arc::new(Self {
             queues: Mutex::default(),
             job_ready: Condvar::new(),
-            has_news: Notify::new(),
-            baton: (threads == 1).then_some(baton),
+            baton,
             siblings,
             queue_changed: Notify::new(),
             threads: (0..threads)
@@ -162,8 +165,8 @@ impl Handoff {
 
     fn announce_job(&self, queues: &mut Queues) {
         self.show_lag(queues);
-        if queues.idle > 0 && queues.summons == Summons::None && self.baton.is_none() {
-            self.has_news.notify_one();
+        if queues.summon() {
+            self.job_ready.notify_one();
         }
         if queues.jobs.len() > queues.idle && std::mem::take(&mut queues.balancer_parked) {
             self.queue_changed.notify_one();
@@ -218,9 +221,7 @@ impl Handoff {
 
     /// Lets the app threads end, once they have done the jobs that are left.
     pub(crate) fn close(&self) {
-        let mut queues = lock(&self.queues);
-        queues.closed = true;
-        queues.replies.clear();
+        lock(&self.queues).closed = true;
         self.job_ready.notify_all();
     }
 
@@ -228,24 +229,8 @@ impl Handoff {
         now().saturating_sub(Duration::from_nanos(time.unwrap_or(NEVER)))
     }
 
-    /// The task that wakes several app threads, and passes their replies on. A wake-up costs more than
-    /// a small request does, so both go in batches: a task runs once all ready requests are read.
-    pub(super) async fn dispatch(self: Arc<Self>) {
-        while self.baton.is_none() {
-            let (replies, is_summoned, is_ticking) = {
-                let mut queues = lock(&self.queues);
-                queues.is_ticking = queues.jobs.len() > 1;
-                (std::mem::take(&mut queues.replies), queues.summon(), queues.is_ticking)
-            };
-            replies.into_iter().for_each(|(client, reply)| drop(client.send(reply)));
-            if is_summoned {
-                self.job_ready.notify_one();
-            }
-            match is_ticking {
-                true => drop(tokio::time::timeout(BATCH, self.has_news.notified()).await),
-                false => self.has_news.notified().await,
-            }
-        }
+    fn has_one_thread(&self) -> bool {
+        self.threads.len() == 1
     }
 }
 
@@ -260,8 +245,14 @@ impl Lane {
     /// The next job, or `None` when the worker is leaving. Gives up the GIL only if it must wait.
     pub(super) fn next_job(&self, py: Python<'_>) -> Option<Job> {
         let mut has_waited = false;
+        let Times { job_began, progress } = self.times();
+        let took = progress.load(Relaxed).wrapping_sub(job_began.load(Relaxed));
+        let was_quick = Duration::from_nanos(took) <= QUICK;
         loop {
             let mut queues = lock(&self.handoff.queues);
+            if !has_waited {
+                queues.quick_run = if was_quick { queues.quick_run.saturating_add(1) } else { 0 };
+            }
             if queues.summons == Summons::Heard(self.thread) {
                 queues.summons = Summons::None;
             }
@@ -275,7 +266,7 @@ impl Lane {
                 return None;
             }
             drop(queues);
-            self.times().job_began.store(NEVER, Relaxed);
+            job_began.store(NEVER, Relaxed);
             if std::mem::replace(&mut has_waited, true) {
                 signals::run_pending_calls(py);
             }
@@ -298,6 +289,12 @@ impl Lane {
         let mut queues = lock(shared);
         queues.idle += 1;
         self.handoff.show_lag(&queues);
+        let may_lead = self.handoff.has_one_thread() || queues.quick_run >= QUICK_RUN;
+        let leads = may_lead && !std::mem::replace(&mut queues.has_leader, true);
+        if !queues.has_leader && queues.was_led {
+            baton.hand_over();
+        }
+        queues.was_led = queues.has_leader;
         drop(queues);
         let nothing_to_do = |queues: &mut Queues| {
             // Another thread has done the job that this one was woken for.
@@ -306,7 +303,8 @@ impl Lane {
             }
             queues.jobs.is_empty() && !queues.closed
         };
-        queues = if let Some(mut engine) = baton.as_deref().and_then(Baton::take) {
+        let engine = leads.then(|| baton.take()).flatten();
+        queues = if let Some(mut engine) = engine {
             let until = now() + SIGNAL_CHECK;
             let mut is_early = true;
             while is_early && !engine.has_ended() && nothing_to_do(&mut lock(shared)) {
@@ -314,7 +312,7 @@ impl Lane {
             }
             drop(engine);
             lock(shared)
-        } else if self.thread == 0 {
+        } else if leads || self.thread == 0 {
             let woken = job_ready.wait_timeout_while(lock(shared), SIGNAL_CHECK, nothing_to_do);
             woken.unwrap_or_else(PoisonError::into_inner).0
         } else {
@@ -323,6 +321,7 @@ impl Lane {
                 .unwrap_or_else(PoisonError::into_inner)
         };
         queues.idle -= 1;
+        queues.has_leader &= !leads;
         if !queues.jobs.is_empty() {
             (queues.summons, queues.last_begun) = (Summons::Heard(self.thread), now());
         }
@@ -331,24 +330,19 @@ impl Lane {
     pub(super) fn deliver(&self, client: oneshot::Sender<Reply>, reply: Reply, is_safe: bool) {
         self.made_progress();
         let is_whole = matches!(reply.0.body(), Payload::Whole(_));
-        let mut queues = lock(&self.handoff.queues);
-        let may_wait = is_safe && is_whole && !queues.jobs.is_empty();
-        if let Some(baton) = &self.handoff.baton {
-            drop(queues);
-            drop(client.send(reply));
-            if may_wait && !baton.is_look_due() { baton.keep_alarm_set() } else { self.flush() }
-        } else if !queues.closed {
-            queues.replies.push((client, reply));
-            if !(may_wait && queues.is_ticking) {
-                drop(queues);
-                self.handoff.has_news.notify_one();
-            }
-        }
+        let may_wait = is_safe && is_whole && !lock(&self.handoff.queues).jobs.is_empty();
+        drop(client.send(reply));
+        let baton = &self.handoff.baton;
+        if may_wait && !baton.is_look_due() { baton.keep_alarm_set() } else { self.flush() }
     }
 
-    /// Has a lone thread send what the app has given, before the app goes on and perhaps exits.
+    /// Sends what the app has given, before the app goes on and perhaps exits. One of several
+    /// threads leaves that to any other that has the baton.
     pub(super) fn flush(&self) {
-        if let Some(mut engine) = self.handoff.baton.as_deref().and_then(Baton::take) {
+        let baton = &self.handoff.baton;
+        let engine =
+            if self.handoff.has_one_thread() { baton.take() } else { baton.take_if_free() };
+        if let Some(mut engine) = engine {
             engine.catch_up();
         }
     }
@@ -359,7 +353,7 @@ impl Lane {
         py: Python<'_>,
         block: impl FnOnce() -> T + Send,
     ) -> T {
-        self.handoff.baton.as_deref().inspect(|baton| baton.hand_over());
+        self.handoff.baton.hand_over();
         self.wait(py, block)
     }
 

@@ -81,6 +81,11 @@ impl StartResponse {
         Ok(sent)
     }
 
+    /// A greenlet's answer waits for the rest of its batch, unless it is sent with this.
+    pub(super) fn flush(&self) {
+        self.1.iter().for_each(Pace::flush);
+    }
+
     /// The app may write from any thread, and one that waits for the client holds this lock.
     pub(super) fn responder(&self, py: Python<'_>) -> MutexGuard<'_, Responder> {
         self.0.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner)

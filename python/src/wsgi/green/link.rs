@@ -32,7 +32,7 @@ fn weight(bytes: usize) -> usize {
 }
 
 pub(super) struct Link {
-    pub(super) bridge: Arc<Bridge<Call>>,
+    bridge: Arc<Bridge<Call>>,
     number: u64,
     /// The connection's, while it waits for the greenlet.
     task: Mutex<Option<Waker>>,
@@ -122,6 +122,11 @@ pub(crate) struct Pace {
 impl Pace {
     pub(super) fn new(link: Arc<Link>, wait: Py<PyAny>) -> Self {
         Self { link, wait }
+    }
+
+    /// Sends what the app has given, without waiting for the rest of the batch.
+    pub(crate) fn flush(&self) {
+        self.link.bridge.run(None);
     }
 
     /// Call when `bytes` have been written. It may let other greenlets run, and fails if one of
