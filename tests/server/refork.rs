@@ -83,7 +83,8 @@ fn reforks_under_load_lose_no_request_and_leave_nothing_behind() {
     await_workers(&server, &[3, 3, 3]);
     eventually("the masters between leave", || (masters(&server) == [0, 3]).then_some(()));
     assert_eq!(server.stats()["requests"], answered);
-    assert_eq!(server.logged("reforking").len(), 3);
+    // More may have been chosen, as one that reaches --max-requests meanwhile leaves instead.
+    assert_eq!(server.logged("worker promoted").len(), 3);
     let reforked = server.of_workers("pid")[0];
     let first = trial::start(&["-w", "1"]);
     eventually("it has no more descriptors than any worker", || {
