@@ -22,8 +22,9 @@ use crate::mutex::lock;
 use crate::signals;
 
 /// One of several threads leads after so many requests in a row that each took no longer than this.
-/// If the next is slow after all, those that come meanwhile wait for the baton's alarm.
-const QUICK_RUN: u8 = 8;
+/// If the next is slow after all, those that come meanwhile wait for the baton's alarm. The run is
+/// long so that this is too rare to reach the p99.
+const QUICK_RUN: u8 = 200;
 const QUICK: Duration = Duration::from_micros(250);
 
 /// The limit on connections does not bound the queue, as a request can outlive its connection.
@@ -245,9 +246,9 @@ impl Lane {
     /// The next job, or `None` when the worker is leaving. Gives up the GIL only if it must wait.
     pub(super) fn next_job(&self, py: Python<'_>) -> Option<Job> {
         let mut has_waited = false;
-        let Times { job_began, progress } = self.times();
-        let took = progress.load(Relaxed).wrapping_sub(job_began.load(Relaxed));
-        let was_quick = Duration::from_nanos(took) <= QUICK;
+        let job_began = &self.times().job_began;
+        let was_quick = self.handoff.has_one_thread()
+            || self.handoff.since(Some(job_began.load(Relaxed))) <= QUICK;
         loop {
             let mut queues = lock(&self.handoff.queues);
             if !has_waited {
