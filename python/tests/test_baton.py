@@ -96,7 +96,7 @@ def test_every_thread_is_woken_while_requests_wait():
 
 def test_a_thread_that_blocks_after_a_run_of_quick_requests_holds_up_no_other():
     with serve("wsgi", "--threads", 2) as server:
-        (pid,) = {server.json("/") for _ in range(50)}
+        (pid,) = {server.json("/") for _ in range(500)}
         with server.send(get("/leave")) as client:
             server.wait_for("waiting", exact=True)
             assert {server.json("/") for _ in range(50)} == {pid}
@@ -124,8 +124,9 @@ TOGETHER = """
     import itertools, os
     changes = itertools.count(1)
     def act(path):
-        if path == "/change" and next(changes) == 3:
+        if path in ("/change", "/fail") and next(changes) == 3:
             os._exit(1)
+        assert path != "/fail"
         return b"%d" % os.getpid() if path == "/" else path.encode()
 
     def wsgi(environ, start_response):
@@ -165,6 +166,11 @@ def answers_in_one_batch(interface, flags, method, paths):
 @pytest.mark.parametrize("interface, flags", [("wsgi", []), ("wsgi", ["-k", "gevent"]), ("asgi", [])])
 def test_a_crash_loses_no_answer_to_a_change_that_was_made_before_it(interface, flags):
     assert answers_in_one_batch(interface, flags, "POST", ["/change"] * 3) == ["/change"] * 2
+
+
+@pytest.mark.parametrize("interface, flags", [("wsgi", []), ("wsgi", ["-k", "gevent"]), ("asgi", [])])
+def test_a_crash_loses_no_news_of_a_change_that_failed_before_it(interface, flags):
+    assert len(answers_in_one_batch(interface, flags, "POST", ["/fail"] * 3)) == 2
 
 
 def test_each_client_gets_a_file_as_its_own_request_left_it():

@@ -96,17 +96,15 @@ impl Application {
             }
             exchange.responder(py).fail();
         };
-        match self.callable.bind(py).call1((&environ.dict, &start_response)) {
-            Ok(body) => {
-                forked::leave_if_child(py, None);
-                self.send(exchange, &body).unwrap_or_else(report);
-                if !method.is_safe() {
-                    exchange.flush();
-                }
-                close(&body).unwrap_or_else(report);
-            }
-            Err(error) => report(error),
+        let body = self.callable.bind(py).call1((&environ.dict, &start_response)).map_err(report);
+        if let Ok(body) = &body {
+            forked::leave_if_child(py, None);
+            self.send(exchange, body).unwrap_or_else(report);
         }
+        if !method.is_safe() {
+            exchange.flush();
+        }
+        body.into_iter().try_for_each(|body| close(&body)).unwrap_or_else(report);
         environ.spool.iter().try_for_each(close).unwrap_or_else(report);
         environ.room.into_iter().try_for_each(|room| room.pass_on(py)).unwrap_or_else(report);
     }
