@@ -19,7 +19,7 @@ def serve(process: _native.Process) -> None:
     """Returns only in a fork of the keeper, which has run the command line to read its settings."""
     from coldfork._asgi.detection import is_asgi
     from coldfork._fork.sharing import Sharing
-    from coldfork._gunicorn.beginning import begin
+    from coldfork._gunicorn import beginning
     from coldfork._host.lifecycle import Application, Life
 
     if (keeper := sys.modules.get("coldfork._gunicorn.keeper")) and keeper.resume:
@@ -39,11 +39,14 @@ def serve(process: _native.Process) -> None:
 
         return wsgi.Application(app, options)
 
-    start_up = None
-    if for_hooks := begin(process):
+    cfg, start_up = beginning.read_settings(process), None
+    if beginning.can_have_hooks(cfg):
+        # Before the master gives up root, as the interpreter's files may be root's alone.
         from coldfork._gunicorn import hooks
 
-        start_up = hooks.register(process, *for_hooks)
+        start_up = hooks.begin(process, cfg)
+    else:
+        beginning.as_master(process, cfg)
     Life(process, adapt, start_up).run()
 
 

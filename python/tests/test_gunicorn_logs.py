@@ -162,6 +162,22 @@ def is_open_to_all(*folders):
     return all(it.stat().st_mode & 1 for folder in folders for it in Path(folder, "_").resolve().parents)
 
 
+@pytest.mark.only_where(os.geteuid() == 0 and is_open_to_all(APPS, sys.prefix))
+def test_the_server_imports_what_it_needs_before_the_user_changes():
+    Path("shut.py").write_text("""
+import os, sys
+
+def refuse(event, arguments):
+    if event == "import" and os.getuid() and arguments[0] in sys.stdlib_module_names:
+        raise PermissionError(arguments[0])
+
+sys.addaudithook(refuse)
+user, accesslog = "nobody", "-"
+""")
+    with Server("hello:app", "-c", "shut.py") as server:
+        assert server.request("/").status == 200
+
+
 @pytest.mark.only_where(os.geteuid() == 0 and is_open_to_all(APPS, sys.prefix, sys.base_prefix))
 def test_logs_are_opened_before_the_user_changes():
     Path("access.log").touch(0o600)

@@ -11,20 +11,16 @@ from coldfork._gunicorn.config import Config
 STARTUP_HOOKS = "on_starting", "when_ready"
 
 
-def begin(process: _native.Process) -> tuple[Config, Any] | None:
-    """Returns those two if there can be hooks."""
-    cfg, log = as_master(process, None)
-    # gunicorn takes a body of any size, and its settings have no way to say so.
-    if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
-        _native.log_info(
-            f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
-            "if the app takes larger uploads, raise --max-body-size",
-        )
-    return (cfg, log) if config.is_in_use or cfg.accesslog or cfg.is_uvicorn else None
+def read_settings(process: _native.Process) -> Config:
+    return Config(process.options.as_gunicorn_settings())
 
 
-def as_master(process: _native.Process, keepers_log: Any) -> tuple[Config, Any]:
-    cfg = Config(process.options.as_gunicorn_settings())
+def can_have_hooks(cfg: Config) -> bool:
+    return bool(config.is_in_use or cfg.accesslog or cfg.is_uvicorn)
+
+
+def as_master(process: _native.Process, cfg: Config, keepers_log: Any = None) -> Any:
+    """Returns `server.log`."""
     if config.is_in_use:
         # Apps look for gunicorn's name in it, to tell that they are not under a development server.
         os.environ["SERVER_SOFTWARE"] = "gunicorn-compatible coldfork"
@@ -36,7 +32,7 @@ def as_master(process: _native.Process, keepers_log: Any) -> tuple[Config, Any]:
         raise LoadError(f"cannot set up gunicorn's loggers: {describe(error)}") from None
     process.begin(is_keeper=keepers_log is None and needs_keeper(cfg))
     cfg.note_user()
-    return cfg, log
+    return log
 
 
 def needs_keeper(cfg: Config) -> bool:

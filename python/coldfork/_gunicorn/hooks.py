@@ -8,7 +8,7 @@ from typing import Any
 from coldfork import _native
 from coldfork._fork.explanation import ForkPoint
 from coldfork._fork.inventory import Place
-from coldfork._gunicorn import asgi, beginning, keeper, logs, prometheus, rotation, staleness, wsgi
+from coldfork._gunicorn import asgi, beginning, config, keeper, logs, prometheus, rotation, staleness, wsgi
 from coldfork._gunicorn.arbiter import Server, Worker
 from coldfork._gunicorn.config import Config
 from coldfork._gunicorn.notes import Notes
@@ -100,7 +100,8 @@ class GunicornHooks(hooks.Hooks):
 
     def _begin_again(self, process: _native.Process) -> None:
         """In a fork of the keeper that has read the settings."""
-        cfg, _ = beginning.as_master(process, self._server.log)
+        cfg = beginning.read_settings(process)
+        beginning.as_master(process, cfg, self._server.log)
         self._server.configure(cfg, process.listeners)
         for name in self._cfg.env:
             os.environ.pop(name, None)
@@ -207,7 +208,15 @@ class GunicornHooks(hooks.Hooks):
         return asgi.wrap(app, self._server)
 
 
-def register(process: _native.Process, cfg: Config, log: Any) -> StartUp:
+def begin(process: _native.Process, cfg: Config) -> StartUp:
+    """Begin as a master, and register the hooks."""
+    log = beginning.as_master(process, cfg)
+    # gunicorn takes a body of any size, and its settings have no way to say so.
+    if config.is_in_use and process.generation == 1 and (limit := process.options.default_body_limit):
+        _native.log_info(
+            f"unlike gunicorn, coldfork refuses a request's body of more than {limit >> 20} MiB",
+            "if the app takes larger uploads, raise --max-body-size",
+        )
     ours = GunicornHooks(Server(cfg, log, process.supervisor_pid, process.listeners), process)
     hooks.register(ours)
     return ours.start_up
