@@ -125,7 +125,9 @@ def test_a_refused_refork_is_reported_and_not_suggested_again():
         warm_up()
     """
     )
-    with Server(app, workers=2, env={"COLDFORK_REFORK_AFTER": "1"}) as server:
+    # The request that makes a refork due may be relayed to the next worker.
+    with Server(app, env={"COLDFORK_REFORK_AFTER": "2"}) as server:
+        server.json("/")
         server.json("/")
         cause = server.wait_for("was not promoted")["cause"]
         inspection = inspect(server.process.pid)

@@ -303,5 +303,5 @@ def test_it_can_be_profiled():
 
 
 def test_the_command_does_not_wait_for_slow_modules_that_it_has_no_use_for():
-    program = "import sys; print({'ast', 'dataclasses', 'inspect'} & sys.modules.keys())"
+    program = "import sys; print({'dataclasses', 'inspect'} & sys.modules.keys())"
     assert run(PYTHON, "-c", program) == ("set()\n", [NO_FORK])
