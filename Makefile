@@ -16,10 +16,16 @@ test: wheel rust-tests
 test-newest: wheel tools
 	$(TOOLS) COLDFORK_TEST_PINS=/dev/null python/test --wheel target/dist
 
+wheel: target/dist
+
+# It takes minutes, so it is built again only after a change. A folder changes when a file leaves it.
+SHIPPED := $(shell find Cargo.* catalog compare config format heap master probe python report src worker \
+	\( -name target -o -name tests -o -name __pycache__ \) -prune -o -print)
 # Of the tools it needs only these two, so it is built while the rest are fetched.
-wheel: $(if $(shell python3 -c 'import ensurepip' 2>/dev/null && command -v cc),,tools)
-	rm -rf target/dist
-	python/build target/dist
+target/dist: $(SHIPPED) | $(if $(shell python3 -c 'import ensurepip' 2>/dev/null && command -v cc),,tools)
+	rm -rf $@ $@.partial
+	python/build $@.partial
+	mv $@.partial $@
 
 rust-tests: tools
 	$(TOOLS) cargo test --locked --workspace --all-features
