@@ -167,8 +167,10 @@ def test_the_server_imports_what_it_needs_before_the_user_changes():
     Path("shut.py").write_text("""
 import os, sys
 
+IN_FILES = sys.stdlib_module_names - set(sys.builtin_module_names)
+
 def refuse(event, arguments):
-    if event == "import" and os.getuid() and arguments[0] in sys.stdlib_module_names:
+    if event == "import" and os.getuid() and arguments[0] in IN_FILES:
         raise PermissionError(arguments[0])
 
 sys.addaudithook(refuse)
