@@ -7,9 +7,11 @@ CLIPPY := nice -n 19 cargo clippy --locked --all-targets
 MAKEFLAGS += -j2
 unexport MAKEFLAGS MFLAGS
 
-.PHONY: test test-newest wheel rust-tests lint bench tools
+.PHONY: test test-newest wheel rust-tests python-tests lint bench tools
 
-test: wheel rust-tests
+test: wheel rust-tests python-tests
+
+python-tests: wheel tools
 	$(TOOLS) python/test --wheel target/dist
 
 # The pins keep CI steady, and so hide what a user who installs today will meet.
