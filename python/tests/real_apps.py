@@ -8,6 +8,7 @@ import hashlib
 import re
 import subprocess
 import sys
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -109,13 +110,16 @@ def kinto(database_url):
     Path("kinto_site.py").write_text("from pyramid.paster import get_app\napp = get_app('kinto.ini')\n")
     _run("kinto", "migrate", "--ini", "kinto.ini")
     _run("kinto", "create-user", "--ini", "kinto.ini", "-u", USER[0], "-p", USER[1])
+    # Kinto refuses one of two buckets that are made in the same millisecond.
+    one_at_a_time = threading.Lock()
 
     def visit(ask):
         bucket = f"/v1/buckets/{ask.name}"
         record, data = f"{bucket}/collections/files/records/one", base64.b64encode(UPLOAD).decode()
         ask("PUT", bucket, 401)
         ask.session.auth = USER
-        ask("PUT", bucket, 201)
+        with one_at_a_time:
+            ask("PUT", bucket, 201)
         ask("PUT", f"{bucket}/collections/files", 201)
         ask("PUT", record, 201, json={"data": {"content": data}})
         assert ask("GET", record, 200).json()["data"]["content"] == data
