@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("suites", nargs="*", type=_suite, metavar="SUITE", help="default: all of them")
-    parser.add_argument("--rounds", type=_positive, default=15, metavar="N", help="default: 15")
+    parser.add_argument("--rounds", type=_positive, default=9, metavar="N", help="default: 9")
     parser.add_argument("--seconds", type=_positive, default=2, metavar="N", help="of each round; default: 2")
     parser.add_argument(
         "--soak-requests", type=_positive, default=10_000_000, metavar="N", help="default: ten million"

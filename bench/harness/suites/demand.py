@@ -18,7 +18,7 @@ from .refork import Site, wagtail_site
 
 AT_ONCE, PAGE_SECONDS = 32, 0.5
 MOST_WORKERS, EARLIER_VISITS = 16, 20
-# A day takes six times --rounds times --seconds. This is --worker-idle-timeout, on its clock.
+# A day takes four times --rounds times --seconds. This is --worker-idle-timeout, on its clock.
 HOURS_IDLE = 0.5
 BURSTS, BURST_HOURS = 6, 0.5
 # Requests a second, and the part of them that waits for the backend.
@@ -86,7 +86,7 @@ def day(tools: Tools) -> Measure:
         return Server(name, lambda port, _: [*line, f"127.0.0.1:{port}"], {**environment, **variables})
 
     def measure(settings: Settings) -> list[Target]:
-        seconds, most = 6 * settings.rounds * settings.seconds, str(MOST_WORKERS)
+        seconds, most = 4 * settings.rounds * settings.seconds, str(MOST_WORKERS)
         idle = str(max(round(seconds / 24 * HOURS_IDLE), 1))
         ours = ["serve", site.app.name, "-w", "1", "--max-workers", most, "--worker-idle-timeout", idle]
         gunicorn = ["--no-control-socket", "-w", "1", "--threads", most, site.app.name, "-b"]

@@ -18,7 +18,7 @@ from ..tools import HOME, Tools
 KIB, MIB = 1 << 10, 1 << 20
 FILES = HOME / "files"
 APPS = {"WSGI": App("shapes:wsgi", {"FILES": str(FILES)}), "ASGI": App("shapes:asgi", {"FILES": str(FILES)})}
-# There are fifty rows, so a round is this part of other suites', and there are a third as many.
+# There are fifty rows, so a round is this part of other suites', and there are half as many.
 ROUND = 0.2
 # The peers that are fastest in a first round run the others.
 FINALISTS = 2
@@ -174,7 +174,7 @@ def _race(row: Row, started: list[Running], nginx: Running, settings: Settings) 
     has_floor = row.setup == Setup(1, row.setup.connections) and kind in ("", "file", "answer")
     field = [ours, *peers, *[nginx] * has_floor]
     figures = {server.name: Rounds() for server in field}
-    for number in range(max(settings.rounds // 3, 1)):
+    for number in range((settings.rounds + 1) // 2):
         first = number % len(field)
         for server in field[first:] + field[:first]:
             time(server, figures[server.name])
