@@ -224,11 +224,11 @@ impl<Call: Send + 'static> Bridge<Call> {
         queues.closed && !queues.has_news()
     }
 
-    /// Runs a connection's `task`, which has its whole answer: now, or if the request's method
-    /// `is_safe`, along with the batch's others.
-    pub(super) fn complete(&self, task: Option<Waker>, is_safe: bool) {
+    /// Runs a connection's `task`, which has its whole answer: now, or if it `may_wait`, along
+    /// with the batch's others.
+    pub(super) fn complete(&self, task: Option<Waker>, may_wait: bool) {
         let holds_back = lock(&self.queues).holds_back;
-        match is_safe && holds_back && !self.baton.is_look_due() {
+        match may_wait && holds_back && !self.baton.is_look_due() {
             true => self.wake_lazily(task),
             false => self.run(task),
         }

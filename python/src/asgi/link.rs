@@ -221,6 +221,8 @@ impl Link {
         if state.client_gone {
             return None;
         }
+        // A batch of files would hold a block each, which `malloc` would return and fault in again.
+        let may_wait = self.is_safe && !matches!(piece, Some(Piece::File(_)));
         piece.into_iter().for_each(|piece| state.outbound.push(piece));
         let is_last = end.is_some();
         let is_full = state.outbound.is_full() && !is_last;
@@ -230,7 +232,7 @@ impl Link {
         let sender = state.sender.take();
         drop(state);
         match (is_last, is_full) {
-            (true, _) => self.bridge.complete(sender, self.is_safe),
+            (true, _) => self.bridge.complete(sender, may_wait),
             (false, true) => self.bridge.run(sender),
             (false, false) => self.bridge.wake(sender),
         }
