@@ -163,6 +163,9 @@ def _race(row: Row, started: list[Running], nginx: Running, settings: Settings) 
     if row.requests.upload >= MIB:
         # It resets many of these connections.
         started = [server for server in started if server.name != "gunicorn, asgi"]
+    if row.setup.http2:
+        # It can take this rate for a flood, and then closes the connection.
+        started = [server for server in started if server.name != "uvicorn, zttp"]
     if not row.requests.upload:
         check_answers(started, [row.requests.path])
     # The first round is also the warm-up.
