@@ -303,5 +303,7 @@ def test_it_can_be_profiled():
 
 
 def test_the_command_does_not_wait_for_slow_modules_that_it_has_no_use_for():
-    program = "import sys; print({'dataclasses', 'inspect'} & sys.modules.keys())"
+    # From 3.14, `typing.NamedTuple` imports `ast`.
+    slow = {"dataclasses", "inspect"} | ({"ast"} if sys.version_info < (3, 14) else set())
+    program = f"import sys; print({slow} & sys.modules.keys())"
     assert run(PYTHON, "-c", program) == ("set()\n", [NO_FORK])
